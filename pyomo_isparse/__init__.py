@@ -1,0 +1,1 @@
+"""Benders decomposition with I-sparse cuts for block-structured Pyomo models."""

@@ -1,0 +1,1 @@
+"""What happens next: the root loop, the cut schedule, heuristics and the search."""

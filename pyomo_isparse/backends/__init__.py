@@ -1,0 +1,1 @@
+"""LP and MIP solvers behind one array interface."""

@@ -1,0 +1,77 @@
+"""The time limit and Ctrl-C, as one signal that every phase polls."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyomo_isparse.problem import Status
+
+
+class Stopped(Exception):
+    """Unwinds the algorithm when time is up or the user interrupts."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class Clock:
+    """Seconds since its creation, against an optional limit."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self.limit = math.inf if limit is None else limit
+        self.interrupted = False
+        self._start = time.perf_counter()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def remaining(self) -> float:
+        """Seconds left: infinite without a limit, and zero after an interrupt."""
+        return 0.0 if self.interrupted else max(0.0, self.limit - self.elapsed())
+
+    def check(self) -> None:
+        """Raise `Stopped` if work must end."""
+        if self.interrupted:
+            raise Stopped(Status.INTERRUPTED)
+        if self.elapsed() >= self.limit:
+            raise Stopped(Status.TIME_LIMIT)
+
+    @contextmanager
+    def overtime(self) -> Iterator[None]:
+        """Lift the limit, for the work that hands back what has been found."""
+        limit, interrupted = self.limit, self.interrupted
+        self.limit, self.interrupted = math.inf, False
+        try:
+            yield
+        finally:
+            self.limit, self.interrupted = limit, interrupted or self.interrupted
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn Ctrl-C into a request to stop. A second Ctrl-C raises as usual.
+
+        A handler that the application installed is left alone.
+        """
+        if (
+            threading.current_thread() is not threading.main_thread()
+            or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        ):
+            yield
+            return
+
+        def request_stop(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        signal.signal(signal.SIGINT, request_stop)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,1 @@
+"""Cut families and support rules, each registered by name."""

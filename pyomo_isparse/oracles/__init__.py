@@ -1,0 +1,1 @@
+"""Values and minorants of one block's cost function Q."""

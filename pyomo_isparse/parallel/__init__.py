@@ -1,0 +1,1 @@
+"""Ways to run one step on all blocks: threads and MPI ranks."""

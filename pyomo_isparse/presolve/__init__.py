@@ -1,0 +1,1 @@
+"""Tighter descriptions of a block that keep its value at every integer point."""

@@ -1,0 +1,1 @@
+"""The report of a solve, its log and its pictures."""

@@ -1,0 +1,72 @@
+"""What a solve found, and how it got there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Round(NamedTuple):
+    """One row of the history. Values that are not known yet are infinite."""
+
+    time: float
+    phase: str
+    bound: float
+    objective: float
+    gap: float
+    cuts: int
+    block_solves: int
+    nodes: int
+
+
+def relative_gap(objective: float | None, bound: float | None) -> float:
+    """|objective - bound| / |objective|, or infinity while either is unknown."""
+    if objective is None or bound is None or not math.isfinite(objective - bound):
+        return math.inf
+    return abs(objective - bound) / max(abs(objective), 1e-10)
+
+
+@dataclass
+class Report:
+    """The last solve, in the sense of the model's own objective. An unknown value is None."""
+
+    #: "optimal", "infeasible", "unbounded", "time_limit", "interrupted", "root_only" or "failed".
+    status: str = "failed"
+    #: Why the solve ended as it did, where the status does not say it all.
+    message: str = ""
+    #: "benders" or "extensive".
+    method: str = "benders"
+    #: What searched the master, if the root left a gap.
+    search: str | None = None
+    num_blocks: int = 0
+    lp_bound: float | None = None
+    root_bound: float | None = None
+    bound: float | None = None
+    objective: float | None = None
+    block_solves: int = 0
+    cuts: int = 0
+    nodes: int = 0
+    #: Seconds by phase, in the order in which the phases began.
+    times: dict[str, float] = field(default_factory=dict)
+    _rounds: list[Round] = field(default_factory=list, repr=False)
+
+    @property
+    def gap(self) -> float:
+        """The proven gap, relative to the objective."""
+        return relative_gap(self.objective, self.bound)
+
+    @property
+    def time(self) -> float:
+        """Seconds in all phases."""
+        return sum(self.times.values())
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each round."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rounds, columns=list(Round._fields))
