@@ -22,7 +22,8 @@ class MipAnswer(NamedTuple):
 class Backend(Protocol):
     """One `Program`, held by a solver and changed between solves.
 
-    Setters take whole arrays. A back end passes on the entries that changed, if it can.
+    Setters take whole arrays, which the caller must not change afterwards. A back end passes on
+    the entries that differ, if it can.
     """
 
     def set_costs(self, cost: Floats) -> None: ...

@@ -1,0 +1,255 @@
+"""HiGHS through highspy, warm-started from solve to solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import highspy
+import numpy as np
+from highspy import HighsModelStatus, HighsStatus
+from scipy.sparse import csr_array, tril
+
+from pyomo_isparse.backends.base import MipAnswer
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import SolverError
+from pyomo_isparse.problem import Floats, Ints, Program, Status
+
+_STATUS = {
+    HighsModelStatus.kOptimal: Status.OPTIMAL,
+    HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+    HighsModelStatus.kTimeLimit: Status.TIME_LIMIT,
+    HighsModelStatus.kInterrupt: Status.INTERRUPTED,
+}
+_ROWWISE = int(highspy.MatrixFormat.kRowwise)
+_DEVEX = 1
+#: An LP with this many nonzeros may run long enough to be worth polling for Ctrl-C.
+_LONG_LP = 100_000
+
+
+class HighsSolver:
+    """Makes HiGHS back ends. `settings` are HiGHS options."""
+
+    name = "highs"
+    threadsafe = True
+
+    def __init__(self, **settings: Any) -> None:
+        self._settings = settings
+
+    def load(self, program: Program, clock: Clock) -> HighsBackend:
+        return HighsBackend(program, clock, **self._settings)
+
+
+class HighsBackend:
+    """See `Backend`. It also opens its basis, for those who can use one."""
+
+    def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
+        self._clock = clock
+        self._highs = highspy.Highs()
+        self.configure(
+            **{
+                "output_flag": False,
+                "small_matrix_value": 1e-12,
+                # Exact steepest-edge weights are rebuilt after every change of rows.
+                "simplex_dual_edge_weight_strategy": _DEVEX,
+                "qp_regularization_value": 1e-12,
+                **settings,
+            }
+        )
+        # HiGHS ignores the rows of a model without columns.
+        self._width = len(program.cost)
+        padding = np.zeros(int(self._width == 0))
+        self._cost = program.cost
+        self._bounds = program.lower, program.upper
+        self._row_bounds = program.row_lower, program.row_upper
+        self._integers = np.flatnonzero(program.integer).astype(np.int32)
+        self._integral = False
+        self._quadratic = program.hessian is not None and program.hessian.nnz > 0
+        matrix = program.matrix
+        status = self._highs.passModel(
+            self._width + len(padding),
+            matrix.shape[0],
+            matrix.nnz,
+            _ROWWISE,
+            1,
+            0.0,
+            *(np.concatenate([part, padding]) for part in (program.cost, *self._bounds)),
+            *self._row_bounds,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            np.zeros(self._width + len(padding), np.int32),
+        )
+        _require(status, "load a model")
+        if self._quadratic:
+            half = tril(program.hessian, format="csc")
+            status = self._highs.passHessian(
+                self._width, half.nnz, 1, half.indptr, half.indices, half.data
+            )
+            _require(status, "load a quadratic objective")
+            self.configure(qp_iteration_limit=1000 + 100 * (self._width + matrix.shape[0]))
+        if matrix.nnz >= _LONG_LP:
+            self._highs.cbSimplexInterrupt.subscribe(_poll, clock)
+
+    def configure(self, **settings: Any) -> None:
+        for name, value in settings.items():
+            _require(self._highs.setOptionValue(name, value), f"set its option {name}")
+
+    def set_costs(self, cost: Floats) -> None:
+        if cost is not self._cost:
+            changed = (cost != self._cost).nonzero()[0]
+            if len(changed):
+                self._highs.changeColsCost(len(changed), changed, cost[changed])
+            self._cost = cost
+
+    def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        _change(self._highs.changeColsBounds, self._bounds, lower, upper)
+        self._bounds = lower, upper
+
+    def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
+        _change(self._highs.changeRowsBounds, self._row_bounds, lower, upper)
+        self._row_bounds = lower, upper
+
+    def add_rows(self, matrix: csr_array, lower: Floats, upper: Floats) -> None:
+        status = self._highs.addRows(
+            len(lower), lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+        )
+        _require(status, "add rows")
+        old_lower, old_upper = self._row_bounds
+        self._row_bounds = np.concatenate([old_lower, lower]), np.concatenate([old_upper, upper])
+
+    def delete_rows(self, rows: Ints) -> None:
+        _require(self._highs.deleteRows(len(rows), rows), "delete rows")
+        self._row_bounds = np.delete(self._row_bounds[0], rows), np.delete(self._row_bounds[1], rows)
+
+    def solve_lp(self, afresh: bool = False) -> Status:
+        self._clock.check()
+        self._set_integral(False)
+        if afresh:
+            self._highs.clearSolver()
+        # For LPs, HiGHS compares its limit with the time of all runs on this object.
+        status = self._run(self._highs.getRunTime())
+        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            self._clock.check()
+            return Status.FAILED
+        return status
+
+    def objective(self) -> float:
+        return self._highs.getObjectiveValue()
+
+    def values(self) -> Floats:
+        return np.fromiter(self._highs.getSolution().col_value, float, self._width)
+
+    def duals(self) -> Floats:
+        return np.fromiter(self._highs.getSolution().row_dual, float, len(self._row_bounds[0]))
+
+    def ray(self) -> Floats | None:
+        if self._quadratic or not self._highs.getDualRayExist()[1]:
+            return None
+        _, found, ray = self._highs.getDualRay()
+        return ray if found else None
+
+    def basis(self) -> Ints | None:
+        """The basic variables after an optimal LP: column j as j, and row i as -1 - i."""
+        if self._highs.getNumNz() == 0:  # solved by inspection, with no factors to ask
+            return -1 - np.arange(len(self._row_bounds[0]))
+        status, basic = self._highs.getBasicVariables()
+        return basic.astype(np.int64) if status == HighsStatus.kOk else None
+
+    def price(self, basic_costs: Floats) -> Floats:
+        """The duals that the current basis gives to other costs, in the order of `basis`."""
+        return self._highs.getBasisTransposeSolve(basic_costs)[1]
+
+    def iterations(self) -> int:
+        """Pivots of the last `solve_lp`."""
+        return max(0, int(self._highs.getInfoValue("simplex_iteration_count")[1]))
+
+    def solve_mip(
+        self,
+        rel_gap: float,
+        abs_gap: float,
+        start: Floats | None = None,
+        progress: Callable[[Floats | None, float], None] | None = None,
+    ) -> MipAnswer:
+        highs = self._highs
+        self._set_integral(True)
+        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap)
+        highs.clearSolver()
+        if start is not None and len(self._integers):
+            known = np.flatnonzero(np.isfinite(start))
+            highs.setSolution(len(known), known, start[known])
+
+        def improved(event: Any) -> None:
+            if progress is not None:
+                progress(np.array(event.data_out.mip_solution), event.data_out.mip_dual_bound)
+
+        def polled(event: Any) -> None:
+            event.interrupt(self._clock.remaining() == 0)
+            if progress is not None:
+                progress(None, event.data_out.mip_dual_bound)
+
+        highs.cbMipImprovingSolution.subscribe(improved)
+        highs.cbMipInterrupt.subscribe(polled)
+        try:
+            status = self._run(0.0 if len(self._integers) else highs.getRunTime())
+        finally:
+            highs.cbMipImprovingSolution.unsubscribe(improved)
+            highs.cbMipInterrupt.unsubscribe(polled)
+        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            status = Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
+        elif status is not Status.OPTIMAL:
+            return MipAnswer(status, None, math.inf if status is Status.INFEASIBLE else -math.inf)
+        info = highs.getInfo()
+        found = status is Status.OPTIMAL or info.primal_solution_status == int(
+            highspy.kSolutionStatusFeasible
+        )
+        if len(self._integers):
+            bound = info.mip_dual_bound if info.valid else -math.inf
+        else:
+            bound = self.objective() if status is Status.OPTIMAL else -math.inf
+        return MipAnswer(status, self.values() if found else None, bound)
+
+    def _set_integral(self, integral: bool) -> None:
+        if integral != self._integral and len(self._integers):
+            kinds = np.full(len(self._integers), integral, np.uint8)
+            self._highs.changeColsIntegrality(len(kinds), self._integers, kinds)
+        self._integral = integral
+
+    def _run(self, time_so_far: float) -> Status:
+        highs = self._highs
+        highs.setOptionValue("time_limit", time_so_far + self._clock.remaining() + 1e-3)
+        highs.run()
+        status = highs.getModelStatus()
+        if status != HighsModelStatus.kUnboundedOrInfeasible:
+            return _STATUS.get(status, Status.FAILED)
+        cost = self._cost
+        if not cost.any():
+            return Status.INFEASIBLE
+        self.set_costs(np.zeros_like(cost))
+        feasibility = self._run(time_so_far and highs.getRunTime())
+        self.set_costs(cost)
+        if feasibility in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            highs.clearSolver()  # its bound speaks of another objective
+        return Status.UNBOUNDED if feasibility is Status.OPTIMAL else feasibility
+
+
+def _poll(event: Any) -> None:
+    event.interrupt(event.user_data.interrupted)
+
+
+def _change(setter: Any, old: tuple[Floats, Floats], lower: Floats, upper: Floats) -> None:
+    if lower is old[0] and upper is old[1]:
+        return
+    changed = ((lower != old[0]) | (upper != old[1])).nonzero()[0]
+    if len(changed):
+        _require(setter(len(changed), changed, lower[changed], upper[changed]), "change bounds")
+
+
+def _require(status: HighsStatus, action: str) -> None:
+    if status == HighsStatus.kError:
+        raise SolverError(
+            f"HiGHS refused to {action}. Coefficients of 1e15 or more are the usual cause: "
+            "rescale the model."
+        )

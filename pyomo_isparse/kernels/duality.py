@@ -1,0 +1,111 @@
+"""From row multipliers to an affine minorant, by weak duality on the original data."""
+
+import numpy as np
+
+from pyomo_isparse.kernels.compiler import kernel
+from pyomo_isparse.problem import Floats, Ints
+
+#: A bound on the relative rounding error of the sums below.
+_ROUNDING = 1e-15
+
+
+@kernel
+def lagrangian(
+    rows: tuple[Ints, Ints, Floats],
+    links: tuple[Ints, Ints, Floats],
+    row_lower: Floats,
+    row_upper: Floats,
+    lower: Floats,
+    upper: Floats,
+    switch: Ints,
+    step: Floats,
+    cost: Floats,
+    duals: Floats,
+    noise: float,
+    slope: Floats,
+) -> tuple[float, float]:
+    """Fill `slope` so that constant + slope x <= min cost y, at every x; return (constant, doubt).
+
+    `rows` and `links` are W and T in CSR form. Column j has the upper bound
+    upper[j] + step[j] x[switch[j]]. Any multipliers give a valid minorant, unless a reduced cost
+    pulls a column toward an infinite bound. Such a cost is taken as zero, and `doubt` is the
+    largest of them, relative to the terms that it came from plus `noise`.
+    """
+    starts, columns, entries = rows
+    link_starts, link_columns, link_entries = links
+    reduced = np.empty(len(cost))
+    size = np.empty(len(cost))
+    for j in range(len(cost)):
+        reduced[j] = cost[j]
+        size[j] = abs(cost[j]) + noise
+    for i in range(len(slope)):
+        slope[i] = 0.0
+    constant = 0.0
+    mass = 0.0
+    for i in range(len(duals)):
+        dual = duals[i]
+        side = row_lower[i] if dual > 0 else row_upper[i]
+        if dual == 0 or np.isinf(side):
+            continue
+        constant += dual * side
+        mass += abs(dual * side)
+        for at in range(starts[i], starts[i + 1]):
+            reduced[columns[at]] -= dual * entries[at]
+            size[columns[at]] += abs(dual * entries[at])
+        for at in range(link_starts[i], link_starts[i + 1]):
+            slope[link_columns[at]] -= dual * link_entries[at]
+    doubt = 0.0
+    for j in range(len(cost)):
+        pull = reduced[j]
+        if pull == 0:
+            continue
+        side = lower[j] if pull > 0 else upper[j]
+        if np.isinf(side):
+            doubt = max(doubt, abs(pull) / size[j])
+            continue
+        constant += pull * side
+        mass += abs(pull * side)
+        if pull < 0 and switch[j] >= 0:
+            slope[switch[j]] += pull * step[j]
+    return constant - _ROUNDING * mass, doubt
+
+
+@kernel
+def tidy(
+    constant: float,
+    slope: Floats,
+    lower: Floats,
+    upper: Floats,
+    binary: np.ndarray,
+    floor: float,
+    negligible: float,
+) -> tuple[float, Ints, Floats]:
+    """The cut constant + slope x in sparse form, given that `floor` is a valid minorant too.
+
+    A term that can move the cut by `negligible` at most leaves its worst case in the constant.
+    No binary needs to take the cut from its highest value to below the floor, so larger
+    coefficients are capped: the cut only rises where that binary holds it at or under the floor.
+    """
+    highest = constant
+    for j in range(len(slope)):
+        if slope[j] != 0:
+            highest += slope[j] * (upper[j] if slope[j] > 0 else lower[j])
+    cap = max(highest - floor, 0.0)
+    indices = np.empty(len(slope), np.int64)
+    coefficients = np.empty(len(slope))
+    count = 0
+    for j in range(len(slope)):
+        coefficient = slope[j]
+        if coefficient == 0:
+            continue
+        if binary[j] and abs(coefficient) > cap and upper[j] > lower[j]:
+            if coefficient > 0:
+                constant += coefficient - cap
+            coefficient = cap if coefficient > 0 else -cap
+        if abs(coefficient) * (upper[j] - lower[j]) <= negligible:
+            constant += coefficient * (lower[j] if coefficient > 0 else upper[j])
+            continue
+        indices[count] = j
+        coefficients[count] = coefficient
+        count += 1
+    return constant, indices[:count].copy(), coefficients[:count].copy()

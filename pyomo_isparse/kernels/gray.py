@@ -1,0 +1,263 @@
+"""A dense dual simplex that solves one LP at every vertex of a cube, in Gray-code order.
+
+The LP has n columns y and m rows s = W y, numbered together with the columns first. Only bounds
+depend on the vertex, so a dual feasible basis stays so, and one step costs a few pivots.
+
+The tableau gives the basic variables in terms of the nonbasic ones: tableau[j, i] is the rate of
+basic[i] in nonbasic[j]. Position m is the objective, so tableau[j, m] is a reduced cost. Its width
+is padded for the sake of vector instructions.
+"""
+
+import numpy as np
+
+from pyomo_isparse.kernels.compiler import kernel, vector_kernel
+from pyomo_isparse.problem import Floats, Ints
+
+_FEASIBLE = 1e-9
+#: A row proves infeasibility only if it misses its bound by this much.
+_INFEASIBLE = 1e-5
+_PIVOT = 1e-7
+_ZERO = 1e-12
+_DRIFT = 1e-9
+
+#: The bounds that move: for each variable a run of (bit, change of lower, change of upper), and
+#: for each bit a run of the variables that it moves. Both are in CSR form.
+Moves = tuple[Ints, Ints, Floats, Floats, Ints, Ints]
+
+
+@vector_kernel
+def _exchange(tableau: Floats, row: int, column: int, spare: Floats) -> None:
+    """Pivot, so that basic[row] and nonbasic[column] can trade places."""
+    count, width = tableau.shape
+    inverse = 1.0 / tableau[column, row]
+    for i in range(width):
+        spare[i] = tableau[column, i] * inverse
+    for j in range(count):
+        factor = tableau[j, row]
+        if j == column:
+            continue
+        if abs(factor) > 1e-14:
+            for i in range(width):
+                tableau[j, i] -= factor * spare[i]
+            tableau[j, row] = -factor * inverse
+        else:
+            tableau[j, row] = 0.0
+    for i in range(width):
+        tableau[column, i] = spare[i]
+    tableau[column, row] = inverse
+
+
+@kernel
+def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: Ints) -> bool:
+    """Rebuild the tableau from the original data, for the basis of all v with place[v] >= 0.
+
+    Afterwards place[v] is v's row if it is basic, and -1 - its column if not.
+    """
+    n, m = len(nonbasic), len(basic)
+    spare = np.empty(tableau.shape[1])
+    for j in range(n):
+        nonbasic[j] = j
+        for i in range(tableau.shape[1]):
+            tableau[j, i] = clean[j, i]
+    for i in range(m):
+        basic[i] = n + i
+    for j in range(n):
+        if place[j] < 0:
+            continue
+        row = -1
+        largest = _PIVOT
+        for i in range(m):
+            if place[basic[i]] < 0 and abs(tableau[j, i]) > largest:
+                largest = abs(tableau[j, i])
+                row = i
+        if row < 0:
+            return False
+        _exchange(tableau, row, j, spare)
+        nonbasic[j], basic[row] = basic[row], j
+    for i in range(m):
+        place[basic[i]] = i
+    for j in range(n):
+        place[nonbasic[j]] = -1 - j
+    return True
+
+
+@kernel
+def _drift(old: Floats, old_basic: Ints, old_nonbasic: Ints, new: Floats, place: Ints) -> float:
+    """How far a walked tableau is from the clean one of the same basis."""
+    m = len(old_basic)
+    worst = 0.0
+    for j in range(len(old_nonbasic)):
+        column = -1 - place[old_nonbasic[j]]
+        for i in range(m + 1):
+            clean = new[column, m if i == m else place[old_basic[i]]]
+            error = abs(old[j, i] - clean) / (1 + abs(clean))
+            if not error <= worst:
+                worst = error if error == error else np.inf
+    return worst
+
+
+@vector_kernel
+def _most_violated(values: Floats, floors: Floats, ceilings: Floats) -> int:
+    worst = 0.0
+    for i in range(len(values)):
+        worst = max(worst, max(floors[i] - values[i], values[i] - ceilings[i]))
+    if worst > _FEASIBLE:
+        for i in range(len(values)):
+            if floors[i] - values[i] >= worst or values[i] - ceilings[i] >= worst:
+                return i
+    return -1
+
+
+@kernel
+def walk(
+    clean: Floats,
+    base_lower: Floats,
+    base_upper: Floats,
+    moves: Moves,
+    place: Ints,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+) -> None:
+    """Fill the table at steps first to last - 1 of the Gray code. `clean` is W' with the costs.
+
+    An entry becomes the optimum, less its estimated error; inf where the LP is infeasible; or NaN
+    where that could not be certified. Every `stride` steps the tableau is rebuilt from `clean`,
+    and the steps since count only if the two agree. `place` marks a dual feasible basis (see
+    `_factor`), and is left at the last one.
+    """
+    n, width = clean.shape
+    m = len(base_lower) - n
+    starts, bits, lower_steps, upper_steps, bit_starts, bit_variables = moves
+    tableau, walked = np.empty((n, width)), np.empty((n, width))
+    basic, old_basic = np.empty(m, np.int64), np.empty(m, np.int64)
+    nonbasic, old_nonbasic = np.empty(n, np.int64), np.empty(n, np.int64)
+    lower, upper = np.empty(n + m), np.empty(n + m)
+    values, floors, ceilings = np.zeros(width), np.empty(width), np.empty(width)
+    resting = np.empty(n)  # the values of the nonbasic variables
+    side = np.zeros(n + m)  # 1 at the lower bound, -1 at the upper, 0 free
+    spare = np.empty(width)
+    safe = place.copy()
+    for step in range(first, last):
+        table[step ^ (step >> 1)] = np.nan
+    for i in range(width):
+        floors[i], ceilings[i] = -np.inf, np.inf
+
+    start = first
+    done = first  # the steps from `done` to `start` await their check
+    largest = 0.0
+    while True:
+        # A clean tableau, at the vertex that was solved last.
+        walked, tableau = tableau, walked
+        old_basic, basic = basic, old_basic
+        old_nonbasic, nonbasic = nonbasic, old_nonbasic
+        walked_objective = values[m]
+        sound = _factor(clean, place, tableau, basic, nonbasic)
+        at_step = max(start - 1, done)
+        vertex = at_step ^ (at_step >> 1)
+        for v in range(n + m):
+            lower[v], upper[v] = base_lower[v], base_upper[v]
+            for at in range(starts[v], starts[v + 1]):
+                if (vertex >> bits[at]) & 1:
+                    lower[v] += lower_steps[at]
+                    upper[v] += upper_steps[at]
+        for i in range(width):
+            values[i] = 0.0
+        for j in range(n):
+            v = nonbasic[j]
+            reduced = tableau[j, m]
+            if start == done:
+                finite_lower, finite_upper = lower[v] > -np.inf, upper[v] < np.inf
+                rises = finite_lower and (reduced >= 0 or not finite_upper)
+                side[v] = 1.0 if rises else -1.0 if finite_upper else 0.0
+            if (reduced * side[v] if side[v] != 0 else -abs(reduced)) < -_DRIFT:
+                sound = False
+            resting[j] = lower[v] if side[v] > 0 else upper[v] if side[v] < 0 else 0.0
+            for i in range(width):
+                values[i] += tableau[j, i] * resting[j]
+        for i in range(m):
+            floors[i], ceilings[i] = lower[basic[i]], upper[basic[i]]
+
+        if start > done:
+            sound = sound and _drift(walked, old_basic, old_nonbasic, tableau, place) <= _DRIFT
+            error = 2 * abs(values[m] - walked_objective) + 1e-14 * largest
+            for step in range(done, start):
+                value = table[step ^ (step >> 1)]
+                certified = sound and error <= 1e-8 * max(abs(value), 1e-3)
+                table[step ^ (step >> 1)] = value - error if certified else np.nan
+        if not sound:
+            for v in range(n + m):
+                place[v] = safe[v]
+            if start > done and start < last:
+                done = start
+                continue
+        if start == last or not sound:
+            return
+        done = start
+        start = min(start + stride, last)
+        largest = 0.0
+
+        for step in range(done, start):
+            if step ^ (step >> 1) != vertex:
+                bit = 0
+                while not (step >> bit) & 1:
+                    bit += 1
+                vertex ^= 1 << bit
+                for entry in range(bit_starts[bit], bit_starts[bit + 1]):
+                    v = bit_variables[entry]
+                    lower[v], upper[v] = base_lower[v], base_upper[v]
+                    for at in range(starts[v], starts[v + 1]):
+                        if (vertex >> bits[at]) & 1:
+                            lower[v] += lower_steps[at]
+                            upper[v] += upper_steps[at]
+                    if place[v] >= 0:
+                        floors[place[v]], ceilings[place[v]] = lower[v], upper[v]
+                    elif side[v] != 0:
+                        j = -1 - place[v]
+                        change = (lower[v] if side[v] > 0 else upper[v]) - resting[j]
+                        resting[j] += change
+                        if change != 0:
+                            for i in range(width):
+                                values[i] += tableau[j, i] * change
+
+            for pivots in range(50 + 5 * (n + m)):
+                row = _most_violated(values, floors, ceilings)
+                largest = max(largest, abs(values[m]))
+                if row < 0:
+                    table[vertex] = values[m]
+                    break
+                if pivots > 20 + m:  # probably a cycle: take the rows in turn
+                    for i in range(m):
+                        turn = (i + pivots) % m
+                        if max(floors[turn] - values[turn], values[turn] - ceilings[turn]) > _FEASIBLE:
+                            row = turn
+                            break
+                wanted = 1.0 if values[row] < floors[row] else -1.0
+                target = floors[row] if wanted > 0 else ceilings[row]
+                column = -1
+                ratio, size = np.inf, 0.0
+                for j in range(n):
+                    rests = side[nonbasic[j]]
+                    rate = abs(tableau[j, row]) if rests == 0 else tableau[j, row] * wanted * rests
+                    if rate > _ZERO:
+                        reduced = max(tableau[j, m] * rests, 0.0)
+                        if reduced < (ratio - _ZERO) * rate or (
+                            reduced <= (ratio + _ZERO) * rate and rate > size
+                        ):
+                            column, ratio, size = j, reduced / rate, rate
+                if column < 0 and abs(target - values[row]) > _INFEASIBLE * (1 + abs(target)):
+                    table[vertex] = np.inf
+                if size < _PIVOT:
+                    break
+                change = (target - values[row]) / tableau[column, row]
+                for i in range(width):
+                    values[i] += tableau[column, i] * change
+                _exchange(tableau, row, column, spare)
+                entering, leaving = nonbasic[column], basic[row]
+                values[row] = resting[column] + change
+                floors[row], ceilings[row] = lower[entering], upper[entering]
+                resting[column] = target
+                side[leaving] = wanted
+                basic[row], nonbasic[column] = entering, leaving
+                place[entering], place[leaving] = row, -1 - column
