@@ -1,0 +1,162 @@
+"""A problem's sizes and coefficient ranges, for the log's banner and the inspection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
+
+#: Beyond these, solver tolerances of about 1e-7 start to decide what is feasible.
+SMALLEST, LARGEST, WIDEST = 1e-8, 1e9, 1e9
+
+_BATCH = 1 << 16
+
+
+class Size(NamedTuple):
+    """The counts of one block or of the first stage. `integer` includes the binaries."""
+
+    variables: int
+    integer: int
+    rows: int
+    nonzeros: int
+    linking: int
+
+
+class Range(NamedTuple):
+    """The least and greatest finite magnitudes, zero apart."""
+
+    smallest: float
+    largest: float
+
+    def __str__(self) -> str:
+        return f"[{self.smallest:.0e}, {self.largest:.0e}]"
+
+
+def block_size(block: Block | FunctionBlock) -> Size:
+    if isinstance(block, FunctionBlock):
+        return Size(0, 0, 0, 0, len(block.linking))
+    program = block.program
+    return Size(
+        len(program.cost),
+        int(np.count_nonzero(program.integer)),
+        len(program.row_lower),
+        len(program.matrix.data) + len(block.technology.data),
+        len(block.linking),
+    )
+
+
+def ranges(problem: Problem) -> dict[str, Range]:
+    """The magnitudes of each kind of number that the problem has."""
+    blocks = [block for block in problem.blocks if isinstance(block, Block)]
+    programs = [problem.first, *(block.program for block in blocks)]
+    kinds = {
+        "matrix": [p.matrix.data for p in programs] + [b.technology.data for b in blocks],
+        "cost": [p.cost for p in programs]
+        + [p.hessian.data for p in programs if p.hessian is not None],
+        "bounds": [side for p in programs for side in (p.lower, p.upper)],
+        "right-hand sides": [side for p in programs for side in (p.row_lower, p.row_upper)],
+    }
+    found = {kind: _magnitudes(arrays) for kind, arrays in kinds.items()}
+    return {kind: span for kind, span in found.items() if span is not None}
+
+
+def describe(problem: Problem) -> list[str]:
+    """The lines of the banner."""
+    lines = [
+        ("Objective", "minimise" if problem.sense == 1 else "maximise"),
+        ("First stage", _describe_first(problem.first)),
+        *_describe_blocks(problem),
+    ]
+    spans = ", ".join(f"{kind} {span}" for kind, span in ranges(problem).items())
+    if spans:
+        lines.append(("Ranges", spans.replace("right-hand sides", "rhs")))
+    return [f"{label:<12} {text}" for label, text in lines]
+
+
+def range_warnings(problem: Problem) -> list[str]:
+    """A line for each kind of number whose magnitudes invite numerical trouble."""
+    warnings = []
+    for kind, span in ranges(problem).items():
+        # Costs are scaled block by block, so only their spread matters.
+        too_large = kind != "cost" and span.largest > LARGEST
+        too_small = kind == "matrix" and span.smallest < SMALLEST
+        too_wide = kind in ("matrix", "cost") and span.largest > WIDEST * span.smallest
+        if too_large or too_small or too_wide:
+            warnings.append(
+                f"Magnitudes in the {kind} span {span}, which can cost accuracy. "
+                "Change units, tighten big-M values, or leave out bounds that mean 'no limit'."
+            )
+    return warnings
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row', '2,500 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _describe_first(first: Program) -> str:
+    total, binary = len(first.cost), int(np.count_nonzero(first.binary))
+    integer = int(np.count_nonzero(first.integer))
+    kinds = {"binary": binary, "integer": integer - binary, "continuous": total - integer}
+    mix = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
+    variables = counted(total, "variable") + (f" ({mix})" if mix else "")
+    return f"{variables}, {counted(len(first.row_lower), 'row')}"
+
+
+def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
+    blocks = problem.blocks
+    if not blocks:
+        yield "Blocks", "none"
+        return
+    sizes = [block_size(block) for block in blocks]
+    programs = [s for s, b in zip(sizes, blocks, strict=True) if isinstance(b, Block)]
+    integer = sum(size.integer > 0 for size in programs)
+    kinds = {
+        "continuous": len(programs) - integer,
+        "with integers": integer,
+        "given by a formula": len(blocks) - len(programs),
+    }
+    mix = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
+    yield "Blocks", f"{len(blocks):,} ({mix})"
+    each = [_spread([size.linking for size in sizes], "linking variable")]
+    if programs:
+        each.append(_spread([size.variables for size in programs], "variable"))
+        each.append(_spread([size.rows for size in programs], "row"))
+    yield "Each block", ", ".join(each)
+    if programs:
+        total = Size(*map(sum, zip(*programs, strict=True)))
+        counts = {"variable": total.variables, "row": total.rows, "nonzero": total.nonzeros}
+        yield "All blocks", ", ".join(counted(count, noun) for noun, count in counts.items())
+
+
+def _spread(counts: Sequence[int], noun: str) -> str:
+    least, most = min(counts), max(counts)
+    return counted(most, noun) if least == most else f"{least:,} to {most:,} {noun}s"
+
+
+def _magnitudes(arrays: Iterable[Floats]) -> Range | None:
+    smallest, largest = math.inf, 0.0
+    for batch in _batches(arrays):
+        values = np.abs(batch)
+        values = values[(values > 0) & (values < math.inf)]
+        if len(values):
+            smallest, largest = min(smallest, values.min()), max(largest, values.max())
+    return Range(float(smallest), float(largest)) if largest else None
+
+
+def _batches(arrays: Iterable[Floats]) -> Iterator[Floats]:
+    """Shared arrays once, and small ones joined, so that thousands of blocks take few calls."""
+    pending: list[Floats] = []
+    length = 0
+    for array in {id(array): array for array in arrays}.values():
+        pending.append(array)
+        length += len(array)
+        if length >= _BATCH:
+            yield np.concatenate(pending)
+            pending, length = [], 0
+    if pending:
+        yield np.concatenate(pending)
