@@ -1,1 +1,71 @@
-"""Benders decomposition with I-sparse cuts for block-structured Pyomo models."""
+"""Benders decomposition with I-sparse cuts for block-structured Pyomo models.
+
+Importing the package registers the solver "isparse" and the transformations "isparse.strengthen"
+and "isparse.benders" with Pyomo.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pyomo_isparse.errors import (
+    FormatError,
+    IsparseError,
+    MissingExtraError,
+    ModelError,
+    OptionError,
+    SolverError,
+)
+from pyomo_isparse.plugins import solver as _solver
+from pyomo_isparse.reporting.report import Report
+
+if TYPE_CHECKING:
+    from pyomo_isparse.cuts.registry import Minorant, register_cut_family, register_support_rule
+    from pyomo_isparse.formats.smps import read_smps
+    from pyomo_isparse.plugins.generator import CutGenerator
+    from pyomo_isparse.plugins.inspection import inspect
+    from pyomo_isparse.plugins.scenarios import solve_scenarios
+    from pyomo_isparse.plugins.tilting import tilt
+
+__version__ = ".".join(map(str, _solver.VERSION))
+
+__all__ = [
+    "CutGenerator",
+    "FormatError",
+    "IsparseError",
+    "Minorant",
+    "MissingExtraError",
+    "ModelError",
+    "OptionError",
+    "Report",
+    "SolverError",
+    "inspect",
+    "read_smps",
+    "register_cut_family",
+    "register_support_rule",
+    "solve_scenarios",
+    "tilt",
+]
+
+#: Where each name lives that is imported on first use.
+_HOMES = {
+    "CutGenerator": "plugins.generator",
+    "Minorant": "cuts.registry",
+    "inspect": "plugins.inspection",
+    "read_smps": "formats.smps",
+    "register_cut_family": "cuts.registry",
+    "register_support_rule": "cuts.registry",
+    "solve_scenarios": "plugins.scenarios",
+    "tilt": "plugins.tilting",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
