@@ -1,0 +1,1 @@
+"""Benchmark models, their reference values, and a runner that compares solvers on them."""

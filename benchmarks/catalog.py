@@ -1,0 +1,91 @@
+"""Every benchmark instance by name, and named sets of them."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+import pyomo.environ as pyo
+
+from benchmarks.models import cap, flow, lla, quadratic, snip, sslp
+from benchmarks.models.two_stage import TwoStage
+from benchmarks.references import PAPER
+
+#: The capital words of a name are numbers, and go to the function in that order.
+PUBLIC = {
+    "snip-NETWORK-BUDGET": snip.read,
+    "lla-PROFIT-CONSIDERED-SHARE": lla.read,
+    "ratios-PROFIT-CONSIDERED-SHARE": partial(lla.read, form=lla.Ratios),
+    "capNUMBER": cap.read,
+    "capNUMBER-SCENARIOS": cap.read,
+}
+GENERATED = {
+    "snip-WIDTH-SCENARIOS-BUDGET-sSEED": snip.generate,
+    "lla-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED": lla.generate,
+    "ratios-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED": partial(lla.generate, form=lla.Ratios),
+    "cap-FACILITIES-CUSTOMERS-SCENARIOS-sSEED": cap.generate,
+    "sslp-SERVERS-CLIENTS-SCENARIOS": sslp.generate,
+    "sslp-SERVERS-CLIENTS-SCENARIOS-sSEED": sslp.generate,
+    "quadratic-FACILITIES-CUSTOMERS-sSEED": quadratic.generate,
+    "flow-NODES-ARCS-SCENARIOS-sSEED": flow.generate,
+}
+
+SETS = {
+    "paper": list(PAPER),
+    **{
+        family: [name for name in PAPER if name.startswith(family)]
+        for family in ("snip", "lla", "cap")
+    },
+    "ratios": [name.replace("lla", "ratios") for name in PAPER if name.startswith("lla")],
+    "peers": [
+        *("lla-150-12-0.2", "lla-350-12-0.2", "lla-150-16-0.2"),
+        *("cap101", "cap103", "snip-0-30", "snip-0-90"),
+    ],
+    "quick": ["lla-150-60-10-0.2-s1", "cap-15-30-40-s1", "snip-20-60-12-s1"],
+}
+
+
+def expand(names: Iterable[str]) -> list[str]:
+    """Instance names, in order and without repeats, from names of instances and of sets."""
+    return list(dict.fromkeys(member for name in names for member in SETS.get(name, [name])))
+
+
+def instance(name: str, data: str | Path | None = None) -> TwoStage:
+    """An instance's data. Public ones are read from `data`, or else from $ISPARSE_INSTANCES."""
+    if generate := _match(name, GENERATED):
+        return generate()
+    folder = data or os.environ.get("ISPARSE_INSTANCES")
+    if read := _match(name, PUBLIC, Path(folder or "")):
+        if not folder:
+            raise ValueError(
+                f"{name} is a public instance. Give the Instances folder of "
+                "https://github.com/rchen234/I-sparse as --data, or set ISPARSE_INSTANCES."
+            )
+        return read()
+    raise ValueError(
+        f"Unknown instance '{name}'. Names have the forms {', '.join(PUBLIC | GENERATED)}; "
+        f"the sets are {', '.join(SETS)}."
+    )
+
+
+def build(name: str, data: str | Path | None = None) -> pyo.ConcreteModel:
+    """An instance's extensive form."""
+    return instance(name, data).model()
+
+
+def reference(name: str) -> float | None:
+    """An instance's optimum, if it is known."""
+    return PAPER.get(name.replace("ratios", "lla").removesuffix(f"-{cap.PAPER_SCENARIOS}"))
+
+
+def _match(name: str, forms: dict[str, Callable], *leading: Path) -> Callable | None:
+    """The function whose form fits the name, with the name's numbers as its arguments."""
+    for form, function in forms.items():
+        pattern = re.sub("[A-Z]+", r"(\\d+)", form.replace("SHARE", r"(\d+(?:\.\d+)?)"))
+        if found := re.fullmatch(pattern, name):
+            numbers = [float(text) if "." in text else int(text) for text in found.groups()]
+            return partial(function, *leading, *numbers)
+    return None
