@@ -1,0 +1,144 @@
+"""The line syntax that MPS, TIME and STOCH files share: sections of cards, up to ENDATA."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from pyomo_isparse.errors import FormatError
+from pyomo_isparse.formats.text import read_text
+
+#: A bound or right-hand side of this magnitude is absent.
+INFINITY = 1e20
+
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
+_FIXED = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
+_FIXED_WIDTH = 61
+
+T = TypeVar("T")
+
+
+class CardError(FormatError):
+    """A fault on a known line."""
+
+    line = 0
+
+
+class Card(NamedTuple):
+    """A line that is not blank or a comment. `keyword` is set if it opens a section."""
+
+    path: Path
+    line: int
+    fields: list[str]
+    keyword: str | None = None
+
+    def error(self, message: str) -> CardError:
+        error = CardError(f"{self.path}, line {self.line}: {message}")
+        error.line = self.line
+        return error
+
+    def malformed(self, expected: str) -> CardError:
+        return self.error(f"expected {expected}, but found {quoted(' '.join(self.fields))}.")
+
+    def limit(self, word: str) -> float:
+        """`word` as a number that may be infinite."""
+        if not is_number(word):
+            hint = " Write it with a decimal point and no commas." if "," in word else ""
+            raise self.error(f"{quoted(word)} is not a number.{hint}")
+        value = float(word.lower().replace("d", "e"))
+        return value if abs(value) < INFINITY else math.copysign(math.inf, value)
+
+    def number(self, word: str) -> float:
+        """`word` as a finite number."""
+        value = self.limit(word)
+        if math.isinf(value):
+            raise self.error(f"{quoted(word)} is too large here; it must be below {INFINITY:g}.")
+        return value
+
+    def look_up(self, name: str, names: Mapping[str, T], noun: str) -> T:
+        """What `name` stands for."""
+        if name not in names:
+            raise self.unknown(name, names, noun)
+        return names[name]
+
+    def unknown(self, name: str, names: Iterable[str], noun: str) -> CardError:
+        same = [known for known in names if known.lower() == name.lower()]
+        hint = f" Case matters: there is {quoted(same[0])}." if same else ""
+        return self.error(f"unknown {noun} {quoted(name)}.{hint}")
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+def quoted(text: str) -> str:
+    """`text` made short and printable, for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def parse(
+    path: Path, title: str, keywords: Collection[str], parser: Callable[[Iterator[Card]], T]
+) -> T:
+    """Run `parser` on the file's cards, ENDATA excluded.
+
+    Fields are split at white space. If that fails they are split at the fixed columns, in which
+    names may hold spaces, and the attempt that got further has the say.
+    """
+    lines = read_text(path).rstrip().split("\n")
+    try:
+        return parser(_cards(path, lines, title, keywords, str.split))
+    except CardError as free:
+        if all(_split_fixed(text) == text.split() for text in lines[: free.line]):
+            raise
+        try:
+            return parser(_cards(path, lines, title, keywords, _split_fixed))
+        except CardError as fixed:
+            raise (fixed if fixed.line > free.line else free) from None
+
+
+def _split_fixed(text: str) -> list[str]:
+    match = None if "\t" in text else _FIXED.fullmatch(text.ljust(_FIXED_WIDTH))
+    if match is None:
+        return text.split()
+    return [field.strip() for field in match.groups() if field.strip()]
+
+
+def _cards(
+    path: Path,
+    lines: list[str],
+    title: str,
+    keywords: Collection[str],
+    split: Callable[[str], list[str]],
+) -> Iterator[Card]:
+    started = ended = False
+    for line, text in enumerate(lines, 1):
+        fields = split(text)
+        if "$" in fields:
+            del fields[fields.index("$") :]
+        if not fields or text[0] == "*" or not fields[0].strip("*"):
+            continue
+        word = fields[0].upper()
+        if ended:
+            raise Card(path, line, fields).malformed("nothing but comments after ENDATA")
+        if word == "ENDATA" and len(fields) == 1:
+            ended = True
+        elif not started and word in (title, "NAME"):
+            yield Card(path, line, fields, title)
+        elif word in keywords and _opens_section(text, fields):
+            yield Card(path, line, fields, word)
+        else:
+            yield Card(path, line, fields)
+        started = True
+    if not ended:
+        fault = "the file ends without ENDATA; it may be cut off." if started else "it is empty."
+        raise Card(path, len(lines), []).error(fault)
+
+
+def _opens_section(text: str, fields: list[str]) -> bool:
+    """Whether a leading keyword is meant as one. A vector is often named RHS, for instance."""
+    if len(fields) <= 2:
+        return True
+    return not text[0].isspace() and not is_number(fields[2]) and "MARKER" not in fields[1]

@@ -1,0 +1,108 @@
+"""Python files that define a model."""
+
+from __future__ import annotations
+
+import inspect
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_isparse.errors import FormatError
+
+#: Not "__main__", so that the file's own solve, if guarded in the usual way, does not run.
+_MODULE = "__isparse_model__"
+
+
+def read_script(path: Path, name: str | None = None) -> pyo.ConcreteModel:
+    """Run the file, and return the model that `name`, a variable or a function, gives."""
+    with _running(path):
+        namespace = runpy.run_path(str(path), run_name=_MODULE)
+    name = name or _choose(path, namespace)
+    if name not in namespace:
+        raise FormatError(f"{path}: it defines no '{name}'. {_advice(_candidates(namespace))}")
+    model = namespace[name]
+    if callable(model) and not isinstance(model, pyo.Model):
+        if not _needs_no_arguments(model):
+            raise FormatError(
+                f"{path}: {name}() needs arguments. Give them defaults, or add a line such as "
+                f"`model = {name}(...)` to the file."
+            )
+        with _running(path):
+            model = model()
+    if not isinstance(model, pyo.Model):
+        raise FormatError(f"{path}: '{name}' gives {type(model).__name__}, not a ConcreteModel.")
+    if not model.is_constructed():
+        raise FormatError(
+            f"{path}: '{name}' is an AbstractModel. Add a line such as "
+            f"`instance = {name}.create_instance('data.dat')` to the file."
+        )
+    return model
+
+
+@contextmanager
+def _running(path: Path) -> Iterator[None]:
+    """Let the file's code see what `python FILE` shows it, and report its failure in one line."""
+    arguments, folder = sys.argv, str(path.resolve().parent)
+    sys.argv = [str(path)]
+    sys.path.insert(0, folder)
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        detail = str(error)
+        if isinstance(error, SyntaxError) and error.filename == str(path):
+            lines, detail = [error.lineno], error.msg
+        where = f"{path}, line {lines[-1]}" if lines and lines[-1] else str(path)
+        raise FormatError(f"{where}: {type(error).__name__}: {detail}") from error
+    finally:
+        sys.argv = arguments
+        if folder in sys.path:
+            sys.path.remove(folder)
+
+
+def _choose(path: Path, namespace: dict[str, Any]) -> str:
+    names = _candidates(namespace)
+    if len(names) != 1:
+        fault = "several things in it could be the model" if names else "it defines no model"
+        raise FormatError(f"{path}: {fault}. {_advice(names)}")
+    return names[0]
+
+
+def _candidates(namespace: dict[str, Any]) -> list[str]:
+    """The names of the likeliest kind of source for the model."""
+    public = {name: value for name, value in namespace.items() if not name.startswith("_")}
+    models = {id(value): name for name, value in public.items() if isinstance(value, pyo.Model)}
+    functions = [
+        name
+        for name, value in public.items()
+        if inspect.isfunction(value) and value.__module__ == _MODULE and name != "main"
+    ]
+    builders = [name for name in functions if "model" in name.lower() or "build" in name.lower()]
+    return (
+        [name for name in models.values() if public[name].is_constructed()]
+        or [name for name in builders if _needs_no_arguments(public[name])]
+        or list(models.values())
+        or builders
+        or [name for name in functions if _needs_no_arguments(public[name])]
+    )
+
+
+def _needs_no_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _advice(names: list[str]) -> str:
+    if names:
+        return f"Choose with --model: {', '.join(names)}."
+    return "It needs a ConcreteModel in a top-level variable, or a function that returns one."

@@ -1,0 +1,217 @@
+"""The STOCH file: discrete distributions, multiplied out into scenarios."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from pyomo_isparse.errors import FormatError
+from pyomo_isparse.formats.cards import Card, is_number, parse, quoted
+from pyomo_isparse.formats.mps import Mps
+from pyomo_isparse.formats.smps.places import Place, changes, is_bound, is_entry
+from pyomo_isparse.formats.smps.stages import Stages
+
+MAX_SCENARIOS = 100_000
+
+#: Probabilities that miss 1 by more than these are scaled with a warning, or refused.
+_QUIET_ERROR, _GREATEST_ERROR = 1.001e-5, 1.001e-3
+_SECTIONS = ("SCENARIOS", "INDEP", "BLOCKS")
+_REFUSED = ("NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST", "PLINQUAD", "RISK")
+_MODES = ("REPLACE", "ADD", "MULTIPLY")
+
+logger = logging.getLogger("pyomo_isparse")
+
+
+class Scenario(NamedTuple):
+    """`values` replace the core's."""
+
+    name: str
+    probability: float
+    values: dict[Place, float]
+
+
+@dataclass
+class _Factor:
+    """Outcomes that exclude each other. Factors are independent."""
+
+    label: str
+    card: Card
+    outcomes: list[Scenario] = field(default_factory=list)
+
+
+def read_scenarios(path: Path, core: Mps, stages: Stages) -> list[Scenario]:
+    keywords = (*_SECTIONS, *_REFUSED)
+    return parse(path, "STOCH", keywords, lambda cards: _Parser(core, stages).run(path, cards))
+
+
+class _Parser:
+    def __init__(self, core: Mps, stages: Stages) -> None:
+        self.core, self.stages = core, stages
+        self.factors: dict[Hashable, _Factor] = {}
+        self.owners: dict[Place, tuple[_Factor, Card]] = {}
+        self.named: dict[str, Scenario] = {}
+        self.count = 1
+        self.section = self.mode = ""
+        #: The factor whose last outcome is being read, and the places that it has listed.
+        self.current: _Factor | None = None
+        self.listed: dict[Place, float] = {}
+
+    def run(self, path: Path, cards: Iterator[Card]) -> list[Scenario]:
+        for card in cards:
+            if card.keyword == "STOCH":
+                continue
+            if card.keyword:
+                self._open(card)
+            elif self.section == "INDEP":
+                self._independent(card)
+            elif self.section == "SCENARIOS" and self._starts(card, "SC"):
+                self._scenario(card)
+            elif self.section == "BLOCKS" and self._starts(card, "BL"):
+                self._block(card)
+            else:
+                self._record(card, card.fields)
+        if not self.factors:
+            raise FormatError(f"{path}: it has no SCENARIOS, INDEP or BLOCKS data.")
+        for place, (factor, card) in self.owners.items():
+            self._check_first_stage(place, factor, card)
+        return _multiply([_normalised(factor) for factor in self.factors.values()])
+
+    def _open(self, card: Card) -> None:
+        if card.keyword not in _SECTIONS:
+            raise card.error(
+                f"{card.keyword} sections are not supported; use SCENARIOS, INDEP or BLOCKS."
+            )
+        self.section, self.mode, self.current = card.keyword, "REPLACE", None
+        for word in map(str.upper, card.fields[1:]):
+            if word in _MODES:
+                self.mode = word
+            elif word != "DISCRETE" and not (self.section == "SCENARIOS" and word.isdigit()):
+                raise card.error(
+                    f"the distribution {quoted(word)} is not supported, only DISCRETE. "
+                    "Draw a sample from it and list that under SCENARIOS."
+                )
+
+    def _starts(self, card: Card, code: str) -> bool:
+        fields = card.fields
+        return fields[0].upper() == code and not (
+            is_entry(fields, self.core) and is_number(fields[2])
+        )
+
+    def _scenario(self, card: Card) -> None:
+        if len(card.fields) not in (4, 5):
+            raise card.malformed("SC, a name, a parent, a probability and a period")
+        _, name, parent, probability, *period = card.fields
+        if name in self.named:
+            raise card.error(f"there are two scenarios named {quoted(name)}.")
+        inherited = {}
+        if parent in self.named or parent.strip("'\"\u2018\u2019\u201c\u201d").upper() != "ROOT":
+            inherited = card.look_up(parent, self.named, "parent scenario").values
+        factor = self.factors.setdefault("SCENARIOS", _Factor("the scenarios", card))
+        self._begin(card, factor, name, probability, period, inherited)
+        self.named[name] = factor.outcomes[-1]
+
+    def _block(self, card: Card) -> None:
+        if len(card.fields) not in (3, 4):
+            raise card.malformed("BL, a name, a period and a probability")
+        _, name, *period, probability = card.fields
+        factor = self.factors.setdefault(("BL", name), _Factor(f"block {quoted(name)}", card))
+        # Later outcomes list only how they differ from the block's first.
+        inherited = factor.outcomes[0].values if factor.outcomes else {}
+        self._begin(card, factor, "", probability, period, inherited)
+
+    def _independent(self, card: Card) -> None:
+        fields = card.fields
+        length = 3
+        if is_bound(fields, self.core) and len(fields) > 4 and fields[2] in self.core.columns:
+            length = 4
+        if len(fields) - length not in (1, 2):
+            raise card.malformed("a column, a row, a value, a period and a probability")
+        *period, probability = fields[length:]
+        places = tuple(place for place, _ in changes(card, fields[:length], self.core, self.mode))
+        label = places[0].describe(self.core.listing)
+        factor = self.factors.setdefault(places, _Factor(label, card))
+        self._begin(card, factor, "", probability, period, {})
+        self._record(card, fields[:length])
+
+    def _begin(
+        self,
+        card: Card,
+        factor: _Factor,
+        name: str,
+        probability: str,
+        period: list[str],
+        inherited: dict[Place, float],
+    ) -> None:
+        if period and period[0] not in self.stages.periods:
+            known = " and ".join(map(quoted, self.stages.periods))
+            raise card.error(f"unknown period {quoted(period[0])}. The TIME file has {known}.")
+        weight = card.number(probability)
+        if not 0 <= weight <= 1 + _GREATEST_ERROR:
+            raise card.error(f"the probability {probability} is not between 0 and 1.")
+        self.count += self.count // len(factor.outcomes) if factor.outcomes else 0
+        if self.count > MAX_SCENARIOS:
+            raise card.error(
+                f"there are more than {MAX_SCENARIOS:,} scenarios, which is the limit. "
+                "Draw a sample and list that under SCENARIOS."
+            )
+        factor.outcomes.append(Scenario(name, weight, dict(inherited)))
+        self.current, self.listed = factor, {}
+
+    def _record(self, card: Card, fields: list[str]) -> None:
+        if self.current is None:
+            openers = {"SCENARIOS": "an SC line", "BLOCKS": "a BL line"}
+            raise card.malformed(openers.get(self.section, "SCENARIOS, INDEP or BLOCKS"))
+        for place, value in changes(card, fields, self.core, self.mode):
+            owner, first = self.owners.setdefault(place, (self.current, card))
+            if owner is not self.current:
+                raise card.error(
+                    f"{place.describe(self.core.listing)} already has another distribution, "
+                    f"on line {first.line}."
+                )
+            if self.listed.setdefault(place, value) != value:
+                raise card.error(f"{place.describe(self.core.listing)} is given two values.")
+            self.current.outcomes[-1].values[place] = value
+
+    def _check_first_stage(self, place: Place, factor: _Factor, card: Card) -> None:
+        """First-stage rows and bounds may be restated, but must be the same in every scenario."""
+        core = self.core.listing
+        late_column = place.column is not None and self.stages.columns[place.column]
+        if place.row is None:
+            if late_column:
+                return
+        elif self.stages.rows[place.row] or core.rows[place.row].kind == "N":
+            return
+        values = {outcome.values.get(place, place.value(core)) for outcome in factor.outcomes}
+        if len(values) > 1 or (late_column and values != {0}):
+            raise card.error(
+                f"{place.describe(core)} belongs to the first period, so it cannot be random or "
+                "involve the second. Move it to a row of the second period."
+            )
+
+
+def _normalised(factor: _Factor) -> list[Scenario]:
+    total = math.fsum(outcome.probability for outcome in factor.outcomes)
+    fault = f"the probabilities of {factor.label} add up to {total:.9g}, not 1."
+    if abs(total - 1) > _GREATEST_ERROR:
+        raise factor.card.error(f"{fault} Look for a missing line, or write more digits.")
+    if abs(total - 1) > _QUIET_ERROR:
+        logger.warning("%s", factor.card.error(f"{fault} They have been scaled."))
+    return [one._replace(probability=one.probability / total) for one in factor.outcomes]
+
+
+def _multiply(factors: list[list[Scenario]]) -> list[Scenario]:
+    if len(factors) == 1 and factors[0][0].name:
+        return factors[0]
+    return [
+        Scenario(
+            f"S{number}",
+            math.prod(outcome.probability for outcome in outcomes),
+            {place: value for outcome in outcomes for place, value in outcome.values.items()},
+        )
+        for number, outcomes in enumerate(itertools.product(*factors), 1)
+    ]
