@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks.models import cap, flow, lla, quadratic, snip, sslp
-from benchmarks.models.two_stage import TwoStage
+from benchmarks.models import awkward, cap, flow, lla, quadratic, snip, sslp
+from benchmarks.models.two_stage import Instance
 from benchmarks.references import PAPER
 
 #: The capital words of a name are numbers, and go to the function in that order.
@@ -44,6 +44,7 @@ SETS = {
         *("lla-150-12-0.2", "lla-350-12-0.2", "lla-150-16-0.2"),
         *("cap101", "cap103", "snip-0-30", "snip-0-90"),
     ],
+    "awkward": list(awkward.MODELS),
     "quick": ["lla-150-60-10-0.2-s1", "cap-15-30-40-s1", "snip-20-60-12-s1"],
 }
 
@@ -53,8 +54,10 @@ def expand(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(member for name in names for member in SETS.get(name, [name])))
 
 
-def instance(name: str, data: str | Path | None = None) -> TwoStage:
+def instance(name: str, data: str | Path | None = None) -> Instance:
     """An instance's data. Public ones are read from `data`, or else from $ISPARSE_INSTANCES."""
+    if name in awkward.MODELS:
+        return awkward.MODELS[name]
     if generate := _match(name, GENERATED):
         return generate()
     folder = data or os.environ.get("ISPARSE_INSTANCES")
@@ -79,6 +82,14 @@ def build(name: str, data: str | Path | None = None) -> pyo.ConcreteModel:
 def reference(name: str) -> float | None:
     """An instance's optimum, if it is known."""
     return PAPER.get(name.replace("ratios", "lla").removesuffix(f"-{cap.PAPER_SCENARIOS}"))
+
+
+def variant_of(name: str) -> str:
+    """Names with the same value here can share a model, which `Instance.adapt` switches over.
+
+    The public SNIP models are slow to build, and the four on a network differ in one row.
+    """
+    return re.sub(r"^(snip-\d+)-\d+$", r"\1", name)
 
 
 def _match(name: str, forms: dict[str, Callable], *leading: Path) -> Callable | None:

@@ -46,6 +46,9 @@ class Interdiction(TwoStage):
         model.budget = pyo.Constraint(expr=sum(model.x.values()) <= self.budget)
         return 0
 
+    def adapt(self, model):
+        model.budget.set_value(sum(model.x.values()) <= self.budget)
+
     def recourse(self, block, x, k):
         origin, destination = self.trips[k]
         unguarded = self.unguarded[destination]

@@ -10,10 +10,22 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 
-class TwoStage(ABC):
-    """The data of one instance, from which its Pyomo models are built."""
+class Instance(ABC):
+    """The data from which a Pyomo model is built."""
 
     sense = pyo.minimize
+
+    @abstractmethod
+    def model(self) -> pyo.ConcreteModel:
+        """A new model, whose objective is `model.objective`."""
+
+    def adapt(self, model: pyo.ConcreteModel) -> None:  # noqa: B027
+        """Make the model of a variant (see `catalog.variant_of`) into this instance's."""
+
+
+class TwoStage(Instance):
+    """An instance with binaries `x` in the first stage, and weighted scenarios."""
+
     #: Each scenario's weight in the objective.
     weights: list[float]
 

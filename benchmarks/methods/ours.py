@@ -1,0 +1,56 @@
+"""This package, called as a user calls it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pyomo.environ as pyo
+
+import pyomo_isparse
+from benchmarks import catalog
+from benchmarks.isolation import Run
+from benchmarks.methods import highs
+
+
+def solver(model: Any, run: Run) -> None:
+    run.begin()
+    isparse = pyo.SolverFactory("isparse")
+    isparse.solve(model, **_options(run))
+    _finish(run, isparse.report)
+
+
+def scenarios(_: None, run: Run) -> None:
+    instance = catalog.instance(run.instance, run.data)
+    run.begin()
+    result = pyomo_isparse.solve_scenarios(
+        instance.scenario_creator, instance.scenario_names(), **_options(run)
+    )
+    _finish(run, result.report)
+
+
+def strengthen(model: Any, run: Run) -> None:
+    run.begin()
+    # Half of the time is kept for HiGHS.
+    options = _options(run) | {"time_limit": run.limit / 2}
+    pyo.TransformationFactory("isparse.strengthen").apply_to(model, **options)
+    highs.solve(model, run, {"strengthen": run.elapsed()})
+
+
+def _options(run: Run) -> dict[str, Any]:
+    return {"time_limit": run.limit, "threads": run.cores, "tee": True} | run.options
+
+
+def _finish(run: Run, report: Any) -> None:
+    run.finish(
+        report.status,
+        message=report.message or ("extensive form" if report.method == "extensive" else ""),
+        objective=report.objective,
+        bound=report.bound,
+        nodes=report.nodes,
+        phases=report.times,
+        lp_bound=report.lp_bound,
+        root_bound=report.root_bound,
+    )
+    rounds = zip(report.history["time"], report.history["bound"], strict=True)
+    run.report(history=[[time, bound] for time, bound in rounds if math.isfinite(bound)])
