@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import os
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 from benchmarks import catalog, methods, plots, tables
 from benchmarks.methods import BASELINE, METHODS, PEERS
 from benchmarks.records import Results, is_wrong
-from benchmarks.runner import Plan, execute
+from benchmarks.runner import Plan, claim_cores, execute
 from pyomo_isparse.errors import OptionError
 
 QUICK = {
@@ -61,17 +60,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-warm-up", action="store_true", help="skip the untimed run that compiles kernels")
     add("--report", action="store_true", help="run nothing; report all that the folder holds")
     return parser
-
-
-def claim_cores(wanted: int | None) -> int:
-    """Confine this process and its children to that many cores, where the system can."""
-    pins = hasattr(os, "sched_getaffinity")
-    available = sorted(os.sched_getaffinity(0) if pins else range(os.cpu_count() or 1))
-    if wanted is not None and not 1 <= wanted <= len(available):
-        raise ValueError(f"--cores must be from 1 to {len(available)}.")
-    if pins:
-        os.sched_setaffinity(0, available[:wanted])
-    return len(available[:wanted])
 
 
 def _plan(args: argparse.Namespace) -> Plan:

@@ -142,6 +142,17 @@ def _settle_and_solve(method: Method, model: Any, run: Run) -> None:
     method(model, run)
 
 
+def claim_cores(wanted: int | None) -> int:
+    """Confine this process and its children to that many cores, where the system can."""
+    pins = hasattr(os, "sched_getaffinity")
+    available = sorted(os.sched_getaffinity(0) if pins else range(os.cpu_count() or 1))
+    if wanted is not None and not 1 <= wanted <= len(available):
+        raise ValueError(f"--cores must be from 1 to {len(available)}.")
+    if pins:
+        os.sched_setaffinity(0, available[:wanted])
+    return len(available[:wanted])
+
+
 def describe_machine(cores: int) -> str:
     """The processor, the cores in use and the versions of what is measured."""
     cpuinfo = Path("/proc/cpuinfo")

@@ -27,7 +27,7 @@ def number(value: float | None, style: str) -> str:
 def progress_line(record: Record) -> str:
     wrong = " WRONG" if is_wrong(record, []) else ""
     return (
-        f"{record.instance:<22} {record.method:<14} {record.status + wrong:<11}"
+        f"{record.instance:<28} {record.method:<14} {record.status + wrong:<11}"
         f" {number(record.time, '.1f'):>7} s  objective {number(record.objective, '.8g'):<12}"
         f" bound {number(record.bound, '.8g'):<12} {record.message}"
     ).rstrip()

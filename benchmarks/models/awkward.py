@@ -35,7 +35,7 @@ def set_cover() -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(1000), domain=pyo.Binary)
     model.covered = pyo.ConstraintList()
-    for _ in range(400):
+    for _ in range(300):
         model.covered.add(
             sum(model.x[j] for j in rng.choice(1000, 30, replace=False).tolist()) >= 1
         )
