@@ -12,8 +12,10 @@ from pyomo_isparse.formats.lp import read_lp
 from pyomo_isparse.formats.mps import read_mps
 from pyomo_isparse.formats.script import read_script
 from pyomo_isparse.formats.smps import read_smps
-from pyomo_isparse.formats.smps.locating import is_smps
+from pyomo_isparse.formats.smps.locating import SUFFIXES, is_smps
 from pyomo_isparse.formats.text import split_name
+
+MODEL_SUFFIXES = {".py", ".lp", ".qps"}.union(*SUFFIXES.values())
 
 
 def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:

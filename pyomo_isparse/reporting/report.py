@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyomo_isparse.reporting import display
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,3 +72,18 @@ class Report:
         import pandas as pd
 
         return pd.DataFrame(self._rounds, columns=list(Round._fields))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the bound and the incumbent over time, by phase (with the `plot` extra).
+
+        Returns the matplotlib Axes: `ax`, or those of a new figure.
+        """
+        from pyomo_isparse.reporting.plots import plot_run
+
+        return plot_run(self, ax)
+
+    def __repr__(self) -> str:
+        return "\n".join(display.facts_lines(display.report_facts(self)))
+
+    def _repr_html_(self) -> str:
+        return display.facts_html(display.report_facts(self))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
+from pyomo_isparse.reporting.display import Facts, counted, facts_lines
 
 #: Beyond these, solver tolerances of about 1e-7 start to decide what is feasible.
 SMALLEST, LARGEST, WIDEST = 1e-8, 1e9, 1e9
@@ -66,6 +67,10 @@ def ranges(problem: Problem) -> dict[str, Range]:
 
 def describe(problem: Problem) -> list[str]:
     """The lines of the banner."""
+    return facts_lines(facts(problem))
+
+
+def facts(problem: Problem) -> Facts:
     lines = [
         ("Objective", "minimise" if problem.sense == 1 else "maximise"),
         ("First stage", _describe_first(problem.first)),
@@ -74,7 +79,7 @@ def describe(problem: Problem) -> list[str]:
     spans = ", ".join(f"{kind} {span}" for kind, span in ranges(problem).items())
     if spans:
         lines.append(("Ranges", spans.replace("right-hand sides", "rhs")))
-    return [f"{label:<12} {text}" for label, text in lines]
+    return lines
 
 
 def range_warnings(problem: Problem) -> list[str]:
@@ -91,11 +96,6 @@ def range_warnings(problem: Problem) -> list[str]:
                 "Change units, tighten big-M values, or leave out bounds that mean 'no limit'."
             )
     return warnings
-
-
-def counted(count: int, noun: str) -> str:
-    """'1 row', '2,500 rows'."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _describe_first(first: Program) -> str:

@@ -9,7 +9,7 @@ from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.text import split_name
 
 #: By preference: an .mps file beside a .cor file is often the extensive form.
-_SUFFIXES = {
+SUFFIXES = {
     "core": (".cor", ".core", ".mps"),
     "time": (".tim", ".time"),
     "stoch": (".sto", ".stoch", ".stoc"),
@@ -39,14 +39,14 @@ def locate(path: Path) -> Files:
     given = _part(suffix)
     if given is None:
         stem = path.name
-    if not (path.exists() if given else any(_beside(path, stem, part) for part in _SUFFIXES)):
+    if not (path.exists() if given else any(_beside(path, stem, part) for part in SUFFIXES)):
         fault = "this is not a .cor, .tim or .sto file" if path.exists() else "no such file"
         raise FormatError(f"{path}: {fault}.")
-    return Files(*(path if part == given else _find(path, stem, part) for part in _SUFFIXES))
+    return Files(*(path if part == given else _find(path, stem, part) for part in SUFFIXES))
 
 
 def _part(suffix: str) -> str | None:
-    return next((part for part, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+    return next((part for part, suffixes in SUFFIXES.items() if suffix in suffixes), None)
 
 
 def _beside(path: Path, stem: str, part: str) -> list[Path]:
@@ -55,7 +55,7 @@ def _beside(path: Path, stem: str, part: str) -> list[Path]:
         named = [(other, *split_name(other)) for other in sorted(path.parent.iterdir())]
     except OSError:
         return []
-    stems = {other: its_stem for other, its_stem, suffix in named if suffix in _SUFFIXES[part]}
+    stems = {other: its_stem for other, its_stem, suffix in named if suffix in SUFFIXES[part]}
     exact = [other for other in stems if stems[other] == stem]
     return exact or [other for other in stems if stems[other].lower() == stem.lower()]
 
@@ -63,7 +63,7 @@ def _beside(path: Path, stem: str, part: str) -> list[Path]:
 def _find(path: Path, stem: str, part: str) -> Path:
     found = _beside(path, stem, part)
     if not found:
-        names = " or ".join(stem + suffix for suffix in _SUFFIXES[part])
+        names = " or ".join(stem + suffix for suffix in SUFFIXES[part])
         raise FormatError(f"{path}: its {part} file is missing. Put {names} in the same folder.")
     # Unpacking often leaves the gzip file behind, so a plain file wins over it.
     rank = {

@@ -1,0 +1,123 @@
+"""The command's flags. The solver's are made from the declarations in `Options`."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import Field, fields
+from pathlib import Path
+from typing import Any
+
+from pyomo_isparse import __version__
+from pyomo_isparse.cli.codes import Exit
+from pyomo_isparse.options import ALIASES, Options
+
+#: Options that name components, and so wait for the model.
+STRUCTURE = ("blocks", "first_stage")
+#: `tee` is the opposite of --quiet, and the others mean nothing on a command line.
+NOT_FLAGS = ("comm", "load_solutions", "tee")
+
+_METAVARS = {"time_limit": "SECONDS", "logfile": "FILE", "checkpoint": "FILE", "cuts": "NAMES"}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="isparse", description="Benders decomposition with I-sparse cuts."
+    )
+    parser.add_argument("--version", action="version", version=f"isparse {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = _add_command(commands, "solve", "Solve a model.")
+    codes = ", ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in Exit)
+    solve.epilog = f"Exit codes: {codes}."
+    solve.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="Write the answer to this file, as JSON."
+    )
+    solve.add_argument(
+        "--plot", type=Path, metavar="FILE", help="Draw the run, as .png, .svg or .pdf."
+    )
+    solve.add_argument("-q", "--quiet", action="store_true", help="Print nothing but errors.")
+    group = solve.add_argument_group("solver options")
+    for option in fields(Options):
+        if option.name not in (*STRUCTURE, *NOT_FLAGS):
+            _add_option(group, option)
+
+    inspect = _add_command(commands, "inspect", "Show a model's blocks without solving it.")
+    inspect.add_argument(
+        "--plot", type=Path, metavar="FILE", help="Draw the structure, as .png, .svg or .pdf."
+    )
+    inspect.add_argument(
+        "--all", action="store_true", help="List every block and every linking variable."
+    )
+    return parser
+
+
+def options_from(given: argparse.Namespace) -> Options:
+    """The options that need no model. Their values were checked during parsing."""
+    names = {option.name for option in fields(Options)} - {*STRUCTURE}
+    changes = {name: value for name, value in vars(given).items() if name in names}
+    return Options().updated({**changes, "tee": not given.quiet})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    command: argparse.ArgumentParser = commands.add_parser(
+        name, help=summary, description=summary, usage="%(prog)s FILE [options]", allow_abbrev=False
+    )
+    command.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="A Python file that defines a model, an MPS or LP file, or any SMPS file.",
+    )
+    command.add_argument(
+        "--model", metavar="NAME", help="The variable or function of a Python file to use."
+    )
+    for option in fields(Options):
+        if option.name in STRUCTURE:
+            command.add_argument(
+                flag(option.name),
+                action="append",
+                metavar="NAME",
+                help=f"{option.metadata['description']} Repeat the flag, or use * in the name.",
+            )
+    return command
+
+
+def _add_option(group: Any, option: Field[Any]) -> None:
+    names = [option.name, *(alias for alias, name in ALIASES.items() if name == option.name)]
+    text = option.metadata["description"].replace("%", "%%")
+    if option.name == "cuts":
+        text += " Separate names with commas; 'none' is the empty list."
+    if option.default is not None and option.default is not False:
+        text += f" Default: {'on' if option.default is True else option.default}."
+    settings: dict[str, Any] = {"action": "store_true"}
+    if option.default is True:
+        settings = {"action": argparse.BooleanOptionalAction}
+    elif option.default is not False:
+        settings = {"type": _converter(option), "metavar": _METAVARS.get(option.name, "VALUE")}
+    group.add_argument(*map(flag, names), default=argparse.SUPPRESS, help=text, **settings)
+
+
+def _converter(option: Field[Any]) -> Callable[[str], Any]:
+    """From a flag's text to the first reading of it that the option's check accepts."""
+
+    def convert(text: str) -> Any:
+        readings: list[Any] = [text]
+        if option.name == "cuts" and text != "auto":
+            readings = [[] if text == "none" else text.replace(",", " ").split()]
+        for number in (int, float):
+            with suppress(ValueError):
+                readings.append(number(text))
+        for reading in readings:
+            try:
+                return option.metadata["check"](reading)
+            except ValueError as error:
+                wanted = error
+        raise argparse.ArgumentTypeError(f"it must be {wanted}, not {text!r}")
+
+    return convert

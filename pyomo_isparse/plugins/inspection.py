@@ -1,0 +1,109 @@
+"""A model's structure, as the solver would see it."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+from pyomo_isparse.model.reading import Reading, read
+from pyomo_isparse.problem import Block, FunctionBlock
+from pyomo_isparse.reporting import display, plots, shape
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HEADER = ("block", "kind", *shape.Size._fields)
+#: How many blocks are printed, and how many characters of each one's linking variables.
+_BLOCKS_SHOWN, _NAMES_WIDTH = 10, 28
+
+
+def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspection:
+    """Find the blocks of `model`, their linking variables and the coefficient ranges.
+
+    Nothing is solved and the model is not changed. `blocks` and `first_stage` are the solver's
+    options of those names.
+    """
+    return Inspection(read(model, blocks=blocks, first_stage=first_stage))
+
+
+class Inspection:
+    """What `inspect` found. Print it, show it in a notebook, or call `plot()`."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._problem = reading.problem
+        self._first = reading.first_variables
+        self._notes = list(reading.notes)
+
+    @property
+    def num_blocks(self) -> int:
+        return len(self._problem.blocks)
+
+    @property
+    def blocks(self) -> pd.DataFrame:
+        """A row for each block, with its kind and its counts."""
+        import pandas as pd
+
+        return pd.DataFrame(map(_row, self._problem.blocks), columns=_HEADER).set_index("block")
+
+    @property
+    def linking(self) -> dict[str, list[Any]]:
+        """The first-stage variables that each block uses, by the block's name."""
+        return {b.name: [self._first[i] for i in b.linking] for b in self._problem.blocks}
+
+    @property
+    def ranges(self) -> dict[str, shape.Range]:
+        """The least and greatest magnitudes in the matrix, cost, bounds and right-hand sides."""
+        return shape.ranges(self._problem)
+
+    def plot(self) -> Any:
+        """Draw the block structure (with the `plot` extra). Returns the first matplotlib Axes."""
+        return plots.plot_structure(self._problem)
+
+    def __repr__(self) -> str:
+        return self._text(_BLOCKS_SHOWN, _NAMES_WIDTH)
+
+    def _text(self, most: int | None, width: int | None) -> str:
+        rows = self._rows(most, width)
+        parts = [
+            shape.describe(self._problem),
+            display.table_lines((*_HEADER, "names"), rows) + self._omitted(rows) if rows else [],
+            self._remarks(),
+        ]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+    def _repr_html_(self) -> str:
+        rows = self._rows(_BLOCKS_SHOWN, _NAMES_WIDTH)
+        return "".join(
+            [
+                display.facts_html(shape.facts(self._problem)),
+                display.table_html((*_HEADER, "names"), rows) if rows else "",
+                *(f"<p>{escape(line)}</p>" for line in self._omitted(rows) + self._remarks()),
+            ]
+        )
+
+    def _rows(self, most: int | None, width: int | None) -> list[tuple[str | int, ...]]:
+        return [(*_row(block), self._names(block, width)) for block in self._problem.blocks[:most]]
+
+    def _names(self, block: Block | FunctionBlock, width: int | None) -> str:
+        names: list[str] = []
+        for position in block.linking:
+            name = self._first[position].name
+            if width and names and len(", ".join([*names, name])) > width:
+                return ", ".join([*names, "..."])
+            names.append(name)
+        return ", ".join(names)
+
+    def _omitted(self, rows: list[Any]) -> list[str]:
+        more = self.num_blocks - len(rows)
+        return [f"... and {display.counted(more, 'more block')}"] if more else []
+
+    def _remarks(self) -> list[str]:
+        return self._notes + [f"Warning: {line}" for line in shape.range_warnings(self._problem)]
+
+
+def _row(block: Block | FunctionBlock) -> tuple[str | int, ...]:
+    size = shape.block_size(block)
+    if isinstance(block, FunctionBlock):
+        return block.name, "formula", *size
+    quadratic = block.program.hessian is not None
+    return block.name, ("MI" if size.integer else "") + ("QP" if quadratic else "LP"), *size

@@ -1,0 +1,89 @@
+"""Labelled facts and tables, as text and as HTML for notebooks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pyomo_isparse.reporting.report import Report
+
+Facts = Sequence[tuple[str, str]]
+
+_LEFT = ' style="text-align: left"'
+
+
+def report_facts(report: Report) -> Facts:
+    """What a reader wants to know of a solve. What is unknown is left out."""
+    method = "extensive form"
+    if report.method == "benders":
+        method = f"Benders, {counted(report.num_blocks, 'block')}"
+    work = {"block solve": report.block_solves, "cut": report.cuts, "node": report.nodes}
+    phases = [f"{name} {time:.2f}" for name, time in report.times.items() if time >= 0.005]
+    facts = {
+        "Status": report.status.replace("_", " "),
+        "Message": report.message,
+        "Objective": _number(report.objective),
+        "Bound": _number(report.bound),
+        "Gap": percent(report.gap) if math.isfinite(report.gap) else "",
+        "LP bound": _number(report.lp_bound),
+        "Root bound": _number(report.root_bound),
+        "Method": method + (f", search: {report.search}" if report.search else ""),
+        "Work": ", ".join(counted(count, noun) for noun, count in work.items() if count),
+        "Time": f"{report.time:.2f} s" + (f" ({', '.join(phases)})" if phases else ""),
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 row', '2,500 rows'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    return f"{share:.2%}" if share >= 1e-3 else f"{share:.4%}"
+
+
+def facts_lines(facts: Facts) -> list[str]:
+    return [f"{label:<12} {text}" for label, text in facts]
+
+
+def facts_html(facts: Facts) -> str:
+    rows = (
+        f"<tr><th{_LEFT}>{escape(label)}</th><td{_LEFT}>{escape(text)}</td></tr>"
+        for label, text in facts
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def table_lines(header: Sequence[str], rows: Sequence[Sequence[str | int]]) -> list[str]:
+    """Counts are aligned to the right, and words to the left."""
+    cells = [header, *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = [">" if isinstance(value, int) else "<" for value in rows[0]]
+    return [
+        "  ".join(
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+
+
+def table_html(header: Sequence[str], rows: Sequence[Sequence[str | int]]) -> str:
+    styles = [' style="text-align: right"' if isinstance(v, int) else _LEFT for v in rows[0]]
+
+    def line(tag: str, row: Sequence[str | int]) -> str:
+        cells = zip(styles, map(escape, map(_cell, row)), strict=True)
+        return f"<tr>{''.join(f'<{tag}{style}>{cell}</{tag}>' for style, cell in cells)}</tr>"
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def _cell(value: str | int) -> str:
+    return f"{value:,}" if isinstance(value, int) else value
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value + 0.0:.10g}"

@@ -1,0 +1,195 @@
+"""Pictures of a solve and of a problem's structure. They need the `plot` extra."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_isparse.extras import require
+from pyomo_isparse.problem import Block, Floats, Problem
+from pyomo_isparse.reporting.display import counted, percent
+
+if TYPE_CHECKING:
+    from pyomo_isparse.reporting.report import Report
+
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9772b", "#444444"
+_PHASE_COLOURS = {
+    "read": "#e4e4e4",
+    "setup": "#f1ece0",
+    "lp": "#d9e8f6",
+    "tables": "#e8dff3",
+    "cuts": "#dcefd8",
+    "heuristic": "#fdf1c7",
+    "search": "#fbe1d8",
+    "extensive": "#d5efee",
+    "finish": "#f5f5f5",
+}
+#: The most blocks whose matrices are drawn; the most cells, and rules, along a picture's side.
+_BLOCKS_DRAWN, _CELLS, _RULES = 4, 300, 100
+
+
+def pyplot() -> ModuleType:
+    return require("matplotlib.pyplot", "plot")
+
+
+def plot_run(report: Report, axes: Any = None) -> Any:
+    """Draw the bound and the incumbent over time, on a background that shows the phase."""
+    if axes is None:
+        _, axes = pyplot().subplots(figsize=(8, 4.5), layout="constrained")
+    end = max([report.time, *(row.time for row in report._rounds), 1e-3])
+    times = np.array([*(row.time for row in report._rounds), end])
+    incumbents = _series([*(row.objective for row in report._rounds), report.objective])
+    bounds = _series([*(row.bound for row in report._rounds), report.bound])
+    for label, values, colour in (("incumbent", incumbents, _ORANGE), ("bound", bounds, _BLUE)):
+        changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0).tolist()
+        style = {"marker": "o", "markersize": 3, "markevery": changes, "linewidth": 1.6}
+        axes.step(times, values, where="post", color=colour, label=label, **style)
+    named: set[str] = set()
+    for phase, start, stop in phase_spans(report):
+        colour = _PHASE_COLOURS.get(phase, "white")
+        visible = phase not in named and stop - start > end / 500
+        axes.axvspan(start, stop, color=colour, lw=0, zorder=0, label=phase if visible else None)
+        if visible:
+            named.add(phase)
+    _zoom(axes, report, np.concatenate([incumbents, bounds]))
+    axes.set(xlim=(0, 1.01 * end), xlabel="seconds", ylabel="objective")
+    axes.set_title(_headline(report), loc="left")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return axes
+
+
+def phase_spans(report: Report) -> Iterator[tuple[str, float, float]]:
+    """Each stretch of one phase, with its start and end.
+
+    A round ends a stretch of its phase. Phases without rounds are placed by their order and length.
+    """
+    order = list(report.times)
+    with_rounds = {row.phase for row in report._rounds}
+    silent = [phase for phase in order if phase not in with_rounds]
+    ends: list[tuple[str, float]] = [("", 0.0)]
+
+    def extend(phase: str, end: float) -> None:
+        if ends[-1][0] == phase:
+            ends.pop()
+        ends.append((phase, max(end, ends[-1][1])))
+
+    for row in report._rounds:
+        while silent and row.phase in order and order.index(silent[0]) < order.index(row.phase):
+            phase = silent.pop(0)
+            extend(phase, min(ends[-1][1] + report.times[phase], row.time))
+        extend(row.phase, row.time)
+    if report._rounds:
+        extend(ends[-1][0], max(ends[-1][1], report.time - sum(report.times[p] for p in silent)))
+    for phase in silent:
+        extend(phase, ends[-1][1] + report.times[phase])
+    for (_, start), (phase, stop) in pairwise(ends):
+        yield phase, start, stop
+
+
+def plot_structure(problem: Problem) -> Any:
+    """Draw which first-stage variables each block uses, and the matrix of the first few blocks."""
+    _, (linking, matrix) = pyplot().subplots(1, 2, figsize=(10, 4.5), layout="constrained")
+    _draw_linking(linking, problem)
+    _draw_matrix(matrix, problem)
+    return linking
+
+
+def _series(values: Sequence[float | None]) -> Floats:
+    series = np.array(values, dtype=float)
+    return np.where(np.isfinite(series), series, np.nan)
+
+
+def _zoom(axes: Any, report: Report, values: Floats) -> None:
+    """The first values can be far off, and would flatten all that follows the LP bound."""
+    if np.isnan(values).all():
+        axes.text(0.5, 0.5, "no bound and no solution", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+    marks = _series([report.lp_bound, report.bound, report.objective])
+    if np.isnan(marks).all():
+        return
+    low, high = np.nanmin(marks), np.nanmax(marks)
+    reach = 2 * max(high - low, 0.02 * abs(high))
+    low, high = max(np.nanmin(values), low - reach), min(np.nanmax(values), high + reach)
+    if high - low > 1e-9 * abs(high):
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
+
+def _headline(report: Report) -> str:
+    parts = [report.status.replace("_", " ").capitalize()]
+    if report.objective is not None:
+        parts.append(f"objective {report.objective:.7g}")
+    if math.isfinite(report.gap):
+        parts.append(f"gap {percent(report.gap)}")
+    return ", ".join(parts)
+
+
+def _draw_linking(axes: Any, problem: Problem) -> None:
+    height, width = len(problem.blocks), len(problem.first.cost)
+    picture = _Picture(height, width)
+    for number, block in enumerate(problem.blocks):
+        picture.mark(np.full(len(block.linking), number), block.linking, _ORANGE)
+    picture.show(axes, -0.5, picture.columns - 0.5)
+    # Without rules, blocks that use every variable would be one patch of colour.
+    for count, rule in ((height, axes.axhline), (width, axes.axvline)):
+        for position in range(1, count if count <= _RULES else 0):
+            rule(position - 0.5, color="white", lw=1)
+    axes.set_title(f"Linking variables of {counted(height, 'block')}", loc="left")
+    axes.set(xlabel="first-stage variable", ylabel="block")
+    axes.locator_params(integer=True, min_n_ticks=1, nbins=6)
+
+
+def _draw_matrix(axes: Any, problem: Problem) -> None:
+    programs = [block for block in problem.blocks if isinstance(block, Block)]
+    blocks = programs[:_BLOCKS_DRAWN]
+    top, first_width = problem.first.matrix.shape
+    height = top + sum(block.program.matrix.shape[0] for block in blocks)
+    width = sum(block.program.matrix.shape[1] for block in blocks)
+    shared, own = _Picture(height, first_width), _Picture(height, width)
+    rows, columns = problem.first.matrix.nonzero()
+    shared.mark(rows, columns, _GREY)
+    # A narrow first stage is stretched, so that it can be seen.
+    stretch, left = max(first_width, width / 6, 1), 0
+    ticks = {"first stage": -stretch / 2}
+    for block in blocks:
+        rows, columns = block.technology.nonzero()
+        shared.mark(top + rows, block.linking[columns], _ORANGE)
+        rows, columns = block.program.matrix.nonzero()
+        own.mark(top + rows, left + columns, _BLUE)
+        down, across = block.program.matrix.shape
+        axes.add_patch(pyplot().Rectangle((left, top - 0.5), across, down, fill=False, lw=0.6))
+        ticks[block.name] = left + across / 2
+        top, left = top + down, left + across
+    shared.show(axes, -stretch, 0)
+    own.show(axes, 0, own.columns)
+    axes.axvline(0, color="black", lw=0.6)
+    which = f", first {len(blocks)} blocks" if len(programs) > len(blocks) else ""
+    axes.set_title(f"Constraint matrix{which}", loc="left")
+    axes.set(xlim=(-stretch, width), ylabel="row")
+    style = {"rotation": 25, "ha": "right", "fontsize": "small", "parse_math": False}
+    axes.set_xticks(list(ticks.values()), list(ticks), **style)
+    axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=6)
+
+
+class _Picture:
+    """A sparsity pattern on a grid of limited size, so that no nonzero is too small to see."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self.rows, self.columns = max(rows, 1), max(columns, 1)
+        self.cells = np.ones((min(self.rows, _CELLS), min(self.columns, _CELLS), 3))
+
+    def mark(self, rows: Any, columns: Any, colour: str) -> None:
+        height, width, _ = self.cells.shape
+        down = rows.astype(np.int64) * height // self.rows
+        across = columns.astype(np.int64) * width // self.columns
+        self.cells[down, across] = require("matplotlib.colors", "plot").to_rgb(colour)
+
+    def show(self, axes: Any, left: float, right: float) -> None:
+        extent = (left, right, self.rows - 0.5, -0.5)
+        axes.imshow(self.cells, extent=extent, aspect="auto", interpolation="nearest")

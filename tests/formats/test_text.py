@@ -1,0 +1,67 @@
+"""However a file is saved, each reader finds the same model in it."""
+
+import gzip
+import re
+
+import pytest
+
+from pyomo_isparse import FormatError
+from pyomo_isparse.formats.loading import load_model
+from tests.formats.samples import CORE, LP, STOCH, TIME, content
+
+SAVED = {
+    "crlf": lambda text: text.replace("\n", "\r\n").encode(),
+    "cr": lambda text: text.replace("\n", "\r").encode(),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "tabs": lambda text: re.sub(" +", "\t", text).encode(),
+    "non-breaking spaces": lambda text: text.replace(" ", "\xa0").encode(),
+    "code page": lambda text: (
+        text.replace("DEPOTS", "DÉPÔTS").replace("Two", "Zwö").encode("cp1252")
+    ),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "  \n\n")).encode(),
+    "indented": lambda text: re.sub("(?m)^", "  ", text).encode(),
+    "flush left": lambda text: re.sub("(?m)^ +", "", text).encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "dos end mark": lambda text: text.encode() + b"\x1a",
+    "gzip": lambda text: gzip.compress(text.encode()),
+}
+FILES = {
+    "smps": {"a.cor": CORE, "a.tim": TIME, "a.sto": STOCH},
+    "mps": {"a.mps": CORE},
+    "lp": {"a.lp": LP},
+}
+
+
+def load(folder, files, save):
+    for name, text in files.items():
+        (folder / name).write_bytes(save(text))
+    return content(load_model(folder / name))
+
+
+@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize("way", SAVED)
+def test_the_way_of_saving_does_not_matter(tmp_path, kind, way):
+    assert load(tmp_path, FILES[kind], SAVED[way]) == load(tmp_path, FILES[kind], str.encode)
+
+
+@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda text: gzip.compress(text.encode())[:-20], "gzip data is damaged"),
+        (lambda text: text.encode("utf-16-le"), "not a text file"),
+        (lambda text: b"", "empty|no variables"),
+    ],
+)
+def test_unreadable_files_are_named(tmp_path, kind, save, message):
+    with pytest.raises(FormatError, match=rf"a\.\w+.*({message})"):
+        load(tmp_path, FILES[kind], save)
+
+
+def test_missing_and_unknown_files(tmp_path):
+    (tmp_path / "model.txt").write_text(LP)
+    for name, message in [("model.txt", "unknown kind"), ("no.lp", "no such"), ("", "a folder")]:
+        with pytest.raises(FormatError, match=message):
+            load_model(tmp_path / name)
