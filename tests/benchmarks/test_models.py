@@ -135,3 +135,18 @@ def test_public_files_have_the_published_sizes(instances):
     assert catalog.instance("cap104-5000", instances).demand.shape == (5000, 50)
     with pytest.raises(ValueError, match="5000"):
         catalog.instance("cap101-5001", instances)
+
+
+def test_interdiction_has_the_published_lp_bound(instances):
+    # Trips to one destination have the same rows and the same optimal chances, so share a block.
+    network = catalog.instance("snip-0-30", instances)
+    model = pyo.ConcreteModel()
+    network.first_stage(model)
+    model.x.domain = pyo.UnitInterval
+    trip_to = {end: k for k, (_, end) in enumerate(network.trips)}
+    model.to = pyo.Block(list(trip_to))
+    for end, k in trip_to.items():
+        network.recourse(model.to[end], model.x, k)
+    trips = zip(network.trips, network.weights, strict=True)
+    model.objective = pyo.Objective(expr=sum(p * model.to[end].chance[i] for (i, end), p in trips))
+    assert optimum(model) == pytest.approx(0.168232, abs=1e-6)
