@@ -1,0 +1,108 @@
+"""Programs and checks that find out what a solver can do, and whether to believe it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.problem import Floats, Program
+
+#: Well above solvers' own tolerances: it tells a solution from a point that is none.
+_LOOSE = 1e-4
+
+
+def _program(cost: Any, matrix: Any, lower: Any, upper: Any, integer: bool = False) -> Program:
+    width = len(cost)
+    return Program(
+        np.array(cost, float),
+        np.zeros(width),
+        np.full(width, 20.0),
+        np.full(width, integer),
+        csr_array(np.array(matrix, float)),
+        np.array(lower, float),
+        np.array(upper, float),
+    )
+
+
+#: Binding rows of each form, in the order of the forms, then ranged rows at either end.
+DUALS = _program(
+    [2, -3, 5, 7, -11, 40],
+    np.column_stack([np.eye(5), np.ones(5)]),
+    [1, -np.inf, 3, 4, 1],
+    [np.inf, 2, 3, 9, 5],
+)
+TRUE_DUALS = DUALS.cost[:5]
+
+#: For each feature, a program and its only optimum.
+FEATURES = {
+    "integer variables": (_program([-3, -2], [[4, 3]], [-np.inf], [7.5], integer=True), [1, 1]),
+    "quadratic objectives": (
+        replace(
+            _program([-4, -5], [[1, 1]], [-np.inf], [10]),
+            hessian=csr_array(np.array([[2.0, 1.0], [1.0, 2.0]])),
+        ),
+        [1, 2],
+    ),
+}
+
+
+def with_rows(program: Program, matrix: csr_array, lower: Floats, upper: Floats) -> Program:
+    return replace(
+        program,
+        matrix=csr_array(vstack([program.matrix, matrix], format="csr")),
+        row_lower=np.concatenate([program.row_lower, lower]),
+        row_upper=np.concatenate([program.row_upper, upper]),
+    )
+
+
+def plainly_infeasible(program: Program) -> bool:
+    """Whether bounds cross or an empty row is violated. Pyomo raises errors on those."""
+    empty = abs(program.matrix).sum(axis=1) == 0
+    violated = (program.row_lower > 1e-7) | (program.row_upper < -1e-7)
+    crossed = (program.lower > program.upper + 1e-9).any()
+    return bool(
+        crossed or (program.row_lower > program.row_upper + 1e-9).any() or (empty & violated).any()
+    )
+
+
+def plainly_bounded(program: Program) -> bool:
+    """Whether the columns' bounds alone bound the objective."""
+    cheapest = np.where(program.cost > 0, program.lower, program.upper)
+    return bool(np.isfinite(cheapest[program.cost != 0]).all())
+
+
+def is_feasible(program: Program, values: Floats) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    activity = program.matrix @ values
+    row_error = np.maximum(program.row_lower - activity, activity - program.row_upper)
+    error = np.maximum(program.lower - values, values - program.upper)
+    return bool(
+        (row_error <= _LOOSE * (1 + abs(program.matrix) @ (1 + np.abs(values)))).all()
+        and (error <= _LOOSE * (1 + np.abs(values))).all()
+        and (np.abs(values - np.round(values))[program.integer] <= _LOOSE).all()
+    )
+
+
+def directions(program: Program) -> Program:
+    """The LP over the rays of `program` within a unit box. It is negative if one descends."""
+
+    def cone(bounds: Floats, absent: float) -> Floats:
+        return np.where(np.isfinite(bounds), 0.0, absent)
+
+    rays = Program(
+        program.cost,
+        cone(program.lower, -1.0),
+        cone(program.upper, 1.0),
+        np.zeros_like(program.integer),
+        program.matrix,
+        cone(program.row_lower, -np.inf),
+        cone(program.row_upper, np.inf),
+    )
+    if program.hessian is None:
+        return rays
+    zeros = np.zeros(len(program.cost))
+    return with_rows(rays, program.hessian, zeros, zeros)
