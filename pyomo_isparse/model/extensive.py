@@ -1,0 +1,159 @@
+"""The whole model as one program, without its fixed variables and with its copies merged.
+
+Two variables are copies when a row says that they are equal. Scenario models are often joined
+in this way, and show their blocks only once each set of copies is one column.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.model.columns import Columns, Domains, round_inward
+from pyomo_isparse.model.objective import Objective
+from pyomo_isparse.model.outline import Outline
+from pyomo_isparse.model.rows import Rows
+from pyomo_isparse.problem import Flags, Floats, Ints, Program
+
+#: In place of a column: the variable is a constant, or appears nowhere.
+NO_COLUMN = -1
+#: A row without variables holds if it is violated by no more than this.
+CONSTANT_ROW_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Extensive:
+    """`program` has a row for each of `constraints`, and a column for each of `variables`.
+
+    `declared` lists all of the model's variables. For each, `column_of` holds its column, and
+    `implied` the value that a fixed copy forces on it (NaN otherwise).
+    """
+
+    program: Program
+    offset: float
+    variables: list[Any]
+    column_homes: Ints
+    families: Ints
+    constraints: list[Any]
+    row_homes: Ints
+    declared: list[Any]
+    column_of: Ints
+    implied: Floats
+    num_merged: int
+
+    def needed_rows(self) -> Flags:
+        """All rows but those that have no variables and hold."""
+        program = self.program
+        return (
+            (np.diff(program.matrix.indptr) > 0)
+            | (program.row_lower > CONSTANT_ROW_TOLERANCE)
+            | (program.row_upper < -CONSTANT_ROW_TOLERANCE)
+        )
+
+
+def assemble(
+    outline: Outline,
+    columns: Columns,
+    rows: Rows,
+    objective: Objective,
+    clock: Clock,
+    *,
+    merge_copies: bool,
+) -> Extensive:
+    count = len(columns)
+    used = np.zeros(count, dtype=bool)
+    used[rows.matrix.indices] = used[objective.columns] = True
+    own = columns.domains(np.flatnonzero(used), clock)
+    matrix = _tidy(rows.matrix, rows.matrix.indices, count)
+    homes = np.array(columns.homes)
+    leaders = _leaders(matrix, rows, own, homes) if merge_copies else np.arange(count)
+    copies = np.flatnonzero(leaders != np.arange(count))
+    shared = _intersect(own, leaders, copies)
+    for copy in copies.tolist():
+        homes[leaders[copy]] = outline.common_ancestor(homes[leaders[copy]], homes[copy])
+    clock.check()
+
+    # Copies that contradict their fixed value keep a column, whose crossed bounds show it.
+    settled = shared.fixed & (shared.lower == shared.upper)
+    for term in objective.terms:
+        settled[leaders[list(term.columns)]] = False
+    kept = np.flatnonzero((leaders == np.arange(count)) & ~settled)
+    column_of = np.full(count, NO_COLUMN)
+    column_of[kept] = np.arange(len(kept))
+    column_of = column_of[leaders]
+    constants = np.where(settled, shared.lower, 0.0)[leaders]
+
+    cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
+    shift = matrix @ constants
+    program = Program(
+        cost=np.bincount(leaders, cost, count).astype(float)[kept],
+        lower=shared.lower[kept],
+        upper=shared.upper[kept],
+        integer=shared.integer[kept],
+        matrix=_renumbered(matrix, column_of, len(kept)),
+        row_lower=rows.lower - shift,
+        row_upper=rows.upper - shift,
+    )
+    return Extensive(
+        program=program,
+        offset=objective.offset + float(cost @ constants),
+        variables=[columns.variables[j] for j in kept.tolist()],
+        column_homes=homes[kept],
+        families=np.asarray(columns.families)[kept],
+        constraints=rows.constraints,
+        row_homes=rows.homes,
+        declared=columns.variables,
+        column_of=np.where(own.fixed, NO_COLUMN, column_of),
+        implied=np.where(settled[leaders] & ~own.fixed, constants, np.nan),
+        num_merged=int(np.count_nonzero(~own.fixed[copies])),
+    )
+
+
+def _tidy(matrix: csr_array, indices: Any, width: int) -> csr_array:
+    """`matrix` on the given columns, sorted, summed and without zeros. It reuses the arrays."""
+    tidy = csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], width))
+    tidy.sum_duplicates()
+    tidy.eliminate_zeros()
+    return tidy
+
+
+def _renumbered(matrix: csr_array, column_of: Ints, width: int) -> csr_array:
+    matrix.data[(column_of == NO_COLUMN)[matrix.indices]] = 0.0
+    matrix.eliminate_zeros()
+    return _tidy(matrix, column_of.astype(matrix.indices.dtype)[matrix.indices], width)
+
+
+def _leaders(matrix: csr_array, rows: Rows, domains: Domains, homes: Ints) -> Ints:
+    """For each variable, the copy that stands for it: a free one, and as far out as can be."""
+    count = matrix.shape[1]
+    pairs = (np.diff(matrix.indptr) == 2) & (rows.lower == 0) & (rows.upper == 0)
+    starts = matrix.indptr[:-1][pairs]
+    starts = starts[matrix.data[starts] == -matrix.data[starts + 1]]
+    one, other = matrix.indices[starts], matrix.indices[starts + 1]
+    if not len(starts):
+        return np.arange(count)
+    ties = csr_array((np.ones(len(starts)), (one, other)), shape=(count, count))
+    _, classes = connected_components(ties, directed=False)
+    order = np.lexsort((homes, ~domains.integer, domains.fixed))
+    _, firsts = np.unique(classes[order], return_index=True)
+    leaders = order[firsts][classes]
+    # Where every copy is fixed, the rows stay as they are: they hold or they do not.
+    return np.where(domains.fixed[leaders], np.arange(count), leaders)
+
+
+def _intersect(own: Domains, leaders: Ints, copies: Ints) -> Domains:
+    """The domains, with each leader's cut down to what all of its copies allow."""
+    lower, upper, integer, fixed = (part.copy() for part in own)
+    np.maximum.at(lower, leaders[copies], own.lower[copies])
+    np.minimum.at(upper, leaders[copies], own.upper[copies])
+    np.logical_or.at(integer, leaders[copies], own.integer[copies])
+    np.logical_or.at(fixed, leaders[copies], own.fixed[copies])
+    lower, upper = round_inward(lower, upper, integer)
+    # Bounds that cross by a rounding error, such as 0.1 + 0.2 and 0.3, agree.
+    touching = (lower > upper) & (lower - upper <= CONSTANT_ROW_TOLERANCE)
+    return Domains(np.where(touching, upper, lower), upper, integer, fixed)

@@ -1,0 +1,176 @@
+"""Reads a Pyomo model into a `Problem`, and keeps the way back to its components."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.core.util import quicksum
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.model.columns import Columns
+from pyomo_isparse.model.decomposition import Decomposition, decompose
+from pyomo_isparse.model.extensive import NO_COLUMN, Extensive, assemble
+from pyomo_isparse.model.nonlinear import Function, sort_terms
+from pyomo_isparse.model.objective import NO_OBJECTIVE, read_objective
+from pyomo_isparse.model.outline import Outline
+from pyomo_isparse.model.rows import read_rows
+from pyomo_isparse.model.slicing import Piece
+from pyomo_isparse.model.structure.detection import find_blocks
+from pyomo_isparse.model.structure.hints import block_positions, first_stage_columns
+from pyomo_isparse.model.structure.incidence import Incidence
+from pyomo_isparse.problem import Floats, Program, Solution
+
+
+class Reading:
+    """A model as arrays, with the Pyomo components that they came from.
+
+    The model's objective is `problem.sense * (problem.offset + problem.first.cost @
+    first_variables)` plus the sum of `block_term(k)`. Where variables are copies of each other,
+    one of them stands for all.
+    """
+
+    def __init__(
+        self, objective: Any, extensive: Extensive, decomposition: Decomposition, notes: list[str]
+    ) -> None:
+        self.problem, self._first_columns, self._parts = decomposition
+        self.objective = objective
+        self.notes = notes
+        self._variables = extensive.variables
+        self._constraints = extensive.constraints
+        self._declared = extensive.declared
+        self._column_of = extensive.column_of
+        self._implied = extensive.implied
+        whole = extensive.program
+        self._lower, self._upper, self._integer = whole.lower, whole.upper, whole.integer
+        self.first_variables = [self._variables[j] for j in self._first_columns.tolist()]
+
+    def block_variables(self, k: int) -> list[Any]:
+        """The variable behind each column of block k."""
+        part = self._parts[k]
+        return [self._variables[j] for j in part.columns] if isinstance(part, Piece) else []
+
+    def block_constraints(self, k: int) -> list[Any]:
+        """The constraint behind each row of block k, less the last rows that tie private copies."""
+        part = self._parts[k]
+        return [self._constraints[i] for i in part.rows] if isinstance(part, Piece) else []
+
+    def block_term(self, k: int) -> Any:
+        """Block k's part of the objective, as a Pyomo expression in the model's own sense."""
+        part, sense = self._parts[k], self.problem.sense
+        if isinstance(part, Function):
+            return quicksum(sense * term.factor * term.expression for term in part.terms)
+        program, variables = part.block.program, self.block_variables(k)
+        costs = (sense * program.cost).tolist()
+        terms = [cost * y for cost, y in zip(costs, variables, strict=True) if cost]
+        if program.hessian is not None:
+            entries = program.hessian.tocoo()
+            halves = (sense * entries.data / 2).tolist()
+            for i, j, half in zip(entries.row, entries.col, halves, strict=True):
+                terms.append(half * variables[i] * variables[j])
+        return quicksum(terms)
+
+    def assignments(self, solution: Solution) -> Iterator[tuple[Any, float]]:
+        """Every free variable that the model uses, with its value in `solution`."""
+        values = np.empty(len(self._variables))
+        values[self._first_columns] = solution.first
+        for part, recourse in zip(self._parts, solution.recourse, strict=True):
+            if isinstance(part, Piece):
+                own = len(part.columns) - part.num_copies
+                values[part.columns[:own]] = recourse[:own]
+        values = np.where(self._integer, np.round(values), values)
+        values = np.clip(values, self._lower, self._upper) + 0.0
+        declared = self._implied.copy()
+        free = self._column_of != NO_COLUMN
+        declared[free] = values[self._column_of[free]]
+        known = np.flatnonzero(~np.isnan(declared))
+        variables = map(self._declared.__getitem__, known.tolist())
+        return zip(variables, declared[known].tolist(), strict=True)
+
+    def load(self, solution: Solution) -> None:
+        """Set the variables' values. As after any Pyomo solve, all others become stale."""
+        assignments = self.assignments(solution)
+        StaleFlagManager.mark_all_as_stale()
+        for variable, value in assignments:
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def start(self) -> Floats:
+        """The first stage's current values, with NaN where no copy of a variable has one."""
+        values = np.full(len(self._variables), np.nan)
+        for j in np.flatnonzero(np.isin(self._column_of, self._first_columns)).tolist():
+            if self._declared[j].value is not None:
+                values[self._column_of[j]] = self._declared[j].value
+        own = np.array([variable.value for variable in self.first_variables], dtype=float)
+        return np.where(np.isnan(own), values[self._first_columns], own)
+
+
+def read(
+    model: Any, *, blocks: Any = None, first_stage: Any = None, clock: Clock | None = None
+) -> Reading:
+    """Read `model` and find its blocks. The model is not changed, and nothing is cached."""
+    clock = clock or Clock()
+    with _collector_paused():
+        outline = Outline(model)
+        active_objective = outline.objective()
+        units = None if blocks is None else block_positions(blocks, outline)
+        columns = Columns(outline, clock)
+        objective = read_objective(active_objective, columns, clock)
+        rows = read_rows(outline, columns, clock)
+        listed = None if first_stage is None else first_stage_columns(first_stage, outline, columns)
+        extensive = assemble(outline, columns, rows, objective, clock, merge_copies=True)
+        nonlinear = sort_terms(objective.terms, extensive, clock)
+        incidence = Incidence(extensive, nonlinear)
+        first = None
+        if listed is not None:
+            listed = extensive.column_of[listed]
+            first = incidence.marked(listed[listed != NO_COLUMN])
+        clock.check()
+        partition = find_blocks(outline, extensive, incidence, units, first, clock)
+        clock.check()
+        parts = decompose(extensive, nonlinear, incidence, partition, objective.sense, clock)
+    notes = list(partition.notes)
+    if extensive.num_merged:
+        notes.insert(0, f"Merged {extensive.num_merged} variables into others that they equal.")
+    return Reading(active_objective, extensive, parts, notes)
+
+
+def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[Program, list[Any]]:
+    """The model's rows as one program at no cost, and the variable behind each column.
+
+    Any objective is ignored. The columns are the free variables in the rows and in
+    `extra_variables`; fixed ones are constants, and copies are not merged.
+    """
+    clock = Clock()
+    with _collector_paused():
+        outline = Outline(model)
+        columns = Columns(outline, clock)
+        extra = np.array(columns.of(list(extra_variables)), dtype=np.int64)
+        mentions = NO_OBJECTIVE._replace(columns=extra, coefficients=np.zeros(len(extra)))
+        rows = read_rows(outline, columns, clock)
+        extensive = assemble(outline, columns, rows, mentions, clock, merge_copies=False)
+    whole, needed = extensive.program, np.flatnonzero(extensive.needed_rows())
+    program = replace(
+        whole,
+        matrix=whole.matrix[needed],
+        row_lower=whole.row_lower[needed],
+        row_upper=whole.row_upper[needed],
+    )
+    return program, extensive.variables
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Reading makes no cycles, and each full collection would visit the whole model."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

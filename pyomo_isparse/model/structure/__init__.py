@@ -1,0 +1,1 @@
+"""Decides which columns form the first stage, and which form each block."""
