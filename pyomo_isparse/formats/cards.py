@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from pyomo_isparse.errors import FormatError
-from pyomo_isparse.formats.text import read_text
+from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED, read_text
 
 #: A bound or right-hand side of this magnitude is absent.
 INFINITY = 1e20
@@ -127,14 +127,16 @@ def _cards(
             ended = True
         elif not started and word in (title, "NAME"):
             yield Card(path, line, fields, title)
+        elif UNDECODED in text and any(UNDECODED in field for field in fields):
+            raise Card(path, line, fields).error(NOT_UTF8)
         elif word in keywords and _opens_section(text, fields):
             yield Card(path, line, fields, word)
         else:
             yield Card(path, line, fields)
         started = True
     if not ended:
-        fault = "the file ends without ENDATA; it may be cut off." if started else "it is empty."
-        raise Card(path, len(lines), []).error(fault)
+        fault = "ends without ENDATA; it may be cut off" if started else "is empty"
+        raise Card(path, len(lines), []).error(f"the file {fault}.")
 
 
 def _opens_section(text: str, fields: list[str]) -> bool:

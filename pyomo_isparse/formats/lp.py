@@ -15,7 +15,7 @@ from scipy.sparse import csc_array
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import quoted
 from pyomo_isparse.formats.listing import Column, Listing, Row
-from pyomo_isparse.formats.text import read_text, split_name
+from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED, read_text, split_name
 
 #: The one warning after which the model still means what the file says.
 _HARMLESS = "the coefficients are summed"
@@ -41,6 +41,9 @@ def read_lp(path: Path) -> Listing:
 def _load(path: Path) -> Any:
     # Non-breaking and other unusual spaces would become part of a name.
     text = re.sub(r"[^\S\n ]", " ", read_text(path))
+    if UNDECODED in text and (bad := re.search(rf"(?m)^[^\\\n]*{UNDECODED}", text)):
+        line = text.count("\n", 0, bad.start()) + 1
+        raise FormatError(f"{path}, line {line}: {NOT_UTF8}")
     highs = highspy.Highs()
     highs.setOptionValue("log_to_console", False)
     highs.setOptionValue("small_matrix_value", 1e-12)

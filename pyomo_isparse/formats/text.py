@@ -9,6 +9,10 @@ from pathlib import Path
 
 from pyomo_isparse.errors import FormatError
 
+#: Harmless in a comment. Elsewhere a guess at the code page could merge or split names.
+UNDECODED = "\ufffd"
+NOT_UTF8 = "this line is not valid UTF-8. Save the file in that encoding."
+
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,15 +43,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with every line ending in a line feed."""
+    """The file's text, with every line ending in a line feed and bad bytes as `UNDECODED`."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        # A legacy code page can only touch names and comments, and Latin-1 keeps names distinct.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
+    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise FormatError(
             f"{path}: this is not a text file, or it is damaged. Save it as UTF-8 or ASCII, "

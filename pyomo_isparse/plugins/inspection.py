@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _HEADER = ("block", "kind", *shape.Size._fields)
-#: How many blocks are printed, and how many characters of each one's linking variables.
-_BLOCKS_SHOWN, _NAMES_WIDTH = 10, 28
+#: How many blocks are printed, and how many characters of each one's name and linking variables.
+_BLOCKS_SHOWN, _NAMES_WIDTH = 10, 32
 
 
 def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspection:
@@ -33,6 +34,12 @@ class Inspection:
         self._problem = reading.problem
         self._first = reading.first_variables
         self._notes = list(reading.notes)
+        # Formulas are named by their abridged text, which can repeat.
+        uses = Counter(block.name for block in self._problem.blocks)
+        self._blocks = {
+            block.name if uses[block.name] == 1 else f"{block.name} #{number}": block
+            for number, block in enumerate(self._problem.blocks)
+        }
 
     @property
     def num_blocks(self) -> int:
@@ -43,12 +50,13 @@ class Inspection:
         """A row for each block, with its kind and its counts."""
         import pandas as pd
 
-        return pd.DataFrame(map(_row, self._problem.blocks), columns=_HEADER).set_index("block")
+        rows = [(name, *_facts(block)) for name, block in self._blocks.items()]
+        return pd.DataFrame(rows, columns=_HEADER).set_index("block")
 
     @property
     def linking(self) -> dict[str, list[Any]]:
         """The first-stage variables that each block uses, by the block's name."""
-        return {b.name: [self._first[i] for i in b.linking] for b in self._problem.blocks}
+        return {name: [self._first[i] for i in b.linking] for name, b in self._blocks.items()}
 
     @property
     def ranges(self) -> dict[str, shape.Range]:
@@ -82,7 +90,10 @@ class Inspection:
         )
 
     def _rows(self, most: int | None, width: int | None) -> list[tuple[str | int, ...]]:
-        return [(*_row(block), self._names(block, width)) for block in self._problem.blocks[:most]]
+        return [
+            (display.shortened(name, width or len(name)), *_facts(block), self._names(block, width))
+            for name, block in list(self._blocks.items())[:most]
+        ]
 
     def _names(self, block: Block | FunctionBlock, width: int | None) -> str:
         names: list[str] = []
@@ -101,9 +112,9 @@ class Inspection:
         return self._notes + [f"Warning: {line}" for line in shape.range_warnings(self._problem)]
 
 
-def _row(block: Block | FunctionBlock) -> tuple[str | int, ...]:
+def _facts(block: Block | FunctionBlock) -> tuple[str | int, ...]:
     size = shape.block_size(block)
     if isinstance(block, FunctionBlock):
-        return block.name, "formula", *size
+        return "formula", *size
     quadratic = block.program.hessian is not None
-    return block.name, ("MI" if size.integer else "") + ("QP" if quadratic else "LP"), *size
+    return ("MI" if size.integer else "") + ("QP" if quadratic else "LP"), *size

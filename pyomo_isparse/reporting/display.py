@@ -42,6 +42,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def shortened(name: str, width: int) -> str:
+    """`name` without its middle, if it is too long. The end usually tells names apart."""
+    start = width // 4
+    return name if len(name) <= width else f"{name[:start]}...{name[start + 3 - width :]}"
+
+
 def percent(share: float) -> str:
     return f"{share:.2%}" if share >= 1e-3 else f"{share:.4%}"
 

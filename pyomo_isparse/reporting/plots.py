@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_isparse.extras import require
 from pyomo_isparse.problem import Block, Floats, Problem
-from pyomo_isparse.reporting.display import counted, percent
+from pyomo_isparse.reporting.display import counted, percent, shortened
 
 if TYPE_CHECKING:
     from pyomo_isparse.reporting.report import Report
@@ -94,10 +94,13 @@ def phase_spans(report: Report) -> Iterator[tuple[str, float, float]]:
 
 def plot_structure(problem: Problem) -> Any:
     """Draw which first-stage variables each block uses, and the matrix of the first few blocks."""
-    _, (linking, matrix) = pyplot().subplots(1, 2, figsize=(10, 4.5), layout="constrained")
-    _draw_linking(linking, problem)
-    _draw_matrix(matrix, problem)
-    return linking
+    panels = [_draw_linking] if problem.blocks else []
+    if not panels or any(isinstance(block, Block) for block in problem.blocks):
+        panels.append(_draw_matrix)
+    figure = pyplot().figure(figsize=(2 + 4 * len(panels), 4.5), layout="constrained")
+    for number, draw in enumerate(panels, 1):
+        draw(figure.add_subplot(1, len(panels), number), problem)
+    return figure.axes[0]
 
 
 def _series(values: Sequence[float | None]) -> Floats:
@@ -115,7 +118,7 @@ def _zoom(axes: Any, report: Report, values: Floats) -> None:
     if np.isnan(marks).all():
         return
     low, high = np.nanmin(marks), np.nanmax(marks)
-    reach = 2 * max(high - low, 0.02 * abs(high))
+    reach = max(high - low, 0.02 * abs(high))
     low, high = max(np.nanmin(values), low - reach), min(np.nanmax(values), high + reach)
     if high - low > 1e-9 * abs(high):
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
@@ -154,9 +157,9 @@ def _draw_matrix(axes: Any, problem: Problem) -> None:
     shared, own = _Picture(height, first_width), _Picture(height, width)
     rows, columns = problem.first.matrix.nonzero()
     shared.mark(rows, columns, _GREY)
-    # A narrow first stage is stretched, so that it can be seen.
-    stretch, left = max(first_width, width / 6, 1), 0
-    ticks = {"first stage": -stretch / 2}
+    # The first stage is stretched or squeezed, so that both it and the blocks can be seen.
+    stretch, left = np.clip(first_width, width / 6, width / 2) or 1, 0
+    ticks = {-stretch / 2: "first stage"}
     for block in blocks:
         rows, columns = block.technology.nonzero()
         shared.mark(top + rows, block.linking[columns], _ORANGE)
@@ -164,7 +167,7 @@ def _draw_matrix(axes: Any, problem: Problem) -> None:
         own.mark(top + rows, left + columns, _BLUE)
         down, across = block.program.matrix.shape
         axes.add_patch(pyplot().Rectangle((left, top - 0.5), across, down, fill=False, lw=0.6))
-        ticks[block.name] = left + across / 2
+        ticks[left + across / 2] = shortened(block.name, 20)
         top, left = top + down, left + across
     shared.show(axes, -stretch, 0)
     own.show(axes, 0, own.columns)
@@ -173,7 +176,7 @@ def _draw_matrix(axes: Any, problem: Problem) -> None:
     axes.set_title(f"Constraint matrix{which}", loc="left")
     axes.set(xlim=(-stretch, width), ylabel="row")
     style = {"rotation": 25, "ha": "right", "fontsize": "small", "parse_math": False}
-    axes.set_xticks(list(ticks.values()), list(ticks), **style)
+    axes.set_xticks(list(ticks), list(ticks.values()), **style)
     axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=6)
 
 

@@ -102,9 +102,7 @@ def _describe_first(first: Program) -> str:
     total, binary = len(first.cost), int(np.count_nonzero(first.binary))
     integer = int(np.count_nonzero(first.integer))
     kinds = {"binary": binary, "integer": integer - binary, "continuous": total - integer}
-    mix = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-    variables = counted(total, "variable") + (f" ({mix})" if mix else "")
-    return f"{variables}, {counted(len(first.row_lower), 'row')}"
+    return f"{counted(total, 'variable')}{_mix(kinds)}, {counted(len(first.row_lower), 'row')}"
 
 
 def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
@@ -120,8 +118,7 @@ def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
         "with integers": integer,
         "given by a formula": len(blocks) - len(programs),
     }
-    mix = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-    yield "Blocks", f"{len(blocks):,} ({mix})"
+    yield "Blocks", f"{len(blocks):,}{_mix(kinds)}"
     each = [_spread([size.linking for size in sizes], "linking variable")]
     if programs:
         each.append(_spread([size.variables for size in programs], "variable"))
@@ -131,6 +128,12 @@ def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
         total = Size(*map(sum, zip(*programs, strict=True)))
         counts = {"variable": total.variables, "row": total.rows, "nonzero": total.nonzeros}
         yield "All blocks", ", ".join(counted(count, noun) for noun, count in counts.items())
+
+
+def _mix(kinds: dict[str, int]) -> str:
+    present = {kind: count for kind, count in kinds.items() if count}
+    parts = [f"{count:,} {kind}" if len(present) > 1 else kind for kind, count in present.items()]
+    return f" ({', '.join(parts)})" if parts else ""
 
 
 def _spread(counts: Sequence[int], noun: str) -> str:

@@ -60,6 +60,15 @@ def test_unreadable_files_are_named(tmp_path, kind, save, message):
         load(tmp_path, FILES[kind], save)
 
 
+@pytest.mark.parametrize("kind", FILES)
+def test_names_must_be_utf8(tmp_path, kind):
+    # In this code page the second byte of the name is a backslash, which starts an LP comment.
+    files = {name: re.sub("far|spare", "表", text) for name, text in FILES[kind].items()}
+    assert "x[表]" in load(tmp_path, files, str.encode)
+    with pytest.raises(FormatError, match=r"line (7|12): .*UTF-8"):
+        load(tmp_path, files, lambda text: text.encode("cp932"))
+
+
 def test_missing_and_unknown_files(tmp_path):
     (tmp_path / "model.txt").write_text(LP)
     for name, message in [("model.txt", "unknown kind"), ("no.lp", "no such"), ("", "a folder")]:

@@ -32,7 +32,7 @@ def problem(link=-400.0, cost=2.0):
 def test_banner_counts_every_kind_of_block():
     assert describe(problem()) == [
         "Objective    maximise",
-        "First stage  3 variables (3 binary), 1 row",
+        "First stage  3 variables (binary), 1 row",
         "Blocks       3 (1 continuous, 1 with integers, 1 given by a formula)",
         "Each block   1 to 3 linking variables, 1 to 2 variables, 1 to 2 rows",
         "All blocks   3 variables, 3 rows, 6 nonzeros",
