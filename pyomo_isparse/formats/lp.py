@@ -12,13 +12,15 @@ import highspy
 import numpy as np
 from scipy.sparse import csc_array
 
-from pyomo_isparse.errors import FormatError
+from pyomo_isparse.errors import FormatError, SolverError
 from pyomo_isparse.formats.cards import quoted
 from pyomo_isparse.formats.listing import Column, Listing, Row
 from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED, read_text, split_name
 
 #: The one warning after which the model still means what the file says.
 _HARMLESS = "the coefficients are summed"
+#: Earlier readers accept a cut-off file, and drop a constant on the left of a row, in silence.
+_OLDEST = (1, 16)
 
 
 def read_lp(path: Path) -> Listing:
@@ -45,6 +47,11 @@ def _load(path: Path) -> Any:
         line = text.count("\n", 0, bad.start()) + 1
         raise FormatError(f"{path}, line {line}: {NOT_UTF8}")
     highs = highspy.Highs()
+    if (highs.versionMajor(), highs.versionMinor()) < _OLDEST:
+        raise SolverError(
+            f"{path}: HiGHS {highs.version()} can misread an LP file without a warning. "
+            "Run `pip install --upgrade highspy`, or use an MPS file."
+        )
     highs.setOptionValue("log_to_console", False)
     highs.setOptionValue("small_matrix_value", 1e-12)
     log: list[str] = []

@@ -1,9 +1,10 @@
 import gzip
 
+import highspy
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_isparse import FormatError
+from pyomo_isparse import FormatError, SolverError
 from pyomo_isparse.formats.loading import load_model
 from tests.formats.samples import LP, changed, content
 
@@ -38,6 +39,12 @@ def test_unnamed_rows_and_repeated_names_are_all_kept(load):
 
 def test_repeated_terms_add_up(load):
     assert load(changed(LP, "<= 9", "+ chairs <= 9"))["rows[wood]"][1]["chairs"] == 3
+
+
+def test_an_old_reader_is_not_trusted(load, monkeypatch):
+    monkeypatch.setattr(highspy.Highs, "versionMinor", lambda _: 15)
+    with pytest.raises(SolverError, match="upgrade highspy"):
+        load(LP)
 
 
 def test_quadratic_objective(load):
