@@ -22,6 +22,8 @@ Flags = NDArray[np.bool_]
 
 #: The most binaries in a table of values, and so in a support or a nonlinear term.
 MAX_SUPPORT = 22
+#: The most by which a solution may miss a row or a bound.
+FEASIBILITY = 1e-6
 
 
 class Status(Enum):
@@ -63,6 +65,22 @@ class Program:
             total += 0.5 * float(values @ (self.hessian @ values))
         return total
 
+    def violation(self, values: Floats, shift: Floats | float = 0.0) -> float:
+        """By how much `values` miss a bound, or a row with `shift` added to it.
+
+        A row's miss is first reduced by what rounding in its terms can explain.
+        """
+        activity = self.matrix @ values + shift
+        miss = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        if miss.max(initial=0.0) > 1e-9:
+            miss -= 1e-9 * (abs(self.matrix) @ np.abs(values) + np.abs(shift))
+        outside = np.maximum(self.lower - values, values - self.upper) - 1e-9 * np.abs(values)
+        return float(np.concatenate([miss, outside]).max(initial=0.0))
+
+    def rounded(self, values: Floats) -> Floats:
+        """`values` with the integer columns at the nearest integer."""
+        return np.where(self.integer, np.round(values) + 0.0, values)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -102,6 +120,21 @@ class Problem:
     blocks: Sequence[Block | FunctionBlock]
     offset: float = 0.0
     sense: int = 1
+
+
+class Minorant(NamedTuple):
+    """Q(x) >= constant + slope @ x, with one slope for each linking variable of a block.
+
+    It must hold wherever the first stage is feasible and integral. With `feasibility`, 0 stands on
+    the left instead, and it must hold wherever the block is feasible too.
+    """
+
+    constant: float
+    slope: Floats
+    feasibility: bool = False
+
+    def at(self, point: Floats) -> float:
+        return self.constant + float(self.slope @ point)
 
 
 class Cut(NamedTuple):

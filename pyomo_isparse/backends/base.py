@@ -11,6 +11,10 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.problem import Floats, Ints, Program, Status
 
 
+class Trouble(Exception):
+    """Decomposition cannot go on safely. The solve catches this, and tries another way."""
+
+
 class MipAnswer(NamedTuple):
     """The end of a MIP solve. `bound` is proven whatever the status (-inf if nothing is)."""
 

@@ -122,11 +122,16 @@ class HighsBackend:
 
     def delete_rows(self, rows: Ints) -> None:
         _require(self._highs.deleteRows(len(rows), rows), "delete rows")
-        self._row_bounds = np.delete(self._row_bounds[0], rows), np.delete(self._row_bounds[1], rows)
+        self._row_bounds = (
+            np.delete(self._row_bounds[0], rows),
+            np.delete(self._row_bounds[1], rows),
+        )
 
     def solve_lp(self, afresh: bool = False) -> Status:
         self._clock.check()
         self._set_integral(False)
+        # Presolve gives no dual ray, but it is another road for a second try.
+        self._highs.setOptionValue("presolve", "on" if afresh else "off")
         if afresh:
             self._highs.clearSolver()
         # For LPs, HiGHS compares its limit with the time of all runs on this object.
@@ -175,7 +180,7 @@ class HighsBackend:
     ) -> MipAnswer:
         highs = self._highs
         self._set_integral(True)
-        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap)
+        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap, presolve="choose")
         highs.clearSolver()
         if start is not None and len(self._integers):
             known = np.flatnonzero(np.isfinite(start))
@@ -233,6 +238,22 @@ class HighsBackend:
         if feasibility in (Status.TIME_LIMIT, Status.INTERRUPTED):
             highs.clearSolver()  # its bound speaks of another objective
         return Status.UNBOUNDED if feasibility is Status.OPTIMAL else feasibility
+
+
+def stay_on_this_thread() -> None:
+    """Keep HiGHS from starting threads of its own under a new worker thread.
+
+    Each thread has its own scheduler, which the first run on that thread sizes.
+    """
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    highs.run()
+
+
+def release_threads() -> None:
+    """End the threads that HiGHS started under this one. It starts them anew when needed."""
+    highspy.Highs.resetGlobalScheduler(True)
 
 
 def _poll(event: Any) -> None:

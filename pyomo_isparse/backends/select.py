@@ -22,5 +22,7 @@ def choose(spec: Any, role: str) -> Solver:
 
     if role == "block":
         # That heuristic alone takes longer than the rest of a small MIP.
-        return HighsSolver(dual_feasibility_tolerance=1e-9, mip_heuristic_run_feasibility_jump=False)
+        return HighsSolver(
+            dual_feasibility_tolerance=1e-9, mip_heuristic_run_feasibility_jump=False
+        )
     return HighsSolver()

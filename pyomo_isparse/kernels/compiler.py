@@ -16,4 +16,6 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, for loops that vectorise only if they never meet a NaN."""
     flags = {"nnan", "nsz", "reassoc", "contract"}
-    return cast(Function, njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function))
+    return cast(
+        Function, njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function)
+    )

@@ -1,18 +1,32 @@
 """From row multipliers to an affine minorant, by weak duality on the original data."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.problem import Floats, Ints
 
 #: A bound on the relative rounding error of the sums below.
 _ROUNDING = 1e-15
+_NEGLIGIBLE = 1e-11
+
+Rows = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
+
+
+def arrays(matrix: csr_array) -> Rows:
+    """The matrix in the one layout that the kernels are compiled for."""
+    return (
+        np.ascontiguousarray(matrix.indptr, np.int32),
+        np.ascontiguousarray(matrix.indices, np.int32),
+        np.ascontiguousarray(matrix.data, np.float64),
+    )
 
 
 @kernel
 def lagrangian(
-    rows: tuple[Ints, Ints, Floats],
-    links: tuple[Ints, Ints, Floats],
+    rows: Rows,
+    links: Rows,
     row_lower: Floats,
     row_upper: Floats,
     lower: Floats,
@@ -71,6 +85,18 @@ def lagrangian(
 
 
 @kernel
+def box_minimum(constant: float, slope: Floats, lower: Floats, upper: Floats) -> float:
+    """The least of constant + slope x within the bounds, less its rounding error."""
+    mass = abs(constant)
+    for j in range(len(slope)):
+        if slope[j] != 0:
+            term = slope[j] * (lower[j] if slope[j] > 0 else upper[j])
+            constant += term
+            mass += abs(term)
+    return constant - _ROUNDING * mass
+
+
+@kernel
 def tidy(
     constant: float,
     slope: Floats,
@@ -78,11 +104,10 @@ def tidy(
     upper: Floats,
     binary: np.ndarray,
     floor: float,
-    negligible: float,
 ) -> tuple[float, Ints, Floats]:
     """The cut constant + slope x in sparse form, given that `floor` is a valid minorant too.
 
-    A term that can move the cut by `negligible` at most leaves its worst case in the constant.
+    A term that can hardly move the cut leaves its worst case in the constant.
     No binary needs to take the cut from its highest value to below the floor, so larger
     coefficients are capped: the cut only rises where that binary holds it at or under the floor.
     """
@@ -91,6 +116,7 @@ def tidy(
         if slope[j] != 0:
             highest += slope[j] * (upper[j] if slope[j] > 0 else lower[j])
     cap = max(highest - floor, 0.0)
+    negligible = _NEGLIGIBLE * min(abs(constant), abs(highest), cap)
     indices = np.empty(len(slope), np.int64)
     coefficients = np.empty(len(slope))
     count = 0

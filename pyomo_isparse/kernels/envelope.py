@@ -278,3 +278,13 @@ def face_value(table: Floats, ceiling: float, point: Floats, most: int) -> float
     for i in range(size):
         value += plane[i] * inside[i]
     return value
+
+
+@kernel
+def vertex_of(point: Floats) -> int:
+    """The table entry of the vertex nearest to `point`."""
+    vertex = 0
+    for i in range(len(point)):
+        if point[i] > 0.5:
+            vertex |= 1 << i
+    return vertex

@@ -230,7 +230,10 @@ def walk(
                 if pivots > 20 + m:  # probably a cycle: take the rows in turn
                     for i in range(m):
                         turn = (i + pivots) % m
-                        if max(floors[turn] - values[turn], values[turn] - ceilings[turn]) > _FEASIBLE:
+                        if (
+                            max(floors[turn] - values[turn], values[turn] - ceilings[turn])
+                            > _FEASIBLE
+                        ):
                             row = turn
                             break
                 wanted = 1.0 if values[row] < floors[row] else -1.0

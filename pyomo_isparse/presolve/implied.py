@@ -122,7 +122,9 @@ def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _En
 
 def _spare(entries: _Entries, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Each side's room less its least activity, and the rounding error of that difference."""
-    terms = entries.value * np.where(entries.value > 0, lower[entries.column], upper[entries.column])
+    terms = entries.value * np.where(
+        entries.value > 0, lower[entries.column], upper[entries.column]
+    )
     count = len(entries.room)
     mass = np.abs(entries.room) + np.bincount(entries.row, np.abs(terms), count)
     return entries.room - np.bincount(entries.row, terms, count), _MARGIN * mass
@@ -153,7 +155,9 @@ def _needed(program: Program, entries: _Entries) -> Floats:
         with np.errstate(invalid="ignore"):
             enough = program.lower[column] - (shortfall + error)[row] / value
         asked = program.lower.copy()
-        np.maximum.at(asked, column[~rising], np.nan_to_num(enough[~rising], nan=np.inf, posinf=np.inf))
+        np.maximum.at(
+            asked, column[~rising], np.nan_to_num(enough[~rising], nan=np.inf, posinf=np.inf)
+        )
         asked = np.where(program.integer, np.ceil(asked), asked)
         upper = np.where(lowerable & np.isfinite(asked), np.minimum(upper, asked), upper)
     return upper

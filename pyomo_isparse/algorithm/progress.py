@@ -1,0 +1,61 @@
+"""The best solution's value and the proven bound, and when they are close enough."""
+
+from __future__ import annotations
+
+import math
+
+from pyomo_isparse.options import Options
+from pyomo_isparse.reporting.monitor import Monitor
+
+
+class Progress:
+    """Both values include the objective's constant, in the minimising sense."""
+
+    def __init__(self, options: Options, monitor: Monitor) -> None:
+        self.bound = -math.inf
+        self.objective = math.inf
+        #: The sum of the sizes of the objective's terms, at the best point known.
+        self.magnitude = 0.0
+        self._options = options
+        self._monitor = monitor
+
+    def noise(self, value: float) -> float:
+        """The gap that rounding alone may leave at an objective of `value`."""
+        return 1e-8 * abs(value) + 1e-11 * self.magnitude + 1e-12
+
+    def allowed(self, value: float) -> float:
+        """The gap that counts as closed at an objective of `value`."""
+        return max(self._options.abs_gap, self._options.rel_gap * abs(value), self.noise(value))
+
+    @property
+    def cutoff(self) -> float:
+        """A bound of this much proves the best solution optimal."""
+        if self.objective == math.inf:
+            return math.inf
+        return self.objective - 0.999 * self.allowed(self.objective)
+
+    @property
+    def closed(self) -> bool:
+        return self.objective < math.inf and self.bound >= self.cutoff
+
+    @property
+    def contradicted(self) -> bool:
+        """Whether the bound exceeds the value of a solution, which no valid cut can cause."""
+        return self.bound - self.objective > 1e-6 * max(self.magnitude, abs(self.objective)) + 1e-9
+
+    def prove(self, bound: float) -> None:
+        self.bound = max(self.bound, bound)
+        self._publish()
+
+    def attain(self, objective: float, magnitude: float) -> None:
+        self.objective, self.magnitude = objective, magnitude
+        self._publish()
+
+    def forget_bound(self) -> None:
+        self.bound = -math.inf
+        self._publish()
+
+    def _publish(self) -> None:
+        objective = self.objective
+        met = objective < math.inf and self.bound >= objective - self.noise(objective)
+        self._monitor.bounds(objective if met else self.bound, objective)

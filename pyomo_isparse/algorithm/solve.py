@@ -1,0 +1,144 @@
+"""Solve a problem: by decomposition where that is exact and may pay, and whole otherwise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_isparse.algorithm.diagnosis import blame
+from pyomo_isparse.algorithm.extensive import solve_extensive
+from pyomo_isparse.algorithm.plan import absorb, inexact_blocks, linear_blocks, why_whole
+from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.backends.highs import release_threads
+from pyomo_isparse.backends.select import choose
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.cuts.registry import check_names
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Block, Floats, Problem, Solution, Status
+from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.reporting.shape import describe, range_warnings
+
+
+def solve(
+    problem: Problem, options: Options, monitor: Monitor, start: Floats | None = None
+) -> Solution | None:
+    """The best solution found. The monitor's report gets the status and the bounds.
+
+    `start` holds first-stage values to try first, NaN where there is none.
+    """
+    check_names(options)
+    choose(options.block_solver, "block")  # a missing solver is an error even if it goes unused
+    monitor.sense = problem.sense
+    monitor.report.num_blocks = len(problem.blocks)
+    if options.tee or options.logfile:
+        for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
+            monitor.say(line)
+    attempts = _Attempts(problem, options, monitor, start)
+    try:
+        status = attempts.run()
+    except Stopped as stop:
+        status = stop.status
+    finally:
+        release_threads()
+    message = attempts.reason
+    if status is Status.INFEASIBLE:
+        with monitor.phase("finish"):
+            message = blame(problem, monitor.clock)
+    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        attempts.solution = None
+        monitor.bounds(-math.inf, math.inf)
+    monitor.stop(status, message)
+    return attempts.solution
+
+
+class _Attempts:
+    """Each way to solve keeps the solution and the bound of the one before."""
+
+    def __init__(
+        self, problem: Problem, options: Options, monitor: Monitor, start: Floats | None
+    ) -> None:
+        self._problem = problem
+        self._options = options
+        self._monitor = monitor
+        self._start = start
+        self._progress = Progress(options, monitor)
+        self.solution: Solution | None = None
+        self.reason = ""
+
+    def run(self) -> Status:
+        problem = self._problem
+        self._monitor.clock.check()
+        if _crossed(problem):
+            return Status.INFEASIBLE
+        reason = why_whole(problem, self._options) if _fits_one_solver(problem) else None
+        if reason is not None:
+            return self._whole(reason)
+        status = self._decomposed(inexact_blocks(problem))
+        if status is Status.FAILED and _fits_one_solver(problem):
+            return self._whole(self.reason)
+        if status is Status.FAILED and linear_blocks(problem):
+            status = self._decomposed(linear_blocks(problem))
+        if status is Status.FAILED and self.solution is not None and self._is_unbounded():
+            return Status.UNBOUNDED
+        if status is Status.FAILED:
+            self.reason = f"Decomposition failed: {self.reason}. Try to rescale the model."
+        return status
+
+    def _decomposed(self, in_master: list[int]) -> Status:
+        from pyomo_isparse.algorithm.decomposition import decompose
+
+        absorbed, start = absorb(self._problem, in_master), self._start
+        if in_master:
+            self._monitor.say(f"{len(in_master)} of the blocks stay in the master.")
+            start = None
+        status, solution, self.reason = decompose(
+            absorbed.problem, self._options, self._monitor, self._progress, start
+        )
+        if solution is not None:
+            self.solution = absorbed.restore(solution)
+        return status
+
+    def _whole(self, reason: str) -> Status:
+        monitor = self._monitor
+        monitor.report.method = "extensive"
+        self.reason = f"Solved as the extensive form: {reason}."
+        monitor.say(f"Solving the extensive form: {reason}.")
+        start = self._start
+        if self.solution is not None:
+            start = np.concatenate([self.solution.first, *self.solution.recourse])
+        with monitor.phase("extensive"):
+            status, solution = solve_extensive(
+                self._problem, self._options, monitor, self._progress, start
+            )
+            monitor.record()
+        self.solution = solution or self.solution
+        if status is Status.INFEASIBLE and self.solution is not None:
+            self._progress.forget_bound()
+            status = Status.FAILED
+        if status is Status.FAILED:
+            self.reason = "The solver failed on the extensive form. Try to rescale the model."
+        return status
+
+    def _is_unbounded(self) -> bool:
+        """For a feasible model: formulas are bounded, so the rest decides."""
+        problem, monitor = self._problem, self._monitor
+        programs = [k for k, block in enumerate(problem.blocks) if isinstance(block, Block)]
+        backend = choose("highs", "master").load(
+            absorb(problem, programs).problem.first, monitor.clock
+        )
+        return backend.solve_lp(afresh=True) is Status.UNBOUNDED
+
+
+def _crossed(problem: Problem) -> bool:
+    programs = [problem.first, *(b.program for b in problem.blocks if isinstance(b, Block))]
+    return any((p.lower > p.upper).any() or (p.row_lower > p.row_upper).any() for p in programs)
+
+
+def _fits_one_solver(problem: Problem) -> bool:
+    """Whether the extensive form is an LP, a MIP or a QP without integers."""
+    if len(linear_blocks(problem)) == len(problem.blocks):
+        return True
+    return not problem.first.integer.any() and all(
+        isinstance(block, Block) and not block.program.integer.any() for block in problem.blocks
+    )

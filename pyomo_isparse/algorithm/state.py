@@ -1,0 +1,161 @@
+"""A decomposition under way: the blocks, the master, and the passes between them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyomo_isparse.algorithm import tasks
+from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.backends.select import choose
+from pyomo_isparse.cuts import automatic, benders
+from pyomo_isparse.masters.layout import Layout, group_blocks
+from pyomo_isparse.masters.master import Master
+from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.options import Options
+from pyomo_isparse.parallel.base import Team
+from pyomo_isparse.problem import FEASIBILITY, Cut, Floats, Program, Solution
+from pyomo_isparse.reporting.monitor import Monitor
+
+
+class Infeasible(Exception):
+    """The master has no feasible point, so the model has none."""
+
+
+class State:
+    """The algorithm reaches the blocks through `team` alone."""
+
+    def __init__(
+        self,
+        first: Program,
+        offset: float,
+        team: Team,
+        options: Options,
+        monitor: Monitor,
+        progress: Progress,
+    ) -> None:
+        self.first = first
+        self.offset = offset
+        self.team = team
+        self.options = options
+        self.monitor = monitor
+        self.progress = progress
+        self.profiles = team.map(tasks.profile)
+        self.integer_recourse = any(profile.integer for profile in self.profiles)
+        self.pool = CutPool(len(self.profiles))
+        self.pool.floors[:] = [profile.floor for profile in self.profiles]
+        kinds = [profile.linking.tobytes() for profile in self.profiles]
+        layout = Layout(first, group_blocks(kinds, len(first.cost)), self.pool)
+        self.solver = choose(options.master_solver, "master")
+        self.master = Master(layout, offset, self.solver, monitor.clock)
+        #: The first stage of the best solution. Its recourse stays with the blocks.
+        self.incumbent: Floats | None = None
+        #: The best bound of the master LP, without branching.
+        self.root_bound = -math.inf
+        self.tabulated = np.zeros(len(self.profiles), bool)
+        #: Called between passes, when the pool and the incumbent are in order.
+        self.after_pass: Callable[[], None] = lambda: None
+        self._block_work = 0.0
+
+    @property
+    def work(self) -> float:
+        """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
+        return self.master.work + self._block_work
+
+    def aim(self, value: float, share: float = 0.02) -> None:
+        """Ignore violations that add up to `share` of the gap allowed at an objective of `value`."""
+        if math.isfinite(value):
+            allowed = min(self.progress.allowed(value), 1e-4 * self.progress.magnitude)
+            self.master.tolerance = share * allowed
+
+    def estimates(self, point: Floats) -> Floats:
+        return self.pool.strongest(point)[0][: self.pool.blocks]
+
+    def sweep(
+        self,
+        step: Callable[..., benders.Found],
+        point: Floats,
+        *arguments: Any,
+        estimates: Floats | None = None,
+        margin: float = 0.0,
+    ) -> tuple[Floats, list[Cut]]:
+        """Run `step` on all blocks, pool the cuts that it finds, and return the values and the cuts.
+
+        A cut must beat the block's estimate by its share of `margin`, or of the master's tolerance.
+        """
+        if estimates is None:
+            estimates = self.estimates(point)
+        levels = estimates + max(margin, self.master.tolerance) / len(estimates)
+        levels += 1e-11 * np.abs(np.nan_to_num(estimates, neginf=0.0))
+        findings = self.team.map(tasks.find, step, point, levels, *arguments)
+        values, found, floors, solves = zip(*findings, strict=True)
+        cuts = [cut for block_cuts in found for cut in block_cuts]
+        self.pool.floors = np.maximum(self.pool.floors, floors)
+        self.pool.shrink(max(5000, 40 * self.pool.blocks))
+        self.pool.add(cuts)
+        seconds = [profile.seconds for profile in self.profiles]
+        self._block_work += 3e-5 * len(findings) + 1e-4 * len(cuts) + float(np.dot(solves, seconds))
+        self.monitor.report.block_solves += sum(solves)
+        self.monitor.report.cuts = self.pool.received
+        self.after_pass()
+        return np.array(values), cuts
+
+    def total(self, point: Floats, values: Floats) -> float:
+        return self.offset + float(self.first.cost @ point) + float(values.sum())
+
+    def magnitude(self, point: Floats, values: Floats) -> float:
+        return float(np.abs(self.first.cost) @ np.abs(point) + np.abs(values).sum())
+
+    def settle(self, point: Floats, exact: bool = True) -> list[Cut]:
+        """Cuts at an integer point, the cheapest kind first. None means that the pool is right there.
+
+        Without `exact`, blocks with integer variables are only relaxed.
+        """
+        point = self.first.rounded(point)
+        estimates = self.estimates(point)
+        if self.tabulated.any():
+            _, cuts = self.sweep(automatic.from_table, point, estimates=estimates)
+            if cuts:
+                return cuts
+        values, cuts = self.sweep(benders.tried, point, estimates=estimates)
+        if np.isnan(values).any() and exact and not cuts and not np.isinf(values).any():
+            values, cuts = self._exact(point)
+        self._consider(point, values)
+        return cuts
+
+    def evaluate(self, point: Floats, force: bool = False) -> float:
+        """The objective at an integer point, which becomes the incumbent if it is better.
+
+        Unless forced, it is infinite wherever the relaxations already rule the point out.
+        """
+        point = self.first.rounded(point)
+        values, _ = self.sweep(benders.tried, point)
+        if np.isinf(values).any():
+            return math.inf
+        if np.isnan(values).any():
+            if not force and self.total(point, self.estimates(point)) >= self.progress.cutoff:
+                return math.inf
+            values, _ = self._exact(point)
+        self._consider(point, values)
+        return self.total(point, values)
+
+    def solution(self) -> Solution | None:
+        if self.incumbent is None:
+            return None
+        with self.monitor.clock.overtime():
+            return Solution(self.incumbent, self.team.map(tasks.kept_columns))
+
+    def _exact(self, point: Floats) -> tuple[Floats, list[Cut]]:
+        return self.sweep(benders.exact, point, 10 * self.master.tolerance / self.pool.blocks)
+
+    def _consider(self, point: Floats, values: Floats) -> None:
+        objective = self.total(point, values)
+        if objective < self.progress.objective and self.first.violation(point) <= FEASIBILITY:
+            with self.monitor.clock.overtime():
+                self.team.map(tasks.keep_trial)
+            self.incumbent = point
+            self.progress.attain(objective, self.magnitude(point, values))
+            self.monitor.record()

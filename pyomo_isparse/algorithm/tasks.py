@@ -1,0 +1,80 @@
+"""Steps that a `Team` runs on every block. Points and levels here are those of the master."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pyomo_isparse.cuts.benders import Found
+from pyomo_isparse.kernels.pooled import neighbours
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.problem import Block, Cut, Floats, Ints
+
+
+class Profile(NamedTuple):
+    """What the algorithm knows about a block without holding it."""
+
+    name: str
+    linking: Ints
+    floor: float
+    integer: bool
+    #: An estimate of the seconds that a solve takes.
+    seconds: float
+
+
+class Finding(NamedTuple):
+    value: float
+    cuts: list[Cut]
+    floor: float
+    solves: int
+
+
+def profile(block: Epigraph) -> Profile:
+    if not isinstance(block.block, Block):
+        return Profile(block.name, block.linking, block.floor, False, 5e-5)
+    program = block.block.program
+    seconds = 2e-4 + 2e-7 * program.matrix.nnz
+    return Profile(block.name, block.linking, block.floor, bool(program.integer.any()), seconds)
+
+
+def find(
+    block: Epigraph, step: Callable[..., Found], point: Floats, levels: Floats, *arguments: Any
+) -> Finding:
+    """Run `step` on the block's part of the point. Only cuts above the block's level come back."""
+    value, cuts = step(block, point[block.linking], levels[block.index], *arguments)
+    return Finding(value, cuts, block.floor, block.new_solves())
+
+
+def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
+    """Solve where the planes so far are lowest. For a monotone block that finds the best floor."""
+    _, slopes = block.planes()
+    if block.table is None and len(slopes):
+        slope = slopes.sum(axis=0)
+        corner = point.copy()
+        corner[block.binary] = block.upper[block.binary]
+        corner[block.binary & (slope > 0)] = block.lower[block.binary & (slope > 0)]
+        block.relaxed(corner)
+    return math.nan, []
+
+
+def trial_columns(block: Epigraph) -> Floats:
+    assert block.trial is not None and block.trial.columns is not None
+    return block.trial.columns
+
+
+def keep_trial(block: Epigraph) -> None:
+    block.kept = trial_columns(block)
+
+
+def kept_columns(block: Epigraph) -> Floats:
+    assert block.kept is not None
+    return block.kept
+
+
+def flips(block: Epigraph, point: Floats) -> tuple[float, Floats]:
+    """A cheap lower bound on the block at an integer point, and one flip away from it."""
+    own = point[block.linking]
+    if block.table is not None:
+        return block.table.value(own), block.table.flips(own)
+    return neighbours(block.pool.arrays(), block.floor, own)

@@ -1,0 +1,244 @@
+"""The master problem on a back end: the first stage, the thetas, and the cuts that matter now."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.backends.base import Backend, Solver, Trouble
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.duality import arrays, lagrangian
+from pyomo_isparse.masters.layout import CutRows, Layout
+from pyomo_isparse.problem import Flags, Floats, Program, Status
+
+#: A cut leaves the LP after being slack in this many solves in a row.
+_LIFE = 6
+#: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
+_RADII = 1e3, 1e9
+
+
+class Relaxation(NamedTuple):
+    """An optimum of the master LP, in the user's units."""
+
+    point: Floats
+    #: The pool's lower bound on each block at the point.
+    estimates: Floats
+    #: Proven over the box that was solved; -inf while the LP is unbounded for lack of cuts.
+    bound: float
+    #: Moving x[j] by d from the bound that reduced[j] favours raises `bound` by |reduced[j] d|.
+    reduced: Floats
+
+
+class Master:
+    def __init__(self, layout: Layout, offset: float, solver: Solver, clock: Clock) -> None:
+        self.layout = layout
+        self.offset = offset
+        #: The violation of cuts that all blocks together may keep.
+        self.tolerance = 0.0
+        #: An estimate of the seconds spent, from counts alone.
+        self.work = 0.0
+        self._solver = solver
+        self._clock = clock
+        self._radius = _RADII[0]
+        self._fixed = len(layout.first.row_lower)
+        self._no_links = arrays(csr_array((0, 0)))
+        self._load()
+
+    def rescale(self, magnitude: float) -> None:
+        """Keep the solver's absolute tolerances small beside an objective of this size."""
+        unit = magnitude / max(self.layout.count, 100)
+        if 0 < unit < math.inf and not 0.1 < unit / self.layout.unit < 10:
+            self.layout.unit = 2.0 ** round(math.log2(unit))
+            self._load()
+
+    def program(self) -> Program:
+        """The master as the back end holds it, with the first stage's own bounds."""
+        return replace(self._program, lower=self.layout.program().lower)
+
+    def solve(
+        self, lower: Floats | None = None, upper: Floats | None = None, cutoff: float = math.inf
+    ) -> Relaxation | None:
+        """The optimum over all cuts of the pool, or None if there is no feasible point.
+
+        It returns early once the bound reaches `cutoff`.
+        """
+        layout = self.layout
+        self._retire()
+        self._set_box(lower, upper)
+        while True:
+            solved = self._solve_lp()
+            if solved is None:
+                return None
+            columns, bound, reduced = solved
+            point = np.clip(columns, self._lower, self._upper)[: layout.width]
+            estimates, rows = layout.violated(columns, self.tolerance)
+            if bound >= cutoff or not self.add(rows):
+                break
+        slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
+        self._ages[: len(slack)] = np.where(slack > 1e-6, self._ages[: len(slack)] + 1, 0)
+        return Relaxation(point, estimates, bound, reduced)
+
+    def probe(self, lower: Floats, upper: Floats) -> float:
+        """A bound over a box, from the cuts that the LP holds now."""
+        self._set_box(lower, upper)
+        solved = self._solve_lp()
+        return math.inf if solved is None else solved[1]
+
+    def add(self, rows: CutRows | None) -> bool:
+        """Put those of `rows` into the LP that it lacks. False if there are none."""
+        if rows is None:
+            return False
+        new = np.array([key not in self._held for key in rows.keys.tolist()])
+        if not new.all():
+            if not new.any():
+                return False
+            rows = CutRows(rows.matrix[new], rows.lower[new], rows.keys[new])
+        upper = np.full(len(rows.lower), np.inf)
+        self.backend.add_rows(rows.matrix, rows.lower, upper)
+        old = self._program
+        self._program = replace(
+            old,
+            matrix=vstack([old.matrix, rows.matrix], format="csr"),
+            row_lower=np.concatenate([old.row_lower, rows.lower]),
+            row_upper=np.concatenate([old.row_upper, upper]),
+        )
+        self._held.update(rows.keys.tolist())
+        self._keys = np.concatenate([self._keys, rows.keys])
+        self._ages = np.concatenate([self._ages, np.zeros(len(upper), np.int64)])
+        return True
+
+    def supporting(self) -> Flags:
+        """The pool's cuts that the LP's rows may rest on."""
+        layout, pool = self.layout, self.layout.pool
+        groups = layout.groups[pool.owners % pool.blocks]
+        alone = np.bincount(layout.groups)[groups] == 1
+        return ~alone | np.isin(pool.keys + layout.width + groups, self._keys)
+
+    def release(self) -> Backend:
+        """The back end with the first stage's own bounds, ready for a MIP solve."""
+        self._set_box(None, None)
+        return self.backend
+
+    def widen(self) -> None:
+        """Enlarge the box around an unbounded LP, whose cuts have nothing more to say."""
+        self._radius *= 100
+        if self._radius > _RADII[1]:
+            raise Trouble("the master problem stays unbounded")
+
+    def _load(self) -> None:
+        self._program = self.layout.program()
+        if np.abs(self._program.cost).max() >= 1e15:
+            raise Trouble("the costs span too many orders of magnitude")
+        self.backend = self._solver.load(self._program, self._clock)
+        self._keys = np.empty(0, np.int64)
+        self._ages = np.empty(0, np.int64)
+        self._held: set[int] = set()
+
+    def _retire(self) -> None:
+        old = self._ages >= _LIFE
+        if old.sum() <= max(20, 0.1 * len(old)):
+            return
+        self.backend.delete_rows(self._fixed + np.flatnonzero(old))
+        kept = np.concatenate([np.ones(self._fixed, bool), ~old])
+        program = self._program
+        self._program = replace(
+            program,
+            matrix=program.matrix[kept],
+            row_lower=program.row_lower[kept],
+            row_upper=program.row_upper[kept],
+        )
+        self._held.difference_update(self._keys[old].tolist())
+        self._keys, self._ages = self._keys[~old], self._ages[~old]
+
+    def _set_box(self, lower: Floats | None, upper: Floats | None) -> None:
+        layout, first = self.layout, self.layout.first
+        floors = layout.totals(layout.pool.floors)
+        self._lower = np.concatenate([first.lower if lower is None else lower, floors])
+        self._upper = self._program.upper.copy()
+        self._upper[: layout.width] = first.upper if upper is None else upper
+        self.backend.set_bounds(self._lower, self._upper)
+
+    def _solve_lp(self) -> tuple[Floats, float, Floats] | None:
+        """The columns, the bound and the reduced costs."""
+        backend, statuses = self.backend, []
+        for afresh in (False, True):
+            statuses.append(backend.solve_lp(afresh))
+            self._count_work()
+            if statuses[-1] is Status.OPTIMAL and (proven := self._proven()):
+                return backend.values(), *proven
+            if statuses[-1] is Status.INFEASIBLE and self._refuted():
+                return None
+            if statuses[-1] is Status.UNBOUNDED:
+                return self._solve_boxed()
+        if statuses[-1] is Status.INFEASIBLE and statuses[0] is not Status.OPTIMAL:
+            return None
+        raise Trouble("the master LP could not be solved reliably")
+
+    def _solve_boxed(self) -> tuple[Floats, float, Floats]:
+        width = self.layout.width
+        centre = np.clip(0.0, self._lower, self._upper)
+        while True:
+            lower = np.where(np.isinf(self._lower), centre - self._radius, self._lower)
+            upper = np.where(np.isinf(self._upper), centre + self._radius, self._upper)
+            lower[width:] = np.where(np.isinf(self._lower), -1e3 * self._radius, lower)[width:]
+            upper[width:] = np.inf
+            self.backend.set_bounds(lower, upper)
+            solved = self.backend.solve_lp(afresh=True) is Status.OPTIMAL
+            columns = self.backend.values() if solved else None
+            self.backend.set_bounds(self._lower, self._upper)
+            if columns is not None:
+                return columns, -math.inf, np.zeros(width)
+            self.widen()
+
+    def _proven(self) -> tuple[float, Floats] | None:
+        """The bound by weak duality, which holds however far the solver is from the optimum."""
+        layout, program = self.layout, self._program
+        if not isinstance(self.backend, HighsBackend):
+            return self.offset + layout.unit * self.backend.objective(), np.zeros(layout.width)
+        duals = self.backend.duals()
+        duals[np.isinf(np.where(duals > 0, program.row_lower, program.row_upper))] = 0.0
+        # Each theta's rows may weigh 1 together at most. Rounding can leave them a hair above.
+        weight = duals @ program.matrix
+        excess = weight[layout.width :].max()
+        if excess > 1:
+            duals, weight = duals / excess, weight / excess
+        value, doubt = self._dual_value(program.cost, duals)
+        if doubt > 1e-6:
+            return None
+        reduced = (program.cost - weight)[: layout.width] * layout.unit
+        return self.offset + layout.unit * value, reduced
+
+    def _refuted(self) -> bool:
+        ray = self.backend.ray() if isinstance(self.backend, HighsBackend) else None
+        if ray is None or not ray.any():
+            return False
+        value, doubt = self._dual_value(np.zeros(len(self._lower)), ray / np.abs(ray).max())
+        return value > 1e-9 and doubt <= 1e-6
+
+    def _dual_value(self, cost: Floats, duals: Floats) -> tuple[float, float]:
+        program = self._program
+        no_links = np.zeros(len(duals) + 1, np.int32), *self._no_links[1:]
+        return lagrangian(
+            arrays(program.matrix),
+            no_links,
+            program.row_lower,
+            program.row_upper,
+            self._lower,
+            self._upper,
+            np.full(len(cost), -1),
+            cost,
+            cost,
+            duals,
+            1e-4,
+            np.empty(0),
+        )
+
+    def _count_work(self) -> None:
+        matrix = self._program.matrix
+        pivots = self.backend.iterations() if isinstance(self.backend, HighsBackend) else 100
+        self.work += 1e-3 + 2e-7 * matrix.nnz + pivots * (1e-5 + 4e-9 * matrix.nnz)

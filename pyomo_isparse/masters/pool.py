@@ -1,0 +1,86 @@
+"""Every cut that the blocks have sent, whether or not the master LP holds it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pyomo_isparse.kernels.duality import Rows
+from pyomo_isparse.kernels.pool import strongest
+from pyomo_isparse.problem import Cut, Floats, Ints
+
+
+class CutPool:
+    """Cuts by owner: block k owns its optimality cuts, and `blocks + k` its feasibility cuts."""
+
+    def __init__(self, blocks: int) -> None:
+        self.blocks = blocks
+        self.floors = np.full(blocks, -np.inf)
+        self.rows: Rows = np.zeros(1, np.int32), np.empty(0, np.int32), np.empty(0)
+        self.constants = np.empty(0)
+        self.owners = np.empty(0, np.int64)
+        #: A random name for each cut. The sum of several names the row that adds them up.
+        self.keys = np.empty(0, np.int64)
+        self.used = np.empty(0, np.int64)
+        self.tick = 0
+        #: Cuts received, and the blocks that have sent a feasibility cut.
+        self.received = 0
+        self.infeasible = np.zeros(blocks, bool)
+        self._random = np.random.default_rng(0)
+
+    def __len__(self) -> int:
+        return len(self.constants)
+
+    def add(self, cuts: Sequence[Cut]) -> None:
+        if not cuts:
+            return
+        starts, indices, slopes = self.rows
+        ends = starts[-1] + np.cumsum([len(cut.indices) for cut in cuts])
+        self.rows = (
+            np.concatenate([starts, ends], dtype=np.int32),
+            np.concatenate([indices, *(cut.indices for cut in cuts)], dtype=np.int32),
+            np.concatenate([slopes, *(cut.coefficients for cut in cuts)]),
+        )
+        owners = np.array([cut.block + self.blocks * cut.feasibility for cut in cuts])
+        self.infeasible[owners[owners >= self.blocks] - self.blocks] = True
+        self.constants = np.concatenate([self.constants, [cut.constant for cut in cuts]])
+        self.owners = np.concatenate([self.owners, owners])
+        self.keys = np.concatenate([self.keys, self._random.integers(1, 2**62, len(cuts))])
+        self.used = np.concatenate([self.used, np.full(len(cuts), self.tick)])
+        self.received += len(cuts)
+
+    def strongest(self, point: Floats) -> tuple[Floats, Ints]:
+        """For each owner, the height of its highest cut and that cut; -1 where none beats the floor."""
+        heights = np.concatenate([self.floors, np.zeros(self.blocks)])
+        chosen = np.full(2 * self.blocks, -1)
+        strongest(self.rows, self.constants, self.owners, point, heights, chosen)
+        self.tick += 1
+        self.used[chosen[chosen >= 0]] = self.tick
+        return heights, chosen
+
+    def shrink(self, most: int) -> None:
+        """With more than `most` cuts, drop the third that has gone longest without use."""
+        if len(self) <= most:
+            return
+        kept = self.used >= np.quantile(self.used, 1 / 3)
+        starts, indices, slopes = self.rows
+        lengths = np.diff(starts)
+        entries = np.repeat(kept, lengths)
+        starts = np.concatenate([[0], np.cumsum(lengths[kept])], dtype=np.int32)
+        self.rows = starts, indices[entries], slopes[entries]
+        self.constants, self.owners = self.constants[kept], self.owners[kept]
+        self.keys, self.used = self.keys[kept], self.used[kept]
+
+    def cuts(self, places: Iterable[int]) -> list[Cut]:
+        starts, indices, slopes = self.rows
+        return [
+            Cut(
+                int(self.owners[c] % self.blocks),
+                indices[starts[c] : starts[c + 1]].astype(np.int64),
+                slopes[starts[c] : starts[c + 1]].copy(),
+                float(self.constants[c]),
+                bool(self.owners[c] >= self.blocks),
+            )
+            for c in places
+        ]

@@ -1,0 +1,110 @@
+"""All that is known about one block. Cut families and support rules work on this."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.duality import box_minimum, tidy
+from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.base import Exact, Oracle
+from pyomo_isparse.oracles.minorants import Minorants
+from pyomo_isparse.oracles.table import Table
+from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, Program
+
+
+class Epigraph:
+    """The set theta >= Q(x) of one block, with x its linking variables.
+
+    Plugins may rely on `name`, `lower`, `upper`, `integer`, `binary`, `floor`, `value`, `tangent`
+    and `planes`. A point has one entry for each linking variable.
+    """
+
+    def __init__(
+        self,
+        index: int,
+        block: Block | FunctionBlock,
+        oracle: Oracle,
+        first: Program,
+        options: Options,
+        clock: Clock,
+    ) -> None:
+        self.index = index
+        self.block = block
+        self.oracle = oracle
+        self.first = first
+        self.options = options
+        self.clock = clock
+        self.name = block.name
+        self.linking = block.linking
+        self.lower, self.upper = first.lower[block.linking], first.upper[block.linking]
+        self.integer = first.integer[block.linking]
+        self.binary = self.integer & (self.lower >= 0) & (self.upper <= 1)
+        #: A lower bound on Q, which rises as planes are found.
+        self.floor = oracle.floor()
+        self.pool = Minorants(len(block.linking))
+        self.table: Table | None = None
+        #: What cut families keep between rounds, each under a key of its own.
+        self.memory: dict[Any, Any] = {}
+        #: The block's solution at the point that was tried last, and at the incumbent.
+        self.trial: Exact | None = None
+        self.kept: Floats | None = None
+        #: Solves made for this block by anything but its oracle.
+        self.other_solves = 0
+        self._solves_told = 0
+
+    def value(self, point: Floats) -> float:
+        """The block's relaxation at `point`: infinite where it is infeasible, and never above Q."""
+        return self.relaxed(np.ascontiguousarray(point, float))[0]
+
+    def tangent(self, point: Floats) -> Minorant:
+        """The Benders cut at `point`."""
+        return self.relaxed(np.ascontiguousarray(point, float))[1]
+
+    def planes(self) -> tuple[Floats, Floats]:
+        """The Benders cuts so far: their constants, and their slopes with a row for each."""
+        return self.pool.dense()
+
+    def relaxed(self, point: Floats) -> tuple[float, Minorant]:
+        """Ask the oracle, and remember its plane."""
+        value, plane = self.oracle.relaxed(point)
+        self.learn(plane)
+        return value, plane
+
+    def learn(self, plane: Minorant) -> None:
+        if not plane.feasibility:
+            lowest = box_minimum(plane.constant, plane.slope, self.lower, self.upper)
+            self.floor = max(self.floor, lowest)
+            if self.table is None:
+                self.pool.add(*self._tidy(plane))
+
+    def adopt(self, table: Table) -> None:
+        self.table = table
+        if table.floor < math.inf:
+            self.floor = max(self.floor, table.floor)
+
+    def cuts(self, plane: Minorant, point: Floats, level: float) -> list[Cut]:
+        """`plane` as a cut for the master, if it rises above `level` at `point`."""
+        constant, indices, slopes = self._tidy(plane)
+        height = constant + float(slopes @ point[indices])
+        if plane.feasibility:
+            if height <= 0:
+                return []
+            size = float(np.abs(slopes).max(initial=0.0)) or constant
+            constant, slopes = constant / size, slopes / size
+        elif height <= level:
+            return []
+        return [Cut(self.index, self.linking[indices], slopes, constant, plane.feasibility)]
+
+    def new_solves(self) -> int:
+        """Solves since the last call."""
+        told, self._solves_told = self._solves_told, self.oracle.solves + self.other_solves
+        return self._solves_told - told
+
+    def _tidy(self, plane: Minorant) -> tuple[float, Any, Floats]:
+        floor = 0.0 if plane.feasibility else self.floor
+        floor = floor if self.options.presolve else -math.inf
+        return tidy(plane.constant, plane.slope, self.lower, self.upper, self.binary, floor)

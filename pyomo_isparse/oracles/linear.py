@@ -1,0 +1,204 @@
+"""The oracle of a block that is an LP, a MIP or a convex QP.
+
+A cut never rests on a solver's word. It is rebuilt from the row multipliers by weak duality, on the
+block's own data, which makes it valid whether or not the multipliers are optimal.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, identity
+
+from pyomo_isparse.backends.base import Backend, Trouble
+from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.kernels.duality import arrays, lagrangian
+from pyomo_isparse.oracles.base import Exact
+from pyomo_isparse.oracles.shared import SharedProgram
+from pyomo_isparse.presolve.implied import Recourse
+from pyomo_isparse.presolve.scaling import cost_unit
+from pyomo_isparse.problem import FEASIBILITY, Floats, Minorant, Program, Status
+
+#: How far multipliers may miss dual feasibility, relative to their terms plus `_NOISE`.
+_DOUBT = 1e-6
+_NOISE = 1e-2
+
+
+class LinearOracle:
+    """See `Oracle`. The solver sees costs divided by `unit`, which brings them near 1."""
+
+    def __init__(
+        self, name: str, recourse: Recourse, shared: SharedProgram, bunch: Hashable | None = None
+    ) -> None:
+        program = recourse.program
+        self.name = name
+        self.recourse = recourse
+        self.unit = cost_unit(program)
+        self.solves = 0
+        hessian = None if program.hessian is None else program.hessian / self.unit
+        self._scaled = replace(program, cost=program.cost / self.unit, hessian=hessian)
+        self._rows, self._links = arrays(program.matrix), arrays(recourse.technology)
+        self._moving = bool((recourse.switch >= 0).any())
+        self._integer = bool(program.integer.any())
+        self._void = bool(
+            (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
+        )
+        self._shared = shared
+        self._bunch = bunch
+        if bunch is not None and hessian is None:
+            shared.join(bunch, self._scaled.cost)
+        self._solved: Backend | None = None
+
+    def floor(self) -> float:
+        program, cost = self.recourse.program, self.recourse.program.cost
+        upper = program.upper + np.maximum(self.recourse.step, 0.0)
+        used = cost != 0
+        return float(cost[used] @ np.where(cost > 0, program.lower, upper)[used])
+
+    def at(self, point: Floats) -> Program:
+        """The block at `point`, with scaled costs."""
+        scaled, recourse = self._scaled, self.recourse
+        shift = recourse.technology @ point
+        upper = scaled.upper
+        if self._moving:
+            upper = np.maximum(upper + recourse.step * point[recourse.switch], scaled.lower)
+        sides = scaled.row_lower - shift, scaled.row_upper - shift
+        return Program(
+            scaled.cost, scaled.lower, upper, scaled.integer, scaled.matrix, *sides, scaled.hessian
+        )
+
+    def relaxed(self, point: Floats) -> tuple[float, Minorant]:
+        self.solves += 1
+        if self._void:
+            return math.inf, Minorant(1.0, np.zeros(len(point)), feasibility=True)
+        if self._shared.bunches(self._bunch) and (found := self._bunched(point)):
+            return found
+        backend = self._solved = self._shared.holding(self.at(point))
+        for afresh in (False, True):
+            status = backend.solve_lp(afresh)
+            if status is Status.OPTIMAL:
+                value, minorant = backend.objective() * self.unit, self._tangent(backend)
+                if minorant is not None and (afresh or self._touches(minorant, point, value)):
+                    return value, minorant
+            elif status is Status.INFEASIBLE:
+                proof = self._proof(backend.ray(), point) or self._proof(
+                    self._elastic(point), point
+                )
+                if proof is not None:
+                    return math.inf, proof
+        outcome = "is unbounded" if status is Status.UNBOUNDED else "could not be solved reliably"
+        raise Trouble(f"the relaxation of block {self.name} {outcome}")
+
+    def attained(self, point: Floats) -> Exact | None:
+        columns = self._shared.columns if self._solved is None else self._solved.values()
+        program = self.at(point)
+        value = program.value(columns) * self.unit
+        if self._integer:
+            if np.abs(columns - program.rounded(columns)).max() > 1e-9:
+                return None
+            columns = program.rounded(columns)
+        if program.violation(columns) > FEASIBILITY:
+            return None
+        return Exact(-math.inf, value, columns)
+
+    def exact(self, point: Floats, tolerance: float) -> Exact:
+        self.solves += 1
+        program, slack = self.at(point), tolerance / self.unit
+        answer = solve_integral(
+            self._shared.holding(program),
+            program,
+            self._shared.clock,
+            lambda value, bound: value - bound <= 1.01 * slack + 1e-9 * abs(bound) < math.inf,
+            (0.0, slack),
+        )
+        if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            raise Stopped(answer.status)
+        if answer.status is Status.INFEASIBLE:
+            return Exact(math.inf, math.inf, None)
+        if answer.status is not Status.OPTIMAL or answer.values is None:
+            raise Trouble(f"block {self.name} could not be solved reliably")
+        value = program.value(answer.values) * self.unit
+        return Exact(answer.bound * self.unit, value, answer.values)
+
+    def _bunched(self, point: Floats) -> tuple[float, Minorant] | None:
+        shared, cost = self._shared, self._scaled.cost
+        if not shared.holds(self._bunch, point) and not shared.solve_bunch(
+            self._bunch, point, self.at(point)
+        ):
+            return None
+        value = float(cost @ shared.columns) * self.unit
+        minorant = self._dual_plane(cost, shared.price(cost), self.unit, doubt=1e-9)
+        hit = minorant is not None and self._touches(minorant, point, value)
+        shared.score(hit)
+        self._solved = None
+        return (value, minorant) if hit and minorant is not None else None
+
+    def _touches(self, minorant: Minorant, point: Floats, value: float) -> bool:
+        error = abs(minorant.at(point) - value)
+        return error <= 1e-8 * (abs(value) + abs(minorant.constant)) + 1e-11 * self.unit
+
+    def _tangent(self, backend: Backend) -> Minorant | None:
+        cost, hessian = self._scaled.cost, self._scaled.hessian
+        if hessian is None:
+            return self._dual_plane(cost, backend.duals(), self.unit)
+        # A convex cost lies above its tangent, so a minorant of that LP is one of the QP.
+        columns = backend.values()
+        bend = hessian @ columns
+        plane = self._dual_plane(cost + bend, backend.duals(), self.unit)
+        drop = 0.5 * float(columns @ bend) * self.unit
+        return None if plane is None else plane._replace(constant=plane.constant - drop)
+
+    def _dual_plane(
+        self, cost: Floats, duals: Floats, unit: float, doubt: float = _DOUBT
+    ) -> Minorant | None:
+        scaled, recourse = self._scaled, self.recourse
+        slope = np.empty(recourse.technology.shape[1])
+        constant, found = lagrangian(
+            self._rows,
+            self._links,
+            scaled.row_lower,
+            scaled.row_upper,
+            scaled.lower,
+            scaled.upper,
+            recourse.switch,
+            recourse.step,
+            cost,
+            duals,
+            _NOISE,
+            slope,
+        )
+        if found > doubt or not math.isfinite(constant):
+            return None
+        slope *= unit
+        return Minorant(constant * unit, slope)
+
+    def _proof(self, ray: Floats | None, point: Floats) -> Minorant | None:
+        """The feasibility cut of `ray`, if it is valid and cuts `point` off."""
+        if ray is None or not ray.any():
+            return None
+        nothing = np.zeros(len(self._scaled.cost))
+        plane = self._dual_plane(nothing, ray / np.abs(ray).max(), 1.0, doubt=0.1 * _DOUBT)
+        if plane is None or plane.at(point) <= 1e-9 + 1e-13 * abs(plane.constant):
+            return None
+        return plane._replace(feasibility=True)
+
+    def _elastic(self, point: Floats) -> Floats | None:
+        """Duals of the least total violation of the rows: a ray, for solvers that give none."""
+        program = self.at(point)
+        count, width = program.matrix.shape
+        slacks = identity(count, format="csr")
+        elastic = Program(
+            np.concatenate([np.zeros(width), np.ones(2 * count)]),
+            np.concatenate([program.lower, np.zeros(2 * count)]),
+            np.concatenate([program.upper, np.full(2 * count, np.inf)]),
+            np.zeros(width + 2 * count, bool),
+            csr_array(hstack([program.matrix, slacks, -slacks], format="csr")),
+            program.row_lower,
+            program.row_upper,
+        )
+        backend = self._shared.solver.load(elastic, self._shared.clock)
+        return backend.duals() if backend.solve_lp() is Status.OPTIMAL else None

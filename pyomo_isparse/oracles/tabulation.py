@@ -1,0 +1,173 @@
+"""A linear block's value at every vertex of its cube, by the compiled Gray-code simplex."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.gray import Moves, walk
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.presolve.implied import Recourse
+from pyomo_isparse.problem import Floats, Ints, Program, Status
+
+#: Steps between two clean tableaus, and the seconds of work between two looks at the clock.
+_STRIDE = 512
+_LEG = 0.1
+_SAMPLES = 6
+#: The solver fills in this many entries that the walk could not certify, or this share of all.
+_REPAIRS = 4096
+_REPAIR_SHARE = 0.01
+
+
+class _Dense(NamedTuple):
+    """A scaled block. Bounds cover columns, then rows; their last axis is (slopes, constant)."""
+
+    matrix: Floats
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    unit: float
+
+
+def step_seconds(program: Program) -> float:
+    """An estimate of the time that one vertex takes."""
+    rows = int((np.diff(program.matrix.indptr) > 1).sum())
+    return 3e-7 + 1e-9 * (rows + 8) * len(program.cost) * max(1.0, rows / 40)
+
+
+def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
+    """The relaxation's value at every vertex, or None if too much of it stays uncertified."""
+    size = oracle.recourse.technology.shape[1]
+    linear = oracle.recourse.program.hessian is None
+    table = walked(oracle.recourse, clock) if linear else np.full(1 << size, math.nan)
+
+    def solved(vertex: int) -> float:
+        return oracle.relaxed(((vertex >> np.arange(size)) & 1).astype(float))[0]
+
+    for vertex in np.random.default_rng(0).integers(len(table), size=min(_SAMPLES, size)):
+        value, entry = solved(int(vertex)), table[vertex]
+        if not math.isnan(entry) and not math.isclose(
+            entry, value, rel_tol=1e-6, abs_tol=1e-8 * oracle.unit
+        ):
+            table[:] = math.nan
+    missing = np.flatnonzero(np.isnan(table))
+    if linear and len(missing) > max(_REPAIRS, _REPAIR_SHARE * len(table)):
+        return None
+    for vertex in missing:
+        table[vertex] = solved(int(vertex))
+    return table
+
+
+def walked(recourse: Recourse, clock: Clock) -> Floats:
+    """What the walk alone certifies. The other entries are NaN."""
+    dense = _dense(recourse)
+    rows, columns = dense.matrix.shape
+    table = np.full(1 << recourse.technology.shape[1], math.nan)
+    place = _dual_feasible_basis(dense, clock)
+    if place is None:
+        return table
+    clean = np.zeros((columns, -(-(rows + 1) // 16) * 16))
+    clean[:, :rows], clean[:, rows] = dense.matrix.T, dense.cost
+    lower, upper = dense.lower[:, -1].copy(), dense.upper[:, -1].copy()
+    moves = _moves(dense)
+    leg = max(1, int(_LEG / step_seconds(recourse.program)))
+    for first in range(0, len(table), leg):
+        clock.check()
+        walk(clean, lower, upper, moves, place, first, min(first + leg, len(table)), _STRIDE, table)
+    table *= dense.unit
+    # A column whose bounds cross may rest at one of them unnoticed.
+    for room in dense.upper[:columns] - dense.lower[:columns]:
+        if room[-1] + room[:-1].clip(max=0).sum() < -1e-9:
+            rooms = room[-1:]
+            for step in room[:-1]:
+                rooms = np.concatenate([rooms, rooms + step])
+            table[rooms < -1e-9] = math.nan
+            table[rooms < -1e-5] = math.inf
+    return table
+
+
+def _dense(recourse: Recourse) -> _Dense:
+    program = recourse.program
+    matrix, links = program.matrix.toarray(), recourse.technology.toarray()
+    count, size = len(program.cost), links.shape[1]
+    slopes = np.vstack([np.zeros((count, size)), -links])
+    lower = np.column_stack([slopes, np.concatenate([program.lower, program.row_lower])])
+    upper = np.column_stack([slopes, np.concatenate([program.upper, program.row_upper])])
+    moving = np.flatnonzero(recourse.switch >= 0)
+    upper[moving, recourse.switch[moving]] = recourse.step[moving]
+
+    # A row in one column becomes that column's bound, where the place is free.
+    kept = np.ones(len(lower), bool)
+    for row in np.flatnonzero((matrix != 0).sum(axis=1) == 1):
+        column = int(np.flatnonzero(matrix[row])[0])
+        entry = matrix[row, column]
+        sides = lower[count + row] / entry, upper[count + row] / entry
+        pairs = zip((lower, upper), sides if entry > 0 else sides[::-1], strict=True)
+        finite = [(bounds, side) for bounds, side in pairs if math.isfinite(side[-1])]
+        if all(math.isinf(bounds[column, -1]) for bounds, _ in finite):
+            kept[count + row] = False
+            for bounds, side in finite:
+                bounds[column] = side
+    matrix, lower, upper = matrix[kept[count:]], lower[kept], upper[kept]
+
+    row_unit = _power(np.abs(matrix).max(axis=1, initial=0.0))
+    matrix = matrix / row_unit[:, None]
+    column_unit = _power(np.abs(matrix).max(axis=0, initial=0.0))
+    factors = np.concatenate([column_unit, 1 / row_unit])[:, None]
+    lower, upper, cost = lower * factors, upper * factors, program.cost / column_unit
+    # Small right-hand sides are raised, to keep the feasibility tolerance small beside them.
+    sides = np.abs(np.concatenate([lower, upper]))
+    reach = float(_power(np.minimum(sides.max(initial=0.0, where=sides < math.inf), 1.0)))
+    unit = float(_power(np.abs(cost).max(initial=0.0)))
+    return _Dense(matrix / column_unit, cost / unit, lower / reach, upper / reach, unit * reach)
+
+
+def _power(sizes: Floats) -> Floats:
+    """The nearest powers of two, which scale without rounding; 1 for a size of zero."""
+    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
+
+
+def _moves(dense: _Dense) -> Moves:
+    lower, upper = dense.lower[:, :-1], dense.upper[:, :-1]
+    moved = (lower != 0) | (upper != 0)
+    variables, bits = np.nonzero(moved)
+
+    def starts(counts: Ints) -> Ints:
+        return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+    return (
+        starts(moved.sum(axis=1)),
+        bits.copy(),
+        lower[variables, bits],
+        upper[variables, bits],
+        starts(moved.sum(axis=0)),
+        np.nonzero(moved.T)[1].copy(),
+    )
+
+
+def _dual_feasible_basis(dense: _Dense, clock: Clock) -> Ints | None:
+    """Dual feasibility depends only on which bounds are finite, so any feasible sides will do."""
+    rows, columns = dense.matrix.shape
+    lower = np.where(np.isfinite(dense.lower[:, -1]), -1.0, -math.inf)
+    upper = np.where(np.isfinite(dense.upper[:, -1]), 1.0, math.inf)
+    program = Program(
+        dense.cost,
+        lower[:columns],
+        upper[:columns],
+        np.zeros(columns, bool),
+        csr_array(dense.matrix),
+        lower[columns:],
+        upper[columns:],
+    )
+    backend = HighsBackend(program, clock, dual_feasibility_tolerance=1e-10)
+    basis = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
+    if basis is None:
+        return None
+    place = np.full(columns + rows, -1)
+    place[np.where(basis < 0, columns - 1 - basis, basis)] = 0
+    return place

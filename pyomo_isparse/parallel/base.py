@@ -1,0 +1,23 @@
+"""What the algorithm needs from whoever holds the blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Team(Protocol):
+    """Runs one step on every block."""
+
+    #: How many blocks can be worked on at once.
+    workers: int
+
+    def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """`task(epigraph, *arguments)` for each block, in the order of the blocks.
+
+        The task is a module-level function, and its arguments and results can be pickled.
+        """
+
+    def close(self) -> None: ...

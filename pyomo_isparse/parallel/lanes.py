@@ -1,0 +1,92 @@
+"""Builds the blocks' oracles, in lanes that share a solver object."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.backends.base import Solver
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.function import FunctionOracle
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.oracles.shared import SharedProgram
+from pyomo_isparse.presolve.implied import Recourse, tighten, unchanged
+from pyomo_isparse.presolve.scaling import cost_unit
+from pyomo_isparse.problem import Block, FunctionBlock, Program
+
+#: Blocks are cut into at least this many lanes. Results depend on the lanes, not on the threads.
+_LANES = 8
+
+
+def build_lanes(
+    blocks: Mapping[int, Block | FunctionBlock],
+    first: Program,
+    solver: Solver,
+    options: Options,
+    clock: Clock,
+    workers: int,
+) -> list[list[Epigraph]]:
+    """The epigraphs of `blocks`, which are given by index. One thread at a time works on a lane."""
+    lanes: list[list[Epigraph]] = []
+    families: dict[bytes, list[tuple[bytes, int, Recourse]]] = {}
+    for index, block in blocks.items():
+        clock.check()
+        if isinstance(block, FunctionBlock):
+            oracle = FunctionOracle(block, clock)
+            lanes.append([Epigraph(index, block, oracle, first, options, clock)])
+            continue
+        recourse = _recourse(block, first, options)
+        program = recourse.program
+        hessian = None if program.hessian is None else program.hessian / cost_unit(program)
+        family = families.setdefault(_digest(program.matrix, program.integer, hessian), [])
+        family.append((_bunch(recourse), index, recourse))
+
+    longest = -(-len(blocks) // max(_LANES, 2 * workers))
+    for family in families.values():
+        family.sort(key=lambda member: member[:2])
+        pieces = -(-len(family) // max(longest, 4))
+        for piece in np.array_split(np.arange(len(family)), pieces):
+            clock.check()
+            shared = SharedProgram(solver, clock)
+            lanes.append([])
+            for bunch, index, recourse in (family[at] for at in piece):
+                block = blocks[index]
+                linear = LinearOracle(block.name, recourse, shared, bunch + _digest(block.linking))
+                lanes[-1].append(Epigraph(index, block, linear, first, options, clock))
+    return sorted(lanes, key=len, reverse=True)
+
+
+def twin_key(recourse: Recourse) -> bytes:
+    """Equal for blocks that are the same function of their linking variables."""
+    program = recourse.program
+    return _bunch(recourse) + _digest(program.matrix, program.cost, program.hessian)
+
+
+def _recourse(block: Block, first: Program, options: Options) -> Recourse:
+    if not options.presolve:
+        return unchanged(block)
+    lower, upper = first.lower[block.linking], first.upper[block.linking]
+    return tighten(block, lower, upper, first.integer[block.linking] & (lower >= 0) & (upper <= 1))
+
+
+def _bunch(recourse: Recourse) -> bytes:
+    program = recourse.program
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    return _digest(*bounds, recourse.technology, recourse.switch, recourse.step)
+
+
+def _digest(*parts: Any) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        if part is not None:
+            sparse = isinstance(part, csr_array)
+            digest.update(repr(part.shape).encode())
+            for array in (part.indptr, part.indices, part.data) if sparse else (part,):
+                digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()

@@ -1,0 +1,95 @@
+"""Blocks on the threads of this process."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+from pyomo_isparse.backends.highs import stay_on_this_thread
+from pyomo_isparse.backends.select import choose
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.parallel.base import Result
+from pyomo_isparse.parallel.lanes import build_lanes
+from pyomo_isparse.problem import Block, FunctionBlock, Program
+
+#: Under this many seconds a block, threads lose more to the interpreter lock than they gain.
+_WORTH_A_THREAD = 3e-4
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ThreadTeam:
+    """See `Team`. It holds the given blocks, and returns results in the order of their indices."""
+
+    def __init__(
+        self,
+        blocks: Mapping[int, Block | FunctionBlock],
+        first: Program,
+        options: Options,
+        clock: Clock,
+    ) -> None:
+        solver = choose(options.block_solver, "block")
+        self.workers = (options.threads or available_cores()) if solver.threadsafe else 1
+        self._clock = clock
+        self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers)
+        self._places = {index: place for place, index in enumerate(sorted(blocks))}
+        self._pool: ThreadPoolExecutor | None = None
+
+    def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
+        results: list[Any] = [None] * len(self._places)
+        waiting = deque(self._lanes)
+
+        def run(lane: list[Epigraph]) -> None:
+            for block in lane:
+                self._clock.check()
+                results[self._places[block.index]] = task(block, *arguments)
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        lane = waiting.popleft()
+                    except IndexError:
+                        return
+                    run(lane)
+            finally:
+                waiting.clear()  # after an error, the other threads take nothing new
+
+        if self.workers == 1 or len(waiting) < 2:
+            drain()
+            return results
+        # This thread starts alone, and calls the others once the blocks prove slow enough.
+        helpers = []
+        began, done = time.perf_counter(), 0
+        try:
+            while waiting and not helpers:
+                for block in waiting.popleft():
+                    run([block])
+                    done += 1
+                    if not helpers and time.perf_counter() - began > _WORTH_A_THREAD * (done + 4):
+                        helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
+            drain()
+        finally:
+            waiting.clear()
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown()
+            self._pool = None
+
+    def _threads(self) -> ThreadPoolExecutor:
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.workers - 1, "isparse", stay_on_this_thread)
+        return self._pool

@@ -1,0 +1,115 @@
+"""The log: lines of text, and a table of bounds that keeps moving during long work."""
+
+from __future__ import annotations
+
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TextIO
+
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.reporting.report import Round
+
+_COLUMNS = "{:>8}  {:<9} {:>15} {:>15} {:>9} {:>8} {:>9} {:>7}"
+_HEADER = _COLUMNS.format("time", "phase", "bound", "objective", "gap", "cuts", "solves", "nodes")
+#: Seconds between rows: at least the first within a phase, and at most the second.
+_PACE = 1.0, 3.0
+_BEAT = 0.25
+
+
+class Log:
+    """On a terminal, the line under the last row is redrawn with the present state."""
+
+    def __init__(self, tee: bool, path: str | None, now: Callable[[], Round]) -> None:
+        self._tee = tee
+        self._path = path
+        self._now = now
+        self._streams: list[TextIO] = []
+        self._terminal: TextIO | None = None
+        self._lock = threading.RLock()
+        self._last: Round | None = None
+        self._unwritten: Round | None = None
+        self._headed = False
+        self._done = threading.Event()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with ExitStack() as exits:
+            exits.callback(self._streams.clear)
+            if self._path is not None:
+                try:
+                    self._streams.append(exits.enter_context(open(self._path, "w")))
+                except OSError as error:
+                    raise OptionError(
+                        f"Cannot write the logfile {self._path}: {error.strerror}. "
+                        "Give a path in a folder that exists."
+                    ) from error
+            if self._tee:
+                self._streams.append(sys.stdout)
+                self._terminal = sys.stdout if sys.stdout.isatty() else None
+            if self._streams:
+                heart = threading.Thread(target=self._beat, name="isparse-log", daemon=True)
+                heart.start()
+                exits.callback(self._draw, "")
+                exits.callback(heart.join)
+                exits.callback(self._done.set)
+            yield
+
+    def say(self, line: str) -> None:
+        with self._lock:
+            self._flush()
+            self._write(line)
+
+    def offer(self, row: Round) -> None:
+        """Write a row, unless the last one is too recent. A phase's last row is always written."""
+        with self._lock:
+            if self._unwritten is not None and self._unwritten.phase != row.phase:
+                self._flush()
+            self._unwritten = row
+            if self._last is None or row.time - self._last.time >= _PACE[0]:
+                self._flush()
+
+    def close_with(self, summary: str) -> None:
+        self._done.set()
+        self.say("\n" + summary)
+
+    def _flush(self) -> None:
+        row, self._unwritten = self._unwritten, None
+        if row is not None:
+            if not self._headed:
+                self._write("\n" + _HEADER)
+            self._headed, self._last = True, row
+            self._write(_format(row))
+
+    def _beat(self) -> None:
+        while not self._done.wait(_BEAT):
+            with self._lock:
+                row = self._now()
+                if self._done.is_set():
+                    return
+                if row.time - (self._last.time if self._last else 0.0) >= _PACE[1]:
+                    self._unwritten = row
+                    self._flush()
+                else:
+                    self._draw(_format(row)[:79])
+
+    def _write(self, line: str) -> None:
+        self._draw("")
+        for stream in self._streams:
+            print(line, file=stream, flush=True)
+
+    def _draw(self, line: str) -> None:
+        if self._terminal is not None:
+            print("\r\x1b[K" + line, end="", file=self._terminal, flush=True)
+
+
+def _format(row: Round) -> str:
+    def number(value: float) -> str:
+        return f"{value:.9g}" if math.isfinite(value) else "-"
+
+    gap = f"{row.gap:.3%}" if row.gap < 10 else "-"
+    bounds = number(row.bound), number(row.objective)
+    counts = row.cuts, row.block_solves, row.nodes
+    return _COLUMNS.format(f"{row.time:.1f}s", row.phase, *bounds, gap, *counts)

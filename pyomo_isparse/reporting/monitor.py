@@ -1,0 +1,93 @@
+"""The clock, the report and the log of one solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Status
+from pyomo_isparse.reporting.log import Log
+from pyomo_isparse.reporting.report import Report, Round
+
+
+class Monitor:
+    """While it is entered, Ctrl-C is a request to stop and the log keeps moving."""
+
+    def __init__(self, options: Options) -> None:
+        self.clock = Clock(options.time_limit)
+        self.report = Report()
+        #: 1 if the user minimises, -1 if the user maximises.
+        self.sense = 1
+        self._log = Log(options.tee, options.logfile, self._now)
+        self._phase = ""
+        self._since = 0.0
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Monitor:
+        with ExitStack() as exits:
+            exits.enter_context(self._log.running())
+            exits.enter_context(self.clock.catching_interrupts())
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with self._exits:
+            if kind is None:
+                self._log.close_with(str(self.report))
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Charge the time inside to `name`, less that of phases within it."""
+        outer = self._enter(name)
+        try:
+            yield
+        finally:
+            self._enter(outer)
+
+    def say(self, line: str) -> None:
+        self._log.say(line)
+
+    def bounds(self, bound: float, objective: float) -> None:
+        """Take the current bound and objective, both in the minimising sense."""
+        self.report.bound = self.in_sense(bound)
+        self.report.objective = self.in_sense(objective)
+
+    def in_sense(self, value: float) -> float | None:
+        """A minimising value as the user sees it; None if it is infinite."""
+        return float(self.sense * value) + 0.0 if math.isfinite(value) else None
+
+    def record(self) -> None:
+        """End a round: a row for the history, and perhaps for the log."""
+        row = self._now()
+        self.report._rounds.append(row)
+        self._log.offer(row)
+
+    def stop(self, status: Status, message: str = "") -> None:
+        self.report.status = status.value
+        self.report.message = message
+
+    def _enter(self, name: str) -> str:
+        now, times, left = self.clock.elapsed(), self.report.times, self._phase
+        if left:  # time between phases goes to the next one
+            times[left] += now - self._since
+            self._since = now
+        if name:
+            times.setdefault(name, 0.0)
+        self._phase = name
+        return left
+
+    def _now(self) -> Round:
+        report = self.report
+        return Round(
+            self.clock.elapsed(),
+            self._phase or "setup",
+            -self.sense * math.inf if report.bound is None else report.bound,
+            self.sense * math.inf if report.objective is None else report.objective,
+            report.gap,
+            report.cuts,
+            report.block_solves,
+            report.nodes,
+        )
