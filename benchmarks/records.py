@@ -36,6 +36,8 @@ class Record:
     root_bound: float | None = None
     #: Pairs of time and bound.
     history: list[list[float]] = field(default_factory=list)
+    #: Whether the time includes compiling a kernel.
+    compiled: bool = False
     peak_memory: float | None = None
     model_memory: float | None = None
     machine: str = ""

@@ -22,7 +22,7 @@ from benchmarks.isolation import Run, fork, isolate, megabytes
 from benchmarks.methods import BASELINE, Method
 from benchmarks.records import Record, Results
 
-#: Between them these call every compiled kernel that the benchmarks use.
+#: Between them these call the kernels of the default method.
 WARM_UP = ["lla-60-24-8-0.2-s1", "snip-8-16-4-s1", "cap-6-8-6-s1", "sslp-4-8-4", "flow-5-12-4-s1"]
 
 
@@ -99,6 +99,9 @@ class _Host:
             for label in sorted(self.plan.labels, key=_turn):
                 if self.plan.is_due(name, label):
                     record = self._run(name, instance, label)
+                    if record.compiled and self.plan.warm_up:
+                        print(f"{name}, {label}: a kernel was compiled, so the run is repeated.")
+                        record = self._run(name, instance, label)
                     self.plan.results.append(record)
                     print(tables.progress_line(record), flush=True)
 

@@ -54,7 +54,7 @@ def runs(records: list[Record]) -> str:
             *(record.instance, record.method, record.status),
             *(number(record.objective, ".8g"), number(record.bound, ".8g")),
             _verdict(record, records),
-            number(record.time, ".1f"),
+            number(record.time, ".1f") + " with compilation" * record.compiled,
             number(None if record.gap is None else 100 * record.gap, ".3f"),
             number(record.nodes, "d"),
             ", ".join(f"{name} {time:.1f}" for name, time in record.phases.items() if time >= 0.05),

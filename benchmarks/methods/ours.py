@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import pyomo.environ as pyo
@@ -35,22 +36,35 @@ def strengthen(model: Any, run: Run) -> None:
     options = _options(run) | {"time_limit": run.limit / 2}
     pyo.TransformationFactory("isparse.strengthen").apply_to(model, **options)
     highs.solve(model, run, {"strengthen": run.elapsed()})
+    run.report(compiled=_compiled())
 
 
 def _options(run: Run) -> dict[str, Any]:
     return {"time_limit": run.limit, "threads": run.cores, "tee": True} | run.options
 
 
+def _compiled() -> bool:
+    """Whether numba compiled a kernel in this process, for want of it in its cache."""
+    return any(
+        value.stats.cache_misses
+        for name, module in list(sys.modules.items())
+        if name.startswith("pyomo_isparse.kernels.")
+        for value in vars(module).values()
+        if type(value).__name__ == "CPUDispatcher"
+    )
+
+
 def _finish(run: Run, report: Any) -> None:
     run.finish(
         report.status,
-        message=report.message or ("extensive form" if report.method == "extensive" else ""),
+        message=report.message,
         objective=report.objective,
         bound=report.bound,
         nodes=report.nodes,
         phases=report.times,
         lp_bound=report.lp_bound,
         root_bound=report.root_bound,
+        compiled=_compiled(),
     )
     rounds = zip(report.history["time"], report.history["bound"], strict=True)
     run.report(history=[[time, bound] for time, bound in rounds if math.isfinite(bound)])
