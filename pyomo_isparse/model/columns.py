@@ -105,7 +105,9 @@ def _domain(
     if variable.fixed:
         if variable.value is None or not math.isfinite(variable.value):
             raise unset_error(variable)
-        return variable.value, variable.value, False, True
+        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
+        fractional = abs(variable.value - round(variable.value)) > INTEGRALITY_TOLERANCE
+        return variable.value, variable.value, fractional and variable.is_integer(), True
     key = id(variable.domain)
     if key not in intervals:
         intervals[key] = _interval(variable)

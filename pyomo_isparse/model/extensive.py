@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.columns import Columns, Domains, round_inward
 from pyomo_isparse.model.objective import Objective
-from pyomo_isparse.model.outline import Outline
+from pyomo_isparse.model.outline import Outline, listing
 from pyomo_isparse.model.rows import Rows
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
 
@@ -54,6 +54,17 @@ class Extensive:
             | (program.row_lower > CONSTANT_ROW_TOLERANCE)
             | (program.row_upper < -CONSTANT_ROW_TOLERANCE)
         )
+
+    def notes(self) -> list[str]:
+        """Lines for the log."""
+        notes = []
+        if self.num_merged:
+            notes.append(f"Merged {self.num_merged} variables into others that they equal.")
+        crossed = np.flatnonzero(self.program.lower > self.program.upper)
+        if len(crossed):
+            names = listing([self.variables[j] for j in crossed])
+            notes.append(f"No value fits the bounds, domain and equal variables of {names}.")
+        return notes
 
 
 def assemble(
@@ -148,12 +159,14 @@ def _leaders(matrix: csr_array, rows: Rows, domains: Domains, homes: Ints) -> In
 
 def _intersect(own: Domains, leaders: Ints, copies: Ints) -> Domains:
     """The domains, with each leader's cut down to what all of its copies allow."""
-    lower, upper, integer, fixed = (part.copy() for part in own)
+    lower, upper = own.lower.copy(), own.upper.copy()
+    integer, fixed = own.integer.copy(), own.fixed.copy()
     np.maximum.at(lower, leaders[copies], own.lower[copies])
     np.minimum.at(upper, leaders[copies], own.upper[copies])
     np.logical_or.at(integer, leaders[copies], own.integer[copies])
     np.logical_or.at(fixed, leaders[copies], own.fixed[copies])
     lower, upper = round_inward(lower, upper, integer)
+    integer |= fixed & (lower == np.round(lower))
     # Bounds that cross by a rounding error, such as 0.1 + 0.2 and 0.3, agree.
     touching = (lower > upper) & (lower - upper <= CONSTANT_ROW_TOLERANCE)
     return Domains(np.where(touching, upper, lower), upper, integer, fixed)

@@ -109,6 +109,7 @@ class Evaluator:
 
     def __init__(self, formula: Formula, positions: Mapping[int, int]) -> None:
         self._formula = _with_common_denominators(formula)
+        self._positions = positions
         forms: dict[tuple[Any, ...], int] = {}
         parts = [part for part in self._formula.parts() if part.linear]
         self._slots = {id(part): forms.setdefault(part.form(), len(forms)) for part in parts}
@@ -117,6 +118,10 @@ class Evaluator:
         for slot, form in enumerate(forms):
             for column, coefficient in form[1:]:
                 self._matrix[slot, positions[column]] += coefficient
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The slots are keyed by identity, so a copy must work out its own.
+        return Evaluator, (self._formula, self._positions)
 
     def __call__(self, points: Floats) -> Floats:
         values = np.empty(len(points))
@@ -169,8 +174,7 @@ def _vectorised(node: Any) -> Callable[..., Any] | None:
     if isinstance(node, relational_expr.InequalityExpression):
         return _less(node.strict)
     if isinstance(node, relational_expr.RangedExpression):
-        above, below = map(_less, node.strict)
-        return lambda lower, body, upper: above(lower, body) & below(body, upper)
+        return functools.partial(_between, *map(_less, node.strict))
     return _OPERATIONS.get(type(node))
 
 
@@ -178,13 +182,21 @@ def _less(strict: bool) -> np.ufunc:
     return np.less if strict else np.less_equal
 
 
+def _between(above: np.ufunc, below: np.ufunc, lower: Any, body: Any, upper: Any) -> Any:
+    return above(lower, body) & below(body, upper)
+
+
+def _fold(operation: np.ufunc, *values: Any) -> Any:
+    return functools.reduce(operation, values)
+
+
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     numeric_expr.ProductExpression: np.multiply,
     numeric_expr.DivisionExpression: np.divide,
     numeric_expr.PowExpression: np.power,
     numeric_expr.Expr_ifExpression: np.where,
-    numeric_expr.MaxExpression: lambda *values: functools.reduce(np.maximum, values),
-    numeric_expr.MinExpression: lambda *values: functools.reduce(np.minimum, values),
+    numeric_expr.MaxExpression: functools.partial(_fold, np.maximum),
+    numeric_expr.MinExpression: functools.partial(_fold, np.minimum),
     relational_expr.EqualityExpression: np.equal,
 }
 

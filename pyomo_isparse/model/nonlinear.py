@@ -101,7 +101,8 @@ def _convex_part(
     if column is None:
         return quadratic, narrow
     reached = frozenset().union(*(_support(term, extensive) for term in terms))
-    drawn, left = list(terms), []
+    drawn = list(terms)
+    left: list[Term] = []
     for term in narrow:
         fits = affine_factors(term) is not None and _support(term, extensive) <= reached
         (drawn if fits else left).append(term)

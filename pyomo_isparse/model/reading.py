@@ -124,6 +124,7 @@ def read(
         rows = read_rows(outline, columns, clock)
         listed = None if first_stage is None else first_stage_columns(first_stage, outline, columns)
         extensive = assemble(outline, columns, rows, objective, clock, merge_copies=True)
+        del rows, columns
         nonlinear = sort_terms(objective.terms, extensive, clock)
         incidence = Incidence(extensive, nonlinear)
         first = None
@@ -134,10 +135,7 @@ def read(
         partition = find_blocks(outline, extensive, incidence, units, first, clock)
         clock.check()
         parts = decompose(extensive, nonlinear, incidence, partition, objective.sense, clock)
-    notes = list(partition.notes)
-    if extensive.num_merged:
-        notes.insert(0, f"Merged {extensive.num_merged} variables into others that they equal.")
-    return Reading(active_objective, extensive, parts, notes)
+    return Reading(active_objective, extensive, parts, extensive.notes() + partition.notes)
 
 
 def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[Program, list[Any]]:

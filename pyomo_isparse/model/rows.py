@@ -7,6 +7,7 @@ from array import array
 from typing import Any, NamedTuple
 
 import numpy as np
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.expr.relational_expr import EqualityExpression, InequalityExpression
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
@@ -74,13 +75,21 @@ class _RowReader:
         walker = Walker()
         add, variables, nonlinear = walker.add, walker.variables, walker.nonlinear
         lowers, uppers, ends = [], [], []
-        start, most, unbounded = len(self.indices), 16 * BATCH, -math.inf
+        start, most, infinity = len(self.indices), 16 * BATCH, math.inf
         for constraint in constraints:
             relation = constraint.expr
             kind = relation.__class__
             try:
                 if kind is InequalityExpression or kind is EqualityExpression:
-                    lower, upper = _add_relation(add, relation, kind, unbounded)
+                    left, right = relation.args
+                    equal = kind is EqualityExpression
+                    # A number on the left is a bound, so that the signs stay as written.
+                    if left.__class__ in native_numeric_types:
+                        lower = float(left) - add(right, 1.0)
+                        upper = lower if equal else infinity
+                    else:
+                        upper = 0.0 - add(left, 1.0) - add(right, -1.0)
+                        lower = upper if equal else -infinity
                 else:
                     lower, upper = _add_range(walker, constraint)
                 if nonlinear:
@@ -101,16 +110,6 @@ class _RowReader:
         self.lower.fromlist(lowers)
         self.upper.fromlist(uppers)
         return len(ends)
-
-
-def _add_relation(add: Any, relation: Any, kind: type, unbounded: float) -> tuple[float, float]:
-    """Collect a two-sided relation. A number on the left is a bound, so signs stay as written."""
-    left, right = relation.args
-    if left.__class__ is float or left.__class__ is int:
-        bound = left - add(right, 1.0)
-        return bound, (bound if kind is EqualityExpression else math.inf)
-    bound = 0.0 - add(left, 1.0) - add(right, -1.0)
-    return (bound if kind is EqualityExpression else unbounded), bound
 
 
 def _add_range(walker: Walker, constraint: Any) -> tuple[float, float]:

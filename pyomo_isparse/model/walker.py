@@ -6,7 +6,7 @@ This runs once for each side of each row, so the commonest shapes are tested fir
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from pyomo.common.errors import PyomoException
@@ -23,7 +23,6 @@ from pyomo.core.expr.numeric_expr import (
     SumExpression,
 )
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
-from pyomo.repn import generate_standard_repn
 
 from pyomo_isparse.errors import ModelError
 
@@ -127,10 +126,14 @@ def constant(node: Any) -> float:
         return float(node() if callable(node) else value(node))
     if node.is_variable_type():
         return float(node.value)
-    if not node.is_numeric_type():
-        return float(value(node))
-    # Unlike `value`, this needs no value for a free variable that is multiplied by zero.
-    return float(generate_standard_repn(node, quadratic=False).constant)
+    with suppress(*DATA_ERRORS):
+        return float(value(node, exception=False))
+    # That also needs values where they do not matter: beside a zero, or in a branch not taken.
+    if node.is_named_expression_type():
+        return constant(node.expr)
+    if isinstance(node, Expr_ifExpression):
+        return constant(node.args[1 if constant(node.args[0]) else 2])
+    return float(node._apply_operation([constant(a) if is_fixed(a) else 1.0 for a in node.args]))
 
 
 def is_fixed(node: Any) -> bool:

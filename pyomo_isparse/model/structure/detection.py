@@ -14,7 +14,7 @@ from pyomo_isparse.model.structure.incidence import FIRST, Incidence, Partition
 from pyomo_isparse.problem import Flags
 
 #: How much better the matrix's split must score to replace the model's own blocks.
-DECLARED_ADVANTAGE = 1.5
+DECLARED_ADVANTAGE = 1.7
 
 
 def find_blocks(
@@ -45,11 +45,11 @@ def find_blocks(
 
 
 def _detected(declared: list[Partition], incidence: Incidence, clock: Clock) -> Partition:
-    plain = [partition for partition in declared if _is_plain(partition)]
-    if plain:
-        return _finest(plain)
     scores = [incidence.score(partition) for partition in declared]
     best = max(scores, default=0.0)
+    independent = [p for p in declared if best == 0 and _is_independent(p, incidence)]
+    if independent:
+        return _finest(independent)
     found = flat.best_split(incidence, DECLARED_ADVANTAGE * best, clock)
     if found is not None:
         return found
@@ -61,11 +61,13 @@ def _detected(declared: list[Partition], incidence: Incidence, clock: Clock) -> 
     return Partition(np.full(incidence.num_columns, FIRST))
 
 
-def _is_plain(partition: Partition) -> bool:
-    """Whether the Pyomo blocks are beyond doubt the intended ones."""
-    sizes = np.bincount(partition.labels + 1, minlength=2)
-    even = sizes[1:].max() <= flat.CONVINCING_SHARE * sizes[1:].sum()
-    return bool(partition.num_blocks > 1 and even and sizes[1:].sum() >= 2 * sizes[0])
+def _is_independent(partition: Partition, incidence: Incidence) -> bool:
+    """Whether there are several blocks, which need no first stage and hold most of the model."""
+    return (
+        partition.num_blocks > 1
+        and np.mean(partition.labels != FIRST) >= flat.CONVINCING_SHARE
+        and not len(incidence.integer_quadratic_blocks(partition.labels))
+    )
 
 
 def _finest(partitions: list[Partition]) -> Partition:
@@ -77,7 +79,7 @@ def _around(first: Flags, declared: list[Partition], incidence: Incidence) -> Pa
     """The blocks that a given first stage leaves: the model's own, if they need no other."""
     others = ~first & (incidence.degrees > 0)
     fitting = [p for p in declared if p.num_blocks > 1 and (p.labels[others] != FIRST).all()]
-    return _finest(fitting) if fitting else flat.split(incidence, first)
+    return _finest(fitting) if fitting else flat.split(incidence, first, complete=True)
 
 
 def _check_quadratic_blocks(

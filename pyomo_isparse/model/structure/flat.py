@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -23,8 +24,11 @@ CONVINCING_SHARE = 2 / 3
 PROPOSALS = 6
 
 
-def split(incidence: Incidence, first: Flags) -> Partition:
-    """The connected components without `first`, less those that are better left in it."""
+def split(incidence: Incidence, first: Flags, *, complete: bool = False) -> Partition:
+    """The connected components without `first`, less those that are better left in it.
+
+    `complete` says that the user listed the first stage, so that only trivial pieces join it.
+    """
     labels = incidence.components(first | (incidence.degrees == 0))
     inside = labels != FIRST
 
@@ -36,8 +40,11 @@ def split(incidence: Incidence, first: Flags) -> Partition:
     folded = linear & (total(inside) == 1) & (weights <= TRIVIAL_ROWS)
     if folded.all() and len(folded) <= MOST_TRIVIAL_BLOCKS:
         return Partition(labels)
-    # A small piece with integer columns beside large blocks is a part of the first stage.
-    folded |= linear & (total(incidence.integer) > 0) & (weights < _typical(weights) / 4)
+    if not complete:
+        # Pieces with integer columns that are small, or the exception, belong to the first stage.
+        discrete = total(incidence.integer) > 0
+        rare = 3 * weights[discrete].sum() < weights.sum()
+        folded |= discrete & linear & (rare | (4 * weights < _typical(weights)))
     labels[inside] = np.where(folded[labels[inside]], FIRST, labels[inside])
     return Partition(compact(labels))
 
@@ -54,7 +61,7 @@ def best_split(incidence: Incidence, to_beat: float, clock: Clock) -> Partition 
         if key in tried or not first.any() or (guess and 1 - first.mean() < CONVINCING_SHARE):
             continue
         tried.add(key)
-        if guess and incidence.promise(first, first) <= to_beat:
+        if incidence.promise(first, linking=first & guess) <= to_beat:
             continue
         partition = split(incidence, first)
         shares, _ = incidence.weigh(partition)
@@ -76,7 +83,7 @@ def _first_stages(incidence: Incidence) -> Iterator[Flags]:
     integer = incidence.integer
     yield integer
     yield incidence.binary
-    for proposal in (*_by_family(incidence), *_by_degree(incidence.degrees)):
+    for proposal in chain(_by_family(incidence), _by_degree(incidence.degrees)):
         yield proposal
         yield proposal | integer
     yield integer | _in_longest_rows(incidence, integer)
@@ -95,10 +102,11 @@ def _by_family(incidence: Incidence) -> Iterator[Flags]:
     _, families, sizes = np.unique(incidence.families, return_inverse=True, return_counts=True)
     mean_degrees = np.bincount(families, incidence.degrees) / sizes
     for rank in (-mean_degrees, sizes):
-        order = np.argsort(rank, kind="stable")[:PROPOSALS]
-        for count, family in enumerate(order, start=1):
-            yield np.isin(families, order[:count])
-            yield families == family
+        accumulated = np.zeros(len(families), dtype=bool)
+        for family in np.argsort(rank, kind="stable")[:PROPOSALS]:
+            accumulated = accumulated | (alone := families == family)
+            yield accumulated
+            yield alone
 
 
 def _in_longest_rows(incidence: Incidence, first: Flags) -> Flags:

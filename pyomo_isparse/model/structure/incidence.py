@@ -50,9 +50,11 @@ class Incidence:
         self.integer, self.binary = program.integer, program.binary
         self.families = extensive.families
         width = max(self.num_columns, 1)
-        pairs = np.union1d(*(quadratic.groups * width + side for side in quadratic[2:4]))
-        rows = np.repeat(np.arange(self.num_real_rows), np.diff(program.matrix.indptr))
-        self.rows = np.concatenate([rows, self.num_real_rows + pairs // width])
+        pairs = np.union1d(
+            quadratic.groups * width + quadratic.left, quadratic.groups * width + quadratic.right
+        )
+        lengths = np.append(np.diff(program.matrix.indptr), np.bincount(pairs // width))
+        self.rows = np.repeat(np.arange(len(lengths)), lengths)
         self.columns = np.concatenate([program.matrix.indices, pairs % width])
         self.degrees = np.bincount(self.columns, minlength=self.num_columns)
         self.quadratic = self.marked(pairs % width)
@@ -97,13 +99,13 @@ class Incidence:
     def score(self, partition: Partition) -> float:
         """From 0 to 1: high for many even blocks that hold most of the model.
 
-        One block that holds everything gets half of what many small ones get.
+        One block that holds everything gets a quarter of what many small ones get.
         """
         first = partition.labels == FIRST
         shares, linking = self.weigh(partition)
         if not linking.any() or len(self.integer_quadratic_blocks(partition.labels)):
             return 0.0
-        return float(shares @ (1 - shares / 2)) * self.promise(first, linking)
+        return float(shares @ (1 - 0.75 * shares)) * self.promise(first, linking)
 
     def promise(self, first: Flags, linking: Flags) -> float:
         """The part of the score that asks for a small, binary first stage and linear blocks."""
