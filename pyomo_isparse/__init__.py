@@ -18,12 +18,14 @@ from pyomo_isparse.errors import (
     SolverError,
 )
 from pyomo_isparse.plugins import solver as _solver
+from pyomo_isparse.plugins import transformations as _transformations  # noqa: F401
+from pyomo_isparse.plugins.generator import CutGenerator
+from pyomo_isparse.problem import Minorant
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
-    from pyomo_isparse.cuts.registry import Minorant, register_cut_family, register_support_rule
+    from pyomo_isparse.cuts.registry import register_cut_family, register_support_rule
     from pyomo_isparse.formats.smps import read_smps
-    from pyomo_isparse.plugins.generator import CutGenerator
     from pyomo_isparse.plugins.inspection import inspect
     from pyomo_isparse.plugins.scenarios import solve_scenarios
     from pyomo_isparse.plugins.tilting import tilt
@@ -50,8 +52,6 @@ __all__ = [
 
 #: Where each name lives that is imported on first use.
 _HOMES = {
-    "CutGenerator": "plugins.generator",
-    "Minorant": "cuts.registry",
     "inspect": "plugins.inspection",
     "read_smps": "formats.smps",
     "register_cut_family": "cuts.registry",

@@ -57,12 +57,13 @@ _DIALECTS = {
         "mip_tolerances_absmipgap",
         dual_tolerance="simplex_tolerances_optimality",
     ),
+    # Its default methods for a QP stop short of feasibility.
     "xpress": Dialect(
         "timelimit",
         "miprelstop",
         "mipabsstop",
         mip={"miprelcutoff": 0.0, "mipaddcutoff": 0.0},
-        lp={"defaultalg": 2},  # on QPs its barrier method stops short of feasibility
+        lp={"defaultalg": 2, "localsolver": 2},
         dual_tolerance="optimalitytol",
     ),
     "highs": Dialect(

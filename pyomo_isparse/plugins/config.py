@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import shlex
 from collections.abc import Iterator, Mapping, MutableMapping
-from dataclasses import fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
@@ -113,6 +113,26 @@ def as_options(config: ConfigDict) -> Options:
     values = {option.name: config[option.name] for option in fields(Options)}
     given = {name: value for name, value in values.items() if value is not None}
     return Options().updated({**given, "tee": bool(config.tee)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options for the engine that are kept on a model, which must still clone and pickle."""
+
+    options: Options
+
+    def __deepcopy__(self, memo: Any) -> Settings:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Solver objects and communicators do not pickle, and any solver gives valid cuts.
+        solver = self.options.block_solver
+        plain = replace(
+            self.options, blocks=None, first_stage=None, comm=None, master_solver="auto"
+        )
+        return Settings, (
+            plain if isinstance(solver, str) else replace(plain, block_solver="auto"),
+        )
 
 
 class OptionsView(MutableMapping[str, Any]):

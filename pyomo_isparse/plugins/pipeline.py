@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyomo.core.base.block import Block, BlockData
 
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
+from pyomo_isparse.plugins.generator import CutGenerator
 from pyomo_isparse.problem import Solution
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
     from pyomo_isparse.model.reading import Reading
     from pyomo_isparse.reporting.monitor import Monitor
+
+logger = logging.getLogger("pyomo_isparse")
+
+#: The options that hold components of the model.
+HINTS = ("blocks", "first_stage")
 
 
 class Outcome(NamedTuple):
@@ -20,6 +31,31 @@ class Outcome(NamedTuple):
     report: Report
     reading: Reading | None
     solution: Solution | None
+
+
+def generators_in(model: Any) -> list[Any]:
+    """The CutGenerators that transformations have left in `model`."""
+    if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
+        return []  # the reader says what is wrong with it
+    blocks = model.component_objects(Block, descend_into=True)
+    return [block for block in blocks if isinstance(block, CutGenerator) and block._rewriting]
+
+
+def with_hints(options: Options, generators: Sequence[Any]) -> Options:
+    """`options`, with the structure that a transformation was given unless they name their own."""
+    if len(generators) != 1 or any(getattr(options, name) is not None for name in HINTS):
+        return options
+    return options.updated(generators[0]._rewriting.hints)
+
+
+@contextmanager
+def as_written(model: Any) -> Iterator[list[Any]]:
+    """Lift the transformations of `model` for a while. Yields their generators."""
+    generators = generators_in(model)
+    with ExitStack() as stack:
+        for generator in generators:
+            stack.enter_context(generator._rewriting.lifted())
+        yield generators
 
 
 def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
@@ -36,13 +72,23 @@ def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
 
 
 def solve_model(model: Any, options: Options) -> Outcome:
-    """Solve `model`, and load nothing into it."""
+    """Solve `model`, and load nothing into it.
+
+    A transformed model is solved as it was written, with today's data and none of the old cuts.
+    """
     from pyomo_isparse.algorithm.solve import solve
     from pyomo_isparse.reporting.monitor import Monitor
 
+    for generator in generators_in(model):
+        if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
+            logger.warning(
+                f"The master in '{generator.name}' is out of date, because {change}. This solve "
+                f"does not use it. Apply the transformation again before you do."
+            )
     with Monitor(options) as monitor:
         try:
-            reading = read_model(model, options, monitor)
+            with as_written(model) as generators:
+                reading = read_model(model, with_hints(options, generators), monitor)
         except Stopped as stop:
             monitor.stop(stop.status)
             return Outcome(monitor.report, None, None)

@@ -23,7 +23,7 @@ from pyomo_isparse.plugins.config import (
     for_one_solve,
     new_config,
 )
-from pyomo_isparse.plugins.pipeline import solve_model
+from pyomo_isparse.plugins.pipeline import generators_in, solve_model
 from pyomo_isparse.plugins.results import Loader, legacy_results, new_results
 from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.report import Report
@@ -88,7 +88,10 @@ class Isparse(SolverBase):
         if reading is None or solution is None:
             loader = Loader(model, None)
         else:
-            loader = Loader(model, reading.assignments(solution))
+            assignments = list(reading.assignments(solution))
+            for generator in generators_in(model):
+                assignments += generator._rewriting.estimates_at(assignments)
+            loader = Loader(model, assignments)
             if config.load_solutions:
                 loader.load_solution()
         results = new_results(model, report, loader)
