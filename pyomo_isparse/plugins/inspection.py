@@ -7,6 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from pyomo_isparse.model.reading import Reading, read
+from pyomo_isparse.plugins.pipeline import as_written
 from pyomo_isparse.problem import Block, FunctionBlock
 from pyomo_isparse.reporting import display, plots, shape
 
@@ -24,7 +25,8 @@ def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspecti
     Nothing is solved and the model is not changed. `blocks` and `first_stage` are the solver's
     options of those names.
     """
-    return Inspection(read(model, blocks=blocks, first_stage=first_stage))
+    with as_written(model):
+        return Inspection(read(model, blocks=blocks, first_stage=first_stage))
 
 
 class Inspection:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -67,29 +67,55 @@ def plot_run(report: Report, axes: Any = None) -> Any:
 def phase_spans(report: Report) -> Iterator[tuple[str, float, float]]:
     """Each stretch of one phase, with its start and end.
 
-    A round ends a stretch of its phase. Phases without rounds are placed by their order and length.
+    The report has the rounds and each phase's total. Between rounds of two phases, the later phase
+    takes what its total allows. Phases without rounds are placed by their order and length.
     """
-    order = list(report.times)
-    with_rounds = {row.phase for row in report._rounds}
-    silent = [phase for phase in order if phase not in with_rounds]
+    shares = _entry_shares(report)
+    silent = [phase for phase in report.times if phase not in shares]
     ends: list[tuple[str, float]] = [("", 0.0)]
 
     def extend(phase: str, end: float) -> None:
-        if ends[-1][0] == phase:
-            ends.pop()
-        ends.append((phase, max(end, ends[-1][1])))
+        if end > ends[-1][1]:
+            if ends[-1][0] == phase:
+                ends.pop()
+            ends.append((phase, end))
 
+    previous = None
     for row in report._rounds:
-        while silent and row.phase in order and order.index(silent[0]) < order.index(row.phase):
-            phase = silent.pop(0)
-            extend(phase, min(ends[-1][1] + report.times[phase], row.time))
+        if previous != row.phase:
+            due = [phase for phase in takewhile(row.phase.__ne__, report.times) if phase in silent]
+            wait = row.time - ends[-1][1] - sum(report.times[phase] for phase in due)
+            if previous:
+                extend(previous, ends[-1][1] + (1 - shares[row.phase]) * max(wait, 0.0))
+            for phase in due:
+                silent.remove(phase)
+                extend(phase, min(ends[-1][1] + report.times[phase], row.time))
         extend(row.phase, row.time)
-    if report._rounds:
-        extend(ends[-1][0], max(ends[-1][1], report.time - sum(report.times[p] for p in silent)))
+        previous = row.phase
+    if previous:
+        extend(previous, report.time - sum(report.times[phase] for phase in silent))
     for phase in silent:
         extend(phase, ends[-1][1] + report.times[phase])
     for (_, start), (phase, stop) in pairwise(ends):
         yield phase, start, stop
+
+
+def _entry_shares(report: Report) -> dict[str, float]:
+    """For each phase with rounds, its share of the waits for its first round after another's."""
+    spare = {row.phase: report.times.get(row.phase, 0.0) for row in report._rounds}
+    waits = dict.fromkeys(spare, 0.0)
+    for earlier, row in pairwise(report._rounds):
+        if earlier.phase == row.phase:
+            spare[row.phase] -= row.time - earlier.time
+        else:
+            waits[row.phase] += row.time - earlier.time
+    for before, phase in pairwise(report.times):
+        if phase in waits and before not in waits:
+            waits[phase] -= report.times[before]
+    return {
+        phase: max(spare[phase], 0.0) / wait if wait > max(spare[phase], 0.0) else 1.0
+        for phase, wait in waits.items()
+    }
 
 
 def plot_structure(problem: Problem) -> Any:
@@ -118,7 +144,7 @@ def _zoom(axes: Any, report: Report, values: Floats) -> None:
     if np.isnan(marks).all():
         return
     low, high = np.nanmin(marks), np.nanmax(marks)
-    reach = max(high - low, 0.02 * abs(high))
+    reach = max(high - low, 0.005 * abs(high))
     low, high = max(np.nanmin(values), low - reach), min(np.nanmax(values), high + reach)
     if high - low > 1e-9 * abs(high):
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))

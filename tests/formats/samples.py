@@ -137,6 +137,6 @@ def content(model):
     return found
 
 
-def optimum(model):
-    pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
+def optimum(model, solver="highs"):
+    pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model))
     return pyo.value(model.objective)

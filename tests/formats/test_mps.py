@@ -146,11 +146,12 @@ def test_quadratic_objective(load, section):
         [("RHS", " idle cost 0\nRHS"), ("ENDATA", " LI BND idle .2\n UP BND idle .8\nENDATA")],
     ],
 )
-def test_empty_rows_and_idle_columns_can_make_it_infeasible(load, changes):
+@pytest.mark.parametrize("solver", ["highs", "isparse"])
+def test_empty_rows_and_idle_columns_can_make_it_infeasible(load, changes, solver):
     text = CORE
     for old, new in changes:
         text = changed(text, old, new)
-    results = pyo.SolverFactory("highs").solve(load(text), load_solutions=False)
+    results = pyo.SolverFactory(solver).solve(load(text), load_solutions=False)
     assert results.solver.termination_condition == TerminationCondition.infeasible
 
 

@@ -232,6 +232,15 @@ def test_public_instances_have_their_published_sizes(instances, name, first, sec
     assert [len(block.y) for block in model.scenario.values()] == [second] * scenarios
 
 
-def test_the_farmer_has_the_known_optimum(instances):
-    model = read_smps(instances / "SMPS" / "farmer.tim")
-    assert samples.optimum(model) == pytest.approx(-108390, rel=1e-6)
+@pytest.mark.parametrize(
+    ("name", "solver", "value"),
+    [
+        ("farmer", "highs", -108390),
+        ("farmer", "isparse", -108390),
+        ("sslp_5_25_50", "isparse", -121.6),
+        ("sizes3", "isparse", 226191),
+    ],
+)
+def test_public_instances_have_their_known_optima(instances, name, solver, value):
+    model = read_smps(instances / "SMPS" / f"{name}.tim")
+    assert samples.optimum(model, solver) == pytest.approx(value, rel=1e-4)

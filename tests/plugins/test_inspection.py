@@ -52,6 +52,13 @@ def test_the_structure_can_be_given():
     assert inspect(model, first_stage=first).num_blocks == 2
 
 
+def test_a_benders_master_shows_the_blocks_that_it_stands_for():
+    model = ring(3)
+    before = str(inspect(model))
+    pyo.TransformationFactory("isparse.benders").apply_to(model)
+    assert str(inspect(model)) == before
+
+
 def test_text_and_html_show_the_first_blocks_and_the_warnings():
     found = inspect(ring(25, big=1e11))
     html = ElementTree.fromstring(f"<div>{found._repr_html_()}</div>")

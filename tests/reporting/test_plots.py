@@ -37,6 +37,13 @@ def test_phases_cover_the_run_in_order():
     ]
 
 
+def test_a_phase_that_runs_on_after_its_last_round_keeps_that_time():
+    rows = [(1, "heuristic"), (5, "cuts"), (6, "cuts")]
+    rounds = [Round(time, phase, 0, 0, 0, 0, 0, 0) for time, phase in rows]
+    report = Report(times={"heuristic": 4, "cuts": 2}, _rounds=rounds)
+    assert list(phase_spans(report)) == [("heuristic", 0, 4), ("cuts", 4, 6)]
+
+
 def test_the_curves_are_the_history(pyplot):
     axes = run().plot()
     curves = {line.get_label(): line.get_ydata() for line in axes.lines}
