@@ -15,6 +15,7 @@ from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master
 from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Team
 from pyomo_isparse.problem import FEASIBILITY, Cut, Floats, Program, Solution
@@ -49,7 +50,9 @@ class State:
         self.pool.floors[:] = [profile.floor for profile in self.profiles]
         kinds = [profile.linking.tobytes() for profile in self.profiles]
         layout = Layout(first, group_blocks(kinds, len(first.cost)), self.pool)
-        self.solver = choose(options.master_solver, "master")
+        #: The solver that searches with lazy cuts, if one is chosen. The LPs then stay on HiGHS.
+        self.tree_solver = tree_solver(options.master_solver)
+        self.solver = choose("highs" if self.tree_solver else options.master_solver, "master")
         self.master = Master(layout, offset, self.solver, monitor.clock)
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
