@@ -11,7 +11,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.columns import Columns
 from pyomo_isparse.model.formulas import Call, Formula, Parser
-from pyomo_isparse.model.walker import Walker, evaluating, excerpt
+from pyomo_isparse.model.walker import NonlinearTerm, Walker, evaluating, excerpt
 from pyomo_isparse.problem import Floats, Ints
 
 
@@ -54,15 +54,9 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
     walker, parser, terms = Walker(), Parser(columns), []
     with evaluating(owner, objective.expr):
         offset = walker.add(objective.expr, float(sense))
-        for factor, expression, source in walker.nonlinear:
+        for found in walker.nonlinear:
             clock.check()
-            call = parser.call(expression)
-            formula = Formula(calls=[(factor, call)])
-            terms.append(Term(factor, call, formula.columns(), expression, source))
-            if not formula.is_finite():
-                raise ModelError(
-                    f"{owner} has NaN or infinite data in {terms[-1].name}. Correct its data."
-                )
+            terms.append(_parse(found, parser, owner))
     coefficients = np.array(walker.coefficients + [0.0] * len(parser.seen))
     for entry in np.flatnonzero(~np.isfinite(coefficients))[:1]:
         raise ModelError(
@@ -73,3 +67,18 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
         raise ModelError(f"{owner} has a NaN or infinite constant. Correct its data.")
     listed = np.array(columns.of(walker.variables) + sorted(parser.seen), dtype=np.int64)
     return Objective(sense, offset, listed, coefficients, terms)
+
+
+def _parse(found: NonlinearTerm, parser: Parser, owner: str) -> Term:
+    try:
+        call = parser.call(found.expression)
+    except RecursionError:
+        raise ModelError(
+            f"{owner} has a term that is nested too deeply: {excerpt(found.expression)}. "
+            "Write it as a sum of smaller terms, or linearise it."
+        ) from None
+    formula = Formula(calls=[(found.factor, call)])
+    term = Term(found.factor, call, formula.columns(), found.expression, found.source)
+    if not formula.is_finite():
+        raise ModelError(f"{owner} has NaN or infinite data in {term.name}. Correct its data.")
+    return term

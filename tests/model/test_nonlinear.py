@@ -259,6 +259,11 @@ def test_a_term_that_is_too_wide():
         read(binaries(lambda m, x: pyo.sqrt(sum(x.values())), MAX_SUPPORT + 1))
 
 
+def test_a_term_that_is_too_deep():
+    with pytest.raises(ModelError, match=r"nested too deeply: x\[0\]\*x\[1\]"):
+        read(binaries(lambda m, x: math.prod(x.values()), 600))
+
+
 def test_integers_stay_out_of_quadratic_blocks():
     model = with_cost(lambda m, b: b.short**2, domain=pyo.Integers)
     with pytest.raises(ModelError, match=r"'s\[0\]' has both.*'s\[0\].short'.*'s\[0\].y\[0\]'"):

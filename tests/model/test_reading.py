@@ -67,12 +67,11 @@ def test_an_integer_fixed_at_a_fraction_is_infeasible():
     assert_same_problem(model, reading)
 
 
-def test_piecewise_logic_and_units():
+def test_piecewise_and_transformed_logic():
     model = two_stage()
     block = model.s[0]
     block.short.setub(6)
-    block.penalty = pyo.Var(bounds=(0, 9), units=pyo.units.kg)
-    block.least = pyo.Constraint(expr=block.penalty >= 0.5 * pyo.units.kg)
+    block.penalty = pyo.Var(bounds=(0, 9))
     block.curve = pyo.Piecewise(
         block.penalty,
         block.short,

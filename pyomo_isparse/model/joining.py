@@ -1,0 +1,203 @@
+"""Joins scenarios that were read one by one into one problem, without their Pyomo models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.fingerprints import digest, of_problem
+from pyomo_isparse.model.columns import round_inward
+from pyomo_isparse.model.extensive import CONSTANT_ROW_TOLERANCE, NO_COLUMN
+from pyomo_isparse.model.scenario import Scenario
+from pyomo_isparse.model.slicing import repeated_rows
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
+
+#: Probabilities that miss a sum of one by less than this are taken as they are.
+_ROUNDING = 1e-9
+
+
+class Head(NamedTuple):
+    """What the first stage needs from a scenario. The fields after `first` are `Scenario`'s."""
+
+    name: str
+    fingerprint: bytes
+    num_blocks: int
+    sense: int
+    offset: float
+    first: Program
+    probability: float | None
+    columns: Ints
+    fixed: Floats
+    surrogates: tuple[int, ...]
+
+
+class Seat(NamedTuple):
+    """A scenario's place in the whole problem."""
+
+    fingerprint: bytes
+    weight: float
+    #: The position of each of its first-stage columns, and those of its blocks.
+    columns: Ints
+    blocks: range
+
+
+class Joined(NamedTuple):
+    """`outline` has no blocks. Its first stage starts with the shared variables."""
+
+    outline: Problem
+    seats: list[Seat]
+    notes: list[str]
+
+
+class Store:
+    """Keeps one copy of each array and matrix, however many scenarios have it."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, bytes], Any] = {}
+
+    def __call__(self, item: Any) -> Any:
+        if isinstance(item, Block | Program):
+            return type(item)(*(self(getattr(item, field.name)) for field in fields(item)))
+        if not isinstance(item, np.ndarray | csr_array):
+            return item
+        # A copy, as a view would keep the scenario's other arrays alive.
+        key = str(item.dtype), digest(item)
+        if key not in self._known:
+            self._known[key] = item.copy()
+        return self._known[key]
+
+
+def head_of(name: str, scenario: Scenario, store: Store) -> Head:
+    problem = scenario.reading.problem
+    return Head(
+        name,
+        of_problem(problem),
+        len(problem.blocks),
+        problem.sense,
+        problem.offset,
+        store(problem.first),
+        scenario.probability,
+        store(scenario.columns),
+        store(scenario.fixed),
+        scenario.surrogates,
+    )
+
+
+def join(heads: Sequence[Head]) -> Joined:
+    """The first stage has every scenario's rows and bounds, and the mean of their costs."""
+    for head in heads:
+        _check_alike(heads[0], head)
+    weights, notes = _weights(heads)
+    store, seats = Store(), []
+    width, count = len(heads[0].columns), 0
+    for head, weight in zip(heads, weights, strict=True):
+        # A formula's binaries must be in the master, even those of one scenario alone.
+        columns = np.full(len(head.first.cost), -1)
+        free = np.flatnonzero(head.columns != NO_COLUMN)
+        columns[head.columns[free]] = free
+        private = np.flatnonzero(columns < 0)
+        columns[private] = width + np.arange(len(private))
+        seats.append(Seat(head.fingerprint, weight, store(columns), range(count, count + head.num_blocks)))
+        width, count = width + len(private), count + head.num_blocks
+    offset = math.fsum(weight * head.offset for head, weight in zip(heads, weights, strict=True))
+    return Joined(Problem(_first(heads, seats, width), [], offset, heads[0].sense), seats, notes)
+
+
+def seated(block: Block | FunctionBlock, seat: Seat, store: Store) -> Block | FunctionBlock:
+    """A scenario's block in the whole problem's positions, with its weight in its cost."""
+    positions = seat.columns[block.linking]
+    order = np.argsort(positions)
+    linking = store(positions[order])
+    if isinstance(block, FunctionBlock):
+        function = partial(_weighted, block.function, np.argsort(order), seat.weight)
+        return FunctionBlock(block.name, linking, function)
+    program, technology = block.program, block.technology
+    if (order != np.arange(len(order))).any():
+        technology = store(csr_array(technology[:, order]).sorted_indices())
+    hessian = None if program.hessian is None or not seat.weight else program.hessian * seat.weight
+    program = replace(program, cost=store(program.cost * seat.weight), hessian=store(hessian))
+    return Block(block.name, linking, program, technology)
+
+
+def _weighted(
+    function: Callable[[Floats], Floats], order: Ints, weight: float, points: Floats
+) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return weight * function(points[:, order])
+
+
+def _check_alike(one: Head, other: Head) -> None:
+    both = f"Scenarios '{one.name}' and '{other.name}'"
+    if one.sense != other.sense:
+        raise ModelError(f"{both} differ in the sense of their objectives. Give all the same one.")
+    if len(one.columns) != len(other.columns):
+        raise ModelError(
+            f"{both} have {len(one.columns)} and {len(other.columns)} first-stage variables. "
+            "List the same ones, in the same order, in every root node."
+        )
+    if one.surrogates != other.surrogates:
+        raise ModelError(
+            f"{both} differ in their surrogate variables. Name the same ones in every root node."
+        )
+
+
+def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
+    """As in mpi-sppy's extensive form, they are the probabilities over their sum."""
+    weights = [1 / len(heads) if head.probability is None else head.probability for head in heads]
+    total = math.fsum(weights)
+    if abs(total - 1) <= _ROUNDING:
+        return weights, []
+    unstated = [head.name for head in heads if head.probability is None]
+    if unstated or not total:
+        example = f", and '{unstated[0]}' has no number" if unstated else ""
+        raise ModelError(
+            f"The scenarios' probabilities add up to {total:.9g}{example}. Give each scenario its "
+            "_mpisppy_probability, or make them all 'uniform'."
+        )
+    note = f"The probabilities add up to {total:.9g}, and are divided by that."
+    return [weight / total for weight in weights], [note]
+
+
+def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
+    cost, integer = np.zeros(width), np.zeros(width, bool)
+    lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+    rows: dict[bytes, tuple[csr_array, Floats, Floats]] = {}
+    for head, seat in zip(heads, seats, strict=True):
+        own, at = head.first, seat.columns
+        cost[at] += seat.weight * own.cost
+        integer[at] |= own.integer
+        lower[at], upper[at] = np.maximum(lower[at], own.lower), np.minimum(upper[at], own.upper)
+        shared = slice(len(head.fixed))
+        lower[shared] = np.fmax(lower[shared], head.fixed)
+        upper[shared] = np.fmin(upper[shared], head.fixed)
+        key = digest(own.matrix, own.row_lower, own.row_upper, at, head.columns)
+        if key not in rows:
+            rows[key] = _rows(head, at, width)
+    lower, upper = round_inward(lower, upper, integer)
+    lower = np.where((lower > upper) & (lower - upper <= CONSTANT_ROW_TOLERANCE), upper, lower)
+    matrices, below, above = zip(*rows.values(), strict=True)
+    matrix = csr_array(vstack(matrices, format="csr")).sorted_indices()
+    whole = Program(cost, lower, upper, integer, matrix, *map(np.concatenate, (below, above)))
+    every = np.arange(matrix.shape[0])
+    kept = np.setdiff1d(every, repeated_rows(whole, every))
+    sides = {"row_lower": whole.row_lower[kept], "row_upper": whole.row_upper[kept]}
+    return replace(whole, matrix=matrix[kept], **sides)
+
+
+def _rows(head: Head, at: Ints, width: int) -> tuple[csr_array, Floats, Floats]:
+    """A scenario's first-stage rows, then an equation for each variable that it lists twice."""
+    own, matrix = head.first, head.first.matrix
+    moved = csr_array((matrix.data, at[matrix.indices], matrix.indptr), (matrix.shape[0], width))
+    free = np.flatnonzero(head.columns != NO_COLUMN)
+    again = free[at[head.columns[free]] != free]
+    pairs = np.column_stack([again, at[head.columns[again]]]).ravel()
+    entries = np.tile([1.0, -1.0], len(again)), pairs, 2 * np.arange(len(again) + 1)
+    ties, zeros = csr_array(entries, (len(again), width)), np.zeros(len(again))
+    return vstack([moved, ties]), np.append(own.row_lower, zeros), np.append(own.row_upper, zeros)
