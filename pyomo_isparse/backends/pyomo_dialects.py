@@ -57,13 +57,12 @@ _DIALECTS = {
         "mip_tolerances_absmipgap",
         dual_tolerance="simplex_tolerances_optimality",
     ),
-    # Its default methods for a QP stop short of feasibility.
     "xpress": Dialect(
         "timelimit",
         "miprelstop",
         "mipabsstop",
         mip={"miprelcutoff": 0.0, "mipaddcutoff": 0.0},
-        lp={"defaultalg": 2, "localsolver": 2},
+        lp={"crossover": 1},  # without it, a QP's solution falls short of feasibility
         dual_tolerance="optimalitytol",
     ),
     "highs": Dialect(

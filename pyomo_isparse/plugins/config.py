@@ -121,6 +121,14 @@ class Settings:
 
     options: Options
 
+    def __post_init__(self) -> None:
+        for name in ("comm", "checkpoint"):
+            if getattr(self.options, name) is not None:
+                raise OptionError(
+                    f"The option '{name}' is for SolverFactory('isparse') and solve_scenarios. "
+                    "Leave it out for the transformations and CutGenerator."
+                )
+
     def __deepcopy__(self, memo: Any) -> Settings:
         return self
 

@@ -12,7 +12,7 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.generator import CutGenerator
-from pyomo_isparse.problem import Solution
+from pyomo_isparse.problem import Floats, Solution
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
@@ -76,8 +76,7 @@ def solve_model(model: Any, options: Options) -> Outcome:
 
     A transformed model is solved as it was written, with today's data and none of the old cuts.
     """
-    from pyomo_isparse.algorithm.solve import solve
-    from pyomo_isparse.reporting.monitor import Monitor
+    from pyomo_isparse.algorithm.spread import session
 
     for generator in generators_in(model):
         if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
@@ -85,12 +84,17 @@ def solve_model(model: Any, options: Options) -> Outcome:
                 f"The master in '{generator.name}' is out of date, because {change}. This solve "
                 f"does not use it. Apply the transformation again before you do."
             )
-    with Monitor(options) as monitor:
-        try:
+    with session(options) as run:
+
+        def read() -> tuple[Reading, Floats | None]:
             with as_written(model) as generators:
-                reading = read_model(model, with_hints(options, generators), monitor)
+                reading = read_model(model, with_hints(options, generators), run.monitor)
+            return reading, reading.start() if options.warmstart else None
+
+        try:
+            reading, start = run.ranks.everywhere(read)
         except Stopped as stop:
-            monitor.stop(stop.status)
-            return Outcome(monitor.report, None, None)
-        start = reading.start() if options.warmstart else None
-        return Outcome(monitor.report, reading, solve(reading.problem, options, monitor, start))
+            run.stop(stop)
+            return Outcome(run.monitor.report, None, None)
+        solution = run.solve_whole(reading.problem, start)
+    return Outcome(run.monitor.report, reading, solution)

@@ -119,7 +119,7 @@ class Separator:
         return self._ready().separate(moved, lifted)
 
     def recourse(self, point: Floats) -> Solution | None:
-        """The blocks' solutions at an integer point, or at one within a solver's tolerance of it."""
+        """The blocks' solutions at an integer point, or within a solver's tolerance of it."""
         solution = self._ready().recourse(point)
         if solution is None and (moved := self._onto_feasible(point, [])) is not None:
             solution = self._ready().recourse(moved)

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
 from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_isparse.model.outline import members
 from pyomo_isparse.problem import Floats
 
 #: A variable may be fixed this far outside its bounds, as at a solver's value.
 _TOLERANCE = 1e-6
+#: The most rows that are searched for components of other models. More would take longer than
+#: the root, so a larger model is sampled evenly.
+_ROWS_SEARCHED = 50_000
 
 
 def _components(block: Any, ignored: Any) -> Iterator[Any]:
     """Every component below `block`, active or not, outside the block `ignored`."""
     for component in block.component_objects(descend_into=False):
-        if component is ignored or component.is_reference():
+        if component is ignored:
             continue
         yield component
-        if isinstance(component, Block):
+        if isinstance(component, Block) and not component.is_reference():
             for child in component.values():
                 yield from _components(child, ignored)
 
@@ -36,11 +42,25 @@ def live_members(
     Rows and blocks whose id is in `dormant` count as active.
     """
     for component in block.component_map(ctype).values():
-        yield from (item for item in component.values() if item.active or id(item) in dormant)
+        yield from (item for item in members(component) if item.active or id(item) in dormant)
     for component in block.component_map(Block).values():
         for child in component.values():
             if child is not ignored and (child.active or id(child) in dormant):
                 yield from live_members(child, ctype, ignored, dormant)
+
+
+def _foreign(expressions: Iterable[Any], home: Any) -> list[Any]:
+    """The variables, parameters and named expressions in `expressions` that are not of `home`."""
+    found, waiting = {}, list(expressions)
+    while waiting:
+        node = waiting.pop()
+        if type(node) in native_types or id(node) in found:
+            continue
+        if node.is_component_type():
+            found[id(node)] = node
+        if node.is_expression_type():
+            waiting += node.args
+    return [item for item in found.values() if item.model() is not home]
 
 
 def _ranges(variables: Sequence[Any]) -> Floats:
@@ -63,26 +83,43 @@ class Snapshot:
     is far cheaper than reading the model again, and it survives cloning and pickling.
     """
 
-    def __init__(self, model: Any, ignored: Any = None, outside: Iterable[Any] = ()) -> None:
-        """`outside` adds mutable parameters and fixed variables of other models."""
+    def __init__(self, model: Any, ignored: Any = None, exempt: Collection[int] = ()) -> None:
+        """`exempt` holds the ids of variables of other models that may change freely."""
         self._model = model
         self._rows = list(live_members(model, Constraint, ignored))
         # A row of a MatrixConstraint builds a new expression each time, and cannot be changed.
         self._relations = [row.expr if row.expr is row.expr else None for row in self._rows]
-        members = defaultdict(list)
-        for component in _components(model.model() or model, ignored):
-            if component.ctype is Param and component.mutable:
-                members[Param] += component.sparse_values()
-            elif component.ctype in (Var, Expression):
-                members[component.ctype] += component.values()
-        for item in outside:
-            members[Var if item.is_variable_type() else Param].append(item)
-        self._parameters = [(p, _value(p)) for p in members[Param] if _value(p) is not None]
-        self._named = [(named, named.expr) for named in members[Expression]]
         objectives = live_members(model, Objective, ignored)
         self._objectives = [(goal, goal.expr, goal.sense) for goal in objectives]
-        self._variables = members[Var]
+        home = model.model() or model
+        sample = self._rows[:: 1 + len(self._rows) // _ROWS_SEARCHED]
+        searched = [*(row.expr for row in sample), *(goal[1] for goal in self._objectives)]
+        #: What the model uses of other models.
+        self.outside = [item for item in _foreign(searched, home) if id(item) not in exempt]
+        components = list(_components(home, ignored))
+        kinds: dict[Any, list[Any]] = defaultdict(list)
+        if len(sample) < len(self._rows):
+            components += {id(c := item.parent_component()): c for item in self.outside}.values()
+        for item in self.outside:
+            kinds[item.ctype].append(item)
+        for component in components:
+            if component.ctype in (Var, Expression) or (
+                component.ctype is Param and component.mutable
+            ):
+                kinds[component.ctype] += members(component)
+        self._parameters = [(p, _value(p)) for p in kinds[Param] if _value(p) is not None]
+        self._named = [(named, named.expr) for named in kinds[Expression] + kinds[Objective]]
+        self._variables = kinds[Var]
         self._ranges = _ranges(self._variables)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
+        # A clone shares the components outside it, and so their expressions.
+        for named, expression in self._named:
+            if copy.deepcopy(named, memo) is named:
+                memo[id(expression)] = expression
+        twin = copy.copy(self)
+        twin.__dict__ = copy.deepcopy(self.__dict__, memo)
+        return twin
 
     def loosening(self, ignored: Any = None, dormant: Collection[int] = ()) -> str | None:
         """A change that may make a cut invalid, in words; or None.

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, minimize
+from pyomo.core import minimize
 from pyomo.core.base.var import Var, VarData
-from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
 
@@ -21,7 +20,7 @@ from pyomo_isparse.model.reading import read_constraints
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.master import Estimate, Master
 from pyomo_isparse.plugins.separation import Separator
-from pyomo_isparse.plugins.snapshot import Snapshot, live_members
+from pyomo_isparse.plugins.snapshot import Snapshot
 from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
@@ -141,9 +140,7 @@ class _Subproblem:
             raise ModelError(
                 f"The {name} is maximised. Minimise the negative of '{objective.name}'."
             )
-        expressions = [objective.expr, *(row.expr for row in live_members(model, Constraint, None))]
         positions = {id(v): j for j, v in enumerate(roots)} | {id(copy): j for j, copy in pairs}
-        outside = _outside(name, model, expressions, positions)
         with _freed([*roots, *(copy for _, copy in pairs)]):
             terms = generate_standard_repn(objective.expr, quadratic=True)
             if terms.nonlinear_expr is not None:
@@ -153,7 +150,13 @@ class _Subproblem:
                 )
             costly = [*terms.linear_vars, *(v for pair in terms.quadratic_vars for v in pair)]
             whole, variables = read_constraints(model, [*costly, *(copy for _, copy in pairs)])
-            self._snapshot = Snapshot(model, outside=outside)
+            self._snapshot = Snapshot(model, exempt=positions)
+        for item in self._snapshot.outside:
+            if item.is_variable_type() and not item.fixed:
+                raise ModelError(
+                    f"The {name} uses the variable '{item.name}' of another model. "
+                    "List it in root_vars, or fix it."
+                )
         self.offset = float(terms.constant)
         cost, hessian = _costs(name, terms, variables)
         stage = np.array([positions.get(id(v), -1) for v in variables], dtype=np.int64)
@@ -187,22 +190,6 @@ class _Subproblem:
         own = zip(self._variables, self.block.program.rounded(values).tolist(), strict=False)
         for variable, value in [*own, *((copy, float(point[j])) for j, copy in self._pairs)]:
             variable.set_value(value, skip_validation=True)
-
-
-def _outside(name: str, model: Any, expressions: list[Any], roots: Mapping[int, int]) -> list[Any]:
-    """The parameters and fixed variables of other models that `expressions` use."""
-    found, home = {}, model.model()
-    for expression in expressions:
-        for item in (*identify_mutable_parameters(expression), *identify_variables(expression)):
-            if id(item) in roots or not item.is_component_type() or item.model() is home:
-                continue
-            if item.is_variable_type() and not item.fixed:
-                raise ModelError(
-                    f"The {name} uses the variable '{item.name}' of another model. "
-                    "List it in root_vars, or fix it."
-                )
-            found[id(item)] = item
-    return list(found.values())
 
 
 def _costs(name: str, terms: Any, variables: list[Any]) -> tuple[Floats, csr_array | None]:

@@ -108,3 +108,19 @@ def test_rows_that_need_the_generator_are_not_dropped(kind):
     model.isparse.cuts.add(model.x[2] <= 0)
     with pytest.raises(ModelError, match=r"isparse\.cuts"):
         apply(kind, model)
+
+
+@pytest.mark.parametrize("what", ["parameter", "variable", "expression"])
+def test_data_kept_in_another_model_is_watched(what):
+    data = pyo.ConcreteModel()
+    data.parameter = pyo.Param(initialize=3, mutable=True)
+    data.variable = pyo.Var()
+    data.variable.fix(2)
+    data.expression = pyo.Expression(expr=data.parameter * data.variable)
+    model = start()
+    model.scenario[0].least = pyo.Constraint(expr=model.scenario[0].short[0] >= data.expression)
+    apply(STRENGTHEN, model)
+    clone = model.clone()
+    assert (model.isparse.active, clone.isparse.active) == (True, True)
+    data.component(what).set_value(0)
+    assert (model.isparse.active, clone.isparse.active) == (False, False)

@@ -88,7 +88,9 @@ def integer_flows(model):
 
 
 def quadratic(model):
-    model.goal.expr += 0.2 * (model.scenario[0].y[0, 0] - 3 * model.x[1]) ** 2
+    model.goal.expr += 0.2 * sum(
+        (y - 3 * model.x[i]) ** 2 for (i, _), y in model.scenario[0].y.items()
+    )
 
 
 @pytest.mark.parametrize(
