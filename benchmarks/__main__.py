@@ -114,7 +114,7 @@ def main(argv: list[str] | None = None) -> int:
         print('The performance profile needs matplotlib: pip install ".[plot]"')
     print(f"Results are in {args.output}.")
     ours = [record for record in records if record.method not in PEERS]
-    return int(any(r.status in ("error", "failed") or is_wrong(r, records) for r in ours))
+    return int(any(r.failed or is_wrong(r, records) for r in ours))
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ SETS = {
         *("cap101", "cap103", "snip-0-30", "snip-0-90"),
     ],
     "awkward": list(awkward.MODELS),
-    "quick": ["lla-150-60-10-0.2-s1", "cap-15-30-40-s1", "snip-20-60-12-s1"],
+    "quick": ["lla-100-40-8-0.2-s1", "cap-12-24-24-s1", "snip-12-36-8-s1"],
 }
 
 

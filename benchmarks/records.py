@@ -51,6 +51,10 @@ class Record:
         return self.status in ("time_limit", "killed")
 
     @property
+    def failed(self) -> bool:
+        return self.status in ("error", "failed")
+
+    @property
     def gap(self) -> float | None:
         if self.objective is None or self.bound is None:
             return None

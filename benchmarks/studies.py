@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,7 +105,7 @@ def plot(curves: dict[str, dict[Variant, Curve]], path: Path) -> None:
 def run(study: Study, plan: Plan) -> dict[str, dict[Variant, Curve]]:
     """Each instance's curves. Where no optimum is known, the default method finds it first."""
     unknown = [name for name in plan.instances if catalog.reference(name) is None]
-    execute(Plan(unknown, [BASELINE], plan.results, plan.data, cores=plan.cores, again=plan.again))
+    execute(replace(plan, instances=unknown, labels=[BASELINE], time_limit=Plan.time_limit))
     execute(plan)
     found = plan.results.load()
     curves = {}
@@ -115,7 +117,7 @@ def run(study: Study, plan: Plan) -> dict[str, dict[Variant, Curve]]:
     return curves
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.studies",
         description="supports: Greedy and Cutpl at each K. dense: I-sparse against dense cuts.",
@@ -143,7 +145,9 @@ def main() -> None:
     print(f"\n{table(curves)}\n")
     plot(curves, args.output / f"{args.study}.png")
     print(f"Results are in {args.output}.")
+    found = plan.results.load()
+    return int(any(found[name, label].failed for name in names for label in labels))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

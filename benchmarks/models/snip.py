@@ -115,13 +115,11 @@ def generate(width: int, scenarios: int, budget: int, seed: int) -> Interdiction
         guarded = layer in (1, 3)
         arcs, low, high = (sensor_arcs, 0.3, 0.6) if guarded else (other_arcs, 0.5, 1.0)
         for position in range(width):
-            for head in rng.choice(width, min(width, 2 if guarded else 4), replace=False).tolist():
+            # The arc straight ahead keeps every node in reach.
+            for step in [0, *rng.permutation(range(1, width)).tolist()][: 2 if guarded else 4]:
+                head = (position + step) % width
                 arcs[layer * width + position, (layer + 1) * width + head] = rng.uniform(low, high)
     # Few destinations and many origins, as in the public instances.
     trips = [(k % width, 5 * width + k // width) for k in range(scenarios)]
-    ends = {node for trip in trips for node in trip}
-    reached = {node for arc in sensor_arcs | other_arcs for node in arc}
-    for end in sorted(ends - reached):
-        other_arcs[end - width, end] = rng.uniform(0.5, 1.0)
     weights = rng.dirichlet(np.full(scenarios, 2.0)).tolist()
     return Interdiction(sensor_arcs, other_arcs, trips, weights, budget)
