@@ -2,19 +2,58 @@
 
 from __future__ import annotations
 
+from pyomo_isparse.algorithm.audit import Audit
+from pyomo_isparse.algorithm.lp_phase import solve_master
+from pyomo_isparse.algorithm.schedule import Schedule
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.cuts import benders, named
+from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Cut, Floats
 
 
 class Explicit:
-    """See `Strategy`."""
+    """See `Strategy`. This is cut-and-branch: the search gets Benders cuts only."""
 
     def __init__(self, state: State) -> None:
+        options = state.options
         self._state = state
+        self._families = ("isparse",) if options.cuts == "auto" else tuple(options.cuts)
+        self._schedule = Schedule(options.support_size, thorough=options.root_only)
+        self._room = 1e6 * options.table_memory / len(state.profiles)
+        own = [name for name in self._families if not FAMILIES.is_built_in(name)]
+        self._audits = {name: Audit(name, state) for name in own}
+        if own and state.incumbent is not None:
+            state.evaluate(state.incumbent)  # for the audits to see
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+        """Line 1 of the algorithm is done: `relaxed` solves the Benders LP."""
+        state, schedule = self._state, self._schedule
+        if not self._families:
+            return relaxed
+        with state.monitor.phase("cuts"):
+            schedule.begin(relaxed.bound)
+            while not state.progress.closed:
+                cuts = self._round(relaxed.point)
+                relaxed = solve_master(state)
+                if not schedule.goes_on(relaxed.bound, bool(cuts), state.master.tolerance):
+                    break
         return relaxed
 
     def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
-        return []
+        if self._state.monitor.report.search is not None:
+            return self._state.sweep(benders.relaxed, point)[1]
+        return self._round(point)
+
+    def _round(self, point: Floats) -> list[Cut]:
+        """For each block: choose a support, generate a cut, and add it if it is violated."""
+        state, size = self._state, self._schedule.size
+        estimates, found = state.estimates(point), []
+        for name in self._families:
+            _, cuts = state.sweep(
+                named.separate, point, name, size, self._room, estimates=estimates
+            )
+            if name in self._audits:
+                self._audits[name].admit(cuts)
+            found += cuts
+        return found

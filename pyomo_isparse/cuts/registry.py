@@ -48,6 +48,9 @@ class _Registry(Generic[Entry]):
 
         return add if entry is None else add(entry)
 
+    def is_built_in(self, name: str) -> bool:
+        return name in self._built_in
+
     def check(self, name: str) -> None:
         if name not in self._added and name not in self._built_in:
             known = ", ".join(map(repr, (*self._built_in, *self._added)))

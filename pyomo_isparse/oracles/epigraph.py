@@ -19,8 +19,8 @@ from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, P
 class Epigraph:
     """The set theta >= Q(x) of one block, with x its linking variables.
 
-    Plugins may rely on `name`, `lower`, `upper`, `integer`, `binary`, `floor`, `value`, `tangent`
-    and `planes`. A point has one entry for each linking variable.
+    Plugins may rely on `name`, `lower`, `upper`, `integer`, `binary`, `floor`, `support_size`,
+    `value`, `tangent` and `planes`. A point has one entry for each linking variable.
     """
 
     def __init__(
@@ -47,6 +47,8 @@ class Epigraph:
         self.floor = oracle.floor()
         self.pool = Minorants(len(block.linking))
         self.table: Table | None = None
+        #: The most variables in a support in this round, which an adaptive schedule raises.
+        self.support_size = 0
         #: What cut families keep between rounds, each under a key of its own.
         self.memory: dict[Any, Any] = {}
         #: The block's solution at the point that was tried last, and at the incumbent.

@@ -33,6 +33,13 @@ class SharedProgram:
         self._held: tuple[Hashable, bytes] | None = None
         self._basis = np.empty(0, np.int64)
         self.columns = np.empty(0)
+        self._siblings: dict[Hashable, SharedProgram] = {}
+
+    def sibling(self, key: Hashable) -> SharedProgram:
+        """Another back end for the same blocks, which those that give equal keys share."""
+        if key not in self._siblings:
+            self._siblings[key] = SharedProgram(self.solver, self.clock)
+        return self._siblings[key]
 
     def join(self, bunch: Hashable, cost: Floats) -> None:
         self._bunches.setdefault(bunch, []).append(cost)

@@ -1,0 +1,159 @@
+"""Tilting of any valid inequality of a mixed-integer set, as in the paper's section 5."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.select import choose
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.oracles.grid import Grid
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.oracles.shared import SharedProgram
+from pyomo_isparse.oracles.vertices import VertexTable
+from pyomo_isparse.presolve.implied import unchanged
+from pyomo_isparse.problem import Block, Floats, Ints, Minorant, Program
+
+#: Passes of bound propagation, and rounds of tangents, at one vertex.
+_PASSES = 5
+_TANGENT_ROUNDS = 40
+
+
+class Nonlinear(Protocol):
+    """The column `column` equals a function of the columns `arguments`."""
+
+    column: int
+    arguments: Ints
+
+    def interval(self, lower: Floats, upper: Floats) -> tuple[float, float]:
+        """Bounds on the function, given bounds on all columns."""
+
+    def tangent(self, columns: Floats) -> tuple[Floats, float] | None:
+        """A valid row `entries @ x[[column, *arguments]] >= side` that `columns` violate."""
+
+
+def tilt_row(
+    program: Program,
+    terms: Sequence[Nonlinear],
+    row: Floats,
+    side: float,
+    support: Ints,
+    point: Floats,
+) -> Minorant:
+    """Tilt `row @ x <= side` on `support`, whose values are `point`.
+
+    The result says that `-row @ x`, summed outside the support, is at least the plane; or, as a
+    feasibility cut, that 0 is.
+    """
+    cost = -row
+    cost[support] = 0.0
+    program = replace(program, cost=cost, integer=np.zeros(len(row), bool))
+    table = VertexTable(Grid(program.lower[support], program.upper[support]))
+    # The inequality itself bounds every vertex, whether or not it is valid for the relaxation.
+    table.learn(Minorant(-side, row[support]))
+    if terms:
+        plane = table.cut(point, _Curved(program, terms, support).evaluate)
+    else:
+        oracle = _oracle(program, support)
+
+        def evaluate(vertex: Floats) -> tuple[float, Minorant]:
+            found = oracle.relaxed(vertex)[1]
+            return math.inf if found.feasibility else found.at(vertex), found
+
+        plane = table.cut(point, evaluate)
+    assert plane is not None
+    return plane
+
+
+def _oracle(program: Program, support: Ints) -> LinearOracle:
+    """The program as a block that is linked to the support. Its own copies stay at zero."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[support] = upper[support] = 0.0
+    own = replace(program, lower=lower, upper=upper)
+    block = Block("relaxation", support, own, program.matrix[:, support])
+    return LinearOracle(
+        block.name, unchanged(block), SharedProgram(choose("highs", "block"), Clock())
+    )
+
+
+class _Curved:
+    """Vertex values where some columns stand for nonlinear terms.
+
+    Such a column is held in the interval that its arguments' bounds give at the vertex, which is
+    exact where the vertex fixes them. Convex and concave terms also get tangents.
+    """
+
+    def __init__(self, program: Program, terms: Sequence[Nonlinear], support: Ints) -> None:
+        self._program = program
+        self._terms = terms
+        self._support = support
+
+    def evaluate(self, vertex: Floats) -> tuple[float, None]:
+        lower, upper = self._program.lower.copy(), self._program.upper.copy()
+        lower[self._support] = upper[self._support] = vertex
+        for _ in range(_PASSES):
+            lower, upper = _propagate(self._program, lower, upper)
+        for term in self._terms:
+            lower[term.column], upper[term.column] = term.interval(lower, upper)
+        bound = -math.inf
+        for _ in range(_TANGENT_ROUNDS):
+            oracle = _oracle(replace(self._program, lower=lower, upper=upper), self._support)
+            try:
+                plane = oracle.relaxed(vertex)[1]
+            except Trouble:
+                break
+            if plane.feasibility:
+                return math.inf, None
+            bound, solution = max(bound, plane.at(vertex)), oracle.attained(vertex)
+            if solution is None or solution.columns is None:
+                break
+            solution.columns[self._support] = vertex
+            if not self._add_tangents(solution.columns):
+                break
+        return bound, None
+
+    def _add_tangents(self, columns: Floats) -> bool:
+        """They hold at all vertices. False if there are none."""
+        rows, sides, program = [], [], self._program
+        for term in self._terms:
+            if (tangent := term.tangent(columns)) is not None:
+                places = np.append(term.column, term.arguments)
+                rows.append(csr_array((tangent[0], places, [0, len(places)]), (1, len(columns))))
+                sides.append(tangent[1])
+        self._program = replace(
+            program,
+            matrix=vstack([program.matrix, *rows], format="csr"),
+            row_lower=np.concatenate([program.row_lower, sides]),
+            row_upper=np.concatenate([program.row_upper, np.full(len(sides), np.inf)]),
+        )
+        return bool(rows)
+
+
+def _propagate(program: Program, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """One pass: each row, written as `a x <= b`, bounds each of its columns by the others."""
+    entries = vstack([program.matrix, -program.matrix], format="coo")
+    sides = np.concatenate([program.row_upper, -program.row_lower])
+    kept = np.isfinite(sides[entries.row]) & (entries.data != 0)
+    row, column, value = entries.row[kept], entries.col[kept], entries.data[kept]
+    least = value * np.where(value > 0, lower[column], upper[column])
+    endless = np.isinf(least)
+    least[endless] = 0.0
+
+    def others(parts: Floats) -> Floats:
+        return np.bincount(row, parts, len(sides))[row] - parts
+
+    rounding = 1e-14 * (others(np.abs(least)) + np.abs(least))
+    bound = (sides[row] - others(least) + rounding) / value
+    usable = others(endless.astype(float)) == 0
+    new_lower, new_upper = lower.copy(), upper.copy()
+    np.minimum.at(new_upper, column[usable & (value > 0)], bound[usable & (value > 0)])
+    np.maximum.at(new_lower, column[usable & (value < 0)], bound[usable & (value < 0)])
+    # Whether crossed bounds mean infeasibility is for the LP to say.
+    crossed = new_lower > new_upper
+    return np.where(crossed, lower, new_lower), np.where(crossed, upper, new_upper)

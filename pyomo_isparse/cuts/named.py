@@ -1,0 +1,68 @@
+"""Runs a cut family by its name on one block, and checks the form of what it returns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pyomo_isparse.cuts.benders import Found
+from pyomo_isparse.cuts.registry import FAMILIES
+from pyomo_isparse.cuts.tilted import earlier_cuts
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.supports import Supports
+from pyomo_isparse.problem import Floats, Minorant
+
+#: The master cannot act on a feasibility cut that is violated by less than this, relatively.
+_FAINT = 1e-7
+
+
+def separate(
+    block: Epigraph, point: Floats, level: float, name: str, size: int, room: float
+) -> Found:
+    """`size` is the support's, and `room` the bytes that the block may keep in tables."""
+    if not len(point):
+        return math.nan, []
+    block.support_size = size
+    Supports.of(block).room = room - (0 if block.table is None else block.table.values.nbytes)
+    cuts = []
+    for plane in _checked(name, block, FAMILIES[name](block, point.copy(), level)):
+        if plane.feasibility and plane.at(point) <= _FAINT * np.abs(plane.slope).max():
+            continue
+        found = block.cuts(plane, point, level)
+        if found and not plane.feasibility and "tilted" in block.options.cuts:
+            used = np.flatnonzero(plane.slope)
+            earlier_cuts(block).add(plane.constant, used, plane.slope[used])
+        cuts += found
+    return math.nan, cuts
+
+
+def _checked(name: str, block: Epigraph, returned: Any) -> list[Minorant]:
+    def refuse(fault: str) -> OptionError:
+        return OptionError(
+            f"The cut family '{name}' returned {fault}, for block {block.name}. It must return a "
+            f"list of Minorant(constant, slope), each with a finite constant and "
+            f"{len(block.linking)} finite slopes; or [] if it has no cut."
+        )
+
+    if isinstance(returned, Minorant):
+        returned = [returned]
+    if not isinstance(returned, Iterable):
+        raise refuse(repr(returned))
+    planes = []
+    for plane in returned:
+        if not isinstance(plane, Minorant):
+            raise refuse(f"an entry of type {type(plane).__name__}")
+        try:
+            constant, slope = float(plane.constant), np.array(plane.slope, float)
+        except (TypeError, ValueError):
+            raise refuse("a cut with something other than numbers") from None
+        if slope.shape != block.linking.shape:
+            raise refuse(f"a slope of shape {slope.shape}")
+        if not math.isfinite(constant) or not np.isfinite(slope).all():
+            raise refuse("a cut with a NaN or an infinite number")
+        planes.append(Minorant(constant, slope, bool(plane.feasibility)))
+    return planes

@@ -1,0 +1,49 @@
+"""I-sparse tilting of a block's tightest cut, on one support after another."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_isparse.cuts.isparse import cut_on
+from pyomo_isparse.cuts.support import choose_support, fitted
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.minorants import Minorants
+from pyomo_isparse.oracles.supports import Supports
+from pyomo_isparse.problem import Floats, Ints, Minorant
+
+#: Supports in one sequence.
+_TILTS = 3
+
+
+def separate(block: Epigraph, point: Floats, estimate: float) -> list[Minorant]:
+    cut = block.tangent(point)
+    if cut.feasibility:
+        return [cut]
+    constants, slopes = earlier_cuts(block).dense()
+    heights = constants + slopes @ point
+    if heights.max(initial=-np.inf) > cut.at(point):
+        cut = Minorant(constants[heights.argmax()], slopes[heights.argmax()])
+    for support in _sequence(block, point, cut):
+        cut = cut_on(block, support, point, cut.at(point), base=cut) or cut
+        if cut.feasibility:
+            break
+    return [cut]
+
+
+def earlier_cuts(block: Epigraph) -> Minorants:
+    """What the named families have found for the block."""
+    if earlier_cuts not in block.memory:
+        block.memory[earlier_cuts] = Minorants(len(block.linking))
+    cuts: Minorants = block.memory[earlier_cuts]
+    return cuts
+
+
+def _sequence(block: Epigraph, point: Floats, base: Minorant) -> list[Ints]:
+    """The rule's support, then the fractional variables that it left out, the weightiest first."""
+    first, size = choose_support(block, point), block.support_size
+    fraction = np.abs(point - np.round(point)) * Supports.of(block).eligible
+    fraction[first] = 0.0
+    left = np.flatnonzero(fraction > 1e-6)
+    left = left[np.lexsort((-fraction[left], -np.abs(base.slope * fraction)[left]))]
+    starts = range(0, min(len(left), (_TILTS - 1) * size), size)
+    return [first, *(fitted(block, left[at : at + size].tolist()) for at in starts)]

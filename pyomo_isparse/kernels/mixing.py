@@ -1,0 +1,47 @@
+"""The convex envelope of max_i a_i x_i on the cube, and the greedy choice that maximises it.
+
+`slopes` holds the a_i, which are not negative and are sorted in increasing order.
+"""
+
+import numpy as np
+
+from pyomo_isparse.kernels.compiler import kernel
+from pyomo_isparse.problem import Flags, Floats, Ints
+
+
+@kernel
+def mixing_value(slopes: Floats, point: Floats, chosen: Flags) -> float:
+    """The highest mixing inequality on the chosen variables at `point`: Algorithm 3.
+
+    Going down the slopes, each variable that sets a new record in `point` joins the inequality.
+    The paper links them and then sums upward; here the sum is taken on the way down.
+    """
+    value = 0.0
+    record = 0.0
+    for i in range(len(slopes) - 1, -1, -1):
+        if chosen[i] and point[i] > record:
+            value += slopes[i] * (point[i] - record)
+            record = point[i]
+    return value
+
+
+@kernel
+def greedy_support(slopes: Floats, point: Floats, size: int) -> Ints:
+    """Algorithm 2, up to `size` variables. The stand-in soon has nothing more to gain.
+
+    Ties go to the variable whose own cut is highest at `point`, then to the most fractional.
+    """
+    chosen = np.zeros(len(slopes), np.bool_)
+    support = np.empty(min(size, len(slopes)), np.int64)
+    for count in range(len(support)):
+        best = -np.inf
+        for i in range(len(slopes)):
+            if not chosen[i]:
+                chosen[i] = True
+                tie = slopes[i] * point[i] + 1e-3 * (slopes[-1] or 1.0) * point[i] * (1 - point[i])
+                value = mixing_value(slopes, point, chosen) + 1e-9 * tie
+                chosen[i] = False
+                if value > best:
+                    best, support[count] = value, i
+        chosen[support[count]] = True
+    return support

@@ -1,0 +1,165 @@
+"""The paper's subproblem: a block over the relaxed first stage, with a support held at a vertex."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import bmat, csr_array, hstack
+
+from pyomo_isparse.fingerprints import digest
+from pyomo_isparse.kernels.duality import box_minimum
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.oracles.minorants import Minorants
+from pyomo_isparse.presolve.implied import Recourse
+from pyomo_isparse.problem import Floats, Ints, Minorant, Program
+
+
+class Term(NamedTuple):
+    """The end of a solve on one term of the disjunction."""
+
+    #: Holds for the block wherever the first-stage rows do.
+    plane: Minorant
+    #: Where the optimum lies, and the block's cost there. None if no solution is at hand.
+    point: Floats | None = None
+    cost: float = math.nan
+
+
+class Restricted:
+    """min Q(x) - tilt @ x  over the first stage's rows and bounds, with x[support] = vertex.
+
+    A bounded linking variable is written as `corner + s` with `0 <= s <= width`. That makes the
+    subproblem an ordinary block, whose own linking variables are the corners and the widths: one
+    solver object serves every support, and `LinearOracle` proves every bound.
+    """
+
+    def __init__(self, block: Epigraph) -> None:
+        assert isinstance(block.oracle, LinearOracle)
+        self._block = block
+        self._oracle = block.oracle
+        self.boxed = np.isfinite(block.upper - block.lower)
+        self._corner = np.where(self.boxed, block.lower, 0.0)
+        self._width = np.where(self.boxed, block.upper - block.lower, 0.0)
+        own = len(block.oracle.recourse.program.cost)
+        self._offsets = slice(own, own + len(block.linking))
+        #: The planes of earlier solves, which bound the vertices of any support.
+        self.planes = Minorants(len(block.linking))
+        self._priced: tuple[tuple[bytes, bool], LinearOracle] | None = None
+
+    def solve(self, support: Ints, vertex: Floats, tilt: Floats) -> Minorant:
+        """A plane whose least value over the term, less `tilt`, is the optimum."""
+        return self._solve(support, vertex, tilt, with_cost=True)[0]
+
+    def locate(self, support: Ints, vertex: Floats, tilt: Floats, with_cost: bool) -> Term:
+        """As `solve`, with the solution. Without the cost, the plane bounds 0 in place of Q."""
+        plane, oracle, box = self._solve(support, vertex, tilt, with_cost)
+        solution = None if plane.feasibility else oracle.attained(box)
+        if solution is None or solution.columns is None:
+            return Term(plane)
+        point = box[: len(tilt)] + solution.columns[self._offsets]
+        cost = self._oracle.recourse.program.value(solution.columns[: self._offsets.start])
+        return Term(plane, point, cost)
+
+    def project(self, plane: Minorant, support: Ints, tilt: Floats) -> Minorant:
+        """What `plane` says about Q - tilt @ x, with the other variables at their worst."""
+        rest = plane.slope.copy() if plane.feasibility else plane.slope - tilt
+        slope = rest[support]
+        rest[support] = 0.0
+        constant = box_minimum(plane.constant, rest, self._block.lower, self._block.upper)
+        return Minorant(constant, slope, plane.feasibility)
+
+    def known(self, support: Ints, tilt: Floats, point: Floats, most: int) -> list[Minorant]:
+        """The projections of earlier planes that are highest at `point`."""
+        constants, slopes = self.planes.dense()
+        rest = slopes - tilt
+        rest[:, support] = 0.0
+        worst = rest @ self._corner + np.minimum(rest, 0.0) @ self._width
+        heights = constants + worst + slopes[:, support] @ point[support]
+        best = np.argsort(-heights, kind="stable")[:most]
+        return [self.project(Minorant(constants[k], slopes[k]), support, tilt) for k in best]
+
+    def _solve(
+        self, support: Ints, vertex: Floats, tilt: Floats, with_cost: bool
+    ) -> tuple[Minorant, LinearOracle, Floats]:
+        size = len(tilt)
+        box = np.concatenate([self._corner, self._width])
+        box[support], box[size + support] = vertex, 0.0
+        oracle = self._with_tilt(tilt, with_cost)
+        self._block.other_solves += 1
+        found = oracle.relaxed(box)[1]
+        # At width 0 the corner is x itself. An unbounded variable has been minimised out.
+        slope = np.where(self.boxed, found.slope[:size], 0.0 if found.feasibility else tilt)
+        if with_cost and not found.feasibility:
+            used = np.flatnonzero(slope)
+            self.planes.add(found.constant, used, slope[used])
+        return Minorant(found.constant, slope, found.feasibility), oracle, box
+
+    def _with_tilt(self, tilt: Floats, with_cost: bool) -> LinearOracle:
+        key = tilt.tobytes(), with_cost
+        if self._priced is None or self._priced[0] != key:
+            program = self._recourse.program
+            cost = program.cost * with_cost
+            cost[self._offsets] = -tilt
+            program = replace(program, cost=cost, hessian=program.hessian if with_cost else None)
+            # The solver holds the scaled Hessian, so a tilt must not change the unit.
+            unit = self._oracle.unit if with_cost else 1.0
+            shared = self._oracle.shared.sibling((self._matrix_key, with_cost))
+            recourse = replace(self._recourse, program=program)
+            self._priced = key, LinearOracle(self._block.name, recourse, shared, unit=unit)
+        return self._priced[1]
+
+    @cached_property
+    def _matrix_key(self) -> bytes:
+        """Blocks that share a solver have the same scaled Hessian already."""
+        return digest(self._recourse.program.matrix)
+
+    @cached_property
+    def _recourse(self) -> Recourse:
+        """Its columns are the block's, then the offsets s, then the rest of the first stage."""
+        block, first, size = self._block, self._block.first, len(self.boxed)
+        own, technology = _with_bounds_as_rows(self._oracle.recourse)
+        others = np.setdiff1d(first.matrix.indices, block.linking)
+        links = first.matrix[:, block.linking]
+        rows = [[own.matrix, technology, None], [None, links, first.matrix[:, others]]]
+        matrix = csr_array(bmat(rows, format="csr"))
+        count, width = matrix.shape
+        hessian = None if own.hessian is None else own.hessian.copy()
+        if hessian is not None:
+            hessian.resize((width, width))
+        lower, upper = (np.where(self.boxed, 0.0, side) for side in (block.lower, block.upper))
+        program = Program(
+            np.concatenate([own.cost, np.zeros(size + len(others))]),
+            np.concatenate([own.lower, lower, first.lower[others]]),
+            np.concatenate([own.upper, upper, first.upper[others]]),
+            np.zeros(width, bool),
+            matrix,
+            np.concatenate([own.row_lower, first.row_lower]),
+            np.concatenate([own.row_upper, first.row_upper]),
+            hessian,
+        )
+        switch = np.full(width, -1)
+        switch[self._offsets] = np.where(self.boxed, size + np.arange(size), -1)
+        moves = hstack([matrix[:, self._offsets], csr_array((count, size))], format="csr")
+        return Recourse(program, csr_array(moves), switch, (switch >= 0).astype(float))
+
+
+def _with_bounds_as_rows(recourse: Recourse) -> tuple[Program, csr_array]:
+    """A bound can move with a fixed x only. Here x is a column."""
+    program, technology = recourse.program, recourse.technology
+    moving = np.flatnonzero(recourse.switch >= 0)
+    count, starts = len(moving), np.arange(len(moving) + 1)
+    rows = csr_array((np.ones(count), moving, starts), (count, len(program.cost)))
+    steps = -recourse.step[moving], recourse.switch[moving], starts
+    links = csr_array(steps, (count, technology.shape[1]))
+    extended = replace(
+        program,
+        upper=program.upper + np.maximum(recourse.step, 0.0),
+        matrix=bmat([[program.matrix], [rows]], format="csr"),
+        row_lower=np.concatenate([program.row_lower, np.full(count, -np.inf)]),
+        row_upper=np.concatenate([program.row_upper, program.upper[moving]]),
+    )
+    return extended, bmat([[technology], [links]], format="csr")
