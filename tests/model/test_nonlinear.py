@@ -152,7 +152,8 @@ def with_cost(term, sense=pyo.minimize, domain=pyo.Reals):
     model.size = pyo.Var(bounds=(0, 4))
     for block in model.s.values():
         block.room = pyo.Constraint(expr=block.y[0] <= model.size)
-    model.cost.set_value(sense * (model.cost.expr + sum(term(model, b) for b in model.s.values())))
+    total = model.cost.expr + sum(term(model, b) for b in model.s.values())
+    model.cost.set_value(int(sense) * total)
     model.cost.sense = sense
     return model
 

@@ -84,7 +84,7 @@ def test_piecewise_and_transformed_logic():
     for i, flag in model.flag.items():
         flag.associate_binary_var(model.x[i])
     model.logic = pyo.LogicalConstraint(expr=model.flag[0].implies(~model.flag[1]))
-    pyo.TransformationFactory("core.logical_to_linear").apply_to(model)
+    pyo.TransformationFactory("contrib.logical_to_disjunctive").apply_to(model)
     reading = read(model)
     assert len(reading.problem.blocks) == 4
     assert_same_problem(model, reading)

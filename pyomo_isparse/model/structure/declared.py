@@ -58,7 +58,21 @@ class Units:
         self._row_units[: incidence.num_real_rows] = unit_of[extensive.row_homes]
 
     def drop_first_stage_units(self) -> None:
-        """Stop counting as a unit any block that declares the variables that most others use."""
+        """Stop counting as units the blocks that hold a part of the first stage."""
+        dropped = [*self._lenders(), *self._stray_integer_units()]
+        for units in (self._column_units, self._row_units):
+            units[np.isin(units, dropped)] = FIRST
+
+    def _stray_integer_units(self) -> list[int]:
+        """Single blocks with integer columns among indexed ones, as transformations add them."""
+        indexed = [block.parent_component().is_indexed() for block in self._blocks]
+        if 2 * sum(indexed) <= len(indexed):
+            return []
+        units = np.unique(self._column_units[self._incidence.integer]).tolist()
+        return [unit for unit in units if unit != FIRST and not indexed[unit]]
+
+    def _lenders(self) -> Iterator[int]:
+        """The blocks that declare the variables which most others use."""
         count = len(self._blocks)
         homes = self._column_units[self._incidence.columns]
         users = self._row_units[self._incidence.rows]
@@ -70,8 +84,7 @@ class Units:
             # A scenario may lend its variables to the rest; it then has others like it.
             siblings = len(self._blocks[unit].parent_component())
             if count == 2 or (siblings < 3 and np.count_nonzero(sizes == sizes[unit]) < count - 1):
-                self._column_units[self._column_units == unit] = FIRST
-                self._row_units[self._row_units == unit] = FIRST
+                yield int(unit)
 
     def partition(self, first: Flags, *, complete: bool) -> Partition:
         """The blocks, with `first` in the first stage; `complete` if the user listed it whole."""
