@@ -99,6 +99,7 @@ class PyomoBackend:
         self._solver, self._program, self._clock, self._fault = solver, program, clock, fault
         self._values = np.zeros(len(program.cost))
         self._reply = Reply("unknown", -math.inf, None, {})
+        self._boost = 1.0
         self._restart()
 
     def _restart(self) -> None:
@@ -154,7 +155,7 @@ class PyomoBackend:
         if self._solver.role != "block" or self._mirror is None:
             raise SolverError("Duals exist only for a block's LP that was solved to optimality.")
         duals, forms = self._mirror.duals(self._reply.duals)
-        return duals * self._solver.signs[forms]
+        return duals * self._solver.signs[forms] / self._boost
 
     def ray(self) -> Floats | None:
         return None  # none of Pyomo's interfaces has one
@@ -183,7 +184,7 @@ class PyomoBackend:
         upper = np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
         if start is not None and not np.isfinite(start[program.integer]).all():
             start = None  # not every interface takes a partial start
-        limits = Limits(None, min(float(rel_gap), 0.5), min(float(abs_gap), 1e15))
+        limits = Limits(None, min(float(rel_gap), 0.5), float(abs_gap))
         return self._solve(replace(program, lower=lower, upper=upper), limits, start)
 
     def _relaxed(self) -> Program:
@@ -225,6 +226,10 @@ class PyomoBackend:
             spent = self._seconds if driver.dialect.cumulative and limits.rel_gap is None else 0.0
             # A little more, so that our clock has run out when the solver's has.
             limits = limits._replace(seconds=min(spent + 1.02 * remaining + 0.05, _FOREVER))
+        self._boost = boost = probes.cost_boost(program)
+        if limits.abs_gap is not None:
+            limits = limits._replace(abs_gap=min(boost * limits.abs_gap, 1e15))
+        program = replace(program, cost=boost * program.cost)
         began = time.perf_counter()
         try:
             if self._mirror is None:
@@ -233,7 +238,9 @@ class PyomoBackend:
             if start is not None:
                 for var, value in zip(self._mirror.columns, start.tolist(), strict=True):
                     var.set_value(value if math.isfinite(value) else None, skip_validation=True)
-            return driver.run(self._mirror.model, limits, warm=start is not None)
+            warm = start is not None and driver.dialect.starts
+            reply = driver.run(self._mirror.model, limits, warm)
+            return reply._replace(bound=reply.bound / boost)
         except Exception as error:  # each solver raises classes of its own
             self._restart()
             if self._clock.remaining() == 0:  # Ctrl-C reaches a solver's process too
@@ -278,7 +285,7 @@ class PyomoBackend:
             return feasibility.status
         cone = probes.directions(program)
         descent = PyomoBackend(self._solver, cone, self._clock).solve_mip(0.0, 0.0)
-        if descent.status is not Status.OPTIMAL:
+        if descent.status is not Status.OPTIMAL or descent.values is None:
             return self._stop() if self._clock.remaining() == 0 else Status.FAILED
         steep = descent.bound < -1e-9 * float(np.abs(program.cost * descent.values).sum())
         return Status.UNBOUNDED if steep else Status.FAILED

@@ -27,7 +27,7 @@ class Dialect:
     mip: Mapping[str, Any] = field(default_factory=dict)
     #: Set for every LP, unless the user has set them.
     lp: Mapping[str, Any] = field(default_factory=dict)
-    #: The tolerance on reduced costs, on which the strength of a block's cuts rests.
+    #: The tolerance on reduced costs.
     dual_tolerance: str | None = None
     #: The relative error of values that come back through a text file.
     rounding: float = 0.0
@@ -36,8 +36,8 @@ class Dialect:
     cumulative: bool = False
     #: Whether a MIP that reaches its gap is called feasible, not optimal.
     feasible_at_gap: bool = False
-    #: Whether a persistent model takes a starting point once it has been solved.
-    restarts: bool = True
+    #: Whether to pass a starting point. SCIP's fails on a second run, and Xpress prints about it.
+    starts: bool = True
 
     def options(self, limits: Limits) -> dict[str, Any]:
         """The solver's options for one run."""
@@ -64,6 +64,7 @@ _DIALECTS = {
         mip={"miprelcutoff": 0.0, "mipaddcutoff": 0.0},
         lp={"crossover": 1},  # without it, a QP's solution falls short of feasibility
         dual_tolerance="optimalitytol",
+        starts=False,
     ),
     "highs": Dialect(
         "time_limit",
@@ -72,7 +73,7 @@ _DIALECTS = {
         dual_tolerance="dual_feasibility_tolerance",
         cumulative=True,
     ),
-    "scip": Dialect("limits/time", "limits/gap", "limits/absgap", restarts=False),
+    "scip": Dialect("limits/time", "limits/gap", "limits/absgap", starts=False),
     "cbc": Dialect(
         "sec",
         "ratioGap",

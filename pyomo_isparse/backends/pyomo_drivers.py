@@ -17,7 +17,8 @@ from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_isparse.backends.pyomo_dialects import Limits, dialect_of
 
-_DUAL_TOLERANCE = 1e-9
+#: Tolerances on reduced costs, as on HiGHS. The algorithm scales its costs with these in mind.
+_BLOCK_TOLERANCE, _MASTER_TOLERANCE = 1e-9, 1e-7
 
 
 class Reply(NamedTuple):
@@ -71,8 +72,9 @@ class Driver:
         self.dialect = dialect_of(template)
         self._with_duals = with_duals
         self._options = dict(options.items())
-        if with_duals and self.dialect.dual_tolerance:
-            self._options = {self.dialect.dual_tolerance: _DUAL_TOLERANCE, **self._options}
+        if self.dialect.dual_tolerance:
+            tolerance = _BLOCK_TOLERANCE if with_duals else _MASTER_TOLERANCE
+            self._options = {self.dialect.dual_tolerance: tolerance, **self._options}
 
     def run(self, model: Any, limits: Limits, warm: bool) -> Reply:
         """Solve `model`; from its variables' values if `warm`."""
@@ -94,12 +96,13 @@ class Driver:
 
 
 def _number(bound: Any) -> float:
-    return float(bound) if isinstance(bound, numbers.Real) and abs(bound) < 1e19 else -math.inf
+    known = isinstance(bound, numbers.Real) and abs(float(bound)) < 1e19
+    return float(bound) if known else -math.inf
 
 
 def _twin(template: Any, wrapper: type) -> Any:
     """A new solver with the configuration of `template`, without the legacy `wrapper`."""
-    kinds = type(template).__mro__
+    kinds: tuple[Any, ...] = type(template).__mro__
     twin = next(k for k in kinds if not issubclass(k, wrapper))()
     for name in twin.config:
         if name in template.config and name not in ("solver_options", "timer", "auto_updates"):
@@ -122,7 +125,6 @@ class _New(Driver):
         self.incremental = self._solver.is_persistent()
 
     def run(self, model: Any, limits: Limits, warm: bool) -> Reply:
-        warm &= self.dialect.restarts or not self.incremental
         _set_declared(
             self._solver.config,
             time_limit=limits.seconds,

@@ -12,6 +12,7 @@ from pyomo_isparse.problem import Floats, Program
 
 #: Well above solvers' own tolerances: it tells a solution from a point that is none.
 _LOOSE = 1e-4
+_SMALL_COST, _LARGE_COST = 1e-3, 1e6
 
 
 def _program(cost: Any, matrix: Any, lower: Any, upper: Any, integer: bool = False) -> Program:
@@ -56,6 +57,18 @@ def with_rows(program: Program, matrix: csr_array, lower: Floats, upper: Floats)
         row_lower=np.concatenate([program.row_lower, lower]),
         row_upper=np.concatenate([program.row_upper, upper]),
     )
+
+
+def cost_boost(program: Program) -> float:
+    """A power of two that lifts the smallest costs above a solver's tolerance, room permitting.
+
+    A solver takes a cost below it for zero, and calls a point optimal that is far from it.
+    """
+    sizes = np.abs(program.cost[program.cost != 0])
+    if not len(sizes) or program.hessian is not None:
+        return 1.0
+    wanted = min(_SMALL_COST / sizes.min(), _LARGE_COST / sizes.max())
+    return float(2.0 ** np.floor(np.log2(max(1.0, wanted))))
 
 
 def plainly_infeasible(program: Program) -> bool:

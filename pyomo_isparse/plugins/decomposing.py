@@ -36,11 +36,12 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     With `benders` it holds a master's objective, and otherwise rows that tie it to the blocks.
     """
     check_names(options)
+    settings = Settings(options)
     with Monitor(options) as monitor:
         with monitor.clock.overtime():  # without a reading there would be nothing to leave
             reading = read_model(model, options, monitor)
         absorbed = absorb(reading.problem, inexact_blocks(reading.problem))
-        separator = Separator(absorbed.problem, Settings(options))
+        separator = Separator(absorbed.problem, settings)
         for line in describe(reading.problem):
             monitor.say(line)
         root = separator.root(monitor) if absorbed.kept else _NO_ROOT
@@ -48,7 +49,7 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     if reason := _obstacle(absorbed.problem, root, monitor.report.bound, benders):
         logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
         absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
-        separator = Separator(absorbed.problem, Settings(options))
+        separator = Separator(absorbed.problem, settings)
 
     generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
     generator.construct()

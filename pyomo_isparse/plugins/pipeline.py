@@ -71,6 +71,15 @@ def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
     return reading
 
 
+def _warn_of_stale_masters(model: Any) -> None:
+    for generator in generators_in(model):
+        if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
+            logger.warning(
+                f"The master in '{generator.name}' is out of date, because {change}. This solve "
+                "does not use it. Apply the transformation again before you do."
+            )
+
+
 def solve_model(model: Any, options: Options) -> Outcome:
     """Solve `model`, and load nothing into it.
 
@@ -78,19 +87,8 @@ def solve_model(model: Any, options: Options) -> Outcome:
     """
     from pyomo_isparse.algorithm.spread import session
 
-    for generator in generators_in(model):
-        if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
-            logger.warning(
-                f"The master in '{generator.name}' is out of date, because {change}. This solve "
-                f"does not use it. Apply the transformation again before you do."
-            )
-    with session(options) as run:
-
-        def read() -> tuple[Reading, Floats | None]:
-            with as_written(model) as generators:
-                reading = read_model(model, with_hints(options, generators), run.monitor)
-            return reading, reading.start() if options.warmstart else None
-
+    with Monitor(options) as monitor:
+        _warn_of_stale_masters(model)
         try:
             reading, start = run.ranks.everywhere(read)
         except Stopped as stop:

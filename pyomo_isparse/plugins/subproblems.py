@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -34,7 +33,7 @@ class Subproblems:
     """
 
     def __init__(self, variables: Iterable[Any], tol: float, rows: Any, settings: Settings) -> None:
-        if not isinstance(tol, numbers.Real) or not float(tol) >= 0:
+        if not (isinstance(tol, int | float) and tol >= 0):
             raise OptionError(f"'tol' is {tol!r}; it must be a number that is zero or more.")
         self._variables = list({id(v): v for v in _members(variables)}.values())
         self._tolerance, self._rows, self._settings = float(tol), rows, settings

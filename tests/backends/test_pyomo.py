@@ -11,6 +11,7 @@ from pyomo_isparse.backends.pyomo_probes import DUALS
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.problem import Status
 from tests.backends.solvers import ONE_EACH, gives_duals, solver_object
+from tests.backends.test_contract import program
 from tests.plugins.models import facilities, optimum, violation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -92,3 +93,15 @@ def test_a_solver_that_ignores_integrality_is_refused():
     solver.options["nomip"] = ""
     with pytest.raises(SolverError, match="integer variables"):
         PyomoSolver(solver, "master")
+
+
+@pytest.mark.parametrize("name", ONE_EACH)
+def test_costs_below_the_solvers_tolerance_still_count(name):
+    lp = program([-2e-9, -1e-9, 1], [(-np.inf, [1, 1, -1], 4e6), (-np.inf, [1, -1, 0], 0)])
+    backend = PyomoSolver(solver_object(name), "block" if gives_duals(name) else "master")
+    backend = backend.load(lp, Clock())
+    assert backend.solve_lp() is Status.OPTIMAL
+    assert backend.objective() == pytest.approx(-6e-3)
+    assert not gives_duals(name) or backend.duals() * 1e9 == pytest.approx([-1.5, -0.5])
+    backend.set_row_bounds(lp.row_lower, np.array([np.inf, 0]))
+    assert backend.solve_lp() is Status.UNBOUNDED
