@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ from pyomo_isparse.masters.master import Master, Relaxation
 from pyomo_isparse.problem import Floats, Ints
 
 #: A pseudocost is trusted after this many observations on each side.
-_RELIABLE = int(os.environ.get("RELIABLE", 1))
-_PROBES = int(os.environ.get("SB", 6))
+_RELIABLE = 1
+_PROBES = 6
 
 
 class Branch(NamedTuple):

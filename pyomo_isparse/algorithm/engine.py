@@ -111,7 +111,7 @@ class Engine:
         state, first = self._state, self._state.first
         point = first.rounded(point.clip(first.lower, first.upper))
         with self._asking():
-            if state.evaluate(point, force=True) == math.inf:
+            if state.evaluate(point) == math.inf:
                 return None
             return Solution(point, state.team.map(tasks.trial_columns))
 

@@ -16,29 +16,38 @@ _TRIES = 3
 _STEPS = 200
 
 
+def round_off(state: State, point: Floats) -> Floats | None:
+    """An integer point near `point` at which the blocks' relaxations are feasible."""
+    with state.monitor.phase("heuristic"):
+        # Switching more on is the usual way to make the blocks feasible.
+        for threshold in (0.5, 1e-6):
+            rounded = complete(state, _round(state.first, point, threshold))
+            if rounded is not None and state.sample(rounded) < math.inf:
+                return rounded
+    return None
+
+
 def round_and_improve(state: State, point: Floats) -> None:
     """Offer the state a solution near the fractional `point`."""
-    with state.monitor.phase("heuristic"):
-        rounded = complete(state, _round(state.first, point, 0.5))
-        if rounded is None or state.evaluate(rounded) == math.inf and state.incumbent is None:
-            # Switching more on is the usual way to make the blocks feasible.
-            rounded = complete(state, _round(state.first, point, 1e-6))
-            if rounded is None or state.evaluate(rounded) == math.inf:
-                return
+    rounded = round_off(state, point)
+    if rounded is not None:
         improve(state, rounded)
 
 
 def improve(state: State, point: Floats) -> None:
     """Search from an integer point. Blocks without a table are underestimated, so ask and repeat."""
-    if state.progress.closed:
-        return
-    search = _Search(state)
-    for _ in range(_ROUNDS):
-        better, promise = search.descend(point)
-        if promise >= state.progress.objective or np.array_equal(better, point):
-            return
-        if state.evaluate(better) <= state.progress.objective:
-            point = better
+    with state.monitor.phase("heuristic"):
+        search = _Search(state)
+        value = state.total(point, state.estimates(point))
+        for _ in range(0 if state.progress.closed else _ROUNDS):
+            better, promise = search.descend(point)
+            if promise >= min(value, state.progress.objective) or np.array_equal(better, point):
+                break
+            if (found := state.sample(better)) < value:
+                point, value = better, found
+        due = state.options.root_only or state.affords_exact()
+        if state.integer_recourse and due and value < state.progress.cutoff:
+            state.evaluate(point)
 
 
 def _round(first: Program, point: Floats, threshold: float) -> Floats:
@@ -82,9 +91,14 @@ class _Search:
         self._free = first.binary & (first.upper > first.lower)
         self._entries = first.matrix.tocoo()
         self._linking = np.concatenate([profile.linking for profile in state.profiles])
-        self._sizes = [len(profile.linking) for profile in state.profiles]
+        sizes = [len(profile.linking) for profile in state.profiles]
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        self._starts = np.cumsum([0, *sizes])
 
     def descend(self, point: Floats) -> tuple[Floats, float]:
+        self._seen = np.full(len(point), np.nan)
+        self._values = self._state.estimates(point)
+        self._flips = np.empty(len(self._linking))
         value, change = self._look(point)
         for _ in range(_STEPS if math.isfinite(value) else 0):
             step = self._step(point, value, change)
@@ -115,13 +129,17 @@ class _Search:
 
     def _look(self, point: Floats) -> tuple[float, Floats]:
         """The estimated objective, and its change under each flip."""
-        values, flips = zip(*self._state.team.map(tasks.flips, point), strict=True)
-        total = self._state.total(point, np.array(values))
+        moved = np.zeros(len(self._values), bool)
+        moved[self._owners[(point != self._seen)[self._linking]]] = True
+        self._seen = point
+        found = self._state.team.map(tasks.flips, point, moved)
+        for k in np.flatnonzero(moved):
+            self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = found[k]
+        total = self._state.total(point, self._values)
         if not math.isfinite(total):
             return math.inf, np.full(len(point), np.inf)
-        changes = np.concatenate(flips) - np.repeat(values, self._sizes)
         change = self._first.cost * (1 - 2 * point)
-        change += np.bincount(self._linking, changes, len(point))
+        change += np.bincount(self._linking, self._flips - self._values[self._owners], len(point))
         return total, np.where(self._free, change, np.inf)
 
     def _allowed(self, point: Floats) -> Flags:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Protocol
 
-from pyomo_isparse.algorithm.heuristic import round_and_improve
+from pyomo_isparse.algorithm.heuristic import round_and_improve, round_off
 from pyomo_isparse.algorithm.lp_phase import solve_relaxation
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.algorithm.strategy import Automatic
@@ -44,8 +44,10 @@ def solve_root(state: State, strategy: Strategy, searching: bool) -> None:
     report.lp_bound = monitor.in_sense(progress.bound)
     try:
         state.aim(progress.bound)
-        round_and_improve(state, relaxed.point)
+        round_off(state, relaxed.point)
         if not progress.closed:
-            strategy.root(relaxed, searching)
+            relaxed = strategy.root(relaxed, searching)
+        if not progress.closed:
+            round_and_improve(state, relaxed.point)
     finally:
         report.root_bound = monitor.in_sense(min(state.root_bound, progress.objective))

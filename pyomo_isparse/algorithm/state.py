@@ -21,6 +21,9 @@ from pyomo_isparse.parallel.base import Team
 from pyomo_isparse.problem import FEASIBILITY, Cut, Floats, Program, Solution
 from pyomo_isparse.reporting.monitor import Monitor
 
+#: A block's MIP takes about this many times as long as its LP.
+_MIP = 100
+
 
 class Infeasible(Exception):
     """The master has no feasible point, so the model has none."""
@@ -61,12 +64,20 @@ class State:
         self.tabulated = np.zeros(len(self.profiles), bool)
         #: Called between passes, when the pool and the incumbent are in order.
         self.after_pass: Callable[[], None] = lambda: None
+        #: Each is called with every feasible point that is met, and the blocks' values there.
+        self.on_solution: list[Callable[[Floats, Floats], None]] = []
         self._block_work = 0.0
+        self._exact_at = 0.0
 
     @property
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
         return self.master.work + self._block_work
+
+    def affords_exact(self) -> bool:
+        """Whether other work has grown to match a pass of MIPs, which a heuristic may then spend."""
+        price = sum(_MIP * profile.seconds for profile in self.profiles if profile.integer)
+        return self.work - self._exact_at >= min(price, 0.05 * self.monitor.clock.limit)
 
     def aim(self, value: float, share: float = 0.02) -> None:
         """Ignore violations that add up to `share` of the gap allowed at an objective of `value`."""
@@ -129,18 +140,25 @@ class State:
         self._consider(point, values)
         return cuts
 
-    def evaluate(self, point: Floats, force: bool = False) -> float:
-        """The objective at an integer point, which becomes the incumbent if it is better.
+    def sample(self, point: Floats) -> float:
+        """The objective at an integer point, with the blocks relaxed.
 
-        Unless forced, it is infinite wherever the relaxations already rule the point out.
+        The point becomes the incumbent if it is better and the blocks' solutions are integral.
         """
+        point = self.first.rounded(point)
+        values, _ = self.sweep(benders.tried, point)
+        self._consider(point, values)
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), self.estimates(point), values)
+        return self.total(point, values)
+
+    def evaluate(self, point: Floats) -> float:
+        """The objective at an integer point, which becomes the incumbent if it is better."""
         point = self.first.rounded(point)
         values, _ = self.sweep(benders.tried, point)
         if np.isinf(values).any():
             return math.inf
         if np.isnan(values).any():
-            if not force and self.total(point, self.estimates(point)) >= self.progress.cutoff:
-                return math.inf
             values, _ = self._exact(point)
         self._consider(point, values)
         return self.total(point, values)
@@ -152,10 +170,14 @@ class State:
             return Solution(self.incumbent, self.team.map(tasks.kept_columns))
 
     def _exact(self, point: Floats) -> tuple[Floats, list[Cut]]:
+        self._exact_at = self.work
         return self.sweep(benders.exact, point, 10 * self.master.tolerance / self.pool.blocks)
 
     def _consider(self, point: Floats, values: Floats) -> None:
         objective = self.total(point, values)
+        for watch in self.on_solution:
+            if objective < math.inf and self.first.violation(point) <= FEASIBILITY:
+                watch(point, values)
         if objective < self.progress.objective and self.first.violation(point) <= FEASIBILITY:
             with self.monitor.clock.overtime():
                 self.team.map(tasks.keep_trial)

@@ -35,18 +35,25 @@ class TablePlan:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        quotes = state.team.map(_quote)
+        homes = state.team.homes  # each process has its own memory, and its own twins
+        quotes = [
+            quote._replace(key=b"%d:%b" % (home, quote.key))
+            for home, quote in zip(homes, state.team.map(_quote), strict=True)
+        ]
         self._seconds = np.full(len(quotes), math.inf)
-        room = state.options.table_memory * 1e6
+        room = np.full(homes.max() + 1, state.options.table_memory * 1e6)
         paid: dict[bytes, float] = {}
         for index in sorted(range(len(quotes)), key=lambda index: quotes[index].seconds):
             seconds, size, key = quotes[index]
             if key in paid:
                 self._seconds[index] = seconds
-            elif seconds < math.inf and (size <= room or not seconds):
+            elif seconds < math.inf and (size <= room[homes[index]] or not seconds):
                 self._seconds[index] = paid[key] = seconds
-                room -= size
+                room[homes[index]] -= size
         self._keys = [quote.key for quote in quotes]
+        widest = max(len(profile.linking) for profile in state.profiles)
+        #: Whether a table would enumerate most of the first stage, which a search seldom needs to.
+        self.exhaustive = 2 * widest > state.first.integer.sum()
 
     def within(self, budget: float) -> Flags:
         """As many of the missing tables as `budget` seconds pay for. Equal prices go together."""
@@ -86,9 +93,8 @@ def _quote(block: Epigraph) -> Quote:
         or math.prod(program.matrix.shape) > _DENSEST
     ):
         return Quote(math.inf, 0.0, b"")
-    # The solver fills the table of a quadratic block, one vertex at a time.
-    step = step_seconds(program) if program.hessian is None else 1e-3 + 1e-5 * len(program.cost)
-    return Quote(4e-3 + step * 2**size, ENTRY_BYTES * 2**size, twin_key(oracle.recourse))
+    seconds = 2e-3 + step_seconds(oracle.recourse) * 2**size
+    return Quote(seconds, ENTRY_BYTES * 2**size, twin_key(oracle.recourse))
 
 
 def _fill(block: Epigraph, chosen: Flags, twins: dict[bytes, np.ndarray | None]) -> bool:

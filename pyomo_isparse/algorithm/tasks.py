@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import neighbours
 from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.problem import Block, Cut, Floats, Ints
+from pyomo_isparse.problem import Block, Cut, Flags, Floats, Ints
 
 
 class Profile(NamedTuple):
@@ -72,8 +72,10 @@ def kept_columns(block: Epigraph) -> Floats:
     return block.kept
 
 
-def flips(block: Epigraph, point: Floats) -> tuple[float, Floats]:
+def flips(block: Epigraph, point: Floats, wanted: Flags) -> tuple[float, Floats] | None:
     """A cheap lower bound on the block at an integer point, and one flip away from it."""
+    if not wanted[block.index]:
+        return None
     own = point[block.linking]
     if block.table is not None:
         return block.table.value(own), block.table.flips(own)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
-import os
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,10 +17,10 @@ from pyomo_isparse.problem import Cut, Floats, Ints
 
 _INTEGRAL = 1e-6
 #: A node gets another round of cuts while the last closed this share of its gap.
-_WORTHWHILE = float(os.environ.get("WORTH", 0.15))
-_ROUNDS = int(os.environ.get("ROUNDS", 5))
+_WORTHWHILE = 0.15
+_ROUNDS = 5
 #: A dive goes on while its bound is in this lower share of the gap.
-_DIVE = float(os.environ.get("DIVE", 0.5))
+_DIVE = 0.5
 
 
 class Separator(Protocol):
@@ -51,7 +50,7 @@ class Tree:
         self._open = [_Node(state.progress.bound, 0, first.lower, first.upper, 0, None)]
         #: The least bound of all that has been discarded.
         self._discarded = math.inf
-        self._next_heuristic = 20
+        self._next_heuristic = 20 if state.incumbent is not None else 0
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. True if nothing is left to search."""
@@ -104,8 +103,7 @@ class Tree:
                 rounds, before = rounds + 1, bound
                 if not self._separator.separate(relaxed.point, node.depth):
                     break
-            elif state.integer_recourse and state.incumbent is not None and bound > self._lowest():
-                # Exact block solves are dear: they wait until no node is more promising.
+            elif self._may_wait(bound):
                 if np.array_equal(settled, relaxed.point) or not state.settle(relaxed.point, False):
                     self._learn(node, bound)
                     self._push(node._replace(bound=bound, origin=None))
@@ -123,14 +121,19 @@ class Tree:
         self._learn(node, bound)
         return self._branch(node._replace(bound=bound), relaxed, fractional)
 
+    def _may_wait(self, bound: float) -> bool:
+        """Exact block solves are dear, so they wait until no node is more promising."""
+        state = self._state
+        urgent = state.incumbent is None and state.affords_exact()
+        return state.integer_recourse and bound > self._lowest() and not urgent
+
     def _settle(self, relaxed: Relaxation, settled: Floats | None) -> bool:
         """Whether an integer point has new cuts that are worth another solve."""
         state = self._state
         objective = state.progress.objective
         cuts = state.settle(relaxed.point)
         if state.progress.objective < objective and state.incumbent is not None:
-            with state.monitor.phase("heuristic"):
-                improve(state, state.incumbent)
+            improve(state, state.incumbent)
         if cuts and all(cut.feasibility for cut in cuts):
             # The LP may keep a point that misses a feasibility cut by less than its tolerance.
             return not np.array_equal(settled, relaxed.point)
@@ -153,7 +156,7 @@ class Tree:
     def _branch(self, node: _Node, relaxed: Relaxation, candidates: Ints) -> _Node | None:
         state, progress = self._state, self._state.progress
         if state.monitor.report.nodes >= self._next_heuristic:
-            self._next_heuristic = 2 * state.monitor.report.nodes
+            self._next_heuristic = 2 * state.monitor.report.nodes + 20
             round_and_improve(state, relaxed.point)
         lower, upper = self._fix(node, relaxed)
         if not len(candidates):

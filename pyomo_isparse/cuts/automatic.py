@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import pooled_cut
 from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.problem import Floats, Minorant
+from pyomo_isparse.problem import Cut, Floats, Ints, Minorant
+
+#: How many solved points a block remembers, so as not to solve them again.
+_REMEMBERED = 200
 
 
 def from_table(block: Epigraph, point: Floats, level: float) -> Found:
@@ -18,39 +23,54 @@ def from_table(block: Epigraph, point: Floats, level: float) -> Found:
 
 
 def separate(
-    block: Epigraph, point: Floats, level: float, size: int, tilted: bool, probes: int
+    block: Epigraph,
+    point: Floats,
+    level: float,
+    common: Floats,
+    size: int,
+    tilted: bool,
+    probes: int,
 ) -> Found:
-    """A cut on up to `size` binaries, after `probes` solves at vertices that it would rest on."""
+    """A cut on up to `size` binaries, after the block's planes have been refreshed.
+
+    A block that is solved in a bunch gets a plane at the first-stage point `common`, which costs
+    little. Any other is solved at the point, and at up to `probes` vertices that the cut rests on.
+    """
     if block.table is not None:
         return from_table(block, point, level)
-    pool = block.pool
-    for left in range(probes, -1, -1):
-        pool.tick += 1
-        constant, slope, probe = pooled_cut(
-            pool.arrays(),
-            block.floor,
-            point,
-            block.lower,
-            block.upper,
-            block.binary,
-            size,
-            tilted,
-            math.inf if left else level,
-            pool.used,
-            pool.tick,
-        )
-        if left:
+    if block.oracle.bunched:
+        probe, probes = common[block.linking], 0
+    else:
+        probe = point
+    seen: set[int] = block.memory.setdefault(separate, set())
+    if len(seen) > _REMEMBERED:
+        seen.clear()
+    cuts: list[Cut] = []
+    for _ in range(probes + 1):
+        if hash(probe.tobytes()) not in seen:
+            seen.add(hash(probe.tobytes()))
             plane = block.relaxed(probe)[1]
             if plane.feasibility and (cuts := block.cuts(plane, point, level)):
                 return math.nan, cuts
-    if constant == -math.inf:
-        return math.nan, []
-    return math.nan, block.cuts(Minorant(constant, slope), point, level)
+        constant, slope, support, vertices = _from_planes(block, point, level, size, tilted)
+        for vertex in vertices if probes else ():
+            probe = point.copy()
+            probe[support] = (vertex >> np.arange(len(support))) & 1
+            if hash(probe.tobytes()) not in seen:
+                break
+        else:
+            break
+    if constant > -math.inf:
+        cuts = block.cuts(Minorant(constant, slope), point, level)
+    return math.nan, cuts
 
 
-def refreshed(block: Epigraph, point: Floats, level: float, target: Floats) -> Found:
-    """Give the block's planes one more, from a solve at the first-stage point `target`."""
-    if block.table is not None:
-        return math.nan, []
-    plane = block.relaxed(target[block.linking])[1]
-    return math.nan, block.cuts(plane, point, level) if plane.feasibility else []
+def _from_planes(
+    block: Epigraph, point: Floats, level: float, size: int, tilted: bool
+) -> tuple[float, Floats, Ints, Ints]:
+    pool = block.pool
+    pool.tick += 1
+    box = block.lower, block.upper, block.binary
+    return pooled_cut(
+        pool.arrays(), block.floor, point, *box, size, tilted, level, pool.used, pool.tick
+    )

@@ -123,7 +123,7 @@ def walk(
     """Fill the table at steps first to last - 1 of the Gray code. `clean` is W' with the costs.
 
     An entry becomes the optimum, less its estimated error; inf where the LP is infeasible; or NaN
-    where that could not be certified. Every `stride` steps the tableau is rebuilt from `clean`,
+    where that could not be certified. Every `stride` steps (or twice as many pivots) the tableau is rebuilt from `clean`,
     and the steps since count only if the two agree. `place` marks a dual feasible basis (see
     `_factor`), and is left at the last one.
     """
@@ -197,8 +197,12 @@ def walk(
         done = start
         start = min(start + stride, last)
         largest = 0.0
+        exchanges = 0
 
         for step in range(done, start):
+            if exchanges > 2 * stride:
+                start = step
+                break
             if step ^ (step >> 1) != vertex:
                 bit = 0
                 while not (step >> bit) & 1:
@@ -257,6 +261,7 @@ def walk(
                 for i in range(width):
                     values[i] += tableau[column, i] * change
                 _exchange(tableau, row, column, spare)
+                exchanges += 1
                 entering, leaving = nonbasic[column], basic[row]
                 values[row] = resting[column] + change
                 floors[row], ceilings[row] = lower[entering], upper[entering]

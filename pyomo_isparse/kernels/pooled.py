@@ -18,6 +18,7 @@ from pyomo_isparse.problem import Flags, Floats, Ints
 Planes = tuple[Ints, Ints, Floats, Floats]
 
 _AT_BOUND = 1e-7
+_WEIGHTY = 0.01
 #: The most planes that go into one table.
 _MOST_PLANES = 48
 
@@ -264,15 +265,14 @@ def pooled_cut(
     level: float,
     used: Ints,
     tick: int,
-) -> tuple[float, Floats, Floats]:
-    """The constant and slope of a cut on at most `most` binaries, and a point worth a solve.
+) -> tuple[float, Floats, Ints, Ints]:
+    """A cut on at most `most` binaries: constant, slope, support, and the vertices that it rests on.
 
-    The constant is -inf if the cut stays under `level` at `point`. The point is one of the
-    vertices that the cut rests on, drawn by weight. Planes that mattered get `tick` in `used`.
+    The constant is -inf if the cut stays under `level` at `point`. The vertices come by falling
+    weight. Planes that mattered get `tick` in `used`.
     """
     starts, indices, slopes, constants = planes
     slope = np.zeros(len(point))
-    probe = point.copy()
     height = heights(planes, point)
     support = _cutpl(planes, height, point, binary, most, tilted)
     size = len(support)
@@ -296,7 +296,7 @@ def pooled_cut(
     restricted = _restrict(planes, floor, bit, size, inward, slope, lower, upper)
     contenders = _contenders(restricted, inside)
     if len(contenders) == 0:
-        return -np.inf, slope, probe
+        return -np.inf, slope, support, contenders
     table, values = np.empty(1 << size), np.empty(1 << size)
     winner = np.zeros(1 << size, np.int64)
     for v in range(len(table)):
@@ -307,23 +307,24 @@ def pooled_cut(
     unscanned, scanned, recent = scratch(size)
     plane, basis, weights = envelope(table, 1e300, inside, unscanned, scanned, recent)
 
-    draw = tick * 0.6180339887498949 % 1.0
+    resting = np.empty(size + 1, np.int64)
+    count = 0
     for r in range(size + 1):
         if winner[basis[r]] < len(constants):
             used[winner[basis[r]]] = tick
-        if draw >= 0:
-            for i in range(size):
-                probe[support[i]] = (basis[r] >> i) & 1
-        draw -= weights[r]
+        count += weights[r] > _WEIGHTY
+    for r in range(count):
+        resting[r] = basis[_take_highest(weights)]
+    resting = resting[:count].copy()
     reached = plane[size]
     for i in range(size):
         slope[support[i]] = plane[i]
     for j in range(len(point)):
         reached += slope[j] * point[j]
     if not reached > level:
-        return -np.inf, slope, probe
+        return -np.inf, slope, support, resting
     constant = plane[size]
     if tilted:
         slack = _slacks(restricted, table, winner, plane, basis)
         constant += _lift(planes, slack, inward, lower, upper, slope)
-    return constant, slope, probe
+    return constant, slope, support, resting

@@ -24,6 +24,10 @@ class Oracle(Protocol):
     #: Solver calls so far.
     solves: int
 
+    @property
+    def bunched(self) -> bool:
+        """Whether `relaxed` is far cheaper at a point where the other blocks are asked too."""
+
     def floor(self) -> float:
         """A lower bound on Q that takes no solve; -inf if there is none."""
 

@@ -21,6 +21,8 @@ class FunctionOracle:
     A vertex where the formula is undefined counts as infeasible.
     """
 
+    bunched = False
+
     def __init__(self, block: FunctionBlock, clock: Clock) -> None:
         self.solves = 0
         self._block = block

@@ -7,7 +7,7 @@ block's own data, which makes it valid whether or not the multipliers are optima
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.oracles.base import Exact
+from pyomo_isparse.oracles.quadratic import Linearised, solve_by_tangents
 from pyomo_isparse.oracles.shared import SharedProgram
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.presolve.scaling import cost_unit
@@ -32,12 +33,17 @@ class LinearOracle:
     """See `Oracle`. The solver sees costs divided by `unit`, which brings them near 1."""
 
     def __init__(
-        self, name: str, recourse: Recourse, shared: SharedProgram, bunch: Hashable | None = None
+        self,
+        name: str,
+        recourse: Recourse,
+        shared: SharedProgram,
+        bunch: Hashable | None = None,
+        unit: float | None = None,
     ) -> None:
         program = recourse.program
         self.name = name
         self.recourse = recourse
-        self.unit = cost_unit(program)
+        self.unit = unit or cost_unit(program)
         self.solves = 0
         hessian = None if program.hessian is None else program.hessian / self.unit
         self._scaled = replace(program, cost=program.cost / self.unit, hessian=hessian)
@@ -51,7 +57,16 @@ class LinearOracle:
         self._bunch = bunch
         if bunch is not None and hessian is None:
             shared.join(bunch, self._scaled.cost)
-        self._solved: Backend | None = None
+        #: Fetches the solution of the last `relaxed`.
+        self._columns: Callable[[], Floats] = self._scaled.cost.copy
+
+    @property
+    def bunched(self) -> bool:
+        return self._shared.bunches(self._bunch)
+
+    @property
+    def shared(self) -> SharedProgram:
+        return self._shared
 
     def floor(self) -> float:
         program, cost = self.recourse.program, self.recourse.program.cost
@@ -75,26 +90,28 @@ class LinearOracle:
         self.solves += 1
         if self._void:
             return math.inf, Minorant(1.0, np.zeros(len(point)), feasibility=True)
-        if self._shared.bunches(self._bunch) and (found := self._bunched(point)):
+        if self.bunched and (found := self._bunched(point)):
             return found
-        backend = self._solved = self._shared.holding(self.at(point))
+        program = self.at(point)
+        backend = self._shared.holding(program)
+        self._columns = backend.values
         for afresh in (False, True):
             status = backend.solve_lp(afresh)
             if status is Status.OPTIMAL:
                 value, minorant = backend.objective() * self.unit, self._tangent(backend)
-                if minorant is not None and (afresh or self._touches(minorant, point, value)):
+                # A second try that is valid but weak will do, unless there is a third way.
+                last = afresh and program.hessian is None
+                if minorant is not None and (last or self._touches(minorant, point, value)):
                     return value, minorant
-            elif status is Status.INFEASIBLE:
-                proof = self._proof(backend.ray(), point) or self._proof(
-                    self._elastic(point), point
-                )
-                if proof is not None:
-                    return math.inf, proof
+            elif status is Status.INFEASIBLE and (proof := self._refutation(backend.ray(), point)):
+                return math.inf, proof
+            if program.hessian is not None and (found := self._by_tangents(program, point)):
+                return found
         outcome = "is unbounded" if status is Status.UNBOUNDED else "could not be solved reliably"
         raise Trouble(f"the relaxation of block {self.name} {outcome}")
 
     def attained(self, point: Floats) -> Exact | None:
-        columns = self._shared.columns if self._solved is None else self._solved.values()
+        columns = self._columns()
         program = self.at(point)
         value = program.value(columns) * self.unit
         if self._integer:
@@ -134,23 +151,39 @@ class LinearOracle:
         minorant = self._dual_plane(cost, shared.price(cost), self.unit, doubt=1e-9)
         hit = minorant is not None and self._touches(minorant, point, value)
         shared.score(hit)
-        self._solved = None
+        self._columns = shared.columns.copy
         return (value, minorant) if hit and minorant is not None else None
 
     def _touches(self, minorant: Minorant, point: Floats, value: float) -> bool:
         error = abs(minorant.at(point) - value)
-        return error <= 1e-8 * (abs(value) + abs(minorant.constant)) + 1e-11 * self.unit
+        share = 1e-8 if self._scaled.hessian is None else 1e-7
+        return error <= share * (abs(value) + abs(minorant.constant)) + 1e-11 * self.unit
 
     def _tangent(self, backend: Backend) -> Minorant | None:
         cost, hessian = self._scaled.cost, self._scaled.hessian
         if hessian is None:
             return self._dual_plane(cost, backend.duals(), self.unit)
-        # A convex cost lies above its tangent, so a minorant of that LP is one of the QP.
         columns = backend.values()
         bend = hessian @ columns
-        plane = self._dual_plane(cost + bend, backend.duals(), self.unit)
-        drop = 0.5 * float(columns @ bend) * self.unit
+        return self._under(Linearised(columns, backend.duals(), cost + bend, 0.5 * columns @ bend))
+
+    def _under(self, linearised: Linearised) -> Minorant | None:
+        """A convex cost lies above its tangent, so a minorant of that LP is one of the QP."""
+        plane = self._dual_plane(linearised.cost, linearised.duals, self.unit)
+        drop = float(linearised.drop) * self.unit
         return None if plane is None else plane._replace(constant=plane.constant - drop)
+
+    def _by_tangents(self, program: Program, point: Floats) -> tuple[float, Minorant] | None:
+        found = solve_by_tangents(program, self._shared.solver, self._shared.clock)
+        if isinstance(found, Status):
+            proof = self._refutation(None, point) if found is Status.INFEASIBLE else None
+            return None if proof is None else (math.inf, proof)
+        self._columns = found.columns.copy
+        plane = self._under(found)
+        return None if plane is None else (program.value(found.columns) * self.unit, plane)
+
+    def _refutation(self, ray: Floats | None, point: Floats) -> Minorant | None:
+        return self._proof(ray, point) or self._proof(self._elastic(point), point)
 
     def _dual_plane(
         self, cost: Floats, duals: Floats, unit: float, doubt: float = _DOUBT

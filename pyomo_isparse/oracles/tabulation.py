@@ -18,10 +18,9 @@ from pyomo_isparse.problem import Floats, Ints, Program, Status
 #: Steps between two clean tableaus, and the seconds of work between two looks at the clock.
 _STRIDE = 512
 _LEG = 0.1
-_SAMPLES = 6
-#: The solver fills in this many entries that the walk could not certify, or this share of all.
-_REPAIRS = 4096
-_REPAIR_SHARE = 0.01
+#: The solver fills in this many entries that the walk could not certify, and this share of all.
+_REPAIRS = 64
+_REPAIR_SHARE = 0.02
 
 
 class _Dense(NamedTuple):
@@ -34,29 +33,37 @@ class _Dense(NamedTuple):
     unit: float
 
 
-def step_seconds(program: Program) -> float:
+def step_seconds(recourse: Recourse) -> float:
     """An estimate of the time that one vertex takes."""
-    rows = int((np.diff(program.matrix.indptr) > 1).sum())
-    return 3e-7 + 1e-9 * (rows + 8) * len(program.cost) * max(1.0, rows / 40)
+    program = recourse.program
+    rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
+    if program.hessian is not None:
+        return 1e-3 + 1e-5 * columns
+    pivots = max(1.0, 0.5 * max(rows, columns) / max(recourse.technology.shape[1], 1))
+    return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
 
 
 def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
-    """The relaxation's value at every vertex, or None if too much of it stays uncertified."""
-    size = oracle.recourse.technology.shape[1]
-    linear = oracle.recourse.program.hessian is None
-    table = walked(oracle.recourse, clock) if linear else np.full(1 << size, math.nan)
+    """The relaxation's value at every vertex, or None if that would take far longer than estimated.
+
+    The oracle fills in what the walk could not certify, and all of a quadratic block.
+    """
+    recourse = oracle.recourse
+    size = recourse.technology.shape[1]
+    linear = recourse.program.hessian is None
+    table = walked(recourse, clock) if linear else np.full(1 << size, math.nan)
 
     def solved(vertex: int) -> float:
         return oracle.relaxed(((vertex >> np.arange(size)) & 1).astype(float))[0]
 
-    for vertex in np.random.default_rng(0).integers(len(table), size=min(_SAMPLES, size)):
+    for vertex in np.random.default_rng(0).integers(len(table), size=1 + size // 4):
         value, entry = solved(int(vertex)), table[vertex]
         if not math.isnan(entry) and not math.isclose(
             entry, value, rel_tol=1e-6, abs_tol=1e-8 * oracle.unit
         ):
             table[:] = math.nan
     missing = np.flatnonzero(np.isnan(table))
-    if linear and len(missing) > max(_REPAIRS, _REPAIR_SHARE * len(table)):
+    if linear and len(missing) > _REPAIRS + len(table) * _REPAIR_SHARE:
         return None
     for vertex in missing:
         table[vertex] = solved(int(vertex))
@@ -75,10 +82,16 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     clean[:, :rows], clean[:, rows] = dense.matrix.T, dense.cost
     lower, upper = dense.lower[:, -1].copy(), dense.upper[:, -1].copy()
     moves = _moves(dense)
-    leg = max(1, int(_LEG / step_seconds(recourse.program)))
+    leg = max(1, int(_LEG / step_seconds(recourse)))
+    failed = 0
     for first in range(0, len(table), leg):
         clock.check()
-        walk(clean, lower, upper, moves, place, first, min(first + leg, len(table)), _STRIDE, table)
+        last = min(first + leg, len(table))
+        walk(clean, lower, upper, moves, place, first, last, _STRIDE, table)
+        steps = np.arange(first, last, 16)
+        failed += 16 * int(np.isnan(table[steps ^ (steps >> 1)]).sum())
+        if failed > _REPAIRS + len(table) * _REPAIR_SHARE:
+            break
     table *= dense.unit
     # A column whose bounds cross may rest at one of them unnoticed.
     for room in dense.upper[:columns] - dense.lower[:columns]:
