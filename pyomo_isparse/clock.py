@@ -26,6 +26,8 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.interrupted = False
+        #: Whether `overtime` is in force.
+        self.lifted = False
         self._start = time.perf_counter()
 
     def elapsed(self) -> float:
@@ -37,6 +39,8 @@ class Clock:
 
     def check(self) -> None:
         """Raise `Stopped` if work must end."""
+        if self.lifted:
+            return
         if self.interrupted:
             raise Stopped(Status.INTERRUPTED)
         if self.elapsed() >= self.limit:
@@ -45,12 +49,13 @@ class Clock:
     @contextmanager
     def overtime(self) -> Iterator[None]:
         """Lift the limit, for the work that hands back what has been found."""
-        limit, interrupted = self.limit, self.interrupted
-        self.limit, self.interrupted = math.inf, False
+        limit, interrupted, lifted = self.limit, self.interrupted, self.lifted
+        self.limit, self.interrupted, self.lifted = math.inf, False, True
         try:
             yield
         finally:
             self.limit, self.interrupted = limit, interrupted or self.interrupted
+            self.lifted = lifted
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -11,13 +11,14 @@ from pyomo_isparse.algorithm.formulas import prepare_formulas
 from pyomo_isparse.algorithm.heuristic import complete
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root import choose_strategy, solve_root
+from pyomo_isparse.algorithm.saving import Keeper
 from pyomo_isparse.algorithm.search import search
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
-from pyomo_isparse.parallel.threads import ThreadTeam
+from pyomo_isparse.parallel.crew import assemble_team
 from pyomo_isparse.problem import Floats, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 
@@ -32,7 +33,7 @@ class Ending(NamedTuple):
 def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progress) -> State:
     """Build the oracles and the master. The caller closes the state's team."""
     with monitor.phase("setup"):
-        team = ThreadTeam(dict(enumerate(problem.blocks)), problem.first, options, monitor.clock)
+        team = assemble_team(problem, options, monitor.clock)
         try:
             state = State(problem.first, problem.offset, team, options, monitor, progress)
             prepare_formulas(problem, state)
@@ -58,8 +59,9 @@ def decompose(
 def run(state: State, start: Floats | None) -> Ending:
     """The root, then the search."""
     options, progress = state.options, state.progress
-    reason = ""
+    keeper, reason = Keeper(state), ""
     try:
+        keeper.resume()
         if start is not None:
             _try_start(state, start)
         strategy = choose_strategy(state)
@@ -74,6 +76,7 @@ def run(state: State, start: Floats | None) -> Ending:
         progress.prove(math.inf)
     except Trouble as trouble:
         status, reason = Status.FAILED, str(trouble)
+    keeper.finish()
     if progress.contradicted:
         progress.forget_bound()
         status, reason = Status.FAILED, "a cut removed a feasible solution"

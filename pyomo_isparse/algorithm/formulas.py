@@ -26,7 +26,8 @@ def prepare_formulas(problem: Problem, state: State) -> None:
     formulas = [block for block in problem.blocks if isinstance(block, FunctionBlock)]
     if not formulas:
         return
-    megabytes = sum(ENTRY_BYTES * 2 ** len(block.linking) for block in formulas) / 1e6
+    entries = [2 ** len(b.linking) if isinstance(b, FunctionBlock) else 0 for b in problem.blocks]
+    megabytes = ENTRY_BYTES * np.bincount(state.team.homes, entries).max() / 1e6
     if megabytes > state.options.table_memory:
         widest = max(formulas, key=lambda block: len(block.linking))
         raise ModelError(

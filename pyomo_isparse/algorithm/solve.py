@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,22 +22,27 @@ from pyomo_isparse.reporting.shape import describe, range_warnings
 
 
 def solve(
-    problem: Problem, options: Options, monitor: Monitor, start: Floats | None = None
+    problem: Problem,
+    options: Options,
+    monitor: Monitor,
+    start: Floats | None = None,
+    fetch: Callable[[str], Problem] | None = None,
 ) -> Solution | None:
     """The best solution found. The monitor's report gets the status and the bounds.
 
-    `start` holds first-stage values to try first, NaN where there is none.
+    `start` holds first-stage values to try first, NaN where there is none. If the blocks are
+    stand-ins for those on other ranks, `fetch(reason)` gives the problem with the real ones.
     """
     check_names(options)
     choose(options.block_solver, "block")  # a missing solver is an error even if it goes unused
     monitor.sense = problem.sense
     monitor.report.num_blocks = len(problem.blocks)
-    if options.tee or options.logfile:
+    if (options.tee or options.logfile) and fetch is None:
         for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
             monitor.say(line)
     attempts = _Attempts(problem, options, monitor, start)
     try:
-        status = attempts.run()
+        status = attempts.run(fetch)
     except Stopped as stop:
         status = stop.status
     finally:
@@ -66,7 +72,7 @@ class _Attempts:
         self.solution: Solution | None = None
         self.reason = ""
 
-    def run(self) -> Status:
+    def run(self, fetch: Callable[[str], Problem] | None) -> Status:
         problem = self._problem
         self._monitor.clock.check()
         if _crossed(problem):
@@ -75,6 +81,8 @@ class _Attempts:
         if reason is not None:
             return self._whole(reason)
         status = self._decomposed(inexact_blocks(problem))
+        if status is Status.FAILED and fetch is not None:
+            problem = self._problem = fetch(self.reason)
         if status is Status.FAILED and _fits_one_solver(problem):
             return self._whole(self.reason)
         if status is Status.FAILED and linear_blocks(problem):
@@ -104,6 +112,8 @@ class _Attempts:
         monitor.report.method = "extensive"
         self.reason = f"Solved as the extensive form: {reason}."
         monitor.say(f"Solving the extensive form: {reason}.")
+        if self._options.checkpoint:
+            monitor.say("The checkpoint is not kept during that solve, which makes no cuts.")
         start = self._start
         if self.solution is not None:
             start = np.concatenate([self.solution.first, *self.solution.recourse])

@@ -14,14 +14,21 @@ from pyomo_isparse.errors import IsparseError, SolverError
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     given = build_parser().parse_args(arguments)
+    comm = None
     try:
         # Imported late, so that --help and a mistyped flag do not wait for the solvers to load.
         from pyomo_isparse.cli import commands
+        from pyomo_isparse.parallel.launcher import world
 
-        code = commands.solve(given) if given.command == "solve" else commands.inspect(given)
+        if given.command == "solve":
+            comm = None if given.no_mpi else world()
+            code = commands.solve(given, comm)
+        else:
+            code = commands.inspect(given)
         sys.stdout.flush()
     except IsparseError as error:
-        print(f"isparse: error: {error}", file=sys.stderr)
+        if comm is None or comm.Get_rank() == 0:  # all ranks have the same error
+            print(f"isparse: error: {error}", file=sys.stderr)
         return Exit.FAILED if isinstance(error, SolverError) else Exit.BAD_INPUT
     except KeyboardInterrupt:
         print("isparse: interrupted", file=sys.stderr)

@@ -38,6 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--plot", type=Path, metavar="FILE", help="Draw the run, as .png, .svg or .pdf."
     )
     solve.add_argument("-q", "--quiet", action="store_true", help="Print nothing but errors.")
+    solve.add_argument(
+        "--no-mpi", action="store_true", help="Solve alone, even under an MPI launcher."
+    )
     group = solve.add_argument_group("solver options")
     for option in fields(Options):
         if option.name not in (*STRUCTURE, *NOT_FLAGS):

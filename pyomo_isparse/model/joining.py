@@ -187,8 +187,9 @@ def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
     whole = Program(cost, lower, upper, integer, matrix, *map(np.concatenate, (below, above)))
     every = np.arange(matrix.shape[0])
     kept = np.setdiff1d(every, repeated_rows(whole, every))
-    sides = {"row_lower": whole.row_lower[kept], "row_upper": whole.row_upper[kept]}
-    return replace(whole, matrix=matrix[kept], **sides)
+    return replace(
+        whole, matrix=matrix[kept], row_lower=whole.row_lower[kept], row_upper=whole.row_upper[kept]
+    )
 
 
 def _rows(head: Head, at: Ints, width: int) -> tuple[csr_array, Floats, Floats]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+from pyomo_isparse.problem import Ints
+
 Result = TypeVar("Result")
 
 
@@ -13,6 +15,8 @@ class Team(Protocol):
 
     #: How many blocks can be worked on at once.
     workers: int
+    #: For each block, the process that holds it.
+    homes: Ints
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
         """`task(epigraph, *arguments)` for each block, in the order of the blocks.

@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
+import numpy as np
+
 from pyomo_isparse.backends.highs import stay_on_this_thread
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
@@ -38,6 +40,7 @@ class ThreadTeam:
     ) -> None:
         solver = choose(options.block_solver, "block")
         self.workers = (options.threads or available_cores()) if solver.threadsafe else 1
+        self.homes = np.zeros(len(blocks), np.int64)
         self._clock = clock
         self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers)
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
