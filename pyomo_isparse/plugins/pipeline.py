@@ -87,8 +87,14 @@ def solve_model(model: Any, options: Options) -> Outcome:
     """
     from pyomo_isparse.algorithm.spread import session
 
-    with Monitor(options) as monitor:
-        _warn_of_stale_masters(model)
+    with session(options) as run:
+
+        def read() -> tuple[Reading, Floats | None]:
+            _warn_of_stale_masters(model)
+            with as_written(model) as generators:
+                reading = read_model(model, with_hints(options, generators), run.monitor)
+            return reading, reading.start() if options.warmstart else None
+
         try:
             reading, start = run.ranks.everywhere(read)
         except Stopped as stop:
