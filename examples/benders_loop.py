@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 import pyomo_isparse  # noqa: F401  (registers the transformations)
 
 
-def build(products=40, segments=80, shelf=7):
+def build(products=24, segments=30, shelf=5):
     """Stock a few products. Each segment of customers buys its favourites among them."""
     rng = random.Random(3)
     model = pyo.ConcreteModel()
@@ -35,7 +35,8 @@ def build(products=40, segments=80, shelf=7):
 
 def main(name="highs"):
     model, solver = build(), pyo.SolverFactory(name)
-    pyo.TransformationFactory("isparse.benders").apply_to(model)
+    # Small supports make for a quick root, and leave the rest to the loop.
+    pyo.TransformationFactory("isparse.benders").apply_to(model, support_size=2)
     print(f"The root left {len(model.isparse.cuts)} cuts.")
 
     best = -math.inf

@@ -133,11 +133,9 @@ class Settings:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Solver objects and communicators do not pickle, and any solver gives valid cuts.
+        # Solver objects do not pickle, and any solver gives valid cuts.
         solver = self.options.block_solver
-        plain = replace(
-            self.options, blocks=None, first_stage=None, comm=None, master_solver="auto"
-        )
+        plain = replace(self.options, blocks=None, first_stage=None, master_solver="auto")
         return Settings, (
             plain if isinstance(solver, str) else replace(plain, block_solver="auto"),
         )

@@ -118,6 +118,7 @@ def legacy_results(model: Any, results: Results) -> SolverResults:
     legacy.problem.name = model.name
     legacy.problem.sense = sense
     legacy.problem.number_of_objectives = 1
+    legacy.problem.number_of_constraints = legacy.problem.number_of_variables = math.nan
     legacy.problem.lower_bound, legacy.problem.upper_bound = bounds[:: int(sense)]
 
     legacy._smap_id = legacy._smap = None

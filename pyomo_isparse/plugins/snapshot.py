@@ -49,8 +49,8 @@ def live_members(
                 yield from live_members(child, ctype, ignored, dormant)
 
 
-def _foreign(expressions: Iterable[Any], home: Any) -> list[Any]:
-    """The variables, parameters and named expressions in `expressions` that are not of `home`."""
+def _mentioned(expressions: Iterable[Any]) -> list[Any]:
+    """The variables, parameters and named expressions in `expressions`."""
     found, waiting = {}, list(expressions)
     while waiting:
         node = waiting.pop()
@@ -60,16 +60,38 @@ def _foreign(expressions: Iterable[Any], home: Any) -> list[Any]:
             found[id(node)] = node
         if node.is_expression_type():
             waiting += node.args
-    return [item for item in found.values() if item.model() is not home]
+    return list(found.values())
 
 
 def _ranges(variables: Sequence[Any]) -> Floats:
     """A row for each variable: least and greatest value, and whether it is integer."""
-    table = np.array(
-        [(v.value, v.value, True) if v.fixed else (*v.bounds, v.is_integer()) for v in variables],
-        dtype=float,
-    ).reshape(-1, 3)
+    # The public properties ask the domain anew for every variable, which takes far longer.
+    domains: dict[int, tuple[Any, ...]] = {}
+    entries: list[Any] = []
+    for variable in variables:
+        if variable.fixed:
+            entries += (variable.value, variable.value, None, None, True)
+            continue
+        if (key := id(variable.domain)) not in domains:
+            domains[key] = (*variable.domain.bounds(), variable.is_integer())
+        lower, upper = variable._lb, variable._ub
+        if type(lower) not in native_types or type(upper) not in native_types:
+            lower, upper = variable.bounds
+        entries += (lower, upper, *domains[key])
+    lower, upper, least, most, integer = np.array(entries, dtype=float).reshape(-1, 5).T
+    table = np.column_stack([np.fmax(lower, least), np.fmin(upper, most), integer])
     return np.where(np.isnan(table), [-math.inf, math.inf, 0], table)
+
+
+def _by_kind(components: Iterable[Any], items: Iterable[Any]) -> dict[Any, list[Any]]:
+    """`items`, and the members of `components` that can change, by their ctype."""
+    kinds: dict[Any, list[Any]] = defaultdict(list)
+    for item in items:
+        kinds[item.ctype].append(item)
+    for component in components:
+        if component.ctype in (Var, Expression) or (component.ctype is Param and component.mutable):
+            kinds[component.ctype] += members(component)
+    return kinds
 
 
 def _value(parameter: Any) -> Any:
@@ -91,24 +113,22 @@ class Snapshot:
         self._relations = [row.expr if row.expr is row.expr else None for row in self._rows]
         objectives = live_members(model, Objective, ignored)
         self._objectives = [(goal, goal.expr, goal.sense) for goal in objectives]
+
         home = model.model() or model
         sample = self._rows[:: 1 + len(self._rows) // _ROWS_SEARCHED]
-        searched = [*(row.expr for row in sample), *(goal[1] for goal in self._objectives)]
+        used = _mentioned([*(row.expr for row in sample), *(goal[1] for goal in self._objectives)])
         #: What the model uses of other models.
-        self.outside = [item for item in _foreign(searched, home) if id(item) not in exempt]
+        self.outside = [
+            item for item in used if item.model() is not home and id(item) not in exempt
+        ]
         components = list(_components(home, ignored))
-        kinds: dict[Any, list[Any]] = defaultdict(list)
         if len(sample) < len(self._rows):
             components += {id(c := item.parent_component()): c for item in self.outside}.values()
-        for item in self.outside:
-            kinds[item.ctype].append(item)
-        for component in components:
-            if component.ctype in (Var, Expression) or (
-                component.ctype is Param and component.mutable
-            ):
-                kinds[component.ctype] += members(component)
+        kinds = _by_kind(components, self.outside)
+        # An objective is a named expression too, as when scenarios' own ones are summed.
+        named = kinds[Expression] + [item for item in used if item.ctype is Objective]
+        self._named = [(item, item.expr) for item in named]
         self._parameters = [(p, _value(p)) for p in kinds[Param] if _value(p) is not None]
-        self._named = [(named, named.expr) for named in kinds[Expression] + kinds[Objective]]
         self._variables = kinds[Var]
         self._ranges = _ranges(self._variables)
 

@@ -196,7 +196,7 @@ def test_an_early_stop_hands_over_its_solution(factory, monkeypatch, status):
 
 
 def test_warmstart_passes_the_current_values(monkeypatch):
-    from pyomo_isparse.algorithm import solve as algorithm
+    from pyomo_isparse.algorithm import spread as algorithm
 
     starts, real = [], algorithm.solve
     monkeypatch.setattr(algorithm, "solve", lambda *args: starts.append(args[3]) or real(*args))

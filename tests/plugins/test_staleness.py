@@ -124,3 +124,14 @@ def test_data_kept_in_another_model_is_watched(what):
     assert (model.isparse.active, clone.isparse.active) == (True, True)
     data.component(what).set_value(0)
     assert (model.isparse.active, clone.isparse.active) == (False, False)
+
+
+def test_an_inactive_objective_inside_the_active_one_is_watched():
+    model = start()
+    model.goal.deactivate()
+    model.total = pyo.Objective(expr=2 * model.goal)
+    apply(BENDERS, model)
+    highs(model)
+    model.goal.expr += 50 * model.x[2]
+    with pytest.raises(ModelError, match="'goal' has changed"):
+        model.isparse.generate_cut()
