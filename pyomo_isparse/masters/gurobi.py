@@ -48,7 +48,7 @@ class GurobiTree:
                 limits = {"MIPGapAbs": guide.gap(), "TimeLimit": clock.remaining()}
                 for name, value in {**_REQUIRED, **limits}.items():
                     model.setParam(name, value)
-                callback.solve(model)
+                callback.solve(model, clock)
             except gp.GurobiError as error:
                 raise Trouble(f"Gurobi failed ({error})") from None
 
@@ -87,7 +87,7 @@ class _Callback:
         self._guide = guide
         self._relay = Relay()
 
-    def solve(self, model: Any) -> None:
+    def solve(self, model: Any, clock: Clock) -> None:
         if (start := self._guide.news()) is not None:
             model.setAttr("Start", self._variables, start.tolist())
         try:
@@ -95,8 +95,8 @@ class _Callback:
         finally:
             self._relay.release()
         if model.Status == GRB.INTERRUPTED:
-            raise KeyboardInterrupt
-        if model.Status not in (GRB.OPTIMAL, GRB.INFEASIBLE, GRB.TIME_LIMIT):
+            clock.interrupted = True  # while it runs, Gurobi takes Ctrl-C for itself
+        elif model.Status not in (GRB.OPTIMAL, GRB.INFEASIBLE, GRB.TIME_LIMIT):
             raise Trouble(f"Gurobi ended with status {model.Status}")
         self._advance(
             model.NodeCount, math.inf if model.Status == GRB.INFEASIBLE else model.ObjBound

@@ -59,8 +59,8 @@ class ScipTree:
         try:
             handler = _Handler(_load(model, program, fixed), guide)
             # The handler must own no constraint. PySCIPOpt lets a constraint and its transformed
-            # copy share one reference to their Python object, and drops it with the copy. Freeing
-            # the original then hands the dead object to the handler.
+            # copy share one reference to their Python object, and drops it with the copy. The
+            # original then points to freed memory.
             model.includeConshdlr(
                 handler,
                 "blocks",
@@ -75,7 +75,7 @@ class ScipTree:
             model.setParam("limits/time", min(clock.remaining(), _INFINITY))
             handler.solve()
         finally:
-            # Left to the garbage collector, the handler might go before SCIP's last calls to it.
+            # Freeing calls the handler's locks. That must not wait for the garbage collector.
             model.free()
 
     def _model(self, heuristics: bool) -> Any:

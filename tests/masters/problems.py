@@ -93,7 +93,7 @@ KINDS = {
     ),
     "general integers": lambda seed: covering(seed, first={"upper": np.full(9, 3.0)}),
     "maximising": lambda seed: replace(covering(seed), sense=-1, offset=-100.0),
-    "grouped": lambda seed: covering(seed, width=6, blocks=70),
+    "grouped": lambda seed: covering(seed, width=5, blocks=66),
     "tiny costs": lambda seed: scaled(covering(seed), 1e-7),
     "huge costs": lambda seed: scaled(covering(seed), 1e7),
     "infeasible": odd_sum,
@@ -140,9 +140,12 @@ def optimum(problem):
     return None if result.status == 2 else problem.offset + unit * result.fun
 
 
-def run(problem, master_solver, **settings):
-    """The report and the solution of plain Benders, unless `settings` say otherwise."""
-    if isinstance(master_solver, str) and master_solver in SEARCHES:
+def run(problem, master_solver, needed=True, **settings):
+    """The report and the solution of plain Benders, unless `settings` say otherwise.
+
+    The test is skipped if a `needed` solver is missing.
+    """
+    if isinstance(master_solver, str) and master_solver in SEARCHES and needed:
         pytest.importorskip(SEARCHES[master_solver][0])
     options = Options().updated({**PLAIN, "master_solver": master_solver, **settings})
     with Monitor(options) as monitor:
