@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import argparse
+import json
 import math
-import sys
-from dataclasses import replace
+import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import catalog, tables
-from benchmarks.methods import BASELINE
-from benchmarks.records import Record, Results
-from benchmarks.runner import Plan, claim_cores, execute
+from pyomo_isparse.algorithm.solve import solve
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.model.reading import read
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Problem
+from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.reporting.report import Report
 
 
 class Variant(NamedTuple):
@@ -21,12 +26,9 @@ class Variant(NamedTuple):
     size: int | str
 
     @property
-    def label(self) -> str:
-        """The method, as the runner names it."""
-        return (
-            f"{BASELINE}:cuts=[{self.family}],support_rule={self.rule},support_size={self.size},"
-            "presolve=False,root_only=True"
-        )
+    def options(self) -> Options:
+        method = {"cuts": [self.family], "support_rule": self.rule, "support_size": self.size}
+        return Options(presolve=False, root_only=True, threads=1).updated(method)
 
     @property
     def title(self) -> str:
@@ -36,100 +38,170 @@ class Variant(NamedTuple):
 
 class Study(NamedTuple):
     variants: list[Variant]
-    instances: list[str]
+    #: Each with the CPU seconds that a run gets after its LP phase.
+    instances: dict[str, float]
 
 
 _SIZES = (4, 7, 10, "adaptive")
 STUDIES = {
     "supports": Study(
         [Variant("isparse", rule, size) for rule in ("greedy", "cutpl") for size in _SIZES],
-        ["snip-0-30", "snip-0-90", "lla-150-12-0.2", "lla-350-16-0.2", "cap101", "cap103"],
+        {
+            **{"lla-100-40-12-0.2-s1": 2, "lla-100-40-16-0.2-s2": 2, "lla-150-12-0.2": 8},
+            **{"cap-15-30-10-s1": 2, "cap-15-30-10-s2": 2, "cap101-5": 6},
+            **{"snip-12-30-8-s1": 2, "snip-12-30-8-s2": 2, "snip-0-30": 20},
+        },
     ),
     "dense": Study(
-        [
-            Variant(cuts, "greedy", size)
-            for cuts in ("isparse", "disjunctive")
-            for size in _SIZES[:3]
-        ],
-        ["cap101"],
+        [Variant(cuts, "greedy", k) for cuts in ("isparse", "disjunctive") for k in _SIZES[:3]],
+        {"cap101-5": 30},
     ),
 }
 
-#: Seconds since the LP phase ended, and the percentage of its gap that was closed by then.
+#: CPU seconds since the LP phase ended, and the percentage of its gap that was closed by then.
 Curve = list[tuple[float, float]]
 
 
-def gap_closed(record: Record, optimum: float) -> Curve:
-    """Empty if the run did not get past the LP phase, or that left no gap."""
-    if record.lp_bound is None or math.isclose(record.lp_bound, optimum, rel_tol=1e-6):
+class Run(NamedTuple):
+    curve: Curve
+    limit: float
+    #: Whether the limit ended it, and not the lack of a violated cut.
+    capped: bool
+    cuts: int
+    solves: int
+
+
+class CpuClock(Clock):
+    """Counts this process's CPU time, so that a busy machine does not bend the curves."""
+
+    def __init__(self, report: Report, allowance: float):
+        super().__init__()
+        self._report, self._allowance = report, allowance
+
+    def elapsed(self) -> float:
+        return time.process_time()
+
+    def remaining(self) -> float:
+        """Solvers count wall-clock time, so they get no limit."""
+        return math.inf
+
+    def check(self) -> None:
+        if self._report.lp_bound is not None and self._allowance < math.inf:
+            self.limit, self._allowance = self.elapsed() + self._allowance, math.inf
+        super().check()
+
+
+def gap_closed(bounds: list[tuple[float, float]], optimum: float) -> Curve:
+    """From pairs of time and bound, the first of which is the LP's. Empty if that left no gap."""
+    began, lp_bound = bounds[0]
+    if math.isclose(lp_bound, optimum, rel_tol=1e-6):
         return []
-    gap = optimum - record.lp_bound
-    shares = [(time, 100 * (bound - record.lp_bound) / gap) for time, bound in record.history]
-    past = [(time, max(share, 0.0)) for time, share in shares if share > -1e-6]
-    return [(time - past[0][0], share) for time, share in past]
+    return [(at - began, 100 * (bound - lp_bound) / (optimum - lp_bound)) for at, bound in bounds]
 
 
-def table(curves: dict[str, dict[Variant, Curve]]) -> str:
-    variants = next(iter(curves.values()))
-    rows = [
-        (name, *(f"{c[-1][1]:.1f}% in {c[-1][0]:.1f} s" if c else "" for c in own.values()))
-        for name, own in curves.items()
-    ]
-    return tables.markdown(("Instance", *(variant.title for variant in variants)), rows)
+def measure(problem: Problem, variant: Variant, limit: float, optimum: float) -> Run:
+    monitor = Monitor(variant.options)
+    monitor.clock = CpuClock(monitor.report, limit)
+    solve(problem, variant.options, monitor)
+    report, history = monitor.report, monitor.report.history
+    if report.status not in ("optimal", "root_only", "time_limit") or report.method != "benders":
+        raise RuntimeError(f"{variant.title} ended as {report.status}. {report.message}")
+    if problem.sense * (report.bound - optimum) > 2e-4 * abs(optimum):
+        raise RuntimeError(f"{variant.title} proved {report.bound}, past the optimum {optimum}.")
+    lp = history[history.phase == "lp"].iloc[-1]
+    rounds = history[history.phase == "cuts"]
+    curve = gap_closed([(lp.time, lp.bound), *zip(rounds.time, rounds.bound, strict=True)], optimum)
+    work = int(report.cuts - lp.cuts), int(report.block_solves - lp.block_solves)
+    return Run(curve, limit, report.status == "time_limit", *work)
 
 
-def plot(curves: dict[str, dict[Variant, Curve]], path: Path) -> None:
+def optimum_of(name: str, problem: Problem) -> float:
+    """The catalog's reference, or else what the default method proves."""
+    if (known := catalog.reference(name)) is not None:
+        return known
+    options = Options(threads=1, rel_gap=1e-6)
+    monitor = Monitor(options)
+    solve(problem, options, monitor)
+    if monitor.report.status != "optimal":
+        raise RuntimeError(f"The optimum of {name} is not known, and was not found.")
+    return monitor.report.objective
+
+
+def runs_of(
+    name: str, variants: list[Variant], limit: float, data: str | None, file: Path
+) -> dict[Variant, Run]:
+    """Runs with this limit that `file` holds are kept, and the others are made and saved there."""
+    saved = json.loads(file.read_text()) if file.exists() else {}
+    runs = {title: Run(*fields) for title, fields in saved.items()}
+    if due := [v for v in variants if v.title not in runs or runs[v.title].limit != limit]:
+        _warm_up(due)
+        problem = read(catalog.build(name, data)).problem
+        optimum = optimum_of(name, problem)
+        for variant in due:
+            runs[variant.title] = measure(problem, variant, limit, optimum)
+            file.write_text(json.dumps(runs))
+            print(f"{name}, {variant.title}: {_cell(runs[variant.title])}", flush=True)
+    return {variant: runs[variant.title] for variant in variants}
+
+
+def _warm_up(variants: Iterable[Variant]) -> None:
+    """Load the compiled kernels off the clock."""
+    problem = read(catalog.build("cap-5-6-2-s1")).problem
+    for variant in {variant._replace(size=2) for variant in variants}:
+        solve(problem, variant.options, Monitor(variant.options))
+
+
+def _cell(run: Run) -> str:
+    if not run.curve:
+        return "no gap"
+    seconds, share = run.curve[-1]
+    return f"{share + 0.0:.0f}% " + ("(limit)" if run.capped else f"({seconds:.1f} s)")
+
+
+def table(results: dict[str, dict[Variant, Run]]) -> str:
+    titles = [variant.title for variant in next(iter(results.values()))]
+    rows = [(name, *map(_cell, runs.values())) for name, runs in results.items()]
+    return tables.markdown(("Instance", *titles), rows)
+
+
+def plot(results: dict[str, dict[Variant, Run]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    columns = min(len(curves), 3)
-    rows = math.ceil(len(curves) / columns)
-    figure = Figure(figsize=(3.6 * columns + 2, 3.2 * rows), layout="constrained")
-    for position, (name, own) in enumerate(curves.items(), start=1):
-        axes = figure.add_subplot(rows, columns, position)
-        for variant, curve in own.items():
+    columns = min(len(results), 3)
+    rows = math.ceil(len(results) / columns)
+    figure = Figure(figsize=(3 * columns + 1.5 + 2 / rows, 2.4 * rows + 0.8), layout="constrained")
+    for position, (name, runs) in enumerate(results.items(), start=1):
+        axes = figure.add_subplot(rows, columns, position, title=name, ylim=(0, 102))
+        for variant, run in runs.items():
+            curve = [*run.curve, *((run.limit, share) for _, share in run.curve[-1:])]
             axes.step(
-                [time for time, _ in curve],
+                [seconds for seconds, _ in curve],
                 [share for _, share in curve],
                 where="post",
                 color=f"C{_SIZES.index(variant.size)}",
                 linestyle="-" if variant[:2] == ("isparse", "greedy") else "--",
                 label=variant.title if position == 1 else None,
             )
-        axes.set(title=name, xlabel="Seconds after the LP phase", ylabel="Gap closed (%)")
-        axes.set_ylim(0, 102)
         axes.grid(alpha=0.3)
+    figure.supxlabel("CPU seconds after the LP phase", fontsize="medium")
+    figure.supylabel("Integrality gap closed (%)", fontsize="medium")
     figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=130)
+    figure.savefig(path, dpi=90)
 
 
-def run(study: Study, plan: Plan) -> dict[str, dict[Variant, Curve]]:
-    """Each instance's curves. Where no optimum is known, the default method finds it first."""
-    unknown = [name for name in plan.instances if catalog.reference(name) is None]
-    execute(replace(plan, instances=unknown, labels=[BASELINE], time_limit=Plan.time_limit))
-    execute(plan)
-    found = plan.results.load()
-    curves = {}
-    for name in plan.instances:
-        if name in unknown and not found[name, BASELINE].solved:
-            raise RuntimeError(f"The optimum of {name} is not known, and was not found.")
-        optimum = found[name, BASELINE].objective if name in unknown else catalog.reference(name)
-        curves[name] = {v: gap_closed(found[name, v.label], optimum) for v in study.variants}
-    return curves
-
-
-def main() -> int:
+def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.studies",
         description="supports: Greedy and Cutpl at each K. dense: I-sparse against dense cuts.",
     )
     add = parser.add_argument
     add("study", choices=STUDIES)
-    add("instances", nargs="*", help="instead of the study's own public instances")
+    add("instances", nargs="*", help="instead of the study's own")
     add("--data", help="the folder that holds SNIP, LLA and CAP ($ISPARSE_INSTANCES)")
-    add("--time-limit", type=float, default=60.0, help="seconds for each run (60)")
+    add("--time-limit", type=float, help="CPU seconds for each run, after its LP phase")
     add("--output", type=Path, default=Path("results/studies"), help="a folder (results/studies)")
     add("--again", action="store_true", help="repeat the runs that the folder already holds")
-    args = parser.parse_args()
+    args = parser.parse_args(arguments)
     study = STUDIES[args.study]
     names = catalog.expand(args.instances or study.instances)
     try:
@@ -137,17 +209,19 @@ def main() -> int:
             catalog.instance(name, args.data)
     except (ValueError, OSError) as error:
         parser.error(str(error))
-    labels = [variant.label for variant in study.variants]
-    plan = Plan(names, labels, Results(args.output), args.data, args.time_limit, again=args.again)
-    plan.cores = claim_cores(None)
-    curves = run(study, plan)
-    (args.output / f"{args.study}.md").write_text(table(curves) + "\n")
-    print(f"\n{table(curves)}\n")
-    plot(curves, args.output / f"{args.study}.png")
+    args.output.mkdir(parents=True, exist_ok=True)
+    results = {}
+    for name in names:
+        file = args.output / f"{args.study}.{name}.json"
+        if args.again:
+            file.unlink(missing_ok=True)
+        limit = args.time_limit or study.instances.get(name, 60.0)
+        results[name] = runs_of(name, study.variants, limit, args.data, file)
+    (args.output / f"{args.study}.md").write_text(table(results) + "\n")
+    print(f"\n{table(results)}\n")
+    plot(results, args.output / f"{args.study}.png")
     print(f"Results are in {args.output}.")
-    found = plan.results.load()
-    return int(any(found[name, label].failed for name in names for label in labels))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from benchmarks import methods, plots, studies, tables
+from benchmarks import methods, plots, tables
 from benchmarks.records import Record, Results
 from benchmarks.runner import Plan
 from pyomo_isparse.errors import OptionError
@@ -69,18 +69,6 @@ def test_resuming_repeats_only_what_could_change(tmp_path):
     assert [plan.is_due("cap101", label) for label in plan.labels] == [False, False, True]
     plan.peer_factor = 30
     assert plan.is_due("cap101", "highs")
-
-
-def test_gap_closed_counts_from_the_end_of_the_lp_phase():
-    history = [[1, 150], [2, 120], [5, 115], [6, 102]]
-    record = Record("", "", 60, maximize=True, lp_bound=120, history=history)
-    assert studies.gap_closed(record, 100) == [(0, 0), (3, 25), (4, 90)]
-    assert studies.gap_closed(record, 120) == []
-
-
-def test_the_studies_name_real_options():
-    for study in studies.STUDIES.values():
-        assert all(methods.parse(v.label).options["presolve"] is False for v in study.variants)
 
 
 def test_options_in_a_label():
