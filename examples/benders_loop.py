@@ -35,8 +35,7 @@ def build(products=24, segments=30, shelf=5):
 
 def main(name="highs"):
     model, solver = build(), pyo.SolverFactory(name)
-    # Small supports make for a quick root, and leave the rest to the loop.
-    pyo.TransformationFactory("isparse.benders").apply_to(model, support_size=2)
+    pyo.TransformationFactory("isparse.benders").apply_to(model)
     print(f"The root left {len(model.isparse.cuts)} cuts.")
 
     best = -math.inf

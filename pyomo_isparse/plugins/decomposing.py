@@ -133,4 +133,5 @@ def _tie_to_blocks(generator: Any, reading: Reading, absorbed: Absorbed, master:
             costs = absorbed.problem.blocks[position].program.cost  # type: ignore[union-attr]
             variables = [estimate.variable, *reading.block_variables(k)]
             body = linear(np.append(-1.0, costs / estimate.unit), variables)
-            generator.epigraph[position] = body == 0
+            # Not an equality, with which one solver's presolve was seen to lose the optimum.
+            generator.epigraph[position] = body >= 0
