@@ -65,7 +65,8 @@ def run(state: State, start: Floats | None) -> Ending:
         if start is not None:
             _try_start(state, start)
         strategy = choose_strategy(state)
-        solve_root(state, strategy, not options.root_only and is_highs(options.master_solver))
+        if not progress.closed:  # as it is after resuming a finished solve
+            solve_root(state, strategy, not options.root_only and is_highs(options.master_solver))
         if not progress.closed and not options.root_only and progress.bound < math.inf:
             search(state, strategy)
         status = Status.ROOT_ONLY if options.root_only else Status.FAILED

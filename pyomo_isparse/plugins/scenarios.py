@@ -205,6 +205,8 @@ def _read(
     places = range(ranks.rank, len(names), ranks.size)
     for start in range(0, -(-len(names) // ranks.size), _BATCH):
         ranks.everywhere(partial(share.read, names, places[start : start + _BATCH]))
-    heads = {k: head for own in ranks.collect(lambda: share.heads) for k, head in own.items()}
-    joined, shared = ranks.on_first(lambda: (join([heads[k] for k in sorted(heads)]), share.shared))
+    with run.monitor.phase("join"):
+        heads = {k: head for own in ranks.collect(lambda: share.heads) for k, head in own.items()}
+        ordered = [heads[place] for place in sorted(heads)]
+        joined, shared = ranks.on_first(lambda: (join(ordered), share.shared))
     return joined, shared, ranks.everywhere(lambda: share.seat(joined.seats))
