@@ -23,6 +23,7 @@ logger = logging.getLogger("pyomo_isparse")
 
 #: No solver leaves a row violated by more than this, relative to the row's terms.
 _LOOSEST_TOLERANCE = 1e-4
+_ROUNDING = 1e-13
 #: The unit of the step that carries a point onto its feasibility cuts, and the most such steps.
 _NUDGE, _MOST_NUDGES = 1e-6, 10
 
@@ -100,7 +101,7 @@ class Separator:
                 "was given the new cuts, and that the solver's tolerances suit the model."
             )
 
-        found = self._ready().separate(point, lifted)
+        found = self._beyond_rounding(point, lifted)
         new = [
             cut
             for cut in found
@@ -116,7 +117,16 @@ class Separator:
         for cut in held:
             if not cut.feasibility:
                 lifted[cut.block] = max(lifted[cut.block], height(cut, moved))
-        return self._ready().separate(moved, lifted)
+        return self._beyond_rounding(moved, lifted)
+
+    def _beyond_rounding(self, point: Floats, estimates: Floats) -> list[Cut]:
+        """Where large terms cancel, a cut may seem to be above itself."""
+        return [
+            cut
+            for cut in self._ready().separate(point, estimates)
+            if cut.feasibility
+            or height(cut, point) > estimates[cut.block] + _ROUNDING * _size(cut, point)
+        ]
 
     def recourse(self, point: Floats) -> Solution | None:
         """The blocks' solutions at an integer point, or within a solver's tolerance of it."""
