@@ -169,7 +169,7 @@ def speed(names: Sequence[str], data: str | None) -> None:
         for ranks in ESTIMATED_RANKS:
             seconds, messages = estimate(one, two, ranks)
             parts = two.serial, seconds - two.serial - messages, messages
-            total = f"{seconds:.1f} s", f"{one.seconds / seconds:.0f}x"
+            total = f"{seconds:.1f} s", f"{one.seconds / seconds:.1f}x"
             estimated.append([name, f"{ranks:,}", *total, *(f"{part:.2f} s" for part in parts)])
     header = "Instance", "Result", "1 rank", "2 ranks", "Speed-up", "Serial share", "Steps"
     table("Two ranks", (*header, "Broadcast a step", "Gathered a step"), measured)

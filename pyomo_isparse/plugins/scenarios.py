@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.algorithm.spread import Session, session
 from pyomo_isparse.clock import Clock, Stopped
@@ -24,8 +24,6 @@ from pyomo_isparse.reporting.report import Report
 
 #: Scenarios that a rank builds before it hears of an error on another.
 _BATCH = 64
-#: Variables that dropped models may hold before they are collected.
-_LITTER = 100_000
 _NO_MEANING = {
     "blocks": "each scenario is a block",
     "first_stage": "the root node lists the first stage",
@@ -162,16 +160,16 @@ class _Share:
         self._build = build
         self._clock = clock
         self._store = Store()
-        self._litter = 0
 
     def read(self, names: list[Any], places: range) -> None:
         for place in places:
             self._clock.check()
-            self._add(place, names[place])
-            if self._litter > _LITTER:
-                # A Pyomo model is full of cycles, and Python puts off collecting old ones.
-                gc.collect()
-                self._litter = 0
+            # A Pyomo model is full of cycles. While the collector is paused it stays in the
+            # youngest generation, whose collection visits nothing else.
+            with PauseGC():
+                self._add(place, names[place])
+                gc.collect(0)
+        gc.collect(1)  # models that the creator held on to for a while
 
     def seat(self, seats: list[Seat]) -> dict[int, Block | FunctionBlock]:
         """The blocks, by their positions in the whole problem. The unweighted ones are let go."""
@@ -193,8 +191,6 @@ class _Share:
         problem = scenario.reading.problem
         self.heads[place] = head_of(str(name), scenario, self._store)
         self._blocks[place] = [self._store(block) for block in problem.blocks]
-        programs = [problem.first, *(b.program for b in problem.blocks if isinstance(b, Block))]
-        self._litter += int(np.sum([program.matrix.shape for program in programs]))
 
 
 def _read(

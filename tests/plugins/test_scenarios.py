@@ -9,7 +9,6 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_isparse import ModelError, OptionError, SolverError, solve_scenarios
-from pyomo_isparse.plugins import scenarios
 from tests.parallel import studies
 from tests.parallel.studies import attach, depots, names
 from tests.scripts import ROOT
@@ -69,14 +68,9 @@ def test_models_are_let_go_and_equal_arrays_shared(monkeypatch):
     def solve(problem, *_):
         problems.append(problem)
 
-    monkeypatch.setattr(scenarios, "_LITTER", 100)
     monkeypatch.setattr("pyomo_isparse.algorithm.spread.solve", solve)
-    gc.disable()
-    try:
-        solve_scenarios(creator, names(9))
-    finally:
-        gc.enable()
-    assert len(alive) == 9 and max(alive) <= 3
+    solve_scenarios(creator, names(9))
+    assert alive == [0] * 9 and gc.isenabled()
     programs = [block.program for block in problems[0].blocks]
     assert len({id(p.matrix) for p in programs}) == len({id(p.cost) for p in programs}) == 1
     assert problems[0].first.matrix.shape == (1, 5)
