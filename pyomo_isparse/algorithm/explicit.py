@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pyomo_isparse.algorithm.audit import Audit
 from pyomo_isparse.algorithm.lp_phase import solve_master
 from pyomo_isparse.algorithm.schedule import Schedule
@@ -20,7 +22,7 @@ class Explicit:
         self._state = state
         self._families = ("isparse",) if options.cuts == "auto" else tuple(options.cuts)
         self._schedule = Schedule(options.support_size, thorough=options.root_only)
-        self._room = 1e6 * options.table_memory / len(state.profiles)
+        self._room = 1e6 * options.table_memory / int(np.bincount(state.team.homes).max())
         own = [name for name in self._families if not FAMILIES.is_built_in(name)]
         self._audits = {name: Audit(name, state) for name in own}
         if own and state.incumbent is not None:

@@ -35,7 +35,8 @@ def cut_on(
     if base is not None:
         # The base holds at integer points, so it bounds each vertex even where the LP is weaker.
         table.learn(Minorant(base.constant, base.slope[support]))
-    found = table.cut(point[support], supports.evaluator(support, tilt), level - tilt @ point)
+    level -= float(tilt @ point)
+    found = table.cut(point[support], supports.evaluator(support, tilt), level)
     if found is None:
         return None
     slope = np.zeros(len(point)) if found.feasibility else tilt

@@ -52,7 +52,7 @@ class NonlinearColumn:
             else:
                 low, high = compute_bounds_on_expr(self._expression)
         except (*DATA_ERRORS, NotImplementedError):
-            low = high = None
+            return -math.inf, math.inf
         return (
             low if low is not None and math.isfinite(low) else -math.inf,
             high if high is not None and math.isfinite(high) else math.inf,
@@ -68,7 +68,7 @@ class NonlinearColumn:
         value = offset + (linear + bend) @ z
         if curvature * (value - columns[self.column]) <= 1e-7 * (1 + 1e-2 * abs(value)):
             return None
-        return curvature * np.append(1.0, -linear - 2 * bend), curvature * (offset - bend @ z)
+        return curvature * np.append(1.0, -linear - 2 * bend), curvature * float(offset - bend @ z)
 
 
 class Relaxation(NamedTuple):

@@ -80,7 +80,8 @@ class Supports:
                 assert isinstance(block.oracle, LinearOracle)
                 point = block.lower.copy()
                 point[support] = vertex
-                value = block.oracle.exact(point, 1e-7 * block.oracle.unit).bound - tilt @ point
+                value = block.oracle.exact(point, 1e-7 * block.oracle.unit).bound
+                value -= float(tilt @ point)
             return value, plane
 
         return evaluate

@@ -150,7 +150,7 @@ def epigraph(problem, size=3, **settings):
 
 
 def envelope_value(vertices, values, point):
-    """The cut-generating LP's optimum, from its dual; infinite outside the finite vertices' hull."""
+    """The cut-generating LP's optimum, from its dual; infinite if the point is out of reach."""
     kept = np.isfinite(values)
     target = np.append(point, 1.0)
     if not kept.any():
