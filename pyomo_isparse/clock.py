@@ -26,15 +26,21 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.interrupted = False
-        #: Whether `overtime` is in force.
-        self.lifted = False
+        #: An entry for each `overtime` in force. Threads may enter and leave in any order.
+        self._lifts: list[None] = []
         self._start = time.perf_counter()
+
+    @property
+    def lifted(self) -> bool:
+        return bool(self._lifts)
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
     def remaining(self) -> float:
         """Seconds left: infinite without a limit, and zero after an interrupt."""
+        if self.lifted:
+            return math.inf
         return 0.0 if self.interrupted else max(0.0, self.limit - self.elapsed())
 
     def check(self) -> None:
@@ -49,13 +55,11 @@ class Clock:
     @contextmanager
     def overtime(self) -> Iterator[None]:
         """Lift the limit, for the work that hands back what has been found."""
-        limit, interrupted, lifted = self.limit, self.interrupted, self.lifted
-        self.limit, self.interrupted, self.lifted = math.inf, False, True
+        self._lifts.append(None)
         try:
             yield
         finally:
-            self.limit, self.interrupted = limit, interrupted or self.interrupted
-            self.lifted = lifted
+            self._lifts.pop()
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_isparse.algorithm.formulas import prepare_formulas
 from pyomo_isparse.algorithm.heuristic import complete
+from pyomo_isparse.algorithm.plan import first_stage_dominates
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root import choose_strategy, solve_root
 from pyomo_isparse.algorithm.saving import Keeper
@@ -50,6 +51,7 @@ def decompose(
         state = begin(problem, options, monitor, progress)
     except Trouble as trouble:
         return Ending(Status.FAILED, None, str(trouble))
+    state.first_stage_dominates = first_stage_dominates(problem, options)
     try:
         return run(state, start)
     finally:

@@ -75,6 +75,7 @@ class Engine:
         pool = self._state.pool
         wanted = (pool.owners >= pool.blocks) | (pool.used > pool.tick - _RECENT)
         wanted |= self._state.master.supporting()
+        wanted &= (np.diff(pool.rows[0]) > 0) | (pool.owners >= pool.blocks)  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 
     def floors(self) -> Floats:

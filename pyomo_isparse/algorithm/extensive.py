@@ -43,9 +43,10 @@ def solve_extensive(
 
     backend = choose(options.master_solver, "master").load(program, monitor.clock)
     gaps = options.rel_gap, max(options.abs_gap / unit, 1e-9)
-    status, values, bound = solve_integral(
+    status, values, bound, nodes = solve_integral(
         backend, program, monitor.clock, closed, gaps, start, watch
     )
+    monitor.report.nodes += nodes
     progress.prove(unit * bound if status is not Status.FAILED else -math.inf)
     if options.root_only:
         monitor.report.lp_bound = monitor.report.root_bound = monitor.in_sense(progress.bound)

@@ -100,12 +100,15 @@ class _Search:
         self._values = self._state.estimates(point)
         self._flips = np.empty(len(self._linking))
         value, change = self._look(point)
-        for _ in range(_STEPS if math.isfinite(value) else 0):
+        for _ in range(_STEPS if math.isfinite(value) and self._free.any() else 0):
             step = self._step(point, value, change)
             if step is None:
                 break
-            point = step
-            value, change = self._look(point)
+            # A flip's estimate rests on the highest planes only, and may promise too much.
+            reached, change = self._look(step)
+            if reached >= value:
+                break
+            point, value = step, reached
         return point, value
 
     def _step(self, point: Floats, value: float, change: Floats) -> Floats | None:

@@ -59,9 +59,10 @@ def solve_relaxation(state: State) -> Relaxation:
         stabilizer.observe(predicted, found)
         if found < value:
             best, value = point, found
-            if state.incumbent is None:
+            # A point from the box around an unbounded master says nothing about the optimum's size.
+            if relaxed is None or relaxed.bound > -math.inf:
                 progress.magnitude = state.magnitude(point, values)
-            master.rescale(state.magnitude(point, values))
+                master.rescale(progress.magnitude)
             state.aim(value, share=0.002)
         stuck = relaxed is not None and (not cuts or _same(relaxed, point))
         previous, relaxed = relaxed, solve_master(state)

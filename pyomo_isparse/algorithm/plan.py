@@ -16,6 +16,8 @@ _INEXACT_SHARE = 0.1
 #: Nonzeros of a first stage that is no burden, and of an LP that is worth decomposing.
 _SMALL = 1000
 _LARGE_LP = 1_000_000
+#: Blocks with less than this many times the first stage's nonzeros hardly slow a MIP solver down.
+_FEW_TIMES = 50
 
 
 class Absorbed(NamedTuple):
@@ -57,11 +59,7 @@ def linear_blocks(problem: Problem) -> list[int]:
 
 def why_whole(problem: Problem, options: Options) -> str | None:
     """The reason not to decompose a model that one solver can take, if there is one."""
-    sizes = [
-        block.program.matrix.nnz + len(block.program.cost) + block.technology.nnz
-        for block in problem.blocks
-        if isinstance(block, Block)
-    ]
+    sizes = _sizes(problem)
     if not sizes:
         return "the model has no blocks"
     inexact = inexact_blocks(problem)
@@ -70,8 +68,7 @@ def why_whole(problem: Problem, options: Options) -> str | None:
         return f"block {name} has integer variables, and depends on variables that are not binary"
     if not len(problem.first.cost) and len(sizes) == 1:
         return "the model is one block"
-    wishes = options.cuts, options.support_rule, options.support_size, options.stabilization
-    if any(wish != "auto" for wish in wishes) or options.root_only or options.checkpoint:
+    if _insists(options):
         return None
     if len(sizes) == 1:
         return "there is only one block"
@@ -82,6 +79,31 @@ def why_whole(problem: Problem, options: Options) -> str | None:
     if not integer and sum(sizes) < _LARGE_LP:
         return "the model has no integer variables"
     return None
+
+
+def first_stage_dominates(problem: Problem, options: Options) -> bool:
+    """Whether the first stage is rich in rows and the blocks add little, as in unit commitment."""
+    first = problem.first
+    return (
+        not _insists(options)
+        and len(linear_blocks(problem)) == len(problem.blocks)
+        and len(first.row_lower) >= max(10, first.integer.sum() / 2)
+        and sum(_sizes(problem)) < _FEW_TIMES * first.matrix.nnz
+    )
+
+
+def _sizes(problem: Problem) -> list[int]:
+    return [
+        block.program.matrix.nnz + len(block.program.cost) + block.technology.nnz
+        for block in problem.blocks
+        if isinstance(block, Block)
+    ]
+
+
+def _insists(options: Options) -> bool:
+    """Whether the options ask for something that only decomposition gives."""
+    wishes = options.cuts, options.support_rule, options.support_size, options.stabilization
+    return any(wish != "auto" for wish in wishes) or options.root_only or bool(options.checkpoint)
 
 
 def absorb(problem: Problem, blocks: Sequence[int]) -> Absorbed:

@@ -16,12 +16,14 @@ class Progress:
         self.objective = math.inf
         #: The sum of the sizes of the objective's terms, at the best point known.
         self.magnitude = 0.0
+        #: That sum at the best solution alone: another point's says nothing about rounding here.
+        self._terms = 0.0
         self._options = options
         self._monitor = monitor
 
     def noise(self, value: float) -> float:
         """The gap that rounding alone may leave at an objective of `value`."""
-        return 1e-8 * abs(value) + 1e-11 * self.magnitude + 1e-12
+        return 1e-8 * abs(value) + 1e-11 * self._terms + 1e-12
 
     def allowed(self, value: float) -> float:
         """The gap that counts as closed at an objective of `value`."""
@@ -41,14 +43,15 @@ class Progress:
     @property
     def contradicted(self) -> bool:
         """Whether the bound exceeds the value of a solution, which no valid cut can cause."""
-        return self.bound - self.objective > 1e-6 * max(self.magnitude, abs(self.objective)) + 1e-9
+        return self.bound - self.objective > 1e-6 * max(self._terms, abs(self.objective)) + 1e-9
 
     def prove(self, bound: float) -> None:
-        self.bound = max(self.bound, bound)
+        self.bound = max(self.bound, float(bound))
         self._publish()
 
     def attain(self, objective: float, magnitude: float) -> None:
-        self.objective, self.magnitude = objective, magnitude
+        self.objective = float(objective)
+        self.magnitude = self._terms = float(magnitude)
         self._publish()
 
     def forget_bound(self) -> None:

@@ -41,6 +41,7 @@ def solve_root(state: State, strategy: Strategy, searching: bool) -> None:
     monitor, progress, report = state.monitor, state.progress, state.monitor.report
     with monitor.phase("lp"):
         relaxed = solve_relaxation(state)
+    state.lp_bound = progress.bound
     report.lp_bound = monitor.in_sense(progress.bound)
     try:
         state.aim(progress.bound)

@@ -5,7 +5,12 @@ from __future__ import annotations
 from pyomo_isparse.algorithm import repeated, single_tree
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.algorithm.tree import Separator, Tree
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import is_highs
+from pyomo_isparse.masters.select import has_scip, tree_solver
+
+#: Most searches end within this many seconds of work, or within half the root's work.
+_HEAD_START = 1.0
 
 
 def search(state: State, separator: Separator) -> None:
@@ -15,7 +20,20 @@ def search(state: State, separator: Separator) -> None:
             if not single_tree.search(state, separator, state.tree_solver):
                 Tree(state, separator).run()
         elif is_highs(state.options.master_solver):
-            Tree(state, separator).run()
+            _search_by_default(state, separator)
         else:
             repeated.search(state)
         state.monitor.record()
+
+
+def _search_by_default(state: State, separator: Separator) -> None:
+    """Our own tree starts at no cost. A long search gains from a MIP solver's cuts and propagation."""
+    tree = Tree(state, separator)
+    if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
+        return
+    gained = state.root_bound - state.lp_bound
+    if state.first_stage_dominates and gained < state.progress.objective - state.root_bound:
+        raise Trouble("the first stage is the hard part, and the cuts gain little")
+    scip = tree_solver("scip") if state.options.master_solver == "auto" and has_scip() else None
+    if scip is None or not single_tree.search(state, separator, scip):
+        tree.run()

@@ -11,7 +11,7 @@ from pyomo_isparse.algorithm.diagnosis import blame
 from pyomo_isparse.algorithm.extensive import solve_extensive
 from pyomo_isparse.algorithm.plan import absorb, inexact_blocks, linear_blocks, why_whole
 from pyomo_isparse.algorithm.progress import Progress
-from pyomo_isparse.backends.highs import release_threads
+from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts.registry import check_names
@@ -96,6 +96,7 @@ class _Attempts:
     def _decomposed(self, in_master: list[int]) -> Status:
         from pyomo_isparse.algorithm.decomposition import decompose
 
+        limit_threads(1)  # the other cores are for the blocks
         absorbed, start = absorb(self._problem, in_master), self._start
         if in_master:
             self._monitor.say(f"{len(in_master)} of the blocks stay in the master.")
@@ -109,11 +110,14 @@ class _Attempts:
 
     def _whole(self, reason: str) -> Status:
         monitor = self._monitor
-        monitor.report.method = "extensive"
+        monitor.report.method, monitor.report.search = "extensive", None
         self.reason = f"Solved as the extensive form: {reason}."
         monitor.say(f"Solving the extensive form: {reason}.")
         if self._options.checkpoint:
             monitor.say("The checkpoint is not kept during that solve, which makes no cuts.")
+        release_threads()
+        if self._options.threads is not None:
+            limit_threads(self._options.threads)
         start = self._start
         if self.solution is not None:
             start = np.concatenate([self.solution.first, *self.solution.recourse])

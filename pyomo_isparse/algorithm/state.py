@@ -59,8 +59,10 @@ class State:
         self.master = Master(layout, offset, self.solver, monitor.clock)
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
-        #: The best bound of the master LP, without branching.
-        self.root_bound = -math.inf
+        #: The bound of the master LP without branching: after the LP phase, and at its best.
+        self.lp_bound = self.root_bound = -math.inf
+        #: Whether the extensive form is at hand, and is not much harder than the master alone.
+        self.first_stage_dominates = False
         self.tabulated = np.zeros(len(self.profiles), bool)
         #: Called between passes, when the pool and the incumbent are in order.
         self.after_pass: Callable[[], None] = lambda: None
@@ -129,12 +131,11 @@ class State:
         Without `exact`, blocks with integer variables are only relaxed.
         """
         point = self.first.rounded(point)
-        estimates = self.estimates(point)
         if self.tabulated.any():
-            _, cuts = self.sweep(automatic.from_table, point, estimates=estimates)
+            _, cuts = self.sweep(automatic.from_table, point)
             if cuts:
                 return cuts
-        values, cuts = self.sweep(benders.tried, point, estimates=estimates)
+        values, cuts = self.sweep(benders.tried, point)
         if np.isnan(values).any() and exact and not cuts and not np.isinf(values).any():
             values, cuts = self._exact(point)
         self._consider(point, values)

@@ -20,9 +20,11 @@ from pyomo_isparse.problem import Cut, Floats
 _CHEAP = 3.0
 #: With no search to measure them against, tables may take this long.
 _AFFORDABLE = 300.0
+#: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
+_TRIAL = 0.02
 _SUPPORT = 10
 #: Solves at vertices for each cut from a block's planes.
-_ROOT_PROBES, _NODE_PROBES = 5, 1
+_ROOT_PROBES, _NODE_PROBES = 4, 1
 #: Cuts whose violations add up to less than this share of the gap are not worth their rows.
 _MARGIN = 0.02
 #: The root ends when three rounds close less than this share of the gap that is left.
@@ -44,14 +46,12 @@ class Automatic:
         state.sweep(tasks.lowest_corner, relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
-        trial = price * (0.5 if plan.exhaustive else 0.03)
-        relaxed = self._rounds(relaxed, trial if rest.any() else math.inf)
-        if rest.any() and not state.progress.closed and not (searching and self._outruns(trial)):
-            plan.build(
-                plan.within(min(price, state.monitor.clock.remaining() * state.team.workers))
-            )
-            relaxed = self._rounds(relaxed, math.inf)
-        return relaxed
+        share = _TRIAL * (5 if plan.exhaustive else 1)
+        relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
+        if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
+            return relaxed
+        plan.build(plan.within(min(price, state.monitor.clock.remaining() * state.team.workers)))
+        return self._rounds(relaxed, math.inf)
 
     def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
         state = self._state
@@ -67,13 +67,6 @@ class Automatic:
         progress = self._state.progress
         gap = progress.objective - progress.bound
         return min(gap, 0.01 * progress.magnitude)
-
-    def _open_gap(self) -> float:
-        """The gap; without a solution, the distance to a guess at one."""
-        state, progress = self._state, self._state.progress
-        if progress.objective < math.inf:
-            return progress.objective - progress.bound
-        return state.root_bound + 0.1 * progress.magnitude - progress.bound
 
     def _rounds(self, relaxed: Relaxation, budget: float) -> Relaxation:
         """Separate at the root until that stalls, or has used `budget` seconds of work."""
@@ -91,14 +84,7 @@ class Automatic:
                     break
         return relaxed
 
-    def _outruns(self, trial: float) -> bool:
-        """Search for as long as that promises to end before tables of this price would be filled."""
-        state = self._state
-        tree = Tree(state, self)
-        with state.monitor.phase("search"):
-            while True:
-                gap = self._open_gap()
-                if tree.run(trial):
-                    return True
-                if not self._open_gap() < 0.85 * gap:
-                    return False
+    def _outruns(self, price: float, share: float) -> bool:
+        """Search in slices of that `share` of the tables' price, while it promises to beat them."""
+        with self._state.monitor.phase("search"):
+            return Tree(self._state, self).run_while_gaining(share * price, min(0.5, 5 * share))

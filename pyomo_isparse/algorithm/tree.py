@@ -16,9 +16,13 @@ from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Cut, Floats, Ints
 
 _INTEGRAL = 1e-6
+#: A reduced cost that leaves a variable more room than this may be mere rounding.
+_REACH = 1000
 #: A node gets another round of cuts while the last closed this share of its gap.
 _WORTHWHILE = 0.15
 _ROUNDS = 5
+#: While first rounds close less than this share, only one node in so many gets any.
+_POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.5
 
@@ -50,6 +54,8 @@ class Tree:
         self._open = [_Node(state.progress.bound, 0, first.lower, first.upper, 0, None)]
         #: The least bound of all that has been discarded.
         self._discarded = math.inf
+        #: The share of a node's gap that its first round of cuts has closed, of late.
+        self._payoff = 1.0
         self._next_heuristic = 20 if state.incumbent is not None else 0
 
     def run(self, budget: float = math.inf) -> bool:
@@ -74,6 +80,20 @@ class Tree:
             progress.prove(min(lowest, progress.objective))
         return True
 
+    def run_while_gaining(self, budget: float, share: float) -> bool:
+        """`run` again and again, for as long as each time closes `share` of the gap."""
+        progress = self._state.progress
+        while True:
+            # Without a solution, the gap is measured to a guess at one.
+            guess = progress.objective
+            if guess == math.inf:
+                guess = self._state.root_bound + 0.1 * progress.magnitude
+            before = guess - progress.bound
+            if self.run(budget):
+                return True
+            if not 0 < min(progress.objective, guess) - progress.bound < (1 - share) * before:
+                return False
+
     def _lowest(self) -> float:
         return self._open[0].bound if self._open else math.inf
 
@@ -92,6 +112,8 @@ class Tree:
             state.aim(progress.objective)
             relaxed = state.master.solve(node.lower, node.upper, progress.cutoff)
             bound = math.inf if relaxed is None else max(bound, relaxed.bound)
+            if rounds == 1 and math.isfinite(before):
+                self._rate(bound - before, self._room(before))
             if relaxed is None or bound >= progress.cutoff:
                 self._learn(node, bound)
                 self._discard(bound)
@@ -100,8 +122,12 @@ class Tree:
             if len(fractional):
                 if rounds == _ROUNDS or bound - before < _WORTHWHILE * self._room(before):
                     break
+                if not rounds and self._payoff < _POOR and state.monitor.report.nodes % _SELDOM:
+                    break
                 rounds, before = rounds + 1, bound
                 if not self._separator.separate(relaxed.point, node.depth):
+                    if rounds == 1:
+                        self._rate(0.0, 1.0)
                     break
             elif self._may_wait(bound):
                 if np.array_equal(settled, relaxed.point) or not state.settle(relaxed.point, False):
@@ -120,6 +146,9 @@ class Tree:
                 settled = relaxed.point
         self._learn(node, bound)
         return self._branch(node._replace(bound=bound), relaxed, fractional)
+
+    def _rate(self, gain: float, room: float) -> None:
+        self._payoff += 0.1 * ((gain / room if gain < room else 1.0) - self._payoff)
 
     def _may_wait(self, bound: float) -> bool:
         """Exact block solves are dear, so they wait until no node is more promising."""
@@ -160,12 +189,9 @@ class Tree:
             round_and_improve(state, relaxed.point)
         lower, upper = self._fix(node, relaxed)
         if not len(candidates):
-            # The point is integral within tolerance, but rounding it changes the value.
-            leak = np.abs(relaxed.point - state.first.rounded(relaxed.point)) * (upper > lower)
-            if not leak.any():
-                self._discard(node.bound)
+            candidates = self._unsettled(node, relaxed, lower, upper)
+            if not len(candidates):
                 return None
-            candidates = np.array([leak.argmax()])
         candidates = candidates[upper[candidates] > lower[candidates]]
         if not len(candidates):
             return node._replace(lower=lower, upper=upper, origin=None)
@@ -174,7 +200,7 @@ class Tree:
         )
         children = [
             _Node(
-                max(node.bound, bounds[side]),
+                max(node.bound, float(bounds[side])),
                 -next(self._numbers),
                 *half(lower, upper, column, split, side),
                 node.depth + 1,
@@ -190,6 +216,22 @@ class Tree:
         self._push(children[near])
         return None
 
+    def _unsettled(self, node: _Node, relaxed: Relaxation, lower: Floats, upper: Floats) -> Ints:
+        """A variable to branch on where the LP's tolerances hide an integer point's true value.
+
+        With none left, the node is discarded.
+        """
+        state, first = self._state, self._state.first
+        point = first.rounded(relaxed.point)
+        leak = np.abs(relaxed.point - point) * (upper > lower)
+        if leak.any():
+            return np.array([leak.argmax()])
+        free = np.flatnonzero(first.binary & (upper > lower))
+        if not len(free):
+            single = (upper == lower).all()
+            self._discard(state.total(lower, state.estimates(lower)) if single else node.bound)
+        return free[:1]
+
     def _fix(self, node: _Node, relaxed: Relaxation) -> tuple[Floats, Floats]:
         """Shrink the box by reduced costs."""
         cutoff, lower, upper = self._state.progress.cutoff, node.lower, node.upper
@@ -199,7 +241,11 @@ class Tree:
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = np.floor((cutoff - relaxed.bound) / rate + 1e-9)
             anchor = np.where(relaxed.reduced > 0, lower, upper)
-            shrunk = self._state.first.integer & (reach < upper - lower) & np.isfinite(anchor)
+            shrunk = (
+                self._state.first.integer
+                & (reach < np.minimum(upper - lower, _REACH))
+                & np.isfinite(anchor)
+            )
             if not shrunk.any():
                 return lower, upper
             self._discard(relaxed.bound + float(((reach + 1) * rate)[shrunk].min()))

@@ -21,6 +21,7 @@ class MipAnswer(NamedTuple):
     status: Status
     values: Floats | None
     bound: float
+    nodes: int = 0
 
 
 class Backend(Protocol):

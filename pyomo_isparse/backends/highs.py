@@ -214,7 +214,9 @@ class HighsBackend:
             bound = info.mip_dual_bound if info.valid else -math.inf
         else:
             bound = self.objective() if status is Status.OPTIMAL else -math.inf
-        return MipAnswer(status, self.values() if found else None, bound)
+        return MipAnswer(
+            status, self.values() if found else None, bound, max(info.mip_node_count, 0)
+        )
 
     def _set_integral(self, integral: bool) -> None:
         if integral != self._integral and len(self._integers):
@@ -240,14 +242,15 @@ class HighsBackend:
         return Status.UNBOUNDED if feasibility is Status.OPTIMAL else feasibility
 
 
-def stay_on_this_thread() -> None:
-    """Keep HiGHS from starting threads of its own under a new worker thread.
+def limit_threads(count: int = 1) -> None:
+    """Let HiGHS use `count` threads for what this thread asks of it.
 
     Each thread has its own scheduler, which the first run on that thread sizes.
     """
+    release_threads()
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("threads", 1)
+    highs.setOptionValue("threads", count)
     highs.run()
 
 
@@ -257,7 +260,7 @@ def release_threads() -> None:
 
 
 def _poll(event: Any) -> None:
-    event.interrupt(event.user_data.interrupted)
+    event.interrupt(event.user_data.remaining() == 0)
 
 
 def _change(setter: Any, old: tuple[Floats, Floats], lower: Floats, upper: Floats) -> None:

@@ -35,7 +35,7 @@ def solve_integral(
     best, value = None, math.inf
     bounds: list[float] = []
     boxes = [(-math.inf, program.lower, program.upper)]
-    status = Status.OPTIMAL
+    status, nodes = Status.OPTIMAL, 0
     while boxes and status is Status.OPTIMAL:
         inherited, lower, upper = boxes.pop()
         if closed(value, inherited):
@@ -44,6 +44,7 @@ def solve_integral(
         backend.set_bounds(lower, upper)
         answer = backend.solve_mip(*gaps, start, progress)
         start = progress = None
+        nodes += answer.nodes
         bound = max(inherited, answer.bound)
         if answer.status is not Status.INFEASIBLE:
             status = answer.status
@@ -63,7 +64,7 @@ def solve_integral(
     backend.set_bounds(program.lower, program.upper)
     if status is Status.OPTIMAL and best is None:
         status = Status.INFEASIBLE
-    return MipAnswer(status, best, min(value, *bounds, *(box[0] for box in boxes)))
+    return MipAnswer(status, best, min(value, *bounds, *(box[0] for box in boxes)), nodes)
 
 
 def _repaired(backend: Backend, program: Program, values: Floats) -> Floats | None:

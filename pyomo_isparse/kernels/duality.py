@@ -10,6 +10,8 @@ from pyomo_isparse.problem import Floats, Ints
 #: A bound on the relative rounding error of the sums below.
 _ROUNDING = 1e-15
 _NEGLIGIBLE = 1e-11
+#: A bound beyond this would blow up a reduced cost that is mere rounding, and counts as none then.
+_FAR = 1e6
 
 Rows = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
 
@@ -74,7 +76,7 @@ def lagrangian(
         if pull == 0:
             continue
         side = lower[j] if pull > 0 else upper[j]
-        if np.isinf(side):
+        if np.isinf(side) or (abs(side) > _FAR and abs(pull) <= 10 * _ROUNDING * size[j]):
             doubt = max(doubt, abs(pull) / size[j])
             continue
         constant += pull * side

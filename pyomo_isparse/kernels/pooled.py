@@ -57,16 +57,16 @@ def neighbours(planes: Planes, floor: float, point: Floats) -> tuple[float, Floa
     change = np.zeros(len(point))
     for j in range(len(point)):
         flips[j] = floor
+    order = height.copy()
     for _ in range(_MOST_PLANES):
-        before = height.copy()
-        c = _take_highest(height)
+        c = _take_highest(order)
         if c < 0:
             break
-        value = max(value, before[c])
+        value = max(value, height[c])
         for at in range(starts[c], starts[c + 1]):
             change[indices[at]] = slopes[at] * (1 - 2 * point[indices[at]])
         for j in range(len(point)):
-            flips[j] = max(flips[j], before[c] + change[j])
+            flips[j] = max(flips[j], height[c] + change[j])
             change[j] = 0.0
     return value, flips
 

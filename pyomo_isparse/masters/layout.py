@@ -108,7 +108,7 @@ class Layout:
         runs = np.concatenate([[0], np.cumsum(sizes)])
         starts, indices, entries = summed(pool.rows, cuts, runs, thetas, self.width)
         real = cuts >= 0
-        constants, keys = floors.copy(), np.zeros(len(cuts), np.int64)
+        constants, keys = floors.copy(), floors.view(np.int64).copy()
         constants[real], keys[real] = pool.constants[cuts[real]], pool.keys[cuts[real]]
         owner = np.repeat(np.arange(len(sizes)), np.diff(starts))
         factor = np.where(thetas >= 0, 1 / self.unit, _FIRMNESS)

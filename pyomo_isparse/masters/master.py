@@ -211,7 +211,7 @@ class Master:
         if doubt > 1e-6:
             return None
         reduced = (program.cost - weight)[: layout.width] * layout.unit
-        return self.offset + layout.unit * value, reduced
+        return float(self.offset + layout.unit * value), reduced
 
     def _refuted(self) -> bool:
         ray = self.backend.ray() if isinstance(self.backend, HighsBackend) else None

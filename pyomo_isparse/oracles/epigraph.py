@@ -91,7 +91,10 @@ class Epigraph:
     def cuts(self, plane: Minorant, point: Floats, level: float) -> list[Cut]:
         """`plane` as a cut for the master, if it rises above `level` at `point`."""
         constant, indices, slopes = self._tidy(plane)
-        height = constant + float(slopes @ point[indices])
+        # Less its rounding error, lest a cut beat its own copy in the pool.
+        terms = slopes * point[indices]
+        error = 2.3e-16 * (len(terms) + 2) * (abs(constant) + np.abs(terms).sum())
+        height = constant + terms.sum() - error
         if plane.feasibility:
             if height <= 0:
                 return []

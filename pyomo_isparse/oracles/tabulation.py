@@ -54,7 +54,9 @@ def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
     table = walked(recourse, clock) if linear else np.full(1 << size, math.nan)
 
     def solved(vertex: int) -> float:
-        return oracle.relaxed(((vertex >> np.arange(size)) & 1).astype(float))[0]
+        point = ((vertex >> np.arange(size)) & 1).astype(float)
+        value, plane = oracle.relaxed(point)
+        return value if plane.feasibility else min(value, plane.at(point))
 
     for vertex in np.random.default_rng(0).integers(len(table), size=1 + size // 4):
         value, entry = solved(int(vertex)), table[vertex]

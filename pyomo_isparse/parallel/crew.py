@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_isparse.backends.highs import release_threads, stay_on_this_thread
+from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Result, Team
@@ -103,7 +103,7 @@ class Crew:
     def _serve(self) -> None:
         # HiGHS would start threads for every core of the node, on each of its ranks.
         release_threads()
-        stay_on_this_thread()
+        limit_threads()
         while (order := self.ranks.broadcast(b"")) != _DISMISSED:
             self.ranks.gather(self.ranks.attempt(lambda: self._obey(order)))
         _close(self)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_isparse.backends.highs import stay_on_this_thread
+from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
@@ -94,5 +94,5 @@ class ThreadTeam:
 
     def _threads(self) -> ThreadPoolExecutor:
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.workers - 1, "isparse", stay_on_this_thread)
+            self._pool = ThreadPoolExecutor(self.workers - 1, "isparse", limit_threads)
         return self._pool
