@@ -6,7 +6,7 @@ import pytest
 
 @pytest.fixture(scope="session")
 def instances():
-    """The folder of public instances: $ISPARSE_INSTANCES, or shared/instances beside the checkout."""
+    """The public instances: $ISPARSE_INSTANCES, or shared/instances beside the checkout."""
     beside = Path(__file__).resolve().parents[2] / "shared" / "instances"
     folder = Path(os.environ.get("ISPARSE_INSTANCES", beside))
     if not folder.is_dir():

@@ -83,7 +83,7 @@ class Engine:
         return self._state.pool.floors.copy()
 
     def separate(self, point: Floats, estimates: Floats) -> list[Cut]:
-        """Cuts above `estimates` at `point`. At an integer point, none means that they are right."""
+        """Cuts above `estimates` at `point`. At an integer point, none means they are right."""
         state, first = self._state, self._state.first
         point = point.clip(first.lower, first.upper)
         integral = np.abs(point - first.rounded(point)).max(initial=0.0) <= 1e-5

@@ -12,7 +12,7 @@ from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Floats, Problem, Program, Solution, Status
+from pyomo_isparse.problem import FEASIBILITY, Floats, Problem, Program, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 
 
@@ -47,6 +47,10 @@ def solve_extensive(
         backend, program, monitor.clock, closed, gaps, start, watch
     )
     monitor.report.nodes += nodes
+    if status is Status.OPTIMAL and values is not None:
+        # The solver's own feasibility tolerance can move the value this far.
+        blur = FEASIBILITY * float(np.abs(program.cost) @ (np.abs(values) + (values != 0)))
+        status = status if closed(program.value(values), bound + blur) else Status.FAILED
     progress.prove(unit * bound if status is not Status.FAILED else -math.inf)
     if options.root_only:
         monitor.report.lp_bound = monitor.report.root_bound = monitor.in_sense(progress.bound)

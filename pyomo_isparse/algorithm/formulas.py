@@ -33,7 +33,7 @@ def prepare_formulas(problem: Problem, state: State) -> None:
         raise ModelError(
             f"The nonlinear terms need {megabytes:.0f} MB of tables, more than table_memory="
             f"{state.options.table_memory:g}. The widest is {widest.name}, in "
-            f"{len(widest.linking)} binaries. Raise table_memory, or write such terms in linear form."
+            f"{len(widest.linking)} binaries. Raise table_memory, or linearise such terms."
         )
     fill(state, np.zeros(len(problem.blocks), bool))
     suspects = [

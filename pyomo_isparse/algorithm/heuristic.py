@@ -35,7 +35,7 @@ def round_and_improve(state: State, point: Floats) -> None:
 
 
 def improve(state: State, point: Floats) -> None:
-    """Search from an integer point. Blocks without a table are underestimated, so ask and repeat."""
+    """Search from an integer point. The planes underestimate, so ask the blocks and repeat."""
     with state.monitor.phase("heuristic"):
         search = _Search(state)
         value = state.total(point, state.estimates(point))
@@ -77,8 +77,8 @@ def complete(state: State, point: Floats) -> Floats | None:
     first = state.first
     if first.integer.all():
         return point if first.violation(point) <= 1e-9 else None
-    box = (np.where(first.integer, point, side) for side in (first.lower, first.upper))
-    relaxed = state.master.solve(*box)
+    lower, upper = (np.where(first.integer, point, side) for side in (first.lower, first.upper))
+    relaxed = state.master.solve(lower, upper)
     return None if relaxed is None else relaxed.point
 
 
@@ -136,8 +136,9 @@ class _Search:
         moved[self._owners[(point != self._seen)[self._linking]]] = True
         self._seen = point
         found = self._state.team.map(tasks.flips, point, moved)
-        for k in np.flatnonzero(moved):
-            self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = found[k]
+        for k, seen in enumerate(found):
+            if seen is not None:
+                self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = seen
         total = self._state.total(point, self._values)
         if not math.isfinite(total):
             return math.inf, np.full(len(point), np.inf)

@@ -26,7 +26,7 @@ class Stabilizer(Protocol):
 
 
 class InOut:
-    """Separate between the master's optimum and the best point, nearer to it as the pool proves right."""
+    """Separate between the best point and the master's optimum, further out as trust grows."""
 
     def __init__(self, step: float = 0.5) -> None:
         self._step = self._least = step
@@ -50,7 +50,8 @@ def solve_relaxation(state: State) -> Relaxation:
     master, progress = state.master, state.progress
     stabilizer = _stabilizer(state)
     best = point = core_point(state)
-    value, relaxed = math.inf, None
+    value = math.inf
+    relaxed: Relaxation | None = None
     gaps = []
     while True:
         predicted = state.total(point, state.estimates(point))

@@ -37,7 +37,7 @@ class Absorbed(NamedTuple):
 
 
 def inexact_blocks(problem: Problem) -> list[int]:
-    """Blocks with integer variables and other links than binaries: no cuts describe them exactly."""
+    """Blocks with integer variables and links that are not binary: no cuts are exact for them."""
     plain = problem.first.binary | (problem.first.lower == problem.first.upper)
     return [
         index

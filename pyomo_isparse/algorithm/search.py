@@ -27,7 +27,7 @@ def search(state: State, separator: Separator) -> None:
 
 
 def _search_by_default(state: State, separator: Separator) -> None:
-    """Our own tree starts at no cost. A long search gains from a MIP solver's cuts and propagation."""
+    """Our own tree starts at no cost. A long search gains from a MIP solver's machinery."""
     tree = Tree(state, separator)
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return

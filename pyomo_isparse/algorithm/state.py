@@ -77,12 +77,12 @@ class State:
         return self.master.work + self._block_work
 
     def affords_exact(self) -> bool:
-        """Whether other work has grown to match a pass of MIPs, which a heuristic may then spend."""
+        """Whether other work has grown to match a pass of MIPs, which a heuristic may spend."""
         price = sum(_MIP * profile.seconds for profile in self.profiles if profile.integer)
         return self.work - self._exact_at >= min(price, 0.05 * self.monitor.clock.limit)
 
     def aim(self, value: float, share: float = 0.02) -> None:
-        """Ignore violations that add up to `share` of the gap allowed at an objective of `value`."""
+        """Ignore violations that add up to `share` of the gap allowed at an objective `value`."""
         if math.isfinite(value):
             allowed = min(self.progress.allowed(value), 1e-4 * self.progress.magnitude)
             self.master.tolerance = share * allowed
@@ -98,9 +98,9 @@ class State:
         estimates: Floats | None = None,
         margin: float = 0.0,
     ) -> tuple[Floats, list[Cut]]:
-        """Run `step` on all blocks, pool the cuts that it finds, and return the values and the cuts.
+        """Run `step` on all blocks, pool the cuts that it finds, and return values and cuts.
 
-        A cut must beat the block's estimate by its share of `margin`, or of the master's tolerance.
+        A cut must beat the block's estimate by its share of `margin` or the master's tolerance.
         """
         if estimates is None:
             estimates = self.estimates(point)
@@ -126,7 +126,7 @@ class State:
         return float(np.abs(self.first.cost) @ np.abs(point) + np.abs(values).sum())
 
     def settle(self, point: Floats, exact: bool = True) -> list[Cut]:
-        """Cuts at an integer point, the cheapest kind first. None means that the pool is right there.
+        """Cuts at an integer point, the cheapest kind first. None means that the pool is right.
 
         Without `exact`, blocks with integer variables are only relaxed.
         """

@@ -21,6 +21,7 @@ _CHEAP = 3.0
 #: With no search to measure them against, tables may take this long.
 _AFFORDABLE = 300.0
 #: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
+#: Tables that enumerate most of the first stage wait for all of it.
 _TRIAL = 0.02
 _SUPPORT = 10
 #: Solves at vertices for each cut from a block's planes.
@@ -46,7 +47,7 @@ class Automatic:
         state.sweep(tasks.lowest_corner, relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
-        share = _TRIAL * (5 if plan.exhaustive else 1)
+        share = 1.0 if plan.exhaustive else _TRIAL
         relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
         if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
             return relaxed

@@ -98,7 +98,7 @@ def _quote(block: Epigraph) -> Quote:
 
 
 def _fill(block: Epigraph, chosen: Flags, twins: dict[bytes, np.ndarray | None]) -> bool:
-    """`twins` holds the values of this pass. Twins have one matrix, so they mostly share a thread."""
+    """`twins` holds the values of this pass. Twins have one matrix, and mostly one thread."""
     oracle = block.oracle
     if isinstance(oracle, FunctionOracle):
         block.adopt(oracle.table)

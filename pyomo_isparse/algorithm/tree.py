@@ -107,7 +107,7 @@ class Tree:
     def _process(self, node: _Node) -> _Node | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
         state, progress = self._state, self._state.progress
-        bound, rounds, before, settled = node.bound, 0, -math.inf, None
+        bound, rounds, before, settled = node.bound, 0, -math.inf, np.empty(0)
         while True:
             state.aim(progress.objective)
             relaxed = state.master.solve(node.lower, node.upper, progress.cutoff)
@@ -156,7 +156,7 @@ class Tree:
         urgent = state.incumbent is None and state.affords_exact()
         return state.integer_recourse and bound > self._lowest() and not urgent
 
-    def _settle(self, relaxed: Relaxation, settled: Floats | None) -> bool:
+    def _settle(self, relaxed: Relaxation, settled: Floats) -> bool:
         """Whether an integer point has new cuts that are worth another solve."""
         state = self._state
         objective = state.progress.objective

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import highspy
 import numpy as np
@@ -47,7 +47,7 @@ class HighsBackend:
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
         self._clock = clock
-        self._highs = highspy.Highs()
+        self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that it has
         self.configure(
             **{
                 "output_flag": False,

@@ -9,13 +9,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile at the first call, cache on disk, and run without the GIL."""
-    return cast(Function, njit(cache=True, nogil=True, error_model="numpy")(function))
+    """Compile at the first call, cache on disk where possible, and run without the GIL."""
+    return _compiled(function)
 
 
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, for loops that vectorise only if they never meet a NaN."""
-    flags = {"nnan", "nsz", "reassoc", "contract"}
-    return cast(
-        Function, njit(cache=True, nogil=True, error_model="numpy", fastmath=flags)(function)
-    )
+    return _compiled(function, fastmath={"nnan", "nsz", "reassoc", "contract"})
+
+
+def _compiled(function: Function, **settings: Any) -> Function:
+    settings.update(nogil=True, error_model="numpy")
+    try:
+        return cast(Function, njit(cache=True, **settings)(function))
+    except RuntimeError:  # numba found no folder to write to, as in a read-only container
+        return cast(Function, njit(**settings)(function))

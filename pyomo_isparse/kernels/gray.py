@@ -123,9 +123,9 @@ def walk(
     """Fill the table at steps first to last - 1 of the Gray code. `clean` is W' with the costs.
 
     An entry becomes the optimum, less its estimated error; inf where the LP is infeasible; or NaN
-    where that could not be certified. Every `stride` steps (or twice as many pivots) the tableau is rebuilt from `clean`,
-    and the steps since count only if the two agree. `place` marks a dual feasible basis (see
-    `_factor`), and is left at the last one.
+    where that could not be certified. Every `stride` steps (or twice as many pivots) the tableau
+    is rebuilt from `clean`, and the steps since count only if the two agree. `place` marks a dual
+    feasible basis (see `_factor`), and is left at the last one.
     """
     n, width = clean.shape
     m = len(base_lower) - n
@@ -254,7 +254,15 @@ def walk(
                         ):
                             column, ratio, size = j, reduced / rate, rate
                 if column < 0 and abs(target - values[row]) > _INFEASIBLE * (1 + abs(target)):
-                    table[vertex] = np.inf
+                    # The running values carry the rounding of every big bound that came and went.
+                    level = mass = 0.0
+                    for j in range(n):
+                        v = nonbasic[j]
+                        rest = lower[v] if side[v] > 0 else upper[v] if side[v] < 0 else 0.0
+                        level += tableau[j, row] * rest
+                        mass += abs(rest) * (tableau[j, row] != 0) * (1 + abs(tableau[j, row]))
+                    if wanted * (target - level) > _INFEASIBLE * (1 + abs(target)) + 1e-12 * mass:
+                        table[vertex] = np.inf
                 if size < _PIVOT:
                     break
                 change = (target - values[row]) / tableau[column, row]

@@ -266,7 +266,7 @@ def pooled_cut(
     used: Ints,
     tick: int,
 ) -> tuple[float, Floats, Ints, Ints]:
-    """A cut on at most `most` binaries: constant, slope, support, and the vertices that it rests on.
+    """A cut on at most `most` binaries: constant, slope, support, and the vertices it rests on.
 
     The constant is -inf if the cut stays under `level` at `point`. The vertices come by falling
     weight. Planes that mattered get `tick` in `used`.

@@ -14,7 +14,7 @@ from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.masters.layout import CutRows, Layout
-from pyomo_isparse.problem import Flags, Floats, Program, Status
+from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE = 6
@@ -35,6 +35,12 @@ class Relaxation(NamedTuple):
 
 
 class Master:
+    backend: Backend
+    _program: Program
+    #: For each cut in the LP: its key, and the solves for which it has been slack.
+    _keys: Ints
+    _ages: Ints
+
     def __init__(self, layout: Layout, offset: float, solver: Solver, clock: Clock) -> None:
         self.layout = layout
         self.offset = offset
@@ -175,7 +181,10 @@ class Master:
                 return None
             if statuses[-1] is Status.UNBOUNDED:
                 return self._solve_boxed()
-        if statuses[-1] is Status.INFEASIBLE and statuses[0] is not Status.OPTIMAL:
+        # Without a proof, two verdicts will do, unless a theta's entry is lost in the tolerances.
+        thetas = self._program.matrix[:, self.layout.width :].data
+        agreed = statuses[-1] is Status.INFEASIBLE and statuses[0] is not Status.OPTIMAL
+        if agreed and thetas.min(initial=1.0) >= 1e-6:
             return None
         raise Trouble("the master LP could not be solved reliably")
 

@@ -51,7 +51,7 @@ class CutPool:
         self.received += len(cuts)
 
     def strongest(self, point: Floats) -> tuple[Floats, Ints]:
-        """For each owner, the height of its highest cut and that cut; -1 where none beats the floor."""
+        """Each owner's greatest height, and the cut that has it; -1 where none beats the floor."""
         heights = np.concatenate([self.floors, np.zeros(self.blocks)])
         chosen = np.full(2 * self.blocks, -1)
         strongest(self.rows, self.constants, self.owners, point, heights, chosen)

@@ -104,7 +104,9 @@ def join(heads: Sequence[Head]) -> Joined:
         columns[head.columns[free]] = free
         private = np.flatnonzero(columns < 0)
         columns[private] = width + np.arange(len(private))
-        seats.append(Seat(head.fingerprint, weight, store(columns), range(count, count + head.num_blocks)))
+        seats.append(
+            Seat(head.fingerprint, weight, store(columns), range(count, count + head.num_blocks))
+        )
         width, count = width + len(private), count + head.num_blocks
     offset = math.fsum(weight * head.offset for head, weight in zip(heads, weights, strict=True))
     return Joined(Problem(_first(heads, seats, width), [], offset, heads[0].sense), seats, notes)

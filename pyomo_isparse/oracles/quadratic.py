@@ -20,7 +20,7 @@ _FIRMNESS = 1e3
 
 
 class Linearised(NamedTuple):
-    """A solution with the duals of the LP whose cost is `cost`, and lies `drop` above a minorant."""
+    """A solution, and duals for `cost`: a linear cost that, less `drop`, lies under the QP's."""
 
     columns: Floats
     duals: Floats
@@ -50,7 +50,7 @@ def solve_by_tangents(program: Program, solver: Solver, clock: Clock) -> Lineari
         tangents = hstack([diags(-at) @ forms, identity(count)], format="csr") * _FIRMNESS
         backend.add_rows(csr_array(tangents), -0.5 * at**2 * _FIRMNESS, np.full(count, np.inf))
 
-    reach, last = 1.0, None
+    reach, last = 1.0, np.empty(0)
     for _ in range(_ROUNDS):
         status = backend.solve_lp()
         if status is Status.UNBOUNDED and reach < 1e8:

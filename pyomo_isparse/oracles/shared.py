@@ -66,7 +66,7 @@ class SharedProgram:
         return self._held == (bunch, point.tobytes())
 
     def solve_bunch(self, bunch: Hashable, point: Floats, program: Program) -> bool:
-        """Solve for the summed costs within the bounds of `program`; False if that gave no basis."""
+        """Solve for the summed costs within the bounds of `program`; False if no basis came."""
         backend = self.holding(program)
         assert isinstance(backend, HighsBackend)
         backend.set_costs(np.sum(self._bunches[bunch], axis=0))

@@ -14,7 +14,7 @@ _NUDGED = 1e-4
 
 
 class Table:
-    """Lower bounds on Q, exact or nearly so. Entry v is the vertex whose coordinate i is bit i of v.
+    """Lower bounds on Q, all but exact. Entry v is the vertex whose coordinate i is bit i of v.
 
     An infinite entry is an infeasible vertex. The envelope sees it at a finite `ceiling`, which
     keeps every plane valid and of moderate slope.
@@ -45,7 +45,7 @@ class Table:
         return self.gaps or face_value(self.values, math.inf, point, self.size - 3) > level
 
     def cut(self, point: Floats) -> Minorant:
-        """The highest plane at `point`; or a feasibility cut, if no feasible vertices surround it."""
+        """The highest plane at `point`; a feasibility cut if no feasible vertices surround it."""
         if self.floor == math.inf:
             return Minorant(1.0, np.zeros(self.size), feasibility=True)
         plane, vertices, weights = envelope(self.values, self._ceiling, point, *self._scratch)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels.gray import Moves, walk
@@ -18,6 +19,8 @@ from pyomo_isparse.problem import Floats, Ints, Program, Status
 #: Steps between two clean tableaus, and the seconds of work between two looks at the clock.
 _STRIDE = 512
 _LEG = 0.1
+#: The walk's tolerances would hide a cost under this share of the largest.
+_FAINTEST = 1e-8
 #: The solver fills in this many entries that the walk could not certify, and this share of all.
 _REPAIRS = 64
 _REPAIR_SHARE = 0.02
@@ -48,6 +51,13 @@ def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
 
     The oracle fills in what the walk could not certify, and all of a quadratic block.
     """
+    try:
+        return _completed(oracle, clock)
+    except Trouble:  # at a vertex that the search may never visit
+        return None
+
+
+def _completed(oracle: LinearOracle, clock: Clock) -> Floats | None:
     recourse = oracle.recourse
     size = recourse.technology.shape[1]
     linear = recourse.program.hessian is None
@@ -78,7 +88,8 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     rows, columns = dense.matrix.shape
     table = np.full(1 << recourse.technology.shape[1], math.nan)
     place = _dual_feasible_basis(dense, clock)
-    if place is None:
+    costs = np.abs(dense.cost[dense.cost != 0])
+    if place is None or costs.min(initial=1.0) < _FAINTEST:
         return table
     clean = np.zeros((columns, -(-(rows + 1) // 16) * 16))
     clean[:, :rows], clean[:, rows] = dense.matrix.T, dense.cost
@@ -144,7 +155,7 @@ def _dense(recourse: Recourse) -> _Dense:
 
 def _power(sizes: Floats) -> Floats:
     """The nearest powers of two, which scale without rounding; 1 for a size of zero."""
-    return 2.0 ** np.round(np.log2(np.where(sizes > 0, sizes, 1.0)))
+    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
 
 
 def _moves(dense: _Dense) -> Moves:

@@ -6,7 +6,7 @@ import os
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class ThreadTeam:
             drain()
             return results
         # This thread starts alone, and calls the others once the blocks prove slow enough.
-        helpers = []
+        helpers: list[Future[None]] = []
         began, done = time.perf_counter(), 0
         try:
             while waiting and not helpers:

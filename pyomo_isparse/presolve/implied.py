@@ -44,6 +44,8 @@ class _Entries(NamedTuple):
     #: For each side with exactly one binary: its position (else -1), and its coefficient.
     binary: Ints
     weight: Floats
+    #: `room` with that binary at the value that tightens the side.
+    off: Floats
 
 
 def unchanged(block: Block) -> Recourse:
@@ -58,20 +60,19 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     entries = _one_sided(block, lower, upper, binary & (upper > lower))
     row, column, value = entries.row, entries.column, entries.value
     rising = value > 0
-    # What a side leaves for its columns above their lower bounds, with its binary at the best.
-    spare, error = _spare(entries, program.lower, program.upper)
-    switched = rising & (entries.binary[row] >= 0)
-    with np.errstate(invalid="ignore"):
-        switched &= np.abs(spare - np.abs(entries.weight))[row] <= error[row]
-    switched &= np.isfinite(spare[row])
+    # What a side leaves for its columns above their lower bounds, when its binary is off.
+    spare, error = _spare(entries.off, entries, program.lower, program.upper)
+    switched = rising & ((entries.binary >= 0) & (np.abs(spare) <= error) & np.isfinite(spare))[row]
     if not switched.any():
         return unchanged(block)
 
     needed = _needed(program, entries)
     row, column = row[switched], column[switched]
     reach = needed[column] - program.lower[column]
-    gains = reach < (1 - 1e-6) * spare[row] / value[switched]
+    share = np.maximum(reach, 0.0) * value[switched] / np.abs(entries.weight[row])
+    gains = share < 1 - 1e-6
     row, column, reach = row[gains], column[gains], np.maximum(reach[gains], 0.0)
+    program = _without(program, _superseded(entries, row, share[gains]))
     switch, on_at_one = entries.binary[row], entries.weight[row] < 0
     at_zero = program.lower[column] + np.where(on_at_one, 0.0, reach)
     step = np.where(on_at_one, reach, -reach)
@@ -83,7 +84,6 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     moving.step[column[leading]] = step[leading]
     moving.program.upper[column[leading]] = at_zero[leading]
     rest = np.flatnonzero((switch != moving.switch[column]) | (step != moving.step[column]))
-    rest = rest[: program.matrix.nnz]
     if not len(rest):
         return moving
     starts = np.arange(len(rest) + 1)
@@ -96,6 +96,25 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
         row_upper=np.concatenate([program.row_upper, at_zero[rest]]),
     )
     return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
+
+
+def _superseded(entries: _Entries, bounded: Ints, shares: Floats) -> Flags:
+    """The sides that say no more than their columns' new bounds. That rids the block of big-Ms."""
+    count = len(entries.room)
+    columns = np.bincount(entries.row, minlength=count)
+    whole = (np.bincount(bounded, minlength=count) == columns) & (columns > 0)
+    return whole & (np.bincount(bounded, shares, count) <= 1) & (entries.off == entries.tightest)
+
+
+def _without(program: Program, sides: Flags) -> Program:
+    if not sides.any():
+        return program
+    upper, lower = np.split(sides, 2)
+    return replace(
+        program,
+        row_lower=np.where(lower, -np.inf, program.row_lower),
+        row_upper=np.where(upper, np.inf, program.row_upper),
+    )
 
 
 def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _Entries:
@@ -117,17 +136,20 @@ def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _En
     alone = binary[link] & (np.bincount(row[binary[link]], minlength=2 * count)[row] == 1)
     which[row[alone]], weight[row[alone]] = link[alone], value[alone]
     bound = np.where(np.isfinite(bound), bound, 0.0)  # such sides have no entries
-    return _Entries(*own, bound - least, bound - most, which, weight)
+    terms = value * np.where(value > 0, lower[link], upper[link])
+    terms[alone] = np.maximum(value[alone], 0.0)
+    off = bound - np.bincount(row, terms, 2 * count)
+    return _Entries(*own, bound - least, bound - most, which, weight, off)
 
 
-def _spare(entries: _Entries, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+def _spare(room: Floats, entries: _Entries, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Each side's room less its least activity, and the rounding error of that difference."""
     terms = entries.value * np.where(
         entries.value > 0, lower[entries.column], upper[entries.column]
     )
     count = len(entries.room)
-    mass = np.abs(entries.room) + np.bincount(entries.row, np.abs(terms), count)
-    return entries.room - np.bincount(entries.row, terms, count), _MARGIN * mass
+    mass = np.abs(room) + np.bincount(entries.row, np.abs(terms), count)
+    return room - np.bincount(entries.row, terms, count), np.multiply(_MARGIN, mass, dtype=float)
 
 
 def _needed(program: Program, entries: _Entries) -> Floats:
@@ -141,7 +163,7 @@ def _needed(program: Program, entries: _Entries) -> Floats:
     if program.hessian is not None:
         lowerable &= np.diff(program.hessian.indptr) == 0
     for _ in range(2):
-        spare, error = _spare(entries, program.lower, upper)
+        spare, error = _spare(entries.room, entries, program.lower, upper)
         with np.errstate(invalid="ignore"):
             implied = program.lower[column] + (spare + error)[row] / value
         usable = rising & np.isfinite(implied)

@@ -22,7 +22,19 @@ class Recipe:
     quirks: frozenset = frozenset()
 
 
-QUIRKS = "constant coupling costless rowless unlinked unused fixed off ray same copies".split()
+QUIRKS = [
+    "constant",
+    "coupling",
+    "costless",
+    "rowless",
+    "unlinked",
+    "unused",
+    "fixed",
+    "off",
+    "ray",
+    "same",
+    "copies",
+]
 OTHERS = ["boxed", "positive", "free", "integer", "unbounded integer"]
 
 recipes = st.builds(
