@@ -139,7 +139,7 @@ def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _En
     terms = value * np.where(value > 0, lower[link], upper[link])
     terms[alone] = np.maximum(value[alone], 0.0)
     off = bound - np.bincount(row, terms, 2 * count)
-    return _Entries(*own, bound - least, bound - most, which, weight, off)
+    return _Entries(*own, bound - least, bound - most, which, weight, np.asarray(off, float))
 
 
 def _spare(room: Floats, entries: _Entries, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -173,9 +173,9 @@ def _needed(program: Program, entries: _Entries) -> Floats:
         terms = value * np.where(rising, upper[column], program.lower[column])
         count = len(entries.room)
         shortfall = np.bincount(row, terms, count) - entries.tightest
-        error = _MARGIN * (np.bincount(row, np.abs(terms), count) + np.abs(entries.tightest))
+        mass = np.bincount(row, np.abs(terms), count) + np.abs(entries.tightest)
         with np.errstate(invalid="ignore"):
-            enough = program.lower[column] - (shortfall + error)[row] / value
+            enough = program.lower[column] - (shortfall + _MARGIN * mass)[row] / value
         asked = program.lower.copy()
         np.maximum.at(
             asked, column[~rising], np.nan_to_num(enough[~rising], nan=np.inf, posinf=np.inf)
