@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array, hstack, identity, vstack
 
+from pyomo_isparse.algorithm.heuristic import round_and_improve
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.cuts import benders
 from pyomo_isparse.masters.master import Relaxation
@@ -53,6 +54,8 @@ def solve_relaxation(state: State) -> Relaxation:
     value = math.inf
     relaxed: Relaxation | None = None
     gaps = []
+    # A phase that may outlast the time limit must not leave the user without a solution.
+    hurry = 0.15 * state.monitor.clock.limit
     while True:
         predicted = state.total(point, state.estimates(point))
         values, cuts = state.sweep(benders.relaxed, point)
@@ -70,6 +73,9 @@ def solve_relaxation(state: State) -> Relaxation:
         gaps.append(value - relaxed.bound)
         if gaps[-1] <= 5 * master.tolerance or progress.closed:
             return relaxed
+        if state.incumbent is None and state.work > hurry:
+            hurry *= 2
+            round_and_improve(state, relaxed.point)
         if stuck and _same(previous, point) and _same(relaxed, point):
             if relaxed.bound > -math.inf:
                 return relaxed
