@@ -116,7 +116,7 @@ class Options:
         f"Variables in a support: 'auto', 'adaptive' (from 4 up to 10), or 1 to {MAX_SUPPORT}.",
     )
     presolve: bool = _option(
-        True, _flag, "Tighten each block with the bounds that its binaries imply."
+        True, _flag, "Add the bounds that binaries imply to each block, and cap cuts' coefficients."
     )
     stabilization: str = _option(
         "auto",

@@ -28,6 +28,7 @@ from pyomo_isparse.reporting.shape import describe
 logger = logging.getLogger("pyomo_isparse")
 
 _NO_ROOT = Root(Status.ROOT_ONLY, [], np.zeros(0))
+_COST_SPAN = 1e8
 
 
 def decompose(model: Any, options: Options, benders: bool, previous: Any) -> CutGenerator:
@@ -74,8 +75,12 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     return generator
 
 
-def _is_linear(block: Block | FunctionBlock) -> bool:
-    return isinstance(block, Block) and block.program.hessian is None
+def _fits_a_row(block: Block | FunctionBlock) -> bool:
+    """Whether the block's cost can stand in a constraint without misleading a solver."""
+    if not isinstance(block, Block) or block.program.hessian is not None:
+        return False
+    costs = np.abs(block.program.cost[block.program.cost != 0])
+    return bool(costs.max(initial=0.0) <= _COST_SPAN * costs.min(initial=np.inf))
 
 
 def _obstacle(problem: Problem, root: Root, bound: float | None, benders: bool) -> str | None:
@@ -88,8 +93,8 @@ def _obstacle(problem: Problem, root: Root, bound: float | None, benders: bool) 
         return "its blocks could not be solved reliably"
     if benders and bound is None:
         return "the root was stopped before it had a bound"
-    if not benders and not any(map(_is_linear, problem.blocks)):
-        return "no linear row can tie a cut to a nonlinear cost; use 'isparse.benders'"
+    if not benders and not any(map(_fits_a_row, problem.blocks)):
+        return "its costs are nonlinear or too far apart to stand in a row; use 'isparse.benders'"
     return None
 
 
@@ -101,7 +106,7 @@ def _add_estimates(
     for cut in root.cuts:
         if not cut.feasibility and (size := _magnitude(cut)):
             sizes[cut.block].append(size)
-    generator.theta = Var([k for k, block in enumerate(blocks) if benders or _is_linear(block)])
+    generator.theta = Var([k for k, block in enumerate(blocks) if benders or _fits_a_row(block)])
     estimates: list[Estimate | None] = [None] * len(blocks)
     for k, theta in generator.theta.items():
         floor = float(root.floors[k])

@@ -153,7 +153,7 @@ def test_tells_infeasible_from_unbounded(name, case):
     backend = load(name, replace(lp, integer=np.ones_like(lp.integer)))
     assert backend.solve_lp() is status
     bound = INF if status is Status.INFEASIBLE else -INF
-    assert backend.solve_mip(0, 0) == (status, None, bound)
+    assert backend.solve_mip(0, 0)[:3] == (status, None, bound)
 
 
 def test_recovers_from_infeasibility(name):
