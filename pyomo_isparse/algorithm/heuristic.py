@@ -11,7 +11,7 @@ from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.problem import Flags, Floats, Program
 
 #: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
-_ROUNDS = 4
+_ROUNDS = 3
 _TRIES = 3
 _STEPS = 200
 
@@ -104,7 +104,6 @@ class _Search:
             step = self._step(point, value, change)
             if step is None:
                 break
-            # A flip's estimate rests on the highest planes only, and may promise too much.
             reached, change = self._look(step)
             if reached >= value:
                 break

@@ -11,6 +11,8 @@ from pyomo_isparse.masters.select import has_scip, tree_solver
 
 #: Most searches end within this many seconds of work, or within half the root's work.
 _HEAD_START = 1.0
+#: SCIP begins its tree anew, which pays only in a search of more nodes than this.
+_DEEP = 200
 
 
 def search(state: State, separator: Separator) -> None:
@@ -34,6 +36,13 @@ def _search_by_default(state: State, separator: Separator) -> None:
     gained = state.root_bound - state.lp_bound
     if state.first_stage_dominates and gained < state.progress.objective - state.root_bound:
         raise Trouble("the first stage is the hard part, and the cuts gain little")
-    scip = tree_solver("scip") if state.options.master_solver == "auto" and has_scip() else None
-    if scip is None or not single_tree.search(state, separator, scip):
-        tree.run()
+    if state.options.master_solver == "auto" and has_scip():
+        while state.monitor.report.nodes < _DEEP:
+            if tree.run(_HEAD_START):
+                return
+        if tree.run_while_gaining(0.2 * state.work, share=0.5):
+            return
+        scip = tree_solver("scip")
+        if scip is not None and single_tree.search(state, separator, scip):
+            return
+    tree.run()

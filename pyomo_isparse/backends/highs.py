@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, cast
 
 import highspy
@@ -140,6 +141,18 @@ class HighsBackend:
             self._clock.check()
             return Status.FAILED
         return status
+
+    @contextmanager
+    def glancing(self, pivots: int) -> Iterator[None]:
+        """Inside, an LP solve fails after `pivots`. Afterwards the basis is as it was."""
+        basis = self._highs.getBasis()
+        self.configure(simplex_iteration_limit=pivots)
+        try:
+            yield
+        finally:
+            self.configure(simplex_iteration_limit=highspy.kHighsIInf)
+            if basis.valid:
+                self._highs.setBasis(basis)
 
     def objective(self) -> float:
         return self._highs.getObjectiveValue()

@@ -52,22 +52,25 @@ def neighbours(planes: Planes, floor: float, point: Floats) -> tuple[float, Floa
     """The highest plane's value at a 0/1 point, and at each point one flip away."""
     starts, indices, slopes, _ = planes
     height = heights(planes, point)
-    value = floor
+    top = _take_highest(height.copy())
+    value = floor if top < 0 else max(floor, height[top])
+    # Only a flip in the top plane can lower the value, so only those need every plane.
+    own = indices[starts[top] : starts[top + 1]] if top >= 0 else indices[:0]
     flips = np.empty(len(point))
     change = np.zeros(len(point))
     for j in range(len(point)):
+        flips[j] = value
+    for j in own:
         flips[j] = floor
-    order = height.copy()
-    for _ in range(_MOST_PLANES):
-        c = _take_highest(order)
-        if c < 0:
-            break
-        value = max(value, height[c])
+    for c in range(len(height)):
         for at in range(starts[c], starts[c + 1]):
-            change[indices[at]] = slopes[at] * (1 - 2 * point[indices[at]])
-        for j in range(len(point)):
+            j = indices[at]
+            change[j] = slopes[at] * (1 - 2 * point[j])
             flips[j] = max(flips[j], height[c] + change[j])
-            change[j] = 0.0
+        for j in own:
+            flips[j] = max(flips[j], height[c] + change[j])
+        for at in range(starts[c], starts[c + 1]):
+            change[indices[at]] = 0.0
     return value, flips
 
 

@@ -18,6 +18,8 @@ from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE = 6
+#: Pivots for one side of a trial branching.
+_GLANCE = 50
 #: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
 _RADII = 1e3, 1e9
 
@@ -90,10 +92,16 @@ class Master:
         return Relaxation(point, estimates, bound, reduced)
 
     def probe(self, lower: Floats, upper: Floats) -> float:
-        """A bound over a box, from the cuts that the LP holds now."""
+        """A bound over a box, from a few pivots on the cuts that the LP holds now."""
+        assert isinstance(self.backend, HighsBackend)
         self._set_box(lower, upper)
-        solved = self._solve_lp()
-        return math.inf if solved is None else solved[1]
+        with self.backend.glancing(_GLANCE):
+            status = self.backend.solve_lp()
+            self._count_work()
+            if status is Status.INFEASIBLE:
+                return math.inf if self._refuted() else -math.inf
+            proven = self._proven()  # weak duality needs no optimum
+        return proven[0] if proven and not math.isnan(proven[0]) else -math.inf
 
     def add(self, rows: CutRows | None) -> bool:
         """Put those of `rows` into the LP that it lacks. False if there are none."""
