@@ -4,11 +4,12 @@ SNIP_BUDGETS = (30, 50, 70, 90)
 LLA_SHARES = ("0.2", "0.5", "1")
 
 # By network, then by budget. From the logs that Chen and Luedtke published at
-# https://github.com/rchen234/SIP_LAG.
+# https://github.com/rchen234/SIP_LAG. They give 0.127027 for network 2 with a budget of 90, where
+# tests/benchmarks/test_references.py holds a better solution.
 _SNIP = (
     (0.216429, 0.182439, 0.150108, 0.121485),
     (0.207121, 0.175512, 0.135959, 0.113353),
-    (0.219753, 0.184592, 0.151452, 0.127027),
+    (0.219753, 0.184592, 0.151452, 0.126795),
     (0.215769, 0.176712, 0.144558, 0.120523),
     (0.218695, 0.186259, 0.147171, 0.122434),
 )

@@ -12,7 +12,7 @@ from pyomo_isparse.masters.select import has_scip, tree_solver
 #: Most searches end within this many seconds of work, or within half the root's work.
 _HEAD_START = 1.0
 #: SCIP begins its tree anew, which pays only in a search of more nodes than this.
-_DEEP = 200
+_DEEP = 2000
 
 
 def search(state: State, separator: Separator) -> None:

@@ -50,6 +50,7 @@ class Tree:
         self._separator = separator
         self._brancher = Brancher(state.master)
         self._numbers = itertools.count(1)
+        state.master.lean = bool(state.tabulated.all())
         first = state.first
         self._open = [_Node(state.progress.bound, 0, first.lower, first.upper, 0, None)]
         #: The least bound of all that has been discarded.

@@ -17,7 +17,9 @@ from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
 
 #: A cut leaves the LP after being slack in this many solves in a row.
-_LIFE = 6
+_LIFE, _LEAN_LIFE = 6, 2
+#: A lean solve leaves out rows that could close no more than this share of a node's gap.
+_HASTE = 0.3
 #: Pivots for one side of a trial branching.
 _GLANCE = 50
 #: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
@@ -50,6 +52,8 @@ class Master:
         self.tolerance = 0.0
         #: An estimate of the seconds spent, from counts alone.
         self.work = 0.0
+        #: Keep the LP small and its solves few, for when they take nearly all of the time.
+        self.lean = False
         self._solver = solver
         self._clock = clock
         self._radius = _RADII[0]
@@ -73,7 +77,7 @@ class Master:
     ) -> Relaxation | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
-        It returns early once the bound reaches `cutoff`.
+        It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it.
         """
         layout = self.layout
         self._retire()
@@ -85,11 +89,22 @@ class Master:
             columns, bound, reduced = solved
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
-            if bound >= cutoff or not self.add(rows):
+            if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
+                break
+            if not self.add(rows):
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
         self._ages[: len(slack)] = np.where(slack > 1e-6, self._ages[: len(slack)] + 1, 0)
         return Relaxation(point, estimates, bound, reduced)
+
+    def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
+        """Whether a node must be branched on whatever the rest of the pool would add."""
+        first = self.layout.first
+        if not self.lean or self.layout.pool.infeasible.any():
+            return False
+        missing = self.offset + first.cost @ point + estimates.sum() - bound
+        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > 1e-3
+        return bool(fractional and missing < _HASTE * (cutoff - bound) < math.inf)
 
     def probe(self, lower: Floats, upper: Floats) -> float:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
@@ -154,7 +169,7 @@ class Master:
         self._held: set[int] = set()
 
     def _retire(self) -> None:
-        old = self._ages >= _LIFE
+        old = self._ages >= (_LEAN_LIFE if self.lean else _LIFE)
         if old.sum() <= max(20, 0.1 * len(old)):
             return
         self.backend.delete_rows(self._fixed + np.flatnonzero(old))
