@@ -22,6 +22,8 @@ from pyomo_isparse.problem import Block, FunctionBlock, Program
 
 #: Under this many seconds a block, threads lose more to the interpreter lock than they gain.
 _WORTH_A_THREAD = 3e-4
+#: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
+_SMALL, _SMALL_FACTOR = 500, 15
 
 
 def available_cores() -> int:
@@ -45,6 +47,10 @@ class ThreadTeam:
         self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers)
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None
+        sizes = (block.program.matrix.nnz for block in blocks.values() if isinstance(block, Block))
+        self._worthwhile = _WORTH_A_THREAD * (
+            _SMALL_FACTOR if max(sizes, default=0) < _SMALL else 1
+        )
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
         results: list[Any] = [None] * len(self._places)
@@ -77,7 +83,7 @@ class ThreadTeam:
                 for block in waiting.popleft():
                     run([block])
                     done += 1
-                    if not helpers and time.perf_counter() - began > _WORTH_A_THREAD * (done + 4):
+                    if not helpers and time.perf_counter() - began > self._worthwhile * (done + 4):
                         helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
             drain()
         finally:
