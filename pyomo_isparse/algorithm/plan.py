@@ -18,6 +18,8 @@ _SMALL = 1000
 _LARGE_LP = 1_000_000
 #: Blocks with less than this many times the first stage's nonzeros hardly slow a MIP solver down.
 _FEW_TIMES = 50
+#: So many blocks, of at most these linking variables and nonzeros, are mostly overhead.
+_MANY, _NARROW, _TINY = 500, 3, 50
 
 
 class Absorbed(NamedTuple):
@@ -74,6 +76,9 @@ def why_whole(problem: Problem, options: Options) -> str | None:
         return "there is only one block"
     if problem.first.matrix.nnz > max(sum(sizes), _SMALL):
         return "most of the model lies outside the blocks"
+    widest = max(len(block.linking) for block in problem.blocks)
+    if len(sizes) >= _MANY and widest <= _NARROW and max(sizes) <= _TINY:
+        return "the blocks are many and tiny, so that asking each costs more than solving them all"
     blocks = (block for block in problem.blocks if isinstance(block, Block))
     integer = problem.first.integer.any() or any(b.program.integer.any() for b in blocks)
     if not integer and sum(sizes) < _LARGE_LP:
