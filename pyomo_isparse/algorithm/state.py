@@ -176,10 +176,11 @@ class State:
 
     def _consider(self, point: Floats, values: Floats) -> None:
         objective = self.total(point, values)
+        if not (objective < math.inf and self.first.violation(point) <= FEASIBILITY):
+            return
         for watch in self.on_solution:
-            if objective < math.inf and self.first.violation(point) <= FEASIBILITY:
-                watch(point, values)
-        if objective < self.progress.objective and self.first.violation(point) <= FEASIBILITY:
+            watch(point, values)
+        if objective < self.progress.objective:
             with self.monitor.clock.overtime():
                 self.team.map(tasks.keep_trial)
             self.incumbent = point

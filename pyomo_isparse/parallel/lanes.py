@@ -20,7 +20,8 @@ from pyomo_isparse.presolve.implied import Recourse, tighten, unchanged
 from pyomo_isparse.presolve.scaling import cost_unit
 from pyomo_isparse.problem import Block, FunctionBlock, Program
 
-#: Blocks are cut into at least this many lanes. Results depend on the lanes, not on the threads.
+#: Blocks are cut into at least this many lanes. Results depend on the lanes, so up to four
+#: threads give the same ones.
 _LANES = 8
 
 
