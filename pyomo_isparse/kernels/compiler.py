@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,6 +17,11 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, for loops that vectorise only if they never meet a NaN."""
     return _compiled(function, fastmath={"nnan", "nsz", "reassoc", "contract"})
+
+
+def helper(function: Function) -> Function:
+    """For a function that only kernels call. It builds faster, as it needs no entry from Python."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def _compiled(function: Function, **settings: Any) -> Function:

@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import vstack
 
 from pyomo_isparse.backends.base import Backend, Solver, Trouble
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.masters.layout import CutRows, Layout
+from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
+from pyomo_isparse.masters.simplex import Simplex
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
 
 #: A cut leaves the LP after being slack in this many solves in a row.
@@ -24,6 +25,8 @@ _HASTE = 0.3
 _GLANCE = 50
 #: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
 _RADII = 1e3, 1e9
+#: The compiled simplex takes over after this much work, so that small solves never compile it.
+_WARM = 0.3
 
 
 class Relaxation(NamedTuple):
@@ -41,6 +44,7 @@ class Relaxation(NamedTuple):
 class Master:
     backend: Backend
     _program: Program
+    _simplex: Simplex
     #: For each cut in the LP: its key, and the solves for which it has been slack.
     _keys: Ints
     _ages: Ints
@@ -50,22 +54,26 @@ class Master:
         self.offset = offset
         #: The violation of cuts that all blocks together may keep.
         self.tolerance = 0.0
-        #: An estimate of the seconds spent, from counts alone.
-        self.work = 0.0
         #: Keep the LP small and its solves few, for when they take nearly all of the time.
         self.lean = False
         self._solver = solver
         self._clock = clock
         self._radius = _RADII[0]
         self._fixed = len(layout.first.row_lower)
-        self._no_links = arrays(csr_array((0, 0)))
+        self._work = 0.0
         self._load()
+
+    @property
+    def work(self) -> float:
+        """An estimate of the seconds spent, from counts alone."""
+        return self._work + self._simplex.work
 
     def rescale(self, magnitude: float) -> None:
         """Keep the solver's absolute tolerances small beside an objective of this size."""
         unit = magnitude / max(self.layout.count, 100)
         if 0 < unit < math.inf and not 0.1 < unit / self.layout.unit < 10:
             self.layout.unit = 2.0 ** round(math.log2(unit))
+            self._work = self.work
             self._load()
 
     def program(self) -> Program:
@@ -83,10 +91,10 @@ class Master:
         self._retire()
         self._set_box(lower, upper)
         while True:
-            solved = self._solve_lp()
-            if solved is None:
+            solved = self._solve_lp((cutoff - self.offset) / layout.unit)
+            if solved is INFEASIBLE:
                 return None
-            columns, bound, reduced = solved
+            columns, bound = solved.columns, self._in_user_units(solved.bound)
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
@@ -95,7 +103,7 @@ class Master:
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
         self._ages[: len(slack)] = np.where(slack > 1e-6, self._ages[: len(slack)] + 1, 0)
-        return Relaxation(point, estimates, bound, reduced)
+        return Relaxation(point, estimates, bound, solved.reduced * layout.unit)
 
     def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
         """Whether a node must be branched on whatever the rest of the pool would add."""
@@ -110,13 +118,16 @@ class Master:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
         assert isinstance(self.backend, HighsBackend)
         self._set_box(lower, upper)
+        if self._compiled:
+            return self._in_user_units(self._simplex.probe(self._boxed(), _GLANCE))
+        self.backend.set_bounds(self._lower, self._upper)
         with self.backend.glancing(_GLANCE):
             status = self.backend.solve_lp()
             self._count_work()
             if status is Status.INFEASIBLE:
                 return math.inf if self._refuted() else -math.inf
-            proven = self._proven()  # weak duality needs no optimum
-        return proven[0] if proven and not math.isnan(proven[0]) else -math.inf
+            proven = self._proven(np.empty(0))  # weak duality needs no optimum
+        return self._in_user_units(proven.bound) if proven else -math.inf
 
     def add(self, rows: CutRows | None) -> bool:
         """Put those of `rows` into the LP that it lacks. False if there are none."""
@@ -151,6 +162,7 @@ class Master:
     def release(self) -> Backend:
         """The back end with the first stage's own bounds, ready for a MIP solve."""
         self._set_box(None, None)
+        self.backend.set_bounds(self._lower, self._upper)
         return self.backend
 
     def widen(self) -> None:
@@ -160,20 +172,23 @@ class Master:
             raise Trouble("the master problem stays unbounded")
 
     def _load(self) -> None:
-        self._program = self.layout.program()
+        self._program, width = self.layout.program(), self.layout.width
         if np.abs(self._program.cost).max() >= 1e15:
             raise Trouble("the costs span too many orders of magnitude")
         self.backend = self._solver.load(self._program, self._clock)
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
         self._held: set[int] = set()
+        self._simplex = Simplex(self._program, width, self._clock)
 
     def _retire(self) -> None:
         old = self._ages >= (_LEAN_LIFE if self.lean else _LIFE)
+        old &= ~self._simplex.basis_rows(self._fixed + len(old))[self._fixed :]
         if old.sum() <= max(20, 0.1 * len(old)):
             return
         self.backend.delete_rows(self._fixed + np.flatnonzero(old))
         kept = np.concatenate([np.ones(self._fixed, bool), ~old])
+        self._simplex.keep_rows(kept)
         program = self._program
         self._program = replace(
             program,
@@ -190,28 +205,39 @@ class Master:
         self._lower = np.concatenate([first.lower if lower is None else lower, floors])
         self._upper = self._program.upper.copy()
         self._upper[: layout.width] = first.upper if upper is None else upper
-        self.backend.set_bounds(self._lower, self._upper)
 
-    def _solve_lp(self) -> tuple[Floats, float, Floats] | None:
-        """The columns, the bound and the reduced costs."""
+    def _boxed(self) -> Program:
+        return replace(self._program, lower=self._lower, upper=self._upper)
+
+    @property
+    def _compiled(self) -> bool:
+        """Whether the compiled simplex has the first try at an LP."""
+        return (
+            isinstance(self.backend, HighsBackend) and self._simplex.usable and self.work >= _WARM
+        )
+
+    def _solve_lp(self, cutoff: float) -> Solved:
+        if self._compiled and (solved := self._simplex.solve(self._boxed(), cutoff)):
+            return solved
         backend, statuses = self.backend, []
+        backend.set_bounds(self._lower, self._upper)
         for afresh in (False, True):
             statuses.append(backend.solve_lp(afresh))
             self._count_work()
-            if statuses[-1] is Status.OPTIMAL and (proven := self._proven()):
-                return backend.values(), *proven
+            if statuses[-1] is Status.OPTIMAL and (solved := self._proven(backend.values())):
+                return solved
             if statuses[-1] is Status.INFEASIBLE and self._refuted():
-                return None
+                return INFEASIBLE
             if statuses[-1] is Status.UNBOUNDED:
                 return self._solve_boxed()
         # Without a proof, two verdicts will do, unless a theta's entry is lost in the tolerances.
         thetas = self._program.matrix[:, self.layout.width :].data
         agreed = statuses[-1] is Status.INFEASIBLE and statuses[0] is not Status.OPTIMAL
         if agreed and thetas.min(initial=1.0) >= 1e-6:
-            return None
+            return INFEASIBLE
         raise Trouble("the master LP could not be solved reliably")
 
-    def _solve_boxed(self) -> tuple[Floats, float, Floats]:
+    def _solve_boxed(self) -> Solved:
         width = self.layout.width
         centre = np.clip(0.0, self._lower, self._upper)
         while True:
@@ -224,53 +250,22 @@ class Master:
             columns = self.backend.values() if solved else None
             self.backend.set_bounds(self._lower, self._upper)
             if columns is not None:
-                return columns, -math.inf, np.zeros(width)
+                return Solved(columns, -math.inf, np.zeros(width))
             self.widen()
 
-    def _proven(self) -> tuple[float, Floats] | None:
-        """The bound by weak duality, which holds however far the solver is from the optimum."""
-        layout, program = self.layout, self._program
-        if not isinstance(self.backend, HighsBackend):
-            return self.offset + layout.unit * self.backend.objective(), np.zeros(layout.width)
-        duals = self.backend.duals()
-        duals[np.isinf(np.where(duals > 0, program.row_lower, program.row_upper))] = 0.0
-        # Each theta's rows may weigh 1 together at most. Rounding can leave them a hair above.
-        weight = duals @ program.matrix
-        excess = weight[layout.width :].max()
-        if excess > 1:
-            duals, weight = duals / excess, weight / excess
-        value, doubt = self._dual_value(program.cost, duals)
-        if doubt > 1e-6:
-            return None
-        reduced = (program.cost - weight)[: layout.width] * layout.unit
-        return float(self.offset + layout.unit * value), reduced
+    def _proven(self, columns: Floats) -> Solved | None:
+        """The back end's bound. Other solvers than HiGHS are taken at their word."""
+        if isinstance(self.backend, HighsBackend):
+            return dual_bound(self._boxed(), columns, self.backend.duals(), self.layout.width)
+        return Solved(columns, self.backend.objective(), np.zeros(self.layout.width))
+
+    def _in_user_units(self, bound: float) -> float:
+        return float(self.offset + self.layout.unit * bound)
 
     def _refuted(self) -> bool:
-        ray = self.backend.ray() if isinstance(self.backend, HighsBackend) else None
-        if ray is None or not ray.any():
-            return False
-        value, doubt = self._dual_value(np.zeros(len(self._lower)), ray / np.abs(ray).max())
-        return value > 1e-9 and doubt <= 1e-6
-
-    def _dual_value(self, cost: Floats, duals: Floats) -> tuple[float, float]:
-        program = self._program
-        no_links = np.zeros(len(duals) + 1, np.int32), *self._no_links[1:]
-        return lagrangian(
-            arrays(program.matrix),
-            no_links,
-            program.row_lower,
-            program.row_upper,
-            self._lower,
-            self._upper,
-            np.full(len(cost), -1),
-            cost,
-            cost,
-            duals,
-            1e-4,
-            np.empty(0),
-        )
+        return isinstance(self.backend, HighsBackend) and refutes(self._boxed(), self.backend.ray())
 
     def _count_work(self) -> None:
         matrix = self._program.matrix
         pivots = self.backend.iterations() if isinstance(self.backend, HighsBackend) else 100
-        self.work += 1e-3 + 2e-7 * matrix.nnz + pivots * (1e-5 + 4e-9 * matrix.nnz)
+        self._work += 1e-3 + 2e-7 * matrix.nnz + pivots * (1e-5 + 4e-9 * matrix.nnz)

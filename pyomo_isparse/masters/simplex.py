@@ -1,0 +1,176 @@
+"""The master LP on the compiled dual simplex, whose every answer is proven before it is given."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels import simplex
+from pyomo_isparse.kernels.duality import arrays
+from pyomo_isparse.kernels.simplex import Basis, Pieces
+from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
+from pyomo_isparse.problem import Flags, Floats, Ints, Program
+
+#: With more fractional variables than this, a sparse factorisation is quicker.
+_ROOM = 400
+#: A pivot reads every column and every theta, so there may not be more of either.
+_WIDEST = 3000
+#: Pivots between factorisations.
+_STRETCH = 200
+#: It gives up once it has failed this many times, and in a tenth of its solves.
+_FAILURES = 3
+#: The constant of a piece that stands for an infinite bound.
+_ABSENT = -1e100
+
+
+class Simplex:
+    """Solves a master's programs, which differ in cuts and bounds alone, each from the last basis.
+
+    The pieces are the floors, the upper sides of the first-stage rows, and all lower sides.
+    """
+
+    def __init__(self, bare: Program, width: int, clock: Clock) -> None:
+        self._clock = clock
+        self._width = width
+        self._count = len(bare.cost) - width
+        self._capped = np.flatnonzero(bare.row_upper < math.inf)
+        self._caps = bare.matrix[self._capped]
+        self._lead = self._count + 1 + len(self._capped)
+        # A box keeps every basis dual feasible.
+        boxed = np.isfinite(bare.upper[:width] - bare.lower[:width]).all()
+        self._suited = bool(boxed and 0 < width <= _WIDEST and self._count <= _WIDEST)
+        self._matrix: csr_array | None = None
+        self._basis: Basis | None = None
+        self._weights = np.empty(0)
+        self.solves = self.failures = 0
+        #: An estimate of the seconds spent.
+        self.work = 0.0
+
+    @property
+    def usable(self) -> bool:
+        return self._suited and self.failures < max(_FAILURES, 0.1 * self.solves)
+
+    def solve(self, program: Program, cutoff: float) -> Solved | None:
+        """The optimum, or any point once the bound exceeds `cutoff`. None if nothing is proven."""
+        if (basis := self._start(program)) is None:
+            return None
+        weights = self._starting_weights()
+        stop = cutoff + 1e-6 + 1e-9 * abs(cutoff)  # the proof loses a little
+        solved = self._run(program, basis, weights, 1000 + 10 * len(weights), stop)
+        self.solves += 1
+        if solved is None or not (solved.bound > cutoff or _is_optimal(program, solved)):
+            self._basis = None
+            self.failures += 1
+            return None
+        self._basis, self._weights = basis, weights[: -self._width]
+        return solved
+
+    def probe(self, program: Program, pivots: int) -> float:
+        """A bound from that many pivots. The next solve starts where it would have."""
+        if (basis := self._start(program)) is None:
+            return -math.inf
+        solved = self._run(program, basis, self._starting_weights(), pivots, math.inf)
+        return -math.inf if solved is None else solved.bound
+
+    def basis_rows(self, count: int) -> Flags:
+        """Those of the program's `count` rows that may not be removed."""
+        used = np.zeros(self._lead + count, bool)
+        for held in self._held():
+            used[held] = True
+        return used[self._lead :]
+
+    def keep_rows(self, kept: Flags) -> None:
+        """The next program has only these of the last one's rows, and perhaps new ones."""
+        if self._basis is not None:
+            kept = np.concatenate([np.ones(self._lead, bool), kept])
+            places = np.cumsum(kept) - 1
+            self._weights = self._weights[kept[: len(self._weights)]]
+            for held in self._held():
+                held[:] = places[held]
+
+    def _held(self) -> list[Ints]:
+        basis = self._basis
+        return [] if basis is None else [basis.keys, basis.active[: basis.size[0]]]
+
+    def _start(self, program: Program) -> Basis | None:
+        """A copy of the last basis, or a first one. None while a theta has no lower bound."""
+        if program.matrix is not self._matrix:
+            self._convert(program)
+        pieces = self._pieces
+        pieces.constants[: self._count] = np.maximum(program.lower[self._width :], _ABSENT)
+        if self._basis is not None:
+            return Basis(*(part.copy() for part in self._basis))
+        present = np.flatnonzero(pieces.constants > _ABSENT)
+        groups, firsts = np.unique(pieces.groups[present], return_index=True)
+        if len(groups) <= self._count:
+            return None
+        active, basic = np.zeros((2, min(_ROOM, self._width + 1)), np.int64)
+        return Basis(present[firsts], active, basic, np.zeros(1, np.int64), np.zeros(self._width))
+
+    def _starting_weights(self) -> Floats:
+        weights = np.full(len(self._pieces.groups) + self._width, simplex.UNKNOWN)
+        if self._basis is not None:
+            weights[: len(self._weights)] = self._weights
+        return weights
+
+    def _run(
+        self, program: Program, basis: Basis, weights: Floats, most: int, stop: float
+    ) -> Solved | None:
+        """Where up to `most` pivots end, and what the multipliers there prove."""
+        pieces, width, lead = self._pieces, self._width, self._lead
+        box = program.cost[:width], program.lower[:width], program.upper[:width]
+        multipliers, outcome = np.empty(len(pieces.groups)), simplex.UNFINISHED
+        while outcome == simplex.UNFINISHED and most > 0:
+            self._clock.check()
+            outcome, pivots = simplex.iterate(
+                pieces, basis, *box, weights, multipliers, min(most, _STRETCH), stop
+            )
+            size, most = int(basis.size[0]), most - pivots
+            self.work += 5e-4 + 3e-10 * size**3 + pivots * (1e-8 * len(weights) + 1e-9 * size**2)
+        if outcome == simplex.BROKEN:
+            return None
+        if outcome == simplex.INFEASIBLE:
+            multipliers[pieces.groups < self._count] = 0.0  # a theta can always rise
+        by_row = multipliers[lead:] * self._scales
+        by_row[self._capped] -= multipliers[self._count + 1 : lead]
+        if not (np.isfinite(by_row).all() and np.isfinite(basis.x).all()):
+            return None
+        if outcome == simplex.INFEASIBLE:
+            return INFEASIBLE if refutes(program, by_row) else None
+        thetas = (pieces.constants + self._slopes @ basis.x)[basis.keys[:-1]]
+        return dual_bound(program, np.concatenate([basis.x, thetas]), by_row, width)
+
+    def _convert(self, program: Program) -> None:
+        width, count, caps = self._width, self._count, self._caps
+        starts, indices, entries = arrays(program.matrix)
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        theta = indices >= width
+        self._scales = np.ones(len(starts) - 1)
+        self._scales[rows[theta]] = 1 / entries[theta]
+        groups = np.full(self._lead + len(self._scales), count)
+        groups[:count] = np.arange(count)
+        groups[self._lead + rows[theta]] = indices[theta] - width
+        ends = caps.nnz + starts[1:] - np.cumsum(groups[self._lead :] < count)
+        slopes = csr_array(
+            (
+                np.concatenate([caps.data, (entries * -self._scales[rows])[~theta]]),
+                np.concatenate([caps.indices, indices[~theta]]),
+                np.concatenate([np.zeros(count + 1, np.int32), caps.indptr, ends], dtype=np.int32),
+            ),
+            (len(groups), width),
+        )
+        sides = -program.row_upper[self._capped], program.row_lower * self._scales
+        constants = np.maximum(np.concatenate([np.zeros(count + 1), *sides]), _ABSENT)
+        self._pieces = Pieces(arrays(slopes), arrays(slopes.tocsc()), constants, groups)
+        self._matrix, self._slopes = program.matrix, slopes
+
+
+def _is_optimal(program: Program, solved: Solved) -> bool:
+    if solved is INFEASIBLE:
+        return True
+    slack = 1e-9 * (1 + np.abs(program.cost) @ np.abs(solved.columns))
+    tight = program.value(solved.columns) - solved.bound <= slack
+    return bool(tight and program.violation(solved.columns) <= 1e-7)
