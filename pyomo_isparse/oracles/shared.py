@@ -5,14 +5,36 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import splu
 
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.problem import Floats, Ints, Program, Status
 
 #: Bunching stops once it has missed this many times more than it has hit.
 _PATIENCE = 30
+
+
+class _Basis:
+    """Gives the duals of a basis for any costs. HiGHS can too, but hands them over slowly."""
+
+    def __init__(self, matrix: csr_array, basic: Ints) -> None:
+        """`basic` is as from `HighsBackend.basis`. Raises `RuntimeError` if it is singular."""
+        self._columns = basic[basic >= 0]
+        self._tight = np.ones(len(basic), bool)
+        self._tight[-1 - basic[basic < 0]] = False
+        self._factors = None
+        if len(self._columns):
+            square = matrix[np.flatnonzero(self._tight)][:, self._columns]
+            self._factors = splu(square.T, relax=1, panel_size=1)
+
+    def duals(self, cost: Floats) -> Floats:
+        duals = np.zeros(len(self._tight))
+        if self._factors is not None:
+            duals[self._tight] = self._factors.solve(cost[self._columns])
+        return duals
 
 
 class SharedProgram:
@@ -31,7 +53,7 @@ class SharedProgram:
         self._credit = _PATIENCE
         #: The bunch and point whose summed solve the back end holds, its basis and its solution.
         self._held: tuple[Hashable, bytes] | None = None
-        self._basis = np.empty(0, np.int64)
+        self._basis: _Basis | None = None
         self.columns = np.empty(0)
         self._siblings: dict[Hashable, SharedProgram] = {}
 
@@ -70,19 +92,22 @@ class SharedProgram:
         backend = self.holding(program)
         assert isinstance(backend, HighsBackend)
         backend.set_costs(np.sum(self._bunches[bunch], axis=0))
-        basis = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
-        if basis is None or not program.matrix.nnz:
+        basic = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
+        try:
+            self._basis = None if basic is None else _Basis(program.matrix, basic)
+        except RuntimeError:
+            self._basis = None
+        if self._basis is None:
             self.score(hit=False)
             return False
         self._held = bunch, point.tobytes()
-        self._basis = np.where(basis < 0, len(program.cost), basis)
         self.columns = backend.values()
         return True
 
     def price(self, cost: Floats) -> Floats:
         """The duals that the bunch's basis gives to `cost`."""
-        assert isinstance(self._backend, HighsBackend)
-        return self._backend.price(np.append(cost, 0.0)[self._basis])
+        assert self._basis is not None
+        return self._basis.duals(cost)
 
     def score(self, hit: bool) -> None:
         self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)

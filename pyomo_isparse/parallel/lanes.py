@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.fingerprints import digest
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.function import FunctionOracle
@@ -45,7 +43,7 @@ def build_lanes(
         recourse = _recourse(block, first, options)
         program = recourse.program
         hessian = None if program.hessian is None else program.hessian / cost_unit(program)
-        family = families.setdefault(_digest(program.matrix, program.integer, hessian), [])
+        family = families.setdefault(digest(program.matrix, program.integer, hessian), [])
         family.append((_bunch(recourse), index, recourse))
 
     longest = -(-len(blocks) // max(_LANES, 2 * workers))
@@ -58,7 +56,7 @@ def build_lanes(
             lanes.append([])
             for bunch, index, recourse in (family[at] for at in piece):
                 block = blocks[index]
-                linear = LinearOracle(block.name, recourse, shared, bunch + _digest(block.linking))
+                linear = LinearOracle(block.name, recourse, shared, bunch + digest(block.linking))
                 lanes[-1].append(Epigraph(index, block, linear, first, options, clock))
     return sorted(lanes, key=len, reverse=True)
 
@@ -66,7 +64,7 @@ def build_lanes(
 def twin_key(recourse: Recourse) -> bytes:
     """Equal for blocks that are the same function of their linking variables."""
     program = recourse.program
-    return _bunch(recourse) + _digest(program.matrix, program.cost, program.hessian)
+    return _bunch(recourse) + digest(program.matrix, program.cost, program.hessian)
 
 
 def _recourse(block: Block, first: Program, options: Options) -> Recourse:
@@ -79,15 +77,4 @@ def _recourse(block: Block, first: Program, options: Options) -> Recourse:
 def _bunch(recourse: Recourse) -> bytes:
     program = recourse.program
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
-    return _digest(*bounds, recourse.technology, recourse.switch, recourse.step)
-
-
-def _digest(*parts: Any) -> bytes:
-    digest = hashlib.sha256()
-    for part in parts:
-        if part is not None:
-            sparse = isinstance(part, csr_array)
-            digest.update(repr(part.shape).encode())
-            for array in (part.indptr, part.indices, part.data) if sparse else (part,):
-                digest.update(np.ascontiguousarray(array).data)
-    return digest.digest()
+    return digest(*bounds, recourse.technology, recourse.switch, recourse.step)
