@@ -1,4 +1,4 @@
-"""Solutions by rounding, then by flips and swaps on what the blocks already know."""
+"""Solutions by rounding or diving, then by flips and swaps on what the blocks already know."""
 
 from __future__ import annotations
 
@@ -8,12 +8,16 @@ import numpy as np
 
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Flags, Floats, Program
 
 #: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
 _ROUNDS = 3
 _TRIES = 3
 _STEPS = 200
+#: A step of a dive rounds up this share of the fractional variables.
+_DIVE_SHARE = 0.1
+_DIVE_STEPS = 40
 
 
 def round_off(state: State, point: Floats) -> Floats | None:
@@ -32,6 +36,29 @@ def round_and_improve(state: State, point: Floats) -> None:
     rounded = round_off(state, point)
     if rounded is not None:
         improve(state, rounded)
+
+
+def dive(state: State, relaxed: Relaxation, lower: Floats, upper: Floats) -> None:
+    """Offer the state a solution from a box. The master rounds a few variables at a time."""
+    first, point, cutoff = state.first, relaxed.point, state.progress.cutoff
+    with state.monitor.phase("heuristic"):
+        for _ in range(_DIVE_STEPS):
+            fraction = np.where(first.integer, point - np.floor(point + 1e-6), 0.0)
+            count = int((fraction > 1e-6).sum())
+            if not count:
+                break
+            chosen = np.argsort(-fraction, kind="stable")[: 1 + int(_DIVE_SHARE * count)]
+            raised, lowered = lower.copy(), upper.copy()
+            raised[chosen], lowered[chosen[0]] = np.ceil(point[chosen]), np.floor(point[chosen[0]])
+            for box in (raised, upper), (lower, lowered):
+                if (found := state.master.solve(*box, cutoff)) is not None:
+                    break
+            if found is None:
+                break
+            (lower, upper), point = box, found.point
+            if found.bound >= cutoff:
+                break
+    round_and_improve(state, point)
 
 
 def improve(state: State, point: Floats) -> None:

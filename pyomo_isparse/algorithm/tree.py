@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pyomo_isparse.algorithm.branching import Brancher, half
-from pyomo_isparse.algorithm.heuristic import improve, round_and_improve
+from pyomo_isparse.algorithm.heuristic import dive, improve
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Cut, Floats, Ints
@@ -24,7 +24,7 @@ _ROUNDS = 5
 #: While first rounds close less than this share, only one node in so many gets any.
 _POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
-_DIVE = 0.5
+_DIVE = 0.25
 
 
 class Separator(Protocol):
@@ -57,7 +57,7 @@ class Tree:
         self._discarded = math.inf
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
-        self._next_heuristic = 20 if state.incumbent is not None else 0
+        self._next_heuristic = 0
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. True if nothing is left to search."""
@@ -187,7 +187,7 @@ class Tree:
         state, progress = self._state, self._state.progress
         if state.monitor.report.nodes >= self._next_heuristic:
             self._next_heuristic = 2 * state.monitor.report.nodes + 20
-            round_and_improve(state, relaxed.point)
+            dive(state, relaxed, node.lower, node.upper)
         lower, upper = self._fix(node, relaxed)
         if not len(candidates):
             candidates = self._unsettled(node, relaxed, lower, upper)

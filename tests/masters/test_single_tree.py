@@ -12,7 +12,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm import state
+from pyomo_isparse.algorithm import search, state
 from pyomo_isparse.errors import MissingExtraError, SolverError
 from pyomo_isparse.masters.select import has_scip, tree_solver
 from tests.masters.problems import TREES, case, covering, optimum, run
@@ -42,8 +42,8 @@ def configured(interface, **options):
     return solver
 
 
-def check_solved(problem, report, search):
-    assert (report.status, report.search) == ("optimal", search)
+def check_solved(problem, report, last):
+    assert (report.status, report.search) == ("optimal", last)
     assert report.objective == pytest.approx(optimum(problem), rel=1e-4)
     assert report.bound <= optimum(problem) + 1e-6
 
@@ -157,3 +157,23 @@ def test_scip_is_freed_cleanly_again_and_again():
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.split() == ["enforce", "separate", "advance"]
+
+
+def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(monkeypatch):
+    pytest.importorskip("pyscipopt")
+    monkeypatch.setattr(search, "_DEEP", 2)
+    monkeypatch.setattr(search, "_HEAD_START", 0.0)
+    monkeypatch.setattr(search.Tree, "run_while_gaining", lambda *_, **__: False)
+    problem = covering(0)
+    check_solved(problem, run(problem, "auto")[0], "tree on scip")
+    check_solved(problem, run(problem, "highs")[0], "tree on highs")
+    monkeypatch.setattr(search, "has_scip", lambda: False)
+    check_solved(problem, run(problem, "auto")[0], "tree on highs")
+
+
+@pytest.mark.parametrize("solver", TREES)
+@pytest.mark.parametrize("family", ["isparse", "tilted", "disjunctive"])
+def test_searches_after_the_papers_cuts(solver, family):
+    problem = covering(0)
+    report, _ = run(problem, solver, cuts=[family], support_rule="greedy", support_size=2)
+    check_solved(problem, report, f"tree on {solver}")
