@@ -8,6 +8,7 @@ from pyomo_isparse.algorithm.audit import Audit
 from pyomo_isparse.algorithm.lp_phase import solve_master
 from pyomo_isparse.algorithm.schedule import Schedule
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts import benders, named
 from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.masters.master import Relaxation
@@ -52,10 +53,22 @@ class Explicit:
         state, size = self._state, self._schedule.size
         estimates, found = state.estimates(point), []
         for name in self._families:
-            _, cuts = state.sweep(
-                named.separate, point, name, size, self._room, estimates=estimates
-            )
+            try:
+                _, cuts = state.sweep(
+                    named.separate, point, name, size, self._room, estimates=estimates
+                )
+            except Stopped:
+                self._salvage(point, name)
+                raise
             if name in self._audits:
                 self._audits[name].admit(cuts)
             found += cuts
         return found
+
+    def _salvage(self, point: Floats, name: str) -> None:
+        """A round can take minutes, so keep the cuts of the blocks that it has reached."""
+        state = self._state
+        with state.monitor.clock.overtime():
+            if name not in self._audits:
+                state.sweep(named.again, point, name)
+                solve_master(state)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.cuts.cutpl import benders_cuts
 from pyomo_isparse.kernels.mixing import greedy_support
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.grid import Grid
+from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.problem import Floats, Ints
@@ -48,22 +51,35 @@ def single_cuts(ends: Floats) -> tuple[Floats, np.ndarray]:
 def _end_values(block: Epigraph, candidates: Ints, point: Floats) -> Floats:
     """They do not depend on the point, so each is found once."""
     if _end_values not in block.memory:
-        block.memory[_end_values] = np.full((len(point), 2), math.nan)
+        block.memory[_end_values] = _ends_at_optimum(block)
     ends: Floats = block.memory[_end_values]
-    for position in candidates[np.isnan(ends[candidates, 0])]:
-        ends[position] = _ends_of(block, np.array([position]), point)
+    for position in candidates[np.isnan(ends[candidates]).any(axis=1)]:
+        for side in np.flatnonzero(np.isnan(ends[position])):
+            ends[position, side] = _end(block, np.array([position]), side, point)
     return ends[candidates]
 
 
-def _ends_of(block: Epigraph, support: Ints, point: Floats) -> Floats:
+def _ends_at_optimum(block: Epigraph) -> Floats:
+    """The block's least value for each bound that its solution has already; NaN for the others."""
+    supports, size = Supports.of(block), len(block.linking)
+    ends = np.full((size, 2), math.nan)
+    if isinstance(block.oracle, LinearOracle) and not supports.integer:
+        with suppress(Trouble):
+            nothing = np.empty(0, np.int64), np.empty(0)
+            least = supports.restricted.locate(*nothing, np.zeros(size), with_cost=True)
+            if least.point is not None:
+                bounds = np.column_stack([block.lower, block.upper])
+                ends[np.abs(bounds - least.point[:, None]) <= 1e-9] = least.cost
+    return ends
+
+
+def _end(block: Epigraph, support: Ints, side: int, point: Floats) -> float:
     supports, no_tilt = Supports.of(block), np.zeros(len(point))
     if block.binary[support[0]]:
-        table = supports.table(support, no_tilt, point)
-        tables = [(table, 0), (table, 1)]
+        table, vertex = supports.table(support, no_tilt, point), side
     else:
-        sides = block.lower[support], block.upper[support]
-        tables = [(VertexTable(Grid(side, side)), 0) for side in sides]
-    for table, vertex in tables:
-        if not table.settled[vertex]:
-            table.settle(vertex, supports.evaluator(support, no_tilt))
-    return np.array([table.values[vertex] for table, vertex in tables])
+        bound = (block.lower, block.upper)[side][support]
+        table, vertex = VertexTable(Grid(bound, bound)), 0
+    if not table.settled[vertex]:
+        table.settle(vertex, supports.evaluator(support, no_tilt))
+    return float(table.values[vertex])

@@ -37,7 +37,14 @@ def separate(
             used = np.flatnonzero(plane.slope)
             earlier_cuts(block).add(plane.constant, used, plane.slope[used])
         cuts += found
+    block.memory[separate] = (name, point.tobytes()), cuts
     return math.nan, cuts
+
+
+def again(block: Epigraph, point: Floats, level: float, name: str) -> Found:
+    """What `separate` has found at this point, if it got as far as this block."""
+    asked, cuts = block.memory.get(separate, (None, []))
+    return math.nan, cuts if asked == (name, point.tobytes()) else []
 
 
 def _checked(name: str, block: Epigraph, returned: Any) -> list[Minorant]:

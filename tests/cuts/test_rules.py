@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from pyomo_isparse.algorithm.schedule import Schedule
-from pyomo_isparse.cuts import cutpl, greedy
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.cuts import cutpl, greedy, named
 from pyomo_isparse.cuts.support import choose_support
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.kernels.mixing import greedy_support, mixing_value
-from pyomo_isparse.problem import Minorant
+from pyomo_isparse.problem import Minorant, Status
 from tests.cuts.cases import case, envelope_value, epigraph, run
 from tests.cuts.test_propositions import least
 
@@ -128,3 +129,29 @@ def test_larger_supports_close_more_and_no_family_closes_nothing():
     small, whole = (run(problem, support_size=size, **settings) for size in (1, 5))
     assert none.root_bound == pytest.approx(none.lp_bound)
     assert none.lp_bound - 1e-6 <= small.root_bound < whole.root_bound
+
+
+@pytest.mark.parametrize("kind", ["plain", "incomplete", "rows", "general"])
+def test_greedys_end_values_are_exact_with_fewer_solves_than_ends(kind):
+    problem = case(kind, 0).problem
+    block, first = epigraph(problem), problem.first
+    columns = np.arange(len(first.cost))
+    truth = [[least(problem, [j], side[j]) for side in (first.lower, first.upper)] for j in columns]
+    assert greedy._end_values(block, columns, first.lower) == pytest.approx(np.array(truth))
+    assert block.new_solves() < 2 * len(columns)
+
+
+def test_a_round_that_the_clock_ends_keeps_the_cuts_of_the_blocks_it_reached(monkeypatch):
+    separate, found = named.separate, []
+
+    def one_block_only(block, *arguments):
+        if found:
+            raise Stopped(Status.TIME_LIMIT)
+        found.append(separate(block, *arguments))
+        return found[0]
+
+    monkeypatch.setattr(named, "separate", one_block_only)
+    truth = case("plain", 0)
+    report = run(truth.problem, support_size=5, root_only=True, presolve=False)
+    assert report.status == "time_limit"
+    assert report.lp_bound + 1e-3 < report.root_bound <= truth.optimum + 1e-9
