@@ -26,6 +26,10 @@ GENERATED = {
     "snip-WIDTH-SCENARIOS-BUDGET-sSEED": snip.generate,
     "lla-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED": lla.generate,
     "ratios-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED": partial(lla.generate, form=lla.Ratios),
+    "lla-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED-pPROFIT": lla.generate,
+    "ratios-PRODUCTS-SEGMENTS-CONSIDERED-SHARE-sSEED-pPROFIT": partial(
+        lla.generate, form=lla.Ratios
+    ),
     "cap-FACILITIES-CUSTOMERS-SCENARIOS-sSEED": cap.generate,
     "sslp-SERVERS-CLIENTS-SCENARIOS": sslp.generate,
     "sslp-SERVERS-CLIENTS-SCENARIOS-sSEED": sslp.generate,

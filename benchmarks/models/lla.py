@@ -83,18 +83,30 @@ def read(data: Path, top_profit: int, considered: int, share: float, form=Assort
 
 
 def generate(
-    products: int, segments: int, considered: int, share: float, seed: int, form=Assortment
+    products: int,
+    segments: int,
+    considered: int,
+    share: float,
+    seed: int,
+    top_profit: int = 150,
+    form=Assortment,
 ) -> Assortment:
-    """The paper's scheme, with profits up to 150. Every other segment halves the set before it."""
+    """The paper's scheme. Every other segment considers the cheaper half of the set before it.
+
+    The paper's text has a random half, which is far easier. Its files have the cheaper one.
+    """
     rng = np.random.default_rng(seed)
+    profit = rng.uniform(100, top_profit, products).tolist()
     appeal: list[dict[int, float]] = []
     for k in range(segments):
-        pool, size = (list(appeal[-1]), considered // 2) if k % 2 else (products, considered)
-        chosen = rng.choice(pool, size, replace=False).tolist()
+        if k % 2:
+            chosen = sorted(appeal[-1], key=profit.__getitem__)[: considered // 2]
+        else:
+            chosen = rng.choice(products, considered, replace=False).tolist()
         appeal.append({i: float(rng.integers(0, 11)) for i in chosen})
     return form(
         weights=rng.uniform(0, 1, segments).tolist(),
-        profit=rng.uniform(100, 150, products).tolist(),
+        profit=profit,
         appeal=appeal,
         no_purchase=rng.uniform(0, 4, segments).tolist(),
         share=share,
