@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from pyomo_isparse.algorithm.audit import Audit
 from pyomo_isparse.algorithm.lp_phase import solve_master
 from pyomo_isparse.algorithm.schedule import Schedule
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts import benders, named
 from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.masters.master import Relaxation
-from pyomo_isparse.problem import Cut, Floats
+from pyomo_isparse.problem import Cut, Floats, Status
 
 
 class Explicit:
@@ -57,8 +60,9 @@ class Explicit:
                 _, cuts = state.sweep(
                     named.separate, point, name, size, self._room, estimates=estimates
                 )
-            except Stopped:
-                self._salvage(point, name)
+            except Stopped as stop:
+                if stop.status is Status.TIME_LIMIT and name not in self._audits:
+                    self._salvage(point, name)
                 raise
             if name in self._audits:
                 self._audits[name].admit(cuts)
@@ -68,7 +72,6 @@ class Explicit:
     def _salvage(self, point: Floats, name: str) -> None:
         """A round can take minutes, so keep the cuts of the blocks that it has reached."""
         state = self._state
-        with state.monitor.clock.overtime():
-            if name not in self._audits:
-                state.sweep(named.again, point, name)
+        with state.monitor.clock.overtime(), suppress(Trouble):
+            if state.sweep(named.again, point, name)[1]:
                 solve_master(state)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Flags, Floats, Program
 
@@ -41,7 +43,7 @@ def round_and_improve(state: State, point: Floats) -> None:
 def dive(state: State, relaxed: Relaxation, lower: Floats, upper: Floats) -> None:
     """Offer the state a solution from a box. The master rounds a few variables at a time."""
     first, point, cutoff = state.first, relaxed.point, state.progress.cutoff
-    with state.monitor.phase("heuristic"):
+    with state.monitor.phase("heuristic"), suppress(Trouble):
         for _ in range(_DIVE_STEPS):
             fraction = np.where(first.integer, point - np.floor(point + 1e-6), 0.0)
             count = int((fraction > 1e-6).sum())

@@ -185,9 +185,6 @@ class Tree:
 
     def _branch(self, node: _Node, relaxed: Relaxation, candidates: Ints) -> _Node | None:
         state, progress = self._state, self._state.progress
-        if state.monitor.report.nodes >= self._next_heuristic:
-            self._next_heuristic = 2 * state.monitor.report.nodes + 20
-            dive(state, relaxed, node.lower, node.upper)
         lower, upper = self._fix(node, relaxed)
         if not len(candidates):
             candidates = self._unsettled(node, relaxed, lower, upper)
@@ -199,6 +196,9 @@ class Tree:
         column, split, bounds, gains = self._brancher.choose(
             relaxed, candidates, lower, upper, progress.cutoff
         )
+        if state.monitor.report.nodes >= self._next_heuristic:  # now that the probes are made
+            self._next_heuristic = 2 * state.monitor.report.nodes + 20
+            dive(state, relaxed, lower, upper)
         children = [
             _Node(
                 max(node.bound, float(bounds[side])),

@@ -54,7 +54,7 @@ def _end_values(block: Epigraph, candidates: Ints, point: Floats) -> Floats:
         block.memory[_end_values] = _ends_at_optimum(block)
     ends: Floats = block.memory[_end_values]
     for position in candidates[np.isnan(ends[candidates]).any(axis=1)]:
-        for side in np.flatnonzero(np.isnan(ends[position])):
+        for side in np.flatnonzero(np.isnan(ends[position])).tolist():
             ends[position, side] = _end(block, np.array([position]), side, point)
     return ends[candidates]
 

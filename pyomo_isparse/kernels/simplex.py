@@ -241,9 +241,9 @@ def _advance(
         basis.x[j] += length * rate
         weights[total + j] += rate * (rate * weight - 2 * overlap)
         for at in range(np.uint32(starts[j]), np.uint32(starts[j + 1])):
-            piece, slope = np.uint32(indices[at]), slopes[at]
-            rises[piece, 0] += rate * slope
-            rises[piece, 1] += overlap * slope
+            row, slope = np.uint32(indices[at]), slopes[at]
+            rises[row, 0] += rate * slope
+            rises[row, 1] += overlap * slope
     for piece in range(total):
         group = np.uint64(pieces.groups[piece])
         key = np.uint64(basis.keys[group])
@@ -336,7 +336,7 @@ def iterate(
         _decompose(pieces, basis, inverse, normal, shares, key_shares)
 
         # Candidates to leave are named: the columns, then the slots, then the keys.
-        count = np.int64(0)
+        count = 0
         for j in range(width):
             side = 1.0 if x[j] == lower[j] else -1.0
             if side * normal[j] > _PIVOT and upper[j] > lower[j]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,7 +13,7 @@ from pyomo_isparse.kernels import simplex
 from pyomo_isparse.kernels.duality import arrays
 from pyomo_isparse.kernels.simplex import Basis, Pieces
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
-from pyomo_isparse.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.problem import FEASIBILITY, Flags, Floats, Ints, Program
 
 #: With more fractional variables than this, a sparse factorisation is quicker.
 _ROOM = 400
@@ -102,7 +103,7 @@ class Simplex:
         pieces = self._pieces
         pieces.constants[: self._count] = np.maximum(program.lower[self._width :], _ABSENT)
         if self._basis is not None:
-            return Basis(*(part.copy() for part in self._basis))
+            return Basis._make(map(np.copy, self._basis))
         present = np.flatnonzero(pieces.constants > _ABSENT)
         groups, firsts = np.unique(pieces.groups[present], return_index=True)
         if len(groups) <= self._count:
@@ -139,7 +140,8 @@ class Simplex:
         if not (np.isfinite(by_row).all() and np.isfinite(basis.x).all()):
             return None
         if outcome == simplex.INFEASIBLE:
-            return INFEASIBLE if refutes(program, by_row) else None
+            # A point that misses the rows by no more than the tolerance counts as a solution.
+            return INFEASIBLE if refutes(_loosened(program), by_row) else None
         thetas = (pieces.constants + self._slopes @ basis.x)[basis.keys[:-1]]
         return dual_bound(program, np.concatenate([basis.x, thetas]), by_row, width)
 
@@ -166,6 +168,14 @@ class Simplex:
         constants = np.maximum(np.concatenate([np.zeros(count + 1), *sides]), _ABSENT)
         self._pieces = Pieces(arrays(slopes), arrays(slopes.tocsc()), constants, groups)
         self._matrix, self._slopes = program.matrix, slopes
+
+
+def _loosened(program: Program) -> Program:
+    reach = np.nan_to_num(np.maximum(np.abs(program.lower), np.abs(program.upper)), posinf=0.0)
+    slack = FEASIBILITY + 1e-9 * (abs(program.matrix) @ reach)
+    return replace(
+        program, row_lower=program.row_lower - slack, row_upper=program.row_upper + slack
+    )
 
 
 def _is_optimal(program: Program, solved: Solved) -> bool:

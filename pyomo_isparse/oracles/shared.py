@@ -5,36 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import splu
 
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Ints, Program, Status
+from pyomo_isparse.oracles.pricing import Pricer
+from pyomo_isparse.problem import Floats, Program, Status
 
 #: Bunching stops once it has missed this many times more than it has hit.
 _PATIENCE = 30
-
-
-class _Basis:
-    """Gives the duals of a basis for any costs. HiGHS can too, but hands them over slowly."""
-
-    def __init__(self, matrix: csr_array, basic: Ints) -> None:
-        """`basic` is as from `HighsBackend.basis`. Raises `RuntimeError` if it is singular."""
-        self._columns = basic[basic >= 0]
-        self._tight = np.ones(len(basic), bool)
-        self._tight[-1 - basic[basic < 0]] = False
-        self._factors = None
-        if len(self._columns):
-            square = matrix[np.flatnonzero(self._tight)][:, self._columns]
-            self._factors = splu(square.T, relax=1, panel_size=1)
-
-    def duals(self, cost: Floats) -> Floats:
-        duals = np.zeros(len(self._tight))
-        if self._factors is not None:
-            duals[self._tight] = self._factors.solve(cost[self._columns])
-        return duals
 
 
 class SharedProgram:
@@ -53,7 +32,7 @@ class SharedProgram:
         self._credit = _PATIENCE
         #: The bunch and point whose summed solve the back end holds, its basis and its solution.
         self._held: tuple[Hashable, bytes] | None = None
-        self._basis: _Basis | None = None
+        self._pricer: Pricer | None = None
         self.columns = np.empty(0)
         self._siblings: dict[Hashable, SharedProgram] = {}
 
@@ -94,10 +73,10 @@ class SharedProgram:
         backend.set_costs(np.sum(self._bunches[bunch], axis=0))
         basic = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
         try:
-            self._basis = None if basic is None else _Basis(program.matrix, basic)
+            self._pricer = None if basic is None else Pricer(program.matrix, basic)
         except RuntimeError:
-            self._basis = None
-        if self._basis is None:
+            self._pricer = None
+        if self._pricer is None:
             self.score(hit=False)
             return False
         self._held = bunch, point.tobytes()
@@ -106,8 +85,8 @@ class SharedProgram:
 
     def price(self, cost: Floats) -> Floats:
         """The duals that the bunch's basis gives to `cost`."""
-        assert self._basis is not None
-        return self._basis.duals(cost)
+        assert self._pricer is not None
+        return self._pricer.duals(cost)
 
     def score(self, hit: bool) -> None:
         self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)

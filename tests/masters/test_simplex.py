@@ -13,7 +13,8 @@ from pyomo_isparse.kernels import simplex as kernel
 from pyomo_isparse.masters import master, simplex
 from pyomo_isparse.masters.simplex import Simplex
 from pyomo_isparse.problem import Program
-from tests.masters.problems import KINDS, case, run
+from tests.masters.problems import KINDS, case, covering, run
+from tests.masters.problems import optimum as extensive_optimum
 from tests.masters.test_contract import check_bounds
 
 WIDTH, THETAS, PLAIN = 14, 5, 4
@@ -130,6 +131,20 @@ def test_a_solve_on_it_agrees_with_the_extensive_form(solvers, kind, settings):
     check_solves(kind, **settings)
     assert any(solver.solves for solver in solvers) == (kind != "unlimited")
     assert not any(solver.failures for solver in solvers)
+
+
+@pytest.mark.parametrize(
+    ("weight", "lower", "upper"),
+    [(0.33333333, 1, np.inf), (0.66666667, 2, 2), (0.66666667, 1.5, 2)],
+)
+def test_a_row_that_holds_only_within_the_tolerance_is_met(solvers, weight, lower, upper):
+    row = {"matrix": csr_array(weight * (np.arange(9) < 3)[None])}
+    sides = {"row_lower": np.full(1, lower, float), "row_upper": np.full(1, upper, float)}
+    problem = covering(0, first=row | sides)
+    report, _ = run(problem, "highs")
+    assert (report.status, report.method) == ("optimal", "benders")
+    assert report.objective == pytest.approx(extensive_optimum(problem), rel=1e-4)
+    assert any(solver.solves for solver in solvers)
 
 
 def test_highs_takes_over_when_the_basis_outgrows_its_room(solvers, monkeypatch):
