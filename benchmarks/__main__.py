@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks import catalog, methods, plots, tables
-from benchmarks.methods import BASELINE, METHODS, PEERS
+from benchmarks.methods import BASELINE, GROUPS, METHODS, PEERS
 from benchmarks.records import Results, is_wrong
 from benchmarks.runner import Plan, claim_cores, execute
 from pyomo_isparse.errors import OptionError
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("instances", nargs="*", help="names of instances or of sets")
-    add("--methods", nargs="+", default=[BASELINE], help="'peers' stands for all four of them")
+    add("--methods", nargs="+", default=[BASELINE], help="or the groups 'peers' and 'ablations'")
     add("--quick", action="store_true", help="five minutes on generated instances")
     add("--data", help="the folder that holds SNIP, LLA and CAP ($ISPARSE_INSTANCES)")
     add("--time-limit", type=_positive, default=600.0, help="seconds for each run (600)")
@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _plan(args: argparse.Namespace) -> Plan:
     """Check all names and files now, not an hour into the run."""
-    labels = [label for given in args.methods for label in (PEERS if given == "peers" else [given])]
+    labels = [label for given in args.methods for label in GROUPS.get(given, [given])]
     if args.peer_factor:
         labels.insert(0, BASELINE)
     for label in labels:

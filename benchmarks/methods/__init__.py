@@ -6,6 +6,7 @@ import ast
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -49,6 +50,10 @@ METHODS = {
         ours=True,
         needs_model=False,
     ),
+    **{
+        f"no-{name}": Method(partial(ours.without, name), f"the defaults, less the {name}", True)
+        for name in ours.TECHNIQUES
+    },
     "highs": Method(highs.extensive, "HiGHS on the extensive form"),
     "scip": Method(scip.extensive, "SCIP on the extensive form", requires=("pyscipopt",)),
     "scip-benders": Method(scip.benders, "SCIP's own Benders", requires=("pyscipopt",)),
@@ -60,6 +65,15 @@ METHODS = {
     ),
 }
 PEERS = [name for name, method in METHODS.items() if not method.ours]
+_OFF = "cuts=[] cuts=[isparse] table_memory=0 presolve=False stabilization=none threads=1"
+#: Names that stand for several methods.
+GROUPS = {
+    "peers": PEERS,
+    "ablations": [
+        *(f"{BASELINE}:{setting}" for setting in _OFF.split()),
+        *(f"no-{name}" for name in ours.TECHNIQUES),
+    ],
+}
 
 
 def parse(label: str) -> Method:

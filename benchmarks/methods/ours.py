@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from typing import Any
+from unittest.mock import patch
 
 import pyomo.environ as pyo
 
@@ -13,12 +14,32 @@ from benchmarks import catalog
 from benchmarks.isolation import Run
 from benchmarks.methods import highs
 
+#: For each technique that `without` knows, the private settings that switch it off.
+TECHNIQUES = {
+    "simplex": {"masters.master._WARM": math.inf},
+    "bunches": {"oracles.shared._PATIENCE": 0},
+    "dives": {"algorithm.heuristic._DIVE_STEPS": 0},
+    "swaps": {"algorithm.heuristic._ROUNDS": 0},
+}
+
 
 def solver(model: Any, run: Run) -> None:
     run.begin()
+    _solve(model, run)
+
+
+def _solve(model: Any, run: Run) -> None:
     isparse = pyo.SolverFactory("isparse")
     isparse.solve(model, **_options(run))
     _finish(run, isparse.report)
+
+
+def without(technique: str, model: Any, run: Run) -> None:
+    """Switch off what has no option. The run has its own process, so nothing is put back."""
+    run.begin()
+    for target, value in TECHNIQUES[technique].items():
+        patch(f"pyomo_isparse.{target}", value).start()
+    _solve(model, run)
 
 
 def scenarios(_: None, run: Run) -> None:

@@ -8,6 +8,7 @@ import textwrap
 import pytest
 
 from benchmarks import catalog
+from benchmarks.methods.ours import TECHNIQUES
 from benchmarks.records import Results
 from tests.benchmarks.test_models import optimum
 from tests.scripts import ROOT
@@ -34,6 +35,7 @@ def benchmark(folder, *arguments):
         ("scip-benders", [*LINEAR, "sslp-3-6-3"]),
         ("mpi-sppy", LINEAR[:3]),
         *((ours, LINEAR[:1]) for ours in ("isparse", "benders", "strengthen", "scenarios")),
+        *((f"no-{name}", LINEAR[:1]) for name in TECHNIQUES),
     ],
 )
 def test_each_method_finds_the_optimum(method, names, tmp_path):
