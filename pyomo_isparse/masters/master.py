@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import vstack
 
 from pyomo_isparse.backends.base import Backend, Solver, Trouble
+from pyomo_isparse.backends.elastic import least_violation
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.masters.layout import CutRows, Layout
@@ -189,13 +190,7 @@ class Master:
         self.backend.delete_rows(self._fixed + np.flatnonzero(old))
         kept = np.concatenate([np.ones(self._fixed, bool), ~old])
         self._simplex.keep_rows(kept)
-        program = self._program
-        self._program = replace(
-            program,
-            matrix=program.matrix[kept],
-            row_lower=program.row_lower[kept],
-            row_upper=program.row_upper[kept],
-        )
+        self._program = _with_rows(self._program, kept)
         self._held.difference_update(self._keys[old].tolist())
         self._keys, self._ages = self._keys[~old], self._ages[~old]
 
@@ -230,12 +225,21 @@ class Master:
                 return INFEASIBLE
             if statuses[-1] is Status.UNBOUNDED:
                 return self._solve_boxed()
-        # Without a proof, two verdicts will do, unless a theta's entry is lost in the tolerances.
-        thetas = self._program.matrix[:, self.layout.width :].data
-        agreed = statuses[-1] is Status.INFEASIBLE and statuses[0] is not Status.OPTIMAL
-        if agreed and thetas.min(initial=1.0) >= 1e-6:
+        if Status.INFEASIBLE in statuses and self._plainly_infeasible():
             return INFEASIBLE
         raise Trouble("the master LP could not be solved reliably")
+
+    def _plainly_infeasible(self) -> bool:
+        """Judge by the rows without thetas and with no costs, which no ill scaling can confuse.
+
+        A solver's verdict is not enough: HiGHS has called an unbounded master infeasible.
+        """
+        boxed = self._boxed()
+        plain = _with_rows(boxed, np.diff(boxed.matrix[:, self.layout.width :].indptr) == 0)
+        elastic = least_violation(plain, self._solver, self._clock)
+        if isinstance(elastic, HighsBackend):
+            return refutes(plain, elastic.duals())
+        return elastic is not None and elastic.objective() > 1e-9
 
     def _solve_boxed(self) -> Solved:
         width = self.layout.width
@@ -269,3 +273,8 @@ class Master:
         matrix = self._program.matrix
         pivots = self.backend.iterations() if isinstance(self.backend, HighsBackend) else 100
         self._work += 1e-3 + 2e-7 * matrix.nnz + pivots * (1e-5 + 4e-9 * matrix.nnz)
+
+
+def _with_rows(program: Program, kept: Flags) -> Program:
+    lower, upper = program.row_lower[kept], program.row_upper[kept]
+    return replace(program, matrix=program.matrix[kept], row_lower=lower, row_upper=upper)

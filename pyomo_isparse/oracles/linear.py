@@ -11,9 +11,9 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array, hstack, identity
 
 from pyomo_isparse.backends.base import Backend, Trouble
+from pyomo_isparse.backends.elastic import least_violation
 from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.kernels.duality import arrays, lagrangian
@@ -183,7 +183,10 @@ class LinearOracle:
         return None if plane is None else (program.value(found.columns) * self.unit, plane)
 
     def _refutation(self, ray: Floats | None, point: Floats) -> Minorant | None:
-        return self._proof(ray, point) or self._proof(self._elastic(point), point)
+        if proof := self._proof(ray, point):
+            return proof
+        elastic = least_violation(self.at(point), self._shared.solver, self._shared.clock)
+        return None if elastic is None else self._proof(elastic.duals(), point)
 
     def _dual_plane(
         self, cost: Floats, duals: Floats, unit: float, doubt: float = _DOUBT
@@ -218,20 +221,3 @@ class LinearOracle:
         if plane is None or plane.at(point) <= 1e-9 + 1e-13 * abs(plane.constant):
             return None
         return plane._replace(feasibility=True)
-
-    def _elastic(self, point: Floats) -> Floats | None:
-        """Duals of the least total violation of the rows: a ray, for solvers that give none."""
-        program = self.at(point)
-        count, width = program.matrix.shape
-        slacks = identity(count, format="csr")
-        elastic = Program(
-            np.concatenate([np.zeros(width), np.ones(2 * count)]),
-            np.concatenate([program.lower, np.zeros(2 * count)]),
-            np.concatenate([program.upper, np.full(2 * count, np.inf)]),
-            np.zeros(width + 2 * count, bool),
-            csr_array(hstack([program.matrix, slacks, -slacks], format="csr")),
-            program.row_lower,
-            program.row_upper,
-        )
-        backend = self._shared.solver.load(elastic, self._shared.clock)
-        return backend.duals() if backend.solve_lp() is Status.OPTIMAL else None

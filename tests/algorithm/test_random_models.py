@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, assume, given, reject, settings
 from hypothesis import strategies as st
 
 import pyomo_isparse  # noqa: F401
-from tests.algorithm.awkward import build, recipes
+from tests.algorithm.awkward import Recipe, build, recipes
 from tests.algorithm.truth import extensive, worst_violation
 
 seeded = settings(
@@ -116,3 +116,10 @@ def test_a_strengthened_model_has_the_same_optimum(recipe, options):
 @given(recipes, variants)
 def test_a_benders_loop_reaches_the_optimum(recipe, options):
     check_benders(recipe, options)
+
+
+def test_an_unbounded_master_that_highs_calls_infeasible():
+    others, quirks = ("integer", "positive"), frozenset({"fixed", "ray"})
+    recipe = Recipe(21491, 2, 5, others, "outside", "incomplete", "huge", True, True, quirks)
+    options = {"stabilization": "in-out", "rel_gap": 1e-4}
+    assert check_solver(recipe, options).status == "unbounded"
