@@ -23,7 +23,10 @@ from benchmarks.methods import BASELINE, Method
 from benchmarks.records import Record, Results
 
 #: Between them these call the kernels of the default method.
-WARM_UP = ["lla-60-24-8-0.2-s1", "snip-12-12-4-s1", "cap-6-8-6-s1", "sslp-4-8-4", "flow-5-12-4-s1"]
+WARM_UP = [
+    *("lla-60-24-8-0.2-s1", "lla-100-200-12-0.5-s5-p350", "snip-12-12-4-s1"),
+    *("cap-6-8-6-s1", "sslp-4-8-4", "flow-5-12-4-s1"),
+]
 
 
 @dataclass

@@ -10,8 +10,9 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels import simplex
+from pyomo_isparse.kernels.basis import Basis, Pieces
 from pyomo_isparse.kernels.duality import arrays
-from pyomo_isparse.kernels.simplex import Basis, Pieces
+from pyomo_isparse.kernels.steepest import UNKNOWN
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
 from pyomo_isparse.problem import FEASIBILITY, Flags, Floats, Ints, Program
 
@@ -112,7 +113,7 @@ class Simplex:
         return Basis(present[firsts], active, basic, np.zeros(1, np.int64), np.zeros(self._width))
 
     def _starting_weights(self) -> Floats:
-        weights = np.full(len(self._pieces.groups) + self._width, simplex.UNKNOWN)
+        weights = np.full(len(self._pieces.groups) + self._width, UNKNOWN)
         if self._basis is not None:
             weights[: len(self._weights)] = self._weights
         return weights

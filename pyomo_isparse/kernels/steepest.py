@@ -1,0 +1,117 @@
+"""Steepest-edge pricing for the dual simplex. Weights go by piece, and then by column."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.kernels.basis import (
+    Basis,
+    Pieces,
+)
+from pyomo_isparse.kernels.compiler import helper
+from pyomo_isparse.kernels.inverse import (
+    add_multiple,
+    clear,
+    inner,
+)
+from pyomo_isparse.problem import Floats, Ints
+
+#: A piece may exceed its key by this much, and a column its bounds by a tenth of it.
+PRIMAL = 1e-8
+#: A weight that has not been computed. No update brings it anywhere near zero.
+UNKNOWN = -1e200
+
+
+class Work(NamedTuple):
+    #: Each piece's value at the basis's point.
+    heights: Floats
+    weights: Floats
+    #: Each column's place among the basic ones, or -1.
+    places: Ints
+    #: The rest is scratch space.
+    shares: Floats
+    key_shares: Floats
+    rises: Floats
+
+
+@helper
+def _weight(pieces: Pieces, basis: Basis, inverse: Floats, work: Work, piece: int) -> float:
+    """The squared length of a piece's row in the inverse of the whole basis."""
+    size, group, shares = basis.size[0], pieces.groups[piece], work.shares
+    starts, indices, slopes = pieces.slopes
+    for a in range(size):
+        shares[a] = 0.0
+    for row, sign in ((basis.keys[group], 1.0), (piece, -1.0)):
+        for at in range(starts[row], starts[row + 1]):
+            if work.places[indices[at]] >= 0:
+                add_multiple(shares, sign * slopes[at], inverse[work.places[indices[at]]], size)
+    return 1.0 + _length(pieces, basis, shares, group, work.key_shares)
+
+
+@helper
+def _length(pieces: Pieces, basis: Basis, shares: Floats, group: int, key_shares: Floats) -> float:
+    """The sum of the squares of `shares`, and of those that follow from them for the keys."""
+    clear(key_shares)
+    key_shares[group] = 1.0
+    for a in range(basis.size[0]):
+        key_shares[pieces.groups[basis.active[a]]] -= shares[a]
+    return inner(shares, shares, basis.size[0]) + inner(key_shares, key_shares, len(key_shares) - 1)
+
+
+@helper
+def steepest(
+    pieces: Pieces, basis: Basis, inverse: Floats, work: Work, lower: Floats, upper: Floats
+) -> int:
+    """The name of the violated constraint with the steepest edge, or -1.
+
+    A weight is computed when its constraint is first violated, and is updated from then on.
+    """
+    heights, weights, total = work.heights, work.weights, len(pieces.groups)
+    best, score = -1, 0.0
+    for piece in range(total):
+        excess = heights[piece] - heights[np.uint64(basis.keys[np.uint64(pieces.groups[piece])])]
+        if excess > PRIMAL:
+            if weights[piece] < 0.5 * UNKNOWN:
+                weights[piece] = _weight(pieces, basis, inverse, work, piece)
+            if excess * excess > score * max(weights[piece], 1.0):
+                best, score = piece, excess * excess / max(weights[piece], 1.0)
+    for i in range(basis.size[0]):
+        j = basis.basic[i]
+        excess = max(lower[j] - basis.x[j], basis.x[j] - upper[j])
+        if excess > 0.1 * PRIMAL:
+            if weights[total + j] <= 0:
+                plain = len(basis.keys) - 1
+                weights[total + j] = _length(pieces, basis, inverse[i], plain, work.key_shares)
+            if excess * excess > score * weights[total + j]:
+                best, score = total + j, excess * excess / weights[total + j]
+    return best
+
+
+@helper
+def advance(
+    pieces: Pieces, basis: Basis, work: Work, moves: Floats, length: float, weight: float
+) -> None:
+    """Go `length` along an edge, and update the weights by Forrest and Goldfarb's recurrence.
+
+    Row i of `moves` has two rates for basic column i: along the edge, and in the direction whose
+    slacks are the inner products with the entering constraint, which has this `weight`.
+    """
+    starts, indices, slopes = pieces.columns
+    rises, weights, total = work.rises, work.weights, len(pieces.groups)
+    for piece in range(total):
+        rises[piece, 0] = rises[piece, 1] = 0.0
+    for i in range(basis.size[0]):
+        j, rate, overlap = basis.basic[i], moves[i, 0], moves[i, 1]
+        basis.x[j] += length * rate
+        weights[total + j] += rate * (rate * weight - 2 * overlap)
+        for at in range(np.uint32(starts[j]), np.uint32(starts[j + 1])):
+            row, slope = np.uint32(indices[at]), slopes[at]
+            rises[row, 0] += rate * slope
+            rises[row, 1] += overlap * slope
+    for piece in range(total):
+        group = np.uint64(pieces.groups[piece])
+        key = np.uint64(basis.keys[group])
+        rate = rises[key, 0] - rises[piece, 0]
+        overlap = rises[key, 1] - rises[piece, 1] + work.key_shares[group]
+        weights[piece] += rate * (rate * weight - 2 * overlap)
+        work.heights[piece] += length * rises[piece, 0]
