@@ -13,6 +13,7 @@ from pyomo_isparse.oracles.function import FunctionOracle
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.table import Table
 from pyomo_isparse.oracles.tabulation import step_seconds, tabulate
+from pyomo_isparse.parallel.base import compiled_step
 from pyomo_isparse.parallel.lanes import twin_key
 from pyomo_isparse.problem import MAX_SUPPORT, Flags
 
@@ -97,6 +98,7 @@ def _quote(block: Epigraph) -> Quote:
     return Quote(seconds, ENTRY_BYTES * 2**size, twin_key(oracle.recourse))
 
 
+@compiled_step
 def _fill(block: Epigraph, chosen: Flags, twins: dict[bytes, np.ndarray | None]) -> bool:
     """`twins` holds the values of this pass. Twins have one matrix, and mostly one thread."""
     oracle = block.oracle

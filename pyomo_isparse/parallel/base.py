@@ -10,6 +10,15 @@ from pyomo_isparse.problem import Ints
 Result = TypeVar("Result")
 
 
+COMPILED_STEPS: set[Callable[..., Any]] = set()
+
+
+def compiled_step(step: Callable[..., Result]) -> Callable[..., Result]:
+    """Marks a step that spends its time in kernels, so that threads help even on small blocks."""
+    COMPILED_STEPS.add(step)
+    return step
+
+
 class Team(Protocol):
     """Runs one step on every block."""
 

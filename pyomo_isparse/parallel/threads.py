@@ -16,7 +16,7 @@ from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.parallel.base import Result
+from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 from pyomo_isparse.parallel.lanes import build_lanes
 from pyomo_isparse.problem import Block, FunctionBlock, Program
 
@@ -48,9 +48,7 @@ class ThreadTeam:
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None
         sizes = (block.program.matrix.nnz for block in blocks.values() if isinstance(block, Block))
-        self._worthwhile = _WORTH_A_THREAD * (
-            _SMALL_FACTOR if max(sizes, default=0) < _SMALL else 1
-        )
+        self._small = max(sizes, default=0) < _SMALL
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
         results: list[Any] = [None] * len(self._places)
@@ -77,13 +75,15 @@ class ThreadTeam:
             return results
         # This thread starts alone, and calls the others once the blocks prove slow enough.
         helpers: list[Future[None]] = []
+        interpreted = self._small and task not in COMPILED_STEPS
+        worthwhile = _WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
         try:
             while waiting and not helpers:
                 for block in waiting.popleft():
                     run([block])
                     done += 1
-                    if not helpers and time.perf_counter() - began > self._worthwhile * (done + 4):
+                    if not helpers and time.perf_counter() - began > worthwhile * (done + 4):
                         helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
             drain()
         finally:
