@@ -47,14 +47,14 @@ STUDIES = {
     "supports": Study(
         [Variant("isparse", rule, size) for rule in ("greedy", "cutpl") for size in _SIZES],
         {
-            **{"lla-60-30-12-0.3-s1": 8, "lla-60-30-16-0.3-s2": 8, "lla-150-12-0.2": 30},
+            **{"lla-60-30-12-0.3-s1": 8, "lla-60-30-16-0.3-s2": 8, "lla-150-12-0.2": 25},
             **{"cap-15-30-10-s1": 8, "cap-15-30-10-s2": 8, "cap101": 60},
             **{"snip-12-30-8-s1": 8, "snip-12-30-8-s2": 8, "snip-0-30": 45},
         },
     ),
     "dense": Study(
         [Variant(cuts, "greedy", k) for cuts in ("isparse", "disjunctive") for k in _SIZES[:3]],
-        {"cap101": 150, "cap101-5": 25},
+        {"cap101": 130},
     ),
 }
 
