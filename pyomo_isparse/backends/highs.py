@@ -176,6 +176,10 @@ class HighsBackend:
         status, basic = self._highs.getBasicVariables()
         return basic.astype(np.int64) if status == HighsStatus.kOk else None
 
+    def price(self, basic_costs: Floats) -> Floats:
+        """The duals that the current basis gives to other costs, in the order of `basis`."""
+        return self._highs.getBasisTransposeSolve(basic_costs)[1]
+
     def iterations(self) -> int:
         """Pivots of the last `solve_lp`."""
         return max(0, int(self._highs.getInfoValue("simplex_iteration_count")[1]))

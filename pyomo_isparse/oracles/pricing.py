@@ -2,17 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
+from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.kernels.duality import arrays
 from pyomo_isparse.kernels.triangular import substitute
 from pyomo_isparse.problem import Floats, Ints
 
+#: HiGHS hands over about this many duals in the time that a factorisation of our own takes.
+_HANDED = 15_000
+
+
+def pricing(
+    backend: HighsBackend, matrix: csr_array, count: int
+) -> Callable[[Floats], Floats] | None:
+    """From costs to duals, for `count` uses before the back end's next solve. None if it fails."""
+    basic = backend.basis()
+    if basic is None or not matrix.nnz:
+        return None
+    if count * len(basic) < _HANDED:
+        places = np.where(basic < 0, matrix.shape[1], basic)
+        return lambda cost: backend.price(np.append(cost, 0.0)[places])
+    try:
+        return Pricer(matrix, basic).duals
+    except RuntimeError:
+        return None
+
 
 class Pricer:
-    """HiGHS can do this too, but hands its answer over one number at a time."""
+    """A basis in sparse factors."""
 
     def __init__(self, matrix: csr_array, basic: Ints) -> None:
         """`basic` is as from `HighsBackend.basis`. Raises `RuntimeError` if it is singular."""

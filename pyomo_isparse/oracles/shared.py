@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.oracles.pricing import Pricer
+from pyomo_isparse.oracles.pricing import pricing
 from pyomo_isparse.problem import Floats, Program, Status
 
 #: Bunching stops once it has missed this many times more than it has hit.
@@ -32,7 +32,7 @@ class SharedProgram:
         self._credit = _PATIENCE
         #: The bunch and point whose summed solve the back end holds, its basis and its solution.
         self._held: tuple[Hashable, bytes] | None = None
-        self._pricer: Pricer | None = None
+        self._pricer: Callable[[Floats], Floats] | None = None
         self.columns = np.empty(0)
         self._siblings: dict[Hashable, SharedProgram] = {}
 
@@ -70,12 +70,10 @@ class SharedProgram:
         """Solve for the summed costs within the bounds of `program`; False if no basis came."""
         backend = self.holding(program)
         assert isinstance(backend, HighsBackend)
-        backend.set_costs(np.sum(self._bunches[bunch], axis=0))
-        basic = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
-        try:
-            self._pricer = None if basic is None else Pricer(program.matrix, basic)
-        except RuntimeError:
-            self._pricer = None
+        costs = self._bunches[bunch]
+        backend.set_costs(np.sum(costs, axis=0))
+        solved = backend.solve_lp() is Status.OPTIMAL
+        self._pricer = pricing(backend, program.matrix, len(costs)) if solved else None
         if self._pricer is None:
             self.score(hit=False)
             return False
@@ -86,7 +84,7 @@ class SharedProgram:
     def price(self, cost: Floats) -> Floats:
         """The duals that the bunch's basis gives to `cost`."""
         assert self._pricer is not None
-        return self._pricer.duals(cost)
+        return self._pricer(cost)
 
     def score(self, hit: bool) -> None:
         self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)
