@@ -19,7 +19,7 @@ def report_facts(report: Report) -> Facts:
     """What a reader wants to know of a solve. What is unknown is left out."""
     method = "extensive form"
     if report.method == "benders":
-        method = f"Benders, {counted(report.num_blocks, 'block')}"
+        method = f"Benders, {counted(report.num_blocks, 'block')}" if report.num_blocks else ""
     work = {"block solve": report.block_solves, "cut": report.cuts, "node": report.nodes}
     phases = [f"{name} {time:.2f}" for name, time in report.times.items() if time >= 0.005]
     facts = {

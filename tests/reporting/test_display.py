@@ -45,3 +45,9 @@ def test_counts_line_up_on_the_right():
         "a       12,000",
         "longer       3",
     ]
+
+
+def test_a_solve_that_ends_while_reading_names_no_method():
+    text = str(Report(status="time_limit"))
+    assert "time limit" in text
+    assert "Method" not in text
