@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, hstack, vstack
 
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import SolverError
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.problem import Cut, Floats, Problem, Program, Solution, Status
 
@@ -40,6 +41,14 @@ def height(cut: Cut, point: Floats) -> float:
 
 def _size(cut: Cut, point: Floats) -> float:
     return abs(cut.constant) + float(np.abs(cut.coefficients) @ (1 + np.abs(point[cut.indices])))
+
+
+def _no_good(cut: Cut, point: Floats) -> Cut:
+    """Of the binaries whose flip would lower a violated feasibility cut, one must flip."""
+    flips = 1 - 2 * point[cut.indices]
+    helps = cut.coefficients * flips < 0
+    indices = cut.indices[helps]
+    return Cut(cut.block, indices, -flips[helps], 1.0 - float(point[indices].sum()), True)
 
 
 class Separator:
@@ -113,11 +122,25 @@ class Separator:
         # Some block is infeasible by a hair, so its estimate has not been checked yet.
         moved = self._onto_feasible(point, [*held, *found])
         if moved is None:
-            return []
+            return [] if far else self._ruled_out(point, found)
         for cut in held:
             if not cut.feasibility:
                 lifted[cut.block] = max(lifted[cut.block], height(cut, moved))
         return self._beyond_rounding(moved, lifted)
+
+    def _ruled_out(self, point: Floats, faint: Sequence[Cut]) -> list[Cut]:
+        """Cuts that no tolerance hides, for an infeasible point that meets `faint` within one."""
+        first = self.problem.first
+        if (point != first.rounded(point)).any():
+            return []
+        firm = [_no_good(cut, point) for cut in faint if first.binary[cut.indices].all()]
+        if not firm:
+            raise SolverError(
+                f"Block {self.problem.blocks[faint[0].block].name} is infeasible at the master's "
+                "values, but its cut is within the tolerance of the master's solver. Tighten "
+                "that tolerance, or the block's big-M constants."
+            )
+        return firm
 
     def _beyond_rounding(self, point: Floats, estimates: Floats) -> list[Cut]:
         """Where large terms cancel, a cut may seem to be above itself."""

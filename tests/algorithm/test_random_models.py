@@ -123,3 +123,15 @@ def test_an_unbounded_master_that_highs_calls_infeasible():
     recipe = Recipe(21491, 2, 5, others, "outside", "incomplete", "huge", True, True, quirks)
     options = {"stabilization": "in-out", "rel_gap": 1e-4}
     assert check_solver(recipe, options).status == "unbounded"
+
+
+def test_a_benders_loop_goes_on_when_a_big_m_hides_its_feasibility_cut():
+    quirks = frozenset({"rowless"})
+    recipe = Recipe(40741, 7, 3, (), "outside", "incomplete", "big-M", False, False, quirks)
+    model = build(recipe)
+    assert extensive(model).status == "infeasible"
+    options = {"cuts": ["isparse"], "presolve": False, "table_memory": 0, "rel_gap": 0}
+    pyo.TransformationFactory("isparse.benders").apply_to(model, threads=1, **options)
+    assert extensive(model, load=True).status == "optimal"
+    assert model.isparse.generate_cut()
+    assert extensive(model).status == "infeasible"

@@ -1,18 +1,27 @@
-from types import SimpleNamespace
+"""Feasibility cuts that a master's tolerance hides."""
 
 import numpy as np
 import pytest
 
-from pyomo_isparse.plugins.separation import Separator, height
+from pyomo_isparse.errors import SolverError
+from pyomo_isparse.plugins.separation import Separator, _no_good, height
 from pyomo_isparse.problem import Cut
+from tests.kernels.cubes import cube
+from tests.masters.problems import covering
 
 
-@pytest.mark.parametrize(("rise", "expected"), [(5e-10, 0), (1e-3, 1)])
-def test_a_cut_is_not_sent_again_for_rounding_in_its_terms(rise, expected):
-    point = np.array([3.0, 1.0])
-    held = Cut(0, np.arange(2), np.array([1e6 / 3, -1e6]), 0.0)
-    offered = held._replace(constant=rise)
-    separator = Separator(None, None)
-    separator._engine = SimpleNamespace(separate=lambda *_: [offered])
-    estimates = np.array([height(held, point)])
-    assert len(separator.cuts(point, estimates, [held], np.ones(1))) == expected
+@pytest.mark.parametrize("seed", range(20))
+def test_a_no_good_removes_its_point_and_none_that_the_faint_cut_allows(seed):
+    rng, points = np.random.default_rng(seed), cube(5).astype(float)
+    point, indices, slopes = points[rng.integers(32)], np.array([0, 2, 3, 4]), rng.normal(size=4)
+    faint = Cut(0, indices, slopes, 1e-8 - slopes @ point[indices], True)
+    firm = _no_good(faint, point)
+    assert height(firm, point) == 1
+    assert all(height(firm, x) <= 0 for x in points if height(faint, x) <= 0)
+
+
+def test_a_hidden_cut_on_general_integers_is_an_error():
+    separator = Separator(covering(0, first={"upper": np.full(9, 3.0)}), None)
+    faint = Cut(1, np.array([0]), np.array([-1.0]), 1e-8, True)
+    with pytest.raises(SolverError, match=r"b1 is infeasible.*big-M"):
+        separator._ruled_out(np.zeros(9), [faint])
