@@ -173,14 +173,14 @@ class Master:
             raise Trouble("the master problem stays unbounded")
 
     def _load(self) -> None:
-        self._program, width = self.layout.program(), self.layout.width
+        self._program = self.layout.program()
         if np.abs(self._program.cost).max() >= 1e15:
             raise Trouble("the costs span too many orders of magnitude")
         self.backend = self._solver.load(self._program, self._clock)
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
         self._held: set[int] = set()
-        self._simplex = Simplex(self._program, width, self._clock)
+        self._simplex = Simplex(self._program, self.layout.width, self._clock)
 
     def _retire(self) -> None:
         old = self._ages >= (_LEAN_LIFE if self.lean else _LIFE)

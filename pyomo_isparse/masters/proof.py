@@ -30,9 +30,7 @@ def dual_bound(program: Program, columns: Floats, duals: Floats, width: int) -> 
     sides = np.where(duals > 0, program.row_lower, program.row_upper)
     duals = np.where(np.isinf(sides), 0.0, duals)
     # Each theta's rows may weigh 1 together at most. Rounding can leave them a hair above.
-    matrix = program.matrix
-    terms = matrix.data * np.repeat(duals, np.diff(matrix.indptr))
-    weight = np.bincount(matrix.indices, terms, len(program.cost))
+    weight = duals @ program.matrix
     excess = weight[width:].max()
     if excess > 1:
         duals, weight = duals / excess, weight / excess
