@@ -17,9 +17,9 @@ from pyomo_isparse.errors import (
     OptionError,
     SolverError,
 )
-from pyomo_isparse.plugins import solver as _solver
-from pyomo_isparse.plugins import transformations as _transformations  # noqa: F401
-from pyomo_isparse.plugins.generator import CutGenerator
+from pyomo_isparse.plugins.solver import interfaces as _solver
+from pyomo_isparse.plugins.transformations import registered as _transformations  # noqa: F401
+from pyomo_isparse.plugins.transformations.generator import CutGenerator
 from pyomo_isparse.problem import Minorant
 from pyomo_isparse.reporting.report import Report
 
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from pyomo_isparse.cuts.registry import register_cut_family, register_support_rule
     from pyomo_isparse.formats.smps import read_smps
     from pyomo_isparse.plugins.inspection import inspect
-    from pyomo_isparse.plugins.scenarios import solve_scenarios
-    from pyomo_isparse.plugins.tilting import tilt
+    from pyomo_isparse.plugins.transformations.tilting import tilt
+    from pyomo_isparse.studies.scenarios import solve_scenarios
 
 __version__ = ".".join(map(str, _solver.VERSION))
 
@@ -56,8 +56,8 @@ _HOMES = {
     "read_smps": "formats.smps",
     "register_cut_family": "cuts.registry",
     "register_support_rule": "cuts.registry",
-    "solve_scenarios": "plugins.scenarios",
-    "tilt": "plugins.tilting",
+    "solve_scenarios": "studies.scenarios",
+    "tilt": "plugins.transformations.tilting",
 }
 
 

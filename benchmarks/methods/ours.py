@@ -18,8 +18,8 @@ from benchmarks.methods import highs
 TECHNIQUES = {
     "simplex": {"masters.master._WARM": math.inf},
     "bunches": {"oracles.shared._PATIENCE": 0},
-    "dives": {"algorithm.heuristic._DIVE_STEPS": 0},
-    "swaps": {"algorithm.heuristic._ROUNDS": 0},
+    "dives": {"algorithm.heuristics.diving._STEPS": 0},
+    "swaps": {"algorithm.heuristics.flips._ROUNDS": 0},
 }
 
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_isparse.algorithm.diagnosis import blame
-from pyomo_isparse.algorithm.extensive import solve_extensive
 from pyomo_isparse.algorithm.plan import absorb, inexact_blocks, linear_blocks, why_whole
 from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.algorithm.whole.extensive_form import solve_extensive
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Stopped
@@ -94,7 +94,7 @@ class _Attempts:
         return status
 
     def _decomposed(self, in_master: list[int]) -> Status:
-        from pyomo_isparse.algorithm.decomposition import decompose
+        from pyomo_isparse.algorithm.decomposed import decompose
 
         limit_threads(1)  # the other cores are for the blocks
         absorbed, start = absorb(self._problem, in_master), self._start

@@ -11,7 +11,7 @@ from pyomo.core.base.block import Block, BlockData
 
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
-from pyomo_isparse.plugins.generator import CutGenerator
+from pyomo_isparse.plugins.transformations.generator import CutGenerator
 from pyomo_isparse.problem import Floats, Solution
 from pyomo_isparse.reporting.report import Report
 
@@ -85,7 +85,7 @@ def solve_model(model: Any, options: Options) -> Outcome:
 
     A transformed model is solved as it was written, with today's data and none of the old cuts.
     """
-    from pyomo_isparse.algorithm.spread import session
+    from pyomo_isparse.algorithm.on_ranks import session
 
     with session(options) as run:
 

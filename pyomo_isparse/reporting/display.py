@@ -2,39 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from pyomo_isparse.reporting.report import Report
 
 Facts = Sequence[tuple[str, str]]
 
 _LEFT = ' style="text-align: left"'
-
-
-def report_facts(report: Report) -> Facts:
-    """What a reader wants to know of a solve. What is unknown is left out."""
-    method = "extensive form"
-    if report.method == "benders":
-        method = f"Benders, {counted(report.num_blocks, 'block')}" if report.num_blocks else ""
-    work = {"block solve": report.block_solves, "cut": report.cuts, "node": report.nodes}
-    phases = [f"{name} {time:.2f}" for name, time in report.times.items() if time >= 0.005]
-    facts = {
-        "Status": report.status.replace("_", " "),
-        "Message": report.message,
-        "Objective": _number(report.objective),
-        "Bound": _number(report.bound),
-        "Gap": percent(report.gap) if math.isfinite(report.gap) else "",
-        "LP bound": _number(report.lp_bound),
-        "Root bound": _number(report.root_bound),
-        "Method": method + (f", search: {report.search}" if report.search else ""),
-        "Work": ", ".join(counted(count, noun) for noun, count in work.items() if count),
-        "Time": f"{report.time:.2f} s" + (f" ({', '.join(phases)})" if phases else ""),
-    }
-    return [(label, text) for label, text in facts.items() if text]
 
 
 def counted(count: int, noun: str) -> str:
@@ -89,7 +62,3 @@ def table_html(header: Sequence[str], rows: Sequence[Sequence[str | int]]) -> st
 
 def _cell(value: str | int) -> str:
     return f"{value:,}" if isinstance(value, int) else value
-
-
-def _number(value: float | None) -> str:
-    return "" if value is None else f"{value + 0.0:.10g}"

@@ -6,16 +6,13 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise, takewhile
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyomo_isparse.extras import require
 from pyomo_isparse.problem import Block, Floats, Problem
 from pyomo_isparse.reporting.display import counted, percent, shortened
-
-if TYPE_CHECKING:
-    from pyomo_isparse.reporting.report import Report
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9772b", "#444444"
 _PHASE_COLOURS = {
@@ -33,11 +30,28 @@ _PHASE_COLOURS = {
 _BLOCKS_DRAWN, _CELLS, _RULES = 4, 300, 100
 
 
+class Run(Protocol):
+    """What is drawn of a `Report`."""
+
+    status: str
+    lp_bound: float | None
+    bound: float | None
+    objective: float | None
+    times: dict[str, float]
+    _rounds: list[Any]
+
+    @property
+    def gap(self) -> float: ...
+
+    @property
+    def time(self) -> float: ...
+
+
 def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plot")
 
 
-def plot_run(report: Report, axes: Any = None) -> Any:
+def plot_run(report: Run, axes: Any = None) -> Any:
     """Draw the bound and the incumbent over time, on a background that shows the phase."""
     if axes is None:
         _, axes = pyplot().subplots(figsize=(8, 4.5), layout="constrained")
@@ -64,7 +78,7 @@ def plot_run(report: Report, axes: Any = None) -> Any:
     return axes
 
 
-def phase_spans(report: Report) -> Iterator[tuple[str, float, float]]:
+def phase_spans(report: Run) -> Iterator[tuple[str, float, float]]:
     """Each stretch of one phase, with its start and end.
 
     The report has the rounds and each phase's total. Between rounds of two phases, the later phase
@@ -100,7 +114,7 @@ def phase_spans(report: Report) -> Iterator[tuple[str, float, float]]:
         yield phase, start, stop
 
 
-def _entry_shares(report: Report) -> dict[str, float]:
+def _entry_shares(report: Run) -> dict[str, float]:
     """For each phase with rounds, its share of the waits for its first round after another's."""
     spare = {row.phase: report.times.get(row.phase, 0.0) for row in report._rounds}
     waits = dict.fromkeys(spare, 0.0)
@@ -134,7 +148,7 @@ def _series(values: Sequence[float | None]) -> Floats:
     return np.where(np.isfinite(series), series, np.nan)
 
 
-def _zoom(axes: Any, report: Report, values: Floats) -> None:
+def _zoom(axes: Any, report: Run, values: Floats) -> None:
     """The first values can be far off, and would flatten all that follows the LP bound."""
     if np.isnan(values).all():
         axes.text(0.5, 0.5, "no bound and no solution", ha="center", transform=axes.transAxes)
@@ -150,7 +164,7 @@ def _zoom(axes: Any, report: Report, values: Floats) -> None:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _headline(report: Report) -> str:
+def _headline(report: Run) -> str:
     parts = [report.status.replace("_", " ").capitalize()]
     if report.objective is not None:
         parts.append(f"objective {report.objective:.7g}")

@@ -83,7 +83,35 @@ class Report:
         return plot_run(self, ax)
 
     def __repr__(self) -> str:
-        return "\n".join(display.facts_lines(display.report_facts(self)))
+        return "\n".join(display.facts_lines(_facts(self)))
 
     def _repr_html_(self) -> str:
-        return display.facts_html(display.report_facts(self))
+        return display.facts_html(_facts(self))
+
+
+def _facts(report: Report) -> display.Facts:
+    """What a reader wants to know of a solve. What is unknown is left out."""
+    method = "extensive form"
+    if report.method == "benders":
+        method = (
+            f"Benders, {display.counted(report.num_blocks, 'block')}" if report.num_blocks else ""
+        )
+    work = {"block solve": report.block_solves, "cut": report.cuts, "node": report.nodes}
+    phases = [f"{name} {time:.2f}" for name, time in report.times.items() if time >= 0.005]
+    facts = {
+        "Status": report.status.replace("_", " "),
+        "Message": report.message,
+        "Objective": _number(report.objective),
+        "Bound": _number(report.bound),
+        "Gap": display.percent(report.gap) if math.isfinite(report.gap) else "",
+        "LP bound": _number(report.lp_bound),
+        "Root bound": _number(report.root_bound),
+        "Method": method + (f", search: {report.search}" if report.search else ""),
+        "Work": ", ".join(display.counted(count, noun) for noun, count in work.items() if count),
+        "Time": f"{report.time:.2f} s" + (f" ({', '.join(phases)})" if phases else ""),
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value + 0.0:.10g}"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pyomo_isparse.algorithm.schedule import Schedule
+from pyomo_isparse.algorithm.root.schedule import Schedule
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts import cutpl, greedy, named
 from pyomo_isparse.cuts.support import choose_support

@@ -12,8 +12,8 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionErro
 
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
-from pyomo_isparse.plugins import solver as solver_module
 from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.plugins.solver import interfaces as solver_module
 from pyomo_isparse.problem import Status
 from tests.plugins.models import facilities, optimum, values, violation
 
@@ -196,7 +196,7 @@ def test_an_early_stop_hands_over_its_solution(factory, monkeypatch, status):
 
 
 def test_warmstart_passes_the_current_values(monkeypatch):
-    from pyomo_isparse.algorithm import spread as algorithm
+    from pyomo_isparse.algorithm import on_ranks as algorithm
 
     starts, real = [], algorithm.solve
     monkeypatch.setattr(algorithm, "solve", lambda *args: starts.append(args[3]) or real(*args))

@@ -1,0 +1,130 @@
+"""The decomposition, for a master that somebody else solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_isparse.algorithm import tasks
+from pyomo_isparse.algorithm.decomposed import begin
+from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.algorithm.root.node import Strategy, choose_strategy, solve_root
+from pyomo_isparse.algorithm.state import Infeasible, State
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.cuts import benders
+from pyomo_isparse.cuts.registry import check_names
+from pyomo_isparse.errors import SolverError
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Cut, Floats, Problem, Solution, Status
+from pyomo_isparse.reporting.monitor import Monitor
+
+#: A cut is handed over if it was its block's highest within this many scans of the pool.
+_RECENT = 15
+
+
+class Engine:
+    """Cuts and block solutions on request. The time limit applies to `root` alone.
+
+    Cuts hold at every integral point within the first stage's rows and bounds.
+    """
+
+    def __init__(self, problem: Problem, options: Options, monitor: Monitor) -> None:
+        check_names(options)
+        monitor.sense = problem.sense
+        monitor.report.num_blocks = len(problem.blocks)
+        self._monitor = monitor
+        with monitor.clock.overtime():
+            self._state: State = begin(problem, options, monitor, Progress(options, monitor))
+
+    def __enter__(self) -> Engine:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the threads. They start again when needed."""
+        self._state.team.close()
+
+    @cached_property
+    def _strategy(self) -> Strategy:
+        return choose_strategy(self._state)
+
+    def root(self) -> Status:
+        """Run the LP phase and the root's cuts. Whatever the status, the cuts so far are valid."""
+        try:
+            solve_root(self._state, self._strategy, searching=False)
+        except Stopped as stop:
+            return stop.status
+        except Infeasible:
+            return Status.INFEASIBLE
+        except Trouble as trouble:
+            self._monitor.say(f"The root ended early: {trouble}.")
+            return Status.FAILED
+        finally:
+            self.close()
+        return Status.OPTIMAL if self._state.progress.closed else Status.ROOT_ONLY
+
+    def cuts(self) -> list[Cut]:
+        """The cuts that carry the root's bound, and those that came nearest to it of late."""
+        pool = self._state.pool
+        wanted = (pool.owners >= pool.blocks) | (pool.used > pool.tick - _RECENT)
+        wanted |= self._state.master.supporting()
+        wanted &= (np.diff(pool.rows[0]) > 0) | (pool.owners >= pool.blocks)  # else it is a floor
+        return pool.cuts(np.flatnonzero(wanted))
+
+    def floors(self) -> Floats:
+        """A lower bound on each block; -inf where none is known."""
+        return self._state.pool.floors.copy()
+
+    def separate(self, point: Floats, estimates: Floats) -> list[Cut]:
+        """Cuts above `estimates` at `point`. At an integer point, none means they are right."""
+        state, first = self._state, self._state.first
+        point = point.clip(first.lower, first.upper)
+        integral = np.abs(point - first.rounded(point)).max(initial=0.0) <= 1e-5
+        point = first.rounded(point) if integral else point
+        estimates = np.where(np.isnan(estimates), -math.inf, estimates)
+        state.master.tolerance = 0.0
+        with self._asking():
+            if integral:
+                while (cuts := state.settle(point)) and not any(cut.feasibility for cut in cuts):
+                    pass
+            else:
+                state.sweep(benders.relaxed, point)
+                self._strategy.separate(point)
+        heights, chosen = state.pool.strongest(point)
+        scale = np.abs(np.nan_to_num(heights[: len(estimates)], neginf=0.0))
+        margin = 1e-8 * (scale + scale.mean()) + 1e-14
+        violated = heights > np.concatenate([estimates + margin, np.full(len(estimates), 1e-9)])
+        floors = [
+            Cut(int(k), np.empty(0, np.int64), np.empty(0), float(heights[k]))
+            for k in np.flatnonzero(violated & (chosen < 0))
+        ]
+        return state.pool.cuts(chosen[violated & (chosen >= 0)]) + floors
+
+    def recourse(self, point: Floats) -> Solution | None:
+        """The blocks' solutions at an integer point; None if one is infeasible there."""
+        state, first = self._state, self._state.first
+        point = first.rounded(point.clip(first.lower, first.upper))
+        with self._asking():
+            if state.evaluate(point) == math.inf:
+                return None
+            return Solution(point, state.team.map(tasks.trial_columns))
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        try:
+            with self._monitor.clock.overtime():
+                yield
+        except Trouble as trouble:
+            raise SolverError(
+                f"No valid answer can be given here: {trouble}. Bound the block's variables, or "
+                "rescale the model."
+            ) from None
+        finally:
+            self.close()

@@ -1,0 +1,100 @@
+"""A whole solve by decomposition."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.algorithm.checkpointing import Keeper
+from pyomo_isparse.algorithm.formula_blocks import prepare_formulas
+from pyomo_isparse.algorithm.heuristics.base import View
+from pyomo_isparse.algorithm.plan import first_stage_dominates
+from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.algorithm.root.node import choose_strategy, solve_root
+from pyomo_isparse.algorithm.search.choice import search
+from pyomo_isparse.algorithm.state import Infeasible, State
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.select import is_highs
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.options import Options
+from pyomo_isparse.parallel.crew import assemble_team
+from pyomo_isparse.problem import Floats, Problem, Solution, Status
+from pyomo_isparse.reporting.monitor import Monitor
+
+
+class Ending(NamedTuple):
+    status: Status
+    solution: Solution | None
+    #: Why the status is FAILED.
+    reason: str = ""
+
+
+def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progress) -> State:
+    """Build the oracles and the master. The caller closes the state's team."""
+    with monitor.phase("setup"):
+        team = assemble_team(problem, options, monitor.clock)
+        try:
+            state = State(problem.first, problem.offset, team, options, monitor, progress)
+            prepare_formulas(problem, state)
+            return state
+        except BaseException:
+            team.close()
+            raise
+
+
+def decompose(
+    problem: Problem, options: Options, monitor: Monitor, progress: Progress, start: Floats | None
+) -> Ending:
+    try:
+        state = begin(problem, options, monitor, progress)
+    except Trouble as trouble:
+        return Ending(Status.FAILED, None, str(trouble))
+    state.first_stage_dominates = first_stage_dominates(problem, options)
+    try:
+        return run(state, start)
+    finally:
+        state.team.close()
+
+
+def run(state: State, start: Floats | None) -> Ending:
+    """The root, then the search."""
+    options, progress = state.options, state.progress
+    keeper, reason = Keeper(state), ""
+    try:
+        keeper.resume()
+        if start is not None:
+            _try_start(state, start)
+        strategy = choose_strategy(state)
+        if not progress.closed:  # as it is after resuming a finished solve
+            solve_root(state, strategy, not options.root_only and is_highs(options.master_solver))
+        if not progress.closed and not options.root_only and progress.bound < math.inf:
+            search(state, strategy)
+        status = Status.ROOT_ONLY if options.root_only else Status.FAILED
+        reason = "rounding errors keep the gap open"
+    except Stopped as stop:
+        status = stop.status
+    except Infeasible:
+        progress.prove(math.inf)
+    except Trouble as trouble:
+        status, reason = Status.FAILED, str(trouble)
+    keeper.finish()
+    if progress.contradicted:
+        progress.forget_bound()
+        status, reason = Status.FAILED, "a cut removed a feasible solution"
+    elif progress.closed:
+        status = Status.OPTIMAL
+    elif progress.bound == math.inf:
+        status = Status.INFEASIBLE
+    with state.monitor.phase("finish"):
+        return Ending(status, state.solution(), reason if status is Status.FAILED else "")
+
+
+def _try_start(state: State, start: Floats) -> None:
+    first = state.first
+    point = first.rounded(np.nan_to_num(start).clip(first.lower, first.upper))
+    with state.monitor.phase("heuristic"):
+        candidate = point if first.violation(point) <= 1e-9 else View(state).complete(point)
+        if candidate is None or state.evaluate(candidate) == math.inf:
+            state.monitor.say("The starting values are not feasible.")

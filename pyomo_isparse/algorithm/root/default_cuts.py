@@ -1,0 +1,92 @@
+"""The default choice of cuts: tables where they pay, and cuts from the blocks' planes elsewhere."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_isparse.algorithm import tasks
+from pyomo_isparse.algorithm.heuristics import flips, rounding
+from pyomo_isparse.algorithm.heuristics.base import attempt
+from pyomo_isparse.algorithm.root.lp_phase import solve_master
+from pyomo_isparse.algorithm.root.tables import TablePlan
+from pyomo_isparse.algorithm.search.own_tree import Tree
+from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.cuts import automatic
+from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.problem import Cut, Floats
+
+#: Tables of up to this many estimated seconds are filled without a second thought.
+_CHEAP = 3.0
+#: With no search to measure them against, tables may take this long.
+_AFFORDABLE = 300.0
+#: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
+#: Tables that enumerate most of the first stage wait for all of it.
+_TRIAL = 0.02
+_SUPPORT = 10
+#: Solves at vertices for each cut from a block's planes.
+_ROOT_PROBES, _NODE_PROBES = 4, 1
+#: Cuts whose violations add up to less than this share of the gap are not worth their rows.
+_MARGIN = 0.02
+#: The root ends when three rounds close less than this share of the gap that is left.
+_STALL = 0.03
+
+
+class DefaultCuts:
+    """See `Strategy`."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._tilted = state.options.cuts == "auto"
+        self._turn = 0
+
+    def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+        state = self._state
+        plan = TablePlan(state)
+        plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
+        state.sweep(tasks.lowest_corner, relaxed.point)
+        rest = plan.within(math.inf if searching else _AFFORDABLE)
+        price = plan.seconds(rest)
+        share = 1.0 if plan.exhaustive else _TRIAL
+        relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
+        if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
+            return relaxed
+        plan.build(plan.within(min(price, state.monitor.clock.remaining() * state.team.workers)))
+        return self._rounds(relaxed, math.inf)
+
+    def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
+        state = self._state
+        self._turn += 1
+        snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
+        common = np.where(state.first.binary, snap(np.round(point, 9)), point)
+        probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
+        arguments = common, _SUPPORT, self._tilted, probes
+        margin = _MARGIN * self._gap()
+        return state.sweep(automatic.separate, point, *arguments, margin=margin)[1]
+
+    def _gap(self) -> float:
+        progress = self._state.progress
+        gap = progress.objective - progress.bound
+        return min(gap, 0.01 * progress.magnitude)
+
+    def _rounds(self, relaxed: Relaxation, budget: float) -> Relaxation:
+        """Separate at the root until that stalls, or has used `budget` seconds of work."""
+        state, progress = self._state, self._state.progress
+        bounds, began = [relaxed.bound], state.work
+        with state.monitor.phase("cuts"):
+            while not progress.closed and state.work - began < budget:
+                self.separate(relaxed.point)
+                relaxed = solve_master(state)
+                bounds.append(relaxed.bound)
+                if len(bounds) % 8 == 0 and not state.integer_recourse:
+                    attempt(state, relaxed.point, rounding.propose, flips.propose)
+                left = min(progress.cutoff - bounds[-1], bounds[-1] - bounds[0])
+                if len(bounds) > 3 and not bounds[-1] - bounds[-4] > _STALL * left:
+                    break
+        return relaxed
+
+    def _outruns(self, price: float, share: float) -> bool:
+        """Search in slices of that `share` of the tables' price, while it promises to beat them."""
+        with self._state.monitor.phase("search"):
+            return Tree(self._state, self).run_while_gaining(share * price, min(0.5, 5 * share))

@@ -1,0 +1,100 @@
+"""Benders cuts until the LP relaxation is solved: the first line of the paper's Algorithm 4."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, identity, vstack
+
+from pyomo_isparse.algorithm.heuristics import flips, rounding
+from pyomo_isparse.algorithm.heuristics.base import attempt
+from pyomo_isparse.algorithm.root.stabilizers import choose_stabilizer
+from pyomo_isparse.algorithm.state import Infeasible, State
+from pyomo_isparse.cuts import benders
+from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.problem import Floats, Program, Status
+
+#: The phase gives way to the rest when this many rounds close less than a hundredth of its gap.
+_PATIENCE = 100
+
+
+def solve_relaxation(state: State) -> Relaxation:
+    """Leaves the LP's bound in the progress, and returns its optimum."""
+    master, progress = state.master, state.progress
+    stabilizer = choose_stabilizer(state)
+    best = point = core_point(state)
+    value = math.inf
+    relaxed: Relaxation | None = None
+    gaps = []
+    # A phase that may outlast the time limit must not leave the user without a solution.
+    hurry = 0.15 * state.monitor.clock.limit
+    while True:
+        predicted = state.total(point, state.estimates(point))
+        values, cuts = state.sweep(benders.relaxed, point)
+        found = state.total(point, values)
+        stabilizer.observe(predicted, found)
+        if found < value:
+            best, value = point, found
+            # A point from the box around an unbounded master says nothing about the optimum's size.
+            if relaxed is None or relaxed.bound > -math.inf:
+                progress.magnitude = state.magnitude(point, values)
+                master.rescale(progress.magnitude)
+            state.aim(value, share=0.002)
+        stuck = relaxed is not None and (not cuts or _same(relaxed, point))
+        previous, relaxed = relaxed, solve_master(state)
+        gaps.append(value - relaxed.bound)
+        if gaps[-1] <= 5 * master.tolerance or progress.closed:
+            return relaxed
+        if state.incumbent is None and state.work > hurry:
+            hurry *= 2
+            attempt(state, relaxed.point, rounding.propose, flips.propose)
+        if stuck and _same(previous, point) and _same(relaxed, point):
+            if relaxed.bound > -math.inf:
+                return relaxed
+            master.widen()
+            relaxed = solve_master(state)
+        if len(gaps) > _PATIENCE and math.inf > gaps[-1] > 0.99 * gaps[-_PATIENCE]:
+            return relaxed
+        point = stabilizer.next_point(relaxed, best, value) if cuts else relaxed.point
+
+
+def solve_master(state: State) -> Relaxation:
+    """Solve the root LP, and end a round."""
+    relaxed = state.master.solve()
+    if relaxed is None:
+        raise Infeasible
+    state.root_bound = max(state.root_bound, relaxed.bound)
+    state.progress.prove(relaxed.bound)
+    state.monitor.record()
+    return relaxed
+
+
+def core_point(state: State) -> Floats:
+    """A point of the first stage's relaxation that is as far inside its bounds as can be."""
+    first = state.first
+    width = len(first.cost)
+    spread = first.upper - first.lower
+    boxed = np.flatnonzero(np.isfinite(spread) & (spread > 0))
+    picks = csr_array(identity(width, format="csr"))[boxed]
+    depth = csr_array(spread[boxed][:, None])
+    unused = csr_array((len(first.row_lower), 1))
+    rows = [[first.matrix, unused], [picks, -depth], [picks, depth]]
+    free = np.full(len(boxed), np.inf)
+    program = Program(
+        np.append(np.zeros(width), -1.0),
+        np.append(first.lower, 0.0),
+        np.append(first.upper, 0.5),
+        np.zeros(width + 1, bool),
+        csr_array(vstack([hstack(row) for row in rows], format="csr")),
+        np.concatenate([first.row_lower, first.lower[boxed], -free]),
+        np.concatenate([first.row_upper, free, first.upper[boxed]]),
+    )
+    backend = state.solver.load(program, state.monitor.clock)
+    if backend.solve_lp(afresh=True) is Status.OPTIMAL:
+        return np.clip(backend.values()[:width], first.lower, first.upper)
+    return solve_master(state).point
+
+
+def _same(relaxed: Relaxation | None, point: Floats) -> bool:
+    return relaxed is not None and np.allclose(relaxed.point, point, rtol=1e-12, atol=1e-12)

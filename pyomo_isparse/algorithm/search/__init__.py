@@ -1,0 +1,1 @@
+"""The ways to close the gap that the root leaves."""

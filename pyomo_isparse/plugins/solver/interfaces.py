@@ -1,0 +1,142 @@
+"""The solver "isparse", for `pyomo.contrib.solver` and for `pyomo.environ.SolverFactory`."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import io
+import time
+from collections.abc import Sequence
+from typing import Any, TextIO
+
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.opt import SolverResults
+
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.plugins.config import (
+    OptionsView,
+    as_options,
+    configure,
+    for_one_solve,
+    new_config,
+)
+from pyomo_isparse.plugins.pipeline import generators_in, solve_model
+from pyomo_isparse.plugins.solver.results import Loader, legacy_results, new_results
+from pyomo_isparse.problem import Status
+from pyomo_isparse.reporting.report import Report
+
+VERSION = (0, 1, 0)
+
+
+class _Streams(io.TextIOBase):
+    """Writes to several streams."""
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams = streams
+
+    def write(self, text: str) -> int:
+        for stream in self._streams:
+            stream.write(text)
+            stream.flush()
+        return len(text)
+
+
+class Isparse(SolverBase):
+    """Solves a block-structured model by Benders decomposition with I-sparse cuts."""
+
+    CONFIG = new_config()
+    name = "isparse"
+
+    def __init__(self, **keywords: Any) -> None:
+        self.name = keywords.pop("name", self.name)
+        self.config = new_config()
+        #: The last solve, or None if there was none or it raised an error.
+        self.report: Report | None = None
+        configure(self.config, keywords)
+
+    @property
+    def options(self) -> OptionsView:
+        """The settings of `config`, as a dictionary."""
+        return OptionsView(self.config)
+
+    @options.setter
+    def options(self, options: Any) -> None:
+        configure(self.config, {"options": options})
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return VERSION
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        """Solve `model`. The keywords are options that hold for this solve only."""
+        started, timestamp = time.perf_counter(), datetime.datetime.now(datetime.timezone.utc)
+        self.report = None
+        config = for_one_solve(self.config, keywords)
+        with contextlib.ExitStack() as stack:
+            if isinstance(config.tee, list):
+                stack.enter_context(contextlib.redirect_stdout(_Streams(config.tee)))
+            report, reading, solution = solve_model(model, as_options(config))
+        self.report = report
+        if config.raise_exception_on_nonoptimal_result and report.status != Status.OPTIMAL.value:
+            raise NoOptimalSolutionError
+
+        if reading is None or solution is None:
+            loader = Loader(model, None)
+        else:
+            assignments = list(reading.assignments(solution))
+            for generator in generators_in(model):
+                assignments += generator._rewriting.estimates_at(assignments)
+            loader = Loader(model, assignments)
+            if config.load_solutions:
+                loader.load_solution()
+        results = new_results(model, report, loader)
+        results.solver_name, results.solver_version = self.name, VERSION
+        results.solver_config = config
+        results.timing_info.start_timestamp = timestamp
+        results.timing_info.wall_time = time.perf_counter() - started
+        return results
+
+
+class LegacyIsparse(LegacySolverWrapper, Isparse):
+    """The same solver with the results of Pyomo's legacy interface.
+
+    It replaces the stock wrapper's handling of options, which rejects keywords and lets one
+    solve's settings into the next.
+    """
+
+    __setattr__ = object.__setattr__
+
+    def __init__(self, **keywords: Any) -> None:
+        self._capabilities = LegacySolverWrapper._all_true()
+        self._mistake: OptionError | None = None
+        try:
+            Isparse.__init__(self, **keywords)
+        except OptionError as error:
+            # The factory would swallow it and call the solver unavailable, so `solve` raises it.
+            self._mistake = error
+
+    def solve(self, model: Any, **keywords: Any) -> SolverResults:
+        """Solve `model`. The keywords are options that hold for this solve only."""
+        if self._mistake is not None:
+            raise self._mistake
+        for name in ("timelimit", "logfile"):  # in this interface None means "not given"
+            if keywords.get(name) is None:
+                keywords.pop(name, None)
+        return legacy_results(model, Isparse.solve(self, model, **keywords))
+
+    def set_options(self, options: Any) -> None:
+        """Set options from a dictionary, or from a string such as "time_limit=60"."""
+        self.options = options
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+
+SolverFactory.register("isparse", doc="Benders decomposition with I-sparse cuts")(
+    Isparse, LegacyIsparse
+)

@@ -1,0 +1,1 @@
+"""Cuts for a model that somebody else solves: the transformations, `CutGenerator` and `tilt`."""

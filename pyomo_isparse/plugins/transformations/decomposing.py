@@ -1,0 +1,142 @@
+"""Runs the root on a model, and writes its cuts into a new CutGenerator."""
+
+from __future__ import annotations
+
+import copy
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, ConstraintList, Objective, Var
+
+from pyomo_isparse.algorithm.plan import Absorbed, absorb, inexact_blocks
+from pyomo_isparse.cuts.registry import check_names
+from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.options import Options
+from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.plugins.pipeline import read_model
+from pyomo_isparse.plugins.transformations.generator import CutGenerator
+from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master, linear, unit_for
+from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
+from pyomo_isparse.plugins.transformations.separation import Root, Separator
+from pyomo_isparse.plugins.transformations.snapshot import Snapshot
+from pyomo_isparse.problem import Block, Cut, FunctionBlock, Problem, Status
+from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.reporting.shape import describe
+
+logger = logging.getLogger("pyomo_isparse")
+
+_NO_ROOT = Root(Status.ROOT_ONLY, [], np.zeros(0))
+_COST_SPAN = 1e8
+
+
+def decompose(model: Any, options: Options, benders: bool, previous: Any) -> CutGenerator:
+    """The generator for `model`, which is not changed. `previous` is one to disregard, or None.
+
+    With `benders` it holds a master's objective, and otherwise rows that tie it to the blocks.
+    """
+    check_names(options)
+    settings = Settings(options)
+    with Monitor(options) as monitor:
+        with monitor.clock.overtime():  # without a reading there would be nothing to leave
+            reading = read_model(model, options, monitor)
+        absorbed = absorb(reading.problem, inexact_blocks(reading.problem))
+        separator = Separator(absorbed.problem, settings)
+        for line in describe(reading.problem):
+            monitor.say(line)
+        root = separator.root(monitor) if absorbed.kept else _NO_ROOT
+        monitor.stop(root.status)
+    if reason := _obstacle(absorbed.problem, root, monitor.report.bound, benders):
+        logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
+        absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
+        separator = Separator(absorbed.problem, settings)
+
+    generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
+    generator.construct()
+    generator.report = copy.deepcopy(monitor.report)  # the engine goes on counting in its own
+    taken = (y for k in absorbed.widths for y in reading.block_variables(k))
+    variables = [*reading.first_variables, *taken]
+    estimates = _add_estimates(generator, separator.problem.blocks, root, benders)
+    generator.cuts = ConstraintList()
+    master = Master(separator, variables, estimates, generator.cuts)
+    master.add(root.cuts)
+
+    switched_off = []
+    generator.epigraph = Constraint(generator.theta.index_set())
+    if benders and estimates:
+        _add_objective(generator, reading, absorbed, variables, master)
+        rows = [row for k in absorbed.kept for row in reading.block_constraints(k)]
+        switched_off = [reading.objective, *covering(model, rows, variables, previous)]
+    else:
+        _tie_to_blocks(generator, reading, absorbed, master)
+    snapshot = Snapshot(model, previous)
+    generator._rewriting = Rewriting(generator, reading, absorbed, master, snapshot, switched_off)
+    return generator
+
+
+def _fits_a_row(block: Block | FunctionBlock) -> bool:
+    """Whether the block's cost can stand in a constraint without misleading a solver."""
+    if not isinstance(block, Block) or block.program.hessian is not None:
+        return False
+    costs = np.abs(block.program.cost[block.program.cost != 0])
+    return bool(costs.max(initial=0.0) <= _COST_SPAN * costs.min(initial=np.inf))
+
+
+def _obstacle(problem: Problem, root: Root, bound: float | None, benders: bool) -> str | None:
+    """Why the model should stay as it is. A solver then finds its true status."""
+    if not problem.blocks:
+        return "it has no blocks that cuts can describe"
+    if root.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return f"it is {root.status.value}"
+    if root.status is Status.FAILED:
+        return "its blocks could not be solved reliably"
+    if benders and bound is None:
+        return "the root was stopped before it had a bound"
+    if not benders and not any(map(_fits_a_row, problem.blocks)):
+        return "its costs are nonlinear or too far apart to stand in a row; use 'isparse.benders'"
+    return None
+
+
+def _add_estimates(
+    generator: Any, blocks: Sequence[Block | FunctionBlock], root: Root, benders: bool
+) -> list[Estimate | None]:
+    """Declare `theta`, in units that keep a solver's absolute tolerances harmless."""
+    sizes: list[list[float]] = [[] for _ in blocks]
+    for cut in root.cuts:
+        if not cut.feasibility and (size := _magnitude(cut)):
+            sizes[cut.block].append(size)
+    generator.theta = Var([k for k, block in enumerate(blocks) if benders or _fits_a_row(block)])
+    estimates: list[Estimate | None] = [None] * len(blocks)
+    for k, theta in generator.theta.items():
+        floor = float(root.floors[k])
+        unit = unit_for(float(np.median(sizes[k])) if sizes[k] else min(1.0, abs(floor)))
+        theta.setlb(floor / unit if floor > -np.inf else None)
+        estimates[k] = Estimate(theta, unit)
+    return estimates
+
+
+def _magnitude(cut: Cut) -> float:
+    return max(abs(cut.constant), float(np.abs(cut.coefficients).max(initial=0.0)))
+
+
+def _add_objective(
+    generator: Any, reading: Reading, absorbed: Absorbed, variables: list[Any], master: Master
+) -> None:
+    problem = absorbed.problem
+    units = [estimate.unit for estimate in master.estimates if estimate]
+    costs = problem.sense * np.append(problem.first.cost, units)
+    total = linear(costs, [*variables, *generator.theta.values()]) + problem.sense * problem.offset
+    generator.objective = Objective(expr=total, sense=reading.objective.sense)
+
+
+def _tie_to_blocks(generator: Any, reading: Reading, absorbed: Absorbed, master: Master) -> None:
+    """The model keeps its objective, so without the generator it is just as it was written."""
+    for position, estimate in enumerate(master.estimates):
+        if estimate is not None:
+            k = absorbed.kept[position]
+            costs = absorbed.problem.blocks[position].program.cost  # type: ignore[union-attr]
+            variables = [estimate.variable, *reading.block_variables(k)]
+            body = linear(np.append(-1.0, costs / estimate.unit), variables)
+            # Not an equality, with which one solver's presolve was seen to lose the optimum.
+            generator.epigraph[position] = body >= 0

@@ -1,0 +1,181 @@
+"""What a transformation did to a model, and the way back."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pyomo.core import Block, Constraint, Objective
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_isparse.algorithm.plan import Absorbed
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.plugins.transformations.pyomo_master import Master
+from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
+from pyomo_isparse.problem import FunctionBlock
+
+
+class Rewriting:
+    """Ties the CutGenerator `block` to the model that was read.
+
+    `switched_off` holds what the transformation deactivates: nothing if the model is only
+    strengthened, and otherwise its objective with the blocks' rows.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        reading: Reading,
+        absorbed: Absorbed,
+        master: Master,
+        snapshot: Snapshot,
+        switched_off: list[Any],
+    ) -> None:
+        self._block = block
+        self._reading = reading
+        self._absorbed = absorbed
+        self.master = master
+        self._snapshot = snapshot
+        self.switched_off = switched_off
+        #: The options `blocks` and `first_stage` that the transformation was given.
+        self.hints: dict[str, Any] = {}
+
+    def invalidity(self) -> str | None:
+        """A change since the transformation that may make its cuts invalid, or None."""
+        return self._snapshot.loosening(self._block, self._dormant())
+
+    def staleness(self) -> str | None:
+        """A change that makes the cuts invalid or the engine's blocks out of date, or None."""
+        private = [y for k in self._absorbed.kept for y in self._reading.block_variables(k)]
+        return self.invalidity() or self._snapshot.block_change(
+            private, self._block, self._dormant()
+        )
+
+    def _dormant(self) -> set[int]:
+        return set(map(id, self.switched_off))
+
+    def _check(self) -> None:
+        if self.master.estimates and (change := self.staleness()):
+            raise ModelError(
+                f"The cuts in '{self._block.name}' are out of date: {change} since they were "
+                "made. Apply the transformation again, or undo that change."
+            )
+
+    def separate(self) -> list[Any]:
+        self._check()
+        return self.master.separate()
+
+    def load_recourse(self) -> None:
+        self._check()
+        if not self.master.estimates:
+            return
+        solution = self._absorbed.restore(self.master.solution())
+        for variable, value in self._reading.assignments(solution):
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+
+    def estimates_at(self, assignments: Sequence[tuple[Any, float]]) -> list[tuple[Any, float]]:
+        """The epigraph variables, each with its block's cost under `assignments`."""
+        known = {id(variable): value for variable, value in assignments}
+
+        def values(variables: Iterable[Any]) -> Any:
+            return np.array([known.get(id(v), v.value or 0.0) for v in variables], dtype=float)
+
+        pairs = []
+        for k, estimate in zip(self._absorbed.kept, self.master.estimates, strict=True):
+            block = self._reading.problem.blocks[k]
+            if estimate is None:
+                continue
+            if isinstance(block, FunctionBlock):
+                point = values(self._reading.first_variables[j] for j in block.linking)
+                cost = block.function(point[None, :])[0]
+            else:
+                cost = block.program.value(values(self._reading.block_variables(k)))
+            pairs.append((estimate.variable, float(cost) / estimate.unit))
+        return pairs
+
+    def switch(self, on: bool) -> None:
+        """Make the transformation take effect, or lift it."""
+        for component in self.switched_off:
+            component.deactivate() if on else component.activate()
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """The model as its author wrote it, with all later changes, for a while."""
+        self._refuse_dependents()
+        block, was_active = self._block, self._block._active
+        restored = [component for component in self.switched_off if not component.active]
+        if restored and any(True for _ in live_members(block.parent_block(), Objective, block)):
+            # The user has put another objective in the place of the master's.
+            restored = [component for component in restored if component.ctype is not Objective]
+        for component in restored:
+            component.activate()
+        block._active = False
+        try:
+            yield
+        finally:
+            block._active = was_active
+            for component in restored:
+                component.deactivate()
+
+    def _refuse_dependents(self) -> None:
+        """Raise an error if the user's own components would lose their meaning without ours."""
+        block = self._block
+        ours = {id(row) for _, row in self.master.written} | set(map(id, block.epigraph.values()))
+        guests = (row for row in live_members(block, Constraint, None) if id(row) not in ours)
+        others = itertools.chain(
+            self._snapshot.new_rows(block), live_members(block.parent_block(), Objective, block)
+        )
+        users = (
+            other
+            for other in others
+            if other is not self._reading.objective
+            and any(v.parent_block() is block for v in identify_variables(other.expr))
+        )
+        for component in itertools.chain(guests, users):
+            raise ModelError(
+                f"'{component.name}' is inside '{block.name}' or uses its variables, which this "
+                "step sets aside. Write it outside that block, in the model's own variables, or "
+                "deactivate it."
+            )
+
+
+def covering(model: Any, rows: Sequence[Any], needed: Iterable[Any], ignored: Any) -> list[Any]:
+    """The Pyomo blocks and single rows whose deactivation takes `rows` out of `model`.
+
+    A block stays active if it has any other row, or declares a variable that the master uses,
+    since several of Pyomo's writers look for variables on active blocks only.
+    """
+    moved = set(map(id, rows))
+    staying = [row for row in live_members(model, Constraint, ignored) if id(row) not in moved]
+    used = (variable for row in staying for variable in identify_variables(row.expr))
+    kept = {id(model)}
+    for item in itertools.chain(staying, used, needed):
+        block = item.parent_block()
+        while block is not None and id(block) not in kept:
+            kept.add(id(block))
+            block = block.parent_block()
+
+    parts: dict[int, Any] = {}
+    outermost: dict[int, Any] = {}
+    for row in rows:
+        home = row.parent_component().parent_block()
+        if id(home) not in outermost:
+            outermost[id(home)] = _outermost_outside(home, kept)
+        part = row if outermost[id(home)] is None else outermost[id(home)]
+        parts[id(part)] = part
+    return list(parts.values())
+
+
+def _outermost_outside(block: Any, kept: set[int]) -> Any:
+    """The outermost ancestor of `block` that is not in `kept`, if deactivating it is enough."""
+    found = None
+    while block is not None and id(block) not in kept:
+        if block.ctype is not Block or not block.active:  # its rows are in through a Reference
+            return None
+        found, block = block, block.parent_block()
+    return None if block is None else found

@@ -1,0 +1,242 @@
+"""Subproblems that the user builds as models of their own, as for `pyomo.contrib.benders`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pyomo.core import minimize
+from pyomo.core.base.var import Var, VarData
+from pyomo.repn import generate_standard_repn
+from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
+
+from pyomo_isparse.algorithm.plan import inexact_blocks
+from pyomo_isparse.errors import ModelError, OptionError
+from pyomo_isparse.model.outline import Outline
+from pyomo_isparse.model.reading import read_constraints
+from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
+from pyomo_isparse.plugins.transformations.separation import Separator
+from pyomo_isparse.plugins.transformations.snapshot import Snapshot
+from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program
+
+_AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
+
+
+class Subproblems:
+    """The source of a CutGenerator's cuts for a master that is the user's own.
+
+    That master may change freely between calls, so the cuts rest on none of its rows and bounds.
+    They rest only on which of its variables are integer, and on which are binary.
+    """
+
+    def __init__(self, variables: Iterable[Any], tol: float, rows: Any, settings: Settings) -> None:
+        if not (isinstance(tol, int | float) and tol >= 0):
+            raise OptionError(f"'tol' is {tol!r}; it must be a number that is zero or more.")
+        self._variables = list({id(v): v for v in _members(variables)}.values())
+        self._tolerance, self._rows, self._settings = float(tol), rows, settings
+        binary = np.array([v.is_integer() and _within_unit(v) for v in self._variables], bool)
+        self._first = Program(
+            cost=np.zeros(len(binary)),
+            lower=np.where(binary, 0.0, -np.inf),
+            upper=np.where(binary, 1.0, np.inf),
+            integer=np.array([v.is_integer() for v in self._variables], bool),
+            matrix=csr_array((0, len(binary))),
+            row_lower=np.zeros(0),
+            row_upper=np.zeros(0),
+        )
+        self._parts: list[_Subproblem] = []
+        self._estimates: list[Estimate] = []
+        self._master: Master | None = None
+
+    def models(self) -> list[Any]:
+        return [part.model for part in self._parts]
+
+    def add(self, model: Any, copies: Mapping[Any, Any], eta: Any) -> None:
+        if not isinstance(eta, VarData):
+            raise OptionError(f"'root_eta' is {eta}; it must be one variable of the master.")
+        name = f"subproblem of '{eta.name}'"
+        pairs = [(j, copies[v]) for j, v in enumerate(self._variables) if v in copies]
+        part = _Subproblem(name, model, pairs, self._variables, self._first)
+        if inexact_blocks(Problem(self._first, [part.block])):
+            raise ModelError(
+                f"The {name} has integer variables and depends on root variables that are not "
+                "binary, so no cuts can describe it. Write it into the master instead."
+            )
+        self._parts.append(part)
+        self._estimates.append(Estimate(eta, offset=part.offset))
+
+    def separate(self) -> list[Any]:
+        master = self._checked_master()
+        rows = master.separate(self._tolerance)
+        if self._parts and not rows and master.fractional() is None:
+            self._load(master)  # users of Pyomo's class read the subproblems after their loop
+        return rows
+
+    def load_recourse(self) -> None:
+        self._load(self._checked_master())
+
+    def _load(self, master: Master) -> None:
+        solution = master.solution()
+        for part, values in zip(self._parts, solution.recourse, strict=True):
+            part.load(solution.first, values)
+
+    def _checked_master(self) -> Master:
+        for part in self._parts:
+            if change := part.staleness():
+                raise ModelError(
+                    f"In the {part.block.name}, {change} since it was added. {_AFRESH}"
+                )
+        for j in np.flatnonzero(self._first.binary):
+            if not _within_unit(variable := self._variables[j]):
+                raise ModelError(
+                    f"The root variable '{variable.name}' is no longer binary. {_AFRESH}"
+                )
+        if self._master is None or len(self._master.estimates) < len(self._parts):
+            written = [] if self._master is None else self._master.written
+            problem = Problem(self._first, [part.block for part in self._parts])
+            separator = Separator(problem, self._settings)
+            self._master = Master(separator, self._variables, list(self._estimates), self._rows)
+            self._master.written = written
+        return self._master
+
+
+def _members(given: Any) -> Iterator[Any]:
+    for item in [given] if isinstance(given, Var | VarData) else given:
+        if not isinstance(item, Var | VarData):
+            raise OptionError(f"'root_vars' holds {item!r}; it must list variables of the master.")
+        yield from item.values() if item.is_indexed() else [item]
+
+
+def _within_unit(variable: Any) -> bool:
+    lower, upper = variable.bounds
+    return lower is not None and upper is not None and lower >= 0 and upper <= 1
+
+
+@contextmanager
+def _freed(variables: Iterable[Any]) -> Iterator[None]:
+    fixed = [variable for variable in variables if variable.fixed]
+    for variable in fixed:
+        variable.unfix()
+    try:
+        yield
+    finally:
+        for variable in fixed:
+            variable.fixed = True
+
+
+class _Subproblem:
+    """A model as one block. `pairs` holds first-stage positions, each with its copy."""
+
+    def __init__(
+        self, name: str, model: Any, pairs: list[tuple[int, Any]], roots: list[Any], first: Program
+    ) -> None:
+        self.model, self._pairs = model, pairs
+        objective = Outline(model).objective()
+        if objective.sense != minimize:
+            raise ModelError(
+                f"The {name} is maximised. Minimise the negative of '{objective.name}'."
+            )
+        positions = {id(v): j for j, v in enumerate(roots)} | {id(copy): j for j, copy in pairs}
+        with _freed([*roots, *(copy for _, copy in pairs)]):
+            terms = generate_standard_repn(objective.expr, quadratic=True)
+            if terms.nonlinear_expr is not None:
+                raise ModelError(
+                    f"The objective '{objective.name}' of the {name} is neither linear nor "
+                    "quadratic. Linearise it."
+                )
+            costly = [*terms.linear_vars, *(v for pair in terms.quadratic_vars for v in pair)]
+            whole, variables = read_constraints(model, [*costly, *(copy for _, copy in pairs)])
+            self._snapshot = Snapshot(model, exempt=positions)
+        for item in self._snapshot.outside:
+            if item.is_variable_type() and not item.fixed:
+                raise ModelError(
+                    f"The {name} uses the variable '{item.name}' of another model. "
+                    "List it in root_vars, or fix it."
+                )
+        self.offset = float(terms.constant)
+        cost, hessian = _costs(name, terms, variables)
+        stage = np.array([positions.get(id(v), -1) for v in variables], dtype=np.int64)
+        # The bounds of a root variable that is used without a copy are the master's business.
+        own = np.array([v.model() is model.model() for v in variables], dtype=bool)
+        lower, upper = np.where(own, whole.lower, -np.inf), np.where(own, whole.upper, np.inf)
+        whole = Program(
+            cost,
+            lower,
+            upper,
+            whole.integer,
+            whole.matrix,
+            whole.row_lower,
+            whole.row_upper,
+            hessian,
+        )
+        self.block = _as_block(name, whole, stage, first)
+        self._variables = [v for v, j in zip(variables, stage, strict=True) if j < 0]
+
+    def __deepcopy__(self, memo: Any) -> _Subproblem:
+        return self  # a clone of the master leaves models outside it shared
+
+    def staleness(self) -> str | None:
+        copies = [copy for _, copy in self._pairs]
+        with _freed(copies):
+            return self._snapshot.loosening() or self._snapshot.block_change(
+                self._variables + copies
+            )
+
+    def load(self, point: Floats, values: Floats) -> None:
+        own = zip(self._variables, self.block.program.rounded(values).tolist(), strict=False)
+        for variable, value in [*own, *((copy, float(point[j])) for j, copy in self._pairs)]:
+            variable.set_value(value, skip_validation=True)
+
+
+def _costs(name: str, terms: Any, variables: list[Any]) -> tuple[Floats, csr_array | None]:
+    columns = {id(variable): j for j, variable in enumerate(variables)}
+    cost = np.zeros(len(variables))
+    cost[[columns[id(v)] for v in terms.linear_vars]] = terms.linear_coefs
+    if not np.isfinite([terms.constant, *terms.linear_coefs, *terms.quadratic_coefs]).all():
+        raise ModelError(f"The objective of the {name} has a cost that is not a finite number.")
+    if not terms.quadratic_vars:
+        return cost, None
+    left, right = np.array([[columns[id(v)] for v in pair] for pair in terms.quadratic_vars]).T
+    half = coo_array((np.array(terms.quadratic_coefs, float), (left, right)), (len(cost),) * 2)
+    hessian, involved = csr_array(half + half.T), np.union1d(left, right)
+    curvatures = np.linalg.eigvalsh(hessian[involved][:, involved].toarray())
+    if curvatures[0] < -1e-10 * abs(curvatures[-1]):
+        raise ModelError(f"The objective of the {name} is not convex. Linearise it.")
+    return cost, hessian
+
+
+def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
+    """`whole`, with its columns that have a position in `stage` moved to the first stage.
+
+    Such a column also stays, tied by a row, if it has a cost or tighter bounds than that stage.
+    """
+    own, copies = np.flatnonzero(stage < 0), np.flatnonzero(stage >= 0)
+    copies = copies[np.argsort(stage[copies])]
+    linking, slots = np.unique(stage[copies], return_inverse=True)
+    stays = (whole.lower[copies] > first.lower[stage[copies]]) | (whole.cost[copies] != 0)
+    stays |= whole.upper[copies] < first.upper[stage[copies]]
+    if whole.hessian is not None:
+        if whole.integer[own].any():
+            raise ModelError(
+                f"The {name} has integer variables and a quadratic cost. Linearise it."
+            )
+        stays |= np.diff(whole.hessian.indptr)[copies] > 0
+    columns, ties = np.concatenate([own, copies[stays]]), np.zeros(np.count_nonzero(stays))
+    placed = csr_array(eye(len(linking), format="csr")[slots])
+    rows = hstack([whole.matrix[:, own], csr_array((whole.matrix.shape[0], len(ties)))])
+    matrix = vstack([rows, eye(len(ties), len(columns), len(own))], format="csr")
+    technology = vstack([whole.matrix[:, copies] @ placed, -placed[np.flatnonzero(stays)]])
+    program = Program(
+        cost=whole.cost[columns],
+        lower=whole.lower[columns],
+        upper=whole.upper[columns],
+        integer=whole.integer[columns] & (stage[columns] < 0),
+        matrix=csr_array(matrix),
+        row_lower=np.append(whole.row_lower, ties),
+        row_upper=np.append(whole.row_upper, ties),
+        hessian=None if whole.hessian is None else whole.hessian[columns][:, columns],
+    )
+    return Block(name, linking, program, csr_array(technology).sorted_indices())

@@ -1,0 +1,1 @@
+"""Stochastic models that are given scenario by scenario."""
