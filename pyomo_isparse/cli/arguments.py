@@ -75,7 +75,7 @@ def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
         "file",
         type=Path,
         metavar="FILE",
-        help="A Python file that defines a model, an MPS or LP file, or any SMPS file.",
+        help="A Python file that defines a model, an MPS or LP file, or any SMPS file or folder.",
     )
     command.add_argument(
         "--model", metavar="NAME", help="The variable or function of a Python file to use."

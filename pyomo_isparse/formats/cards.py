@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from pyomo_isparse.errors import FormatError
-from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED, read_text
+from pyomo_isparse.formats.origin import writer_of
+from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED
 
 #: A bound or right-hand side of this magnitude is absent.
 INFINITY = 1e20
@@ -17,8 +19,11 @@ INFINITY = 1e20
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.I | re.ASCII)
 _FIXED = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) *")
 _FIXED_WIDTH = 61
+_PADDED = re.compile(r" (..) +(.+)")
 
 T = TypeVar("T")
+
+logger = logging.getLogger("pyomo_isparse")
 
 
 class CardError(FormatError):
@@ -28,7 +33,7 @@ class CardError(FormatError):
 
 
 class Card(NamedTuple):
-    """A line that is not blank or a comment. `keyword` is set if it opens a section."""
+    """A line that is not blank or a comment. `keyword` is set if it opens a section or LP row."""
 
     path: Path
     line: int
@@ -36,12 +41,16 @@ class Card(NamedTuple):
     keyword: str | None = None
 
     def error(self, message: str) -> CardError:
-        error = CardError(f"{self.path}, line {self.line}: {message}")
+        error = CardError(f"{self.path}, line {self.line}: {message.rstrip()}")
         error.line = self.line
         return error
 
-    def malformed(self, expected: str) -> CardError:
-        return self.error(f"expected {expected}, but found {quoted(' '.join(self.fields))}.")
+    def malformed(self, expected: str, hint: str = "") -> CardError:
+        found = quoted(" ".join(self.fields))
+        return self.error(f"expected {expected}, but found {found}. {hint}")
+
+    def warn(self, message: str) -> None:
+        logger.warning("%s", self.error(message))
 
     def limit(self, word: str) -> float:
         """`word` as a number that may be infinite."""
@@ -80,23 +89,36 @@ def quoted(text: str) -> str:
 
 
 def parse(
-    path: Path, title: str, keywords: Collection[str], parser: Callable[[Iterator[Card]], T]
+    path: Path,
+    text: str,
+    title: str,
+    keywords: Collection[str],
+    parser: Callable[[Iterator[Card]], T],
 ) -> T:
-    """Run `parser` on the file's cards, ENDATA excluded.
+    """Run `parser` on the cards of the file's text, ENDATA excluded.
 
-    Fields are split at white space. If that fails they are split at the fixed columns, in which
-    names may hold spaces, and the attempt that got further has the say.
+    Fields are split at white space. If that fails they are split in the ways that let names hold
+    spaces, and the attempt that got furthest has the say.
     """
-    lines = read_text(path).rstrip().split("\n")
-    try:
-        return parser(_cards(path, lines, title, keywords, str.split))
-    except CardError as free:
-        if all(_split_fixed(text) == text.split() for text in lines[: free.line]):
-            raise
+    lines = text.rstrip().split("\n")
+    splits: list[Callable[[str], list[str]]] = [str.split, _split_fixed]
+    if writer_of(text) in ("SCIP", "CPLEX"):
+        splits.append(_split_padded)
+    faults: list[CardError] = []
+    for split in splits:
+        if faults and all(split(line) == line.split() for line in lines[: faults[0].line]):
+            continue
         try:
-            return parser(_cards(path, lines, title, keywords, _split_fixed))
-        except CardError as fixed:
-            raise (fixed if fixed.line > free.line else free) from None
+            return parser(_cards(path, lines, title, keywords, split))
+        except CardError as fault:
+            faults.append(fault)
+    raise max(faults, key=lambda fault: fault.line)
+
+
+def _split_padded(text: str) -> list[str]:
+    """SCIP and CPLEX widen the fixed columns for long names, and keep two spaces between them."""
+    match = _PADDED.fullmatch(text.rstrip())
+    return [*match[1].split(), *re.split("  +", match[2])] if match else text.split()
 
 
 def _split_fixed(text: str) -> list[str]:
@@ -114,6 +136,8 @@ def _cards(
     split: Callable[[str], list[str]],
 ) -> Iterator[Card]:
     started = ended = False
+    # PuLP puts OBJSENSE before the title.
+    before_title = True
     for line, text in enumerate(lines, 1):
         fields = split(text)
         if "$" in fields:
@@ -123,9 +147,9 @@ def _cards(
         word = fields[0].upper()
         if ended:
             raise Card(path, line, fields).malformed("nothing but comments after ENDATA")
-        if word == "ENDATA" and len(fields) == 1:
+        if word == "ENDATA" and len(fields) <= (1 if text[0].isspace() else 2):
             ended = True
-        elif not started and word in (title, "NAME"):
+        elif before_title and word in (title, "NAME"):
             yield Card(path, line, fields, title)
         elif UNDECODED in text and any(UNDECODED in field for field in fields):
             raise Card(path, line, fields).error(NOT_UTF8)
@@ -134,6 +158,7 @@ def _cards(
         else:
             yield Card(path, line, fields)
         started = True
+        before_title &= word == "OBJSENSE" or word.startswith(("MIN", "MAX"))
     if not ended:
         fault = "ends without ENDATA; it may be cut off" if started else "is empty"
         raise Card(path, len(lines), []).error(f"the file {fault}.")

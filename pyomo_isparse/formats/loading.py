@@ -12,10 +12,10 @@ from pyomo_isparse.formats.lp import read_lp
 from pyomo_isparse.formats.mps import read_mps
 from pyomo_isparse.formats.script import read_script
 from pyomo_isparse.formats.smps import read_smps
-from pyomo_isparse.formats.smps.locating import SUFFIXES, is_smps
+from pyomo_isparse.formats.smps.locating import LIST_SUFFIX, SUFFIXES, is_smps
 from pyomo_isparse.formats.text import split_name
 
-MODEL_SUFFIXES = {".py", ".lp", ".qps"}.union(*SUFFIXES.values())
+MODEL_SUFFIXES = {".py", ".lp", ".qps", LIST_SUFFIX}.union(*SUFFIXES.values())
 
 
 def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
@@ -34,8 +34,8 @@ def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
     if suffix == ".lp":
         return build_model(read_lp(path))
     raise FormatError(
-        f"{path}: unknown kind of file. Its name must end in .py, or in .mps, .lp, .cor, .tim or "
-        ".sto, with or without .gz."
+        f"{path}: unknown kind of file. Its name must end in .py, or in .mps, .lp, .cor, .tim, "
+        ".sto or .smps, with or without .gz, .bz2 or .xz."
     )
 
 

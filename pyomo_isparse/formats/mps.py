@@ -7,6 +7,7 @@ and keeps no row types, which a random right-hand side needs. The tests compare 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,9 @@ from typing import Any
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import Card, is_number, parse, quoted
 from pyomo_isparse.formats.listing import Column, Listing, Row
-from pyomo_isparse.formats.text import split_name
+from pyomo_isparse.formats.origin import writer_of
+from pyomo_isparse.formats.refusals import refusal
+from pyomo_isparse.formats.text import read_text, split_name
 
 _SECTIONS = (
     *("OBJSENSE", "OBJNAME", "ROWS", "LAZYCONS", "COLUMNS"),
@@ -26,14 +29,19 @@ _REFUSED = {
     "SETS": "SOS constraints",
     "INDICATORS": "indicator constraints",
     "QCMATRIX": "quadratic constraints",
-    "QSECTION": "quadratic terms outside QUADOBJ and QMATRIX",
+    "QSECTION": "QSECTION sections",
     "CSECTION": "conic constraints",
     "GENCONS": "general constraints",
     "PWLOBJ": "piecewise-linear objectives",
     "USERCUTS": "user cuts",
+    "MODELCUTS": "user cuts",
+    "SCENARIOS": "scenarios within a model",
 }
 _SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 _SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
+#: PuLP's only mark of the sense, unless it is asked for OBJSENSE.
+_SENSE_COMMENT = re.compile(r"^\s*\*\s*SENSE\s*:\s*(MIN|MAX)", re.I | re.M)
+_SPACES = "A name can hold spaces only if the file keeps to the fixed columns."
 
 #: The sides that a bound with a value sets.
 VALUED_BOUNDS = {
@@ -63,13 +71,15 @@ class Mps:
 
 
 def read_mps(path: Path) -> Mps:
-    return parse(path, "NAME", {*_SECTIONS, *_REFUSED}, lambda cards: _Parser(path).run(cards))
+    text = read_text(path)
+    keywords = {*_SECTIONS, *_REFUSED}
+    return parse(path, text, "NAME", keywords, lambda cards: _Parser(path, text).run(cards))
 
 
 def pairs(card: Card, words: list[str]) -> Iterator[tuple[str, str]]:
     """The one or two (row, value) pairs that end a card."""
     if len(words) not in (2, 4):
-        raise card.malformed("a name and one or two pairs of a row and a value")
+        raise card.malformed("a name and one or two pairs of a row and a value", _SPACES)
     return zip(words[::2], words[1::2], strict=True)
 
 
@@ -85,11 +95,17 @@ def check_bound(card: Card, side: str, value: float) -> None:
 
 
 class _Parser:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.writer = path, writer_of(text)
         self.listing = Listing(split_name(path)[0])
         self.mps = Mps(self.listing)
+        comment = _SENSE_COMMENT.search(text)
+        self.maximise = _SENSES[comment[1].upper()] if comment else None
+        #: PuLP names a column that has no entry only in BOUNDS.
+        self.bounds_declare = comment is not None
         self.section = ""
+        self.titles: dict[str, str] = {}
+        self.freed: list[tuple[Card, str]] = []
         self.objective: Card | None = None
         self.integer = False
         self.given: dict[tuple[Any, ...], float] = {}
@@ -110,15 +126,16 @@ class _Parser:
         }
         for card in cards:
             if card.keyword in _REFUSED:
-                raise _refusal(card, _REFUSED[card.keyword])
+                raise refusal(card, _REFUSED[card.keyword])
             if card.keyword == "NAME":
                 self.listing.name = " ".join(card.fields[1:]) or self.listing.name
             elif card.keyword:
+                rest = card._replace(fields=card.fields[1:])
+                if rest.fields and card.keyword.startswith("OBJ"):
+                    handlers[card.keyword](rest)
+                elif rest.fields:
+                    self._title(card, card.keyword)
                 self.section = card.keyword
-                if card.keyword.startswith("OBJ") and card.fields[1:]:
-                    handlers[self.section](card._replace(fields=card.fields[1:]))
-                elif card.fields[1:]:
-                    raise card.malformed(f"{card.keyword} alone on its line")
             elif self.section:
                 handlers[self.section](card)
             else:
@@ -127,23 +144,38 @@ class _Parser:
             raise FormatError(f"{self.path}: it has no columns.")
         self._choose_objective()
         self._settle_bounds()
+        self._settle_sense()
+        self.mps.vectors = self.titles | self.mps.vectors
         return self.mps
+
+    def _title(self, card: Card, section: str) -> None:
+        """A header may repeat the name of its vector or model, but must not hide a broken entry."""
+        _, title, *more = card.fields
+        known = title in self.mps.rows or title in self.mps.columns
+        level = section == "LAZYCONS" and title.isdigit()
+        if more or (not level and (known or is_number(title) or section == self.section)):
+            raise card.malformed(f"{section} alone on its line, or a whole entry")
+        if section in ("RHS", "RANGES", "BOUNDS"):
+            self.titles[section] = title
 
     def _sense(self, card: Card) -> None:
         word = " ".join(card.fields).upper()
         if word not in _SENSES:
             raise card.malformed("MIN or MAX")
-        self.listing.maximise = _SENSES[word]
+        self.maximise = _SENSES[word]
 
     def _objective_name(self, card: Card) -> None:
         self.objective = card
 
     def _row(self, card: Card) -> None:
+        weights = card.fields[2:]
+        if card.fields[0].upper() == "N" and len(weights) == 4 and all(map(is_number, weights)):
+            raise refusal(card, "several objectives")
         if len(card.fields) != 2 or card.fields[0].upper() not in ("N", "L", "G", "E"):
-            raise card.malformed("N, L, G or E and the name of a row")
+            raise card.malformed("N, L, G or E and the name of a row", _SPACES if weights else "")
         kind, name = card.fields
         if name in self.mps.rows:
-            raise card.error(f"there are two rows named {quoted(name)}.")
+            raise card.error(f"there are two rows named {quoted(name)}. Rename one of them.")
         self.mps.rows[name] = len(self.listing.rows)
         self.listing.rows.append(Row(name, kind.upper()))
 
@@ -160,14 +192,19 @@ class _Parser:
             raise card.error(f"column {quoted(name)} is both inside and outside integer markers.")
         for row, word in pairs(card, words):
             entries = self.listing.rows[card.look_up(row, self.mps.rows, "row")].entries
-            if column in entries:
-                raise card.error(f"column {quoted(name)} has two entries in row {quoted(row)}.")
-            entries[column] = card.number(word)
+            value = card.number(word)
+            # SCIP lists a zero for each quadratic term of a row.
+            if value and entries.get(column):
+                raise card.error(
+                    f"column {quoted(name)} has two entries in row {quoted(row)}. List their sum, "
+                    "or rename a column if two share the name."
+                )
+            entries[column] = value or entries.get(column, value)
 
     def _marker(self, card: Card) -> None:
         word = card.fields[-1].strip("'\"").upper()
         if word.startswith("SOS"):
-            raise _refusal(card, "SOS constraints")
+            raise refusal(card, "SOS constraints")
         if word != ("INTEND" if self.integer else "INTORG"):
             raise card.malformed("the marker 'INTEND'" if self.integer else "the marker 'INTORG'")
         self.integer = not self.integer
@@ -188,7 +225,7 @@ class _Parser:
     def _bound(self, card: Card) -> None:
         kind, words = card.fields[0].upper(), card.fields[1:]
         if kind in ("SC", "SI"):
-            raise _refusal(card, "semicontinuous variables")
+            raise refusal(card, "semicontinuous variables", " ".join(words[1:2]))
         if kind in VALUED_BOUNDS and len(words) in (2, 3):
             sides = dict.fromkeys(VALUED_BOUNDS[kind], card.limit(words.pop()))
         elif kind in _PLAIN_BOUNDS and 1 <= len(words) <= 3:
@@ -198,9 +235,14 @@ class _Parser:
                 words = words[:-1] or words
         else:
             raise card.malformed("a bound such as 'UP BND x 4'")
+        if self.bounds_declare and words[-1] not in self.mps.columns and len(words) == 2:
+            self.mps.columns[words[-1]] = len(self.listing.columns)
+            self.listing.columns.append(Column(words[-1]))
         column = card.look_up(words[-1], self.mps.columns, "column")
         self._vector(card, " ".join(words[:-1]))
         self.listing.columns[column].integer |= kind in ("LI", "UI", "BV")
+        if kind == "FR" and self.listing.columns[column].upper < math.inf:
+            self.freed.append((card, words[-1]))
         for side, value in sides.items():
             check_bound(card, side, value)
             self._once(card, (kind, column, side), value)
@@ -258,7 +300,21 @@ class _Parser:
                 )
             if column.integer and (number, "upper") not in self.bounded:
                 column.upper = 1.0
+        for card, name in self.freed:
+            card.warn(
+                f"FR lifts the upper bound that an earlier line gave column {quoted(name)}, "
+                "though some solvers keep it. Write MI to keep it."
+            )
 
-
-def _refusal(card: Card, what: str) -> FormatError:
-    return card.error(f"{what} are not supported. Restate them with linear rows and binaries.")
+    def _settle_sense(self) -> None:
+        self.listing.maximise = bool(self.maximise)
+        if self.writer != "GLPK":
+            return
+        # GLPK lists the constant itself, where all others list its negative.
+        objective = self.listing.rows[self.listing.objective]
+        objective.rhs = 0.0 - objective.rhs
+        if self.maximise is None:
+            Card(self.path, 1, []).warn(
+                "GLPK writes no sense to an MPS file, so the objective is minimised. To settle "
+                "it, add the line 'OBJSENSE MAX' or 'OBJSENSE MIN' before ROWS."
+            )

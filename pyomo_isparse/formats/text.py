@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
+import lzma
+import re
 import zlib
 from pathlib import Path
 
@@ -20,36 +23,52 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = (
+    ("gzip", re.compile(rb"\x1f\x8b"), gzip.decompress),
+    ("bzip2", re.compile(rb"BZh[1-9]"), bz2.decompress),
+    ("xz", re.compile(rb"\xfd7zXZ"), lzma.decompress),
+)
+#: CPLEX opens its files with this, even if it then passes UTF-8 names through.
+_LATIN_1 = re.compile(rb"[\\*] ?ENCODING=ISO-8859-1\s")
+
+
+def is_packed(path: Path) -> bool:
+    return path.suffix.lower() in (".gz", ".bz2", ".xz")
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """The stem and the lower-case suffix, looking through '.gz'."""
-    inner = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    """The stem and the lower-case suffix, looking through '.gz' and its like."""
+    inner = path.with_suffix("") if is_packed(path) else path
     return inner.stem, inner.suffix.lower()
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if it is gzip data, whatever its name."""
+    """The file's content, unpacked if it is compressed, whatever its name."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise FormatError(f"{path}: cannot be read ({error.strerror}).") from None
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise FormatError(f"{path}: the gzip data is damaged or cut off ({error}).") from None
+    for name, mark, unpack in _ARCHIVES:
+        if mark.match(data):
+            try:
+                return unpack(data)
+            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+                fault = f"the {name} data is damaged or cut off ({error})"
+                raise FormatError(f"{path}: {fault}.") from None
+    return data
 
 
 def read_text(path: Path) -> str:
     """The file's text, with every line ending in a line feed and bad bytes as `UNDECODED`."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x00\x1a")
+    text = data.decode(encoding, errors="replace")
+    if UNDECODED in text and _LATIN_1.match(data):
+        text = data.decode("latin-1")
+    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise FormatError(
             f"{path}: this is not a text file, or it is damaged. Save it as UTF-8 or ASCII, "
-            "compressed with gzip or not at all."
+            "compressed with gzip, bzip2 or xz or not at all."
         )
     return text.replace("\r\n", "\n").replace("\r", "\n")

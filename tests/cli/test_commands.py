@@ -80,6 +80,13 @@ def test_lp_and_mps_files(folder):
     assert (answer["objective"], answer["variables"]["idle"]) == (pytest.approx(14), 2)
 
 
+@pytest.mark.parametrize("given", ["depots-2.sto", "depots.cor", "list.smps", "."])
+def test_smps_files_with_different_stems(folder, given):
+    (folder / "depots.sto").rename(folder / "depots-2.sto")
+    (folder / "list.smps").write_text("depots.cor\ndepots.tim\ndepots-2.sto\n")
+    assert solve(given)[1]["objective"] == pytest.approx(samples.OPTIMUM)
+
+
 def test_exit_codes_tell_the_outcomes_apart(folder):
     (folder / "endless.lp").write_text("max\n x + y\nst\n x - y <= 1\nend\n")
     samples.write_smps(folder, stoch=changed(STOCH, "demand    7", "demand 70"))

@@ -122,6 +122,42 @@ def test_sense(load, section):
     assert load(changed(CORE, "ROWS", f"{section}\nROWS")).objective.sense == pyo.maximize
 
 
+@pytest.mark.parametrize(
+    ("opening", "sense"),
+    [
+        ("*SENSE:Maximize", pyo.maximize),
+        ("*SENSE:Minimize", pyo.minimize),
+        ("OBJSENSE\n MAX", pyo.maximize),
+        ("*SENSE:Maximize\nOBJSENSE MIN", pyo.minimize),
+    ],
+)
+def test_the_sense_as_pulp_marks_it(load, opening, sense):
+    assert load(f"{opening}\n{CORE}").objective.sense == sense
+
+
+def test_pulp_bounds_a_column_that_has_no_entry(load):
+    text = changed(CORE, "ENDATA", " UP BND idle 3\nENDATA")
+    assert load(f"*SENSE:Minimize\n{text}").x["idle"].bounds == (0, 3)
+
+
+def test_glpk_has_its_own_sign_for_the_constant_and_no_sense(load, caplog):
+    text = f"* Problem:\n* Class:      MIP\n* Rows:       4\n{CORE}"
+    assert load(changed(text, "ROWS", "OBJSENSE MAX\nROWS")).objective.sense == pyo.maximize
+    assert not caplog.text
+    assert content(load(text))["objective"][1][1] == -10
+    assert "GLPK writes no sense" in caplog.text
+
+
+@pytest.mark.parametrize("header", ["ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"])
+def test_a_header_may_repeat_a_name(load, header):
+    assert content(load(changed(CORE, header, f"{header}     RIGHT"))) == content(load(CORE))
+
+
+def test_lifting_an_upper_bound_is_pointed_out(load, caplog):
+    assert load(changed(CORE, "ENDATA", " FR BND buy\nENDATA")).x["buy"].bounds == (None, None)
+    assert "line 25: FR lifts the upper bound" in caplog.text
+
+
 def test_the_objective_is_the_first_free_row_unless_another_is_named(load):
     text = changed(CORE, " L  link", " N  link")
     assert "link" not in load(text).rows
@@ -172,6 +208,8 @@ def test_empty_rows_and_idle_columns_can_make_it_infeasible(load, changes, solve
         ("'INTEND'", "'INTORG'", 14, "INTEND"),
         ("'INTORG'", "'SOSORG'", 9, "SOS"),
         ("B         cost", "C cost", 20, "second vector"),
+        ("B         cost      -10", "RHS cost", 20, "whole entry"),
+        (" E  mix", " E  a long name", 7, "fixed columns"),
         ("cost      -10", "demand 3", 20, "earlier line"),
         ("demand    2", "demand inf", 19, "cannot have"),
         ("BND       buy", "BND bye", 24, "unknown column"),

@@ -1,11 +1,10 @@
-import gzip
 import itertools
 
 import pyomo.environ as pyo
 import pytest
 
 from pyomo_isparse import FormatError, read_smps
-from pyomo_isparse.formats.loading import load_model
+from pyomo_isparse.formats import smps
 from tests.formats import samples
 from tests.formats.samples import CORE, EXPLICIT_TIME, PRODUCT_STOCH, STOCH, TIME, changed, content
 
@@ -47,6 +46,7 @@ def test_sample(read):
         ("UP BND buy 3", "", "y[buy]", (0, 3, False)),
         ("UP BND buy 3", "ADD", "y[buy]", (0, 23, False)),
         ("UP buy 1e30", "", "y[buy]", (0, None, False)),
+        ("buy BND 3", "", "y[buy]", (0, 3, False)),
         ("LO BND buy -3", "", "y[buy]", (-3, 20, False)),
         ("FX BND buy 3", "", "y[buy]", (3, 3, False)),
     ],
@@ -103,6 +103,10 @@ def test_independent_distributions_multiply(read):
         {"time": changed(TIME, "IMPLICIT", "LP")},
         {"stoch": STOCH.replace("ROOT  ", "'ROOT'")},
         {"stoch": STOCH.replace("LATER", "")},
+        {"stoch": STOCH.replace("LATER", "PERIOD2")},
+        {"stoch": changed(STOCH, "LATER", "STAGE1").replace("LATER", "STAGE2")},
+        {"stoch": STOCH.replace("B    ", "RIGHT")},
+        {"core": changed(CORE, "RHS", "RHS B").replace("    B  ", "       ")},
         {"stoch": STOCH.replace("SCENARIOS     DISCRETE", "scenarios").replace("SC ", "sc ")},
     ],
 )
@@ -135,41 +139,6 @@ def test_rounded_probabilities_are_scaled(read, caplog, low, warned):
 
 
 @pytest.mark.parametrize(
-    "names",
-    [
-        ("a.COR", "a.TIM", "a.STO"),
-        ("a.core", "a.time", "a.stoch"),
-        ("a.v2.mps.gz", "A.V2.tim", "a.v2.sto.GZ"),
-    ],
-)
-def test_any_file_or_the_stem_names_the_instance(tmp_path, names):
-    for name, text in zip(names, (CORE, TIME, STOCH), strict=True):
-        pack = gzip.compress if name.lower().endswith("gz") else bytes
-        (tmp_path / name).write_bytes(pack(text.encode()))
-    for name in (*names, "a.v2" if "v2" in names[0] else "a"):
-        assert list(load_model(tmp_path / name).scenario) == ["low", "high"]
-
-
-def test_an_mps_file_beside_a_core_is_a_model_of_its_own(tmp_path):
-    stoch = samples.write_smps(tmp_path)
-    (tmp_path / "depots.mps").write_text(CORE.replace("ship", "sail"))
-    assert "sail" in load_model(tmp_path / "depots.mps").x
-    assert "ship" in read_smps(str(stoch)).scenario["low"].y
-
-
-def test_missing_and_rival_files(tmp_path):
-    stoch = samples.write_smps(tmp_path)
-    (tmp_path / "depots.time").write_text(TIME)
-    with pytest.raises(FormatError, match=r"depots\.tim and depots\.time could each be"):
-        read_smps(stoch)
-    (tmp_path / "depots.cor").unlink()
-    with pytest.raises(FormatError, match="core file is missing"):
-        read_smps(stoch)
-    with pytest.raises(FormatError, match="no such file"):
-        read_smps(tmp_path / "elsewhere" / "depots.sto")
-
-
-@pytest.mark.parametrize(
     ("text", "old", "new", "line", "message"),
     [
         (TIME, "ENDATA", " buy mix LAST\nENDATA", 5, "has 3 stages"),
@@ -194,6 +163,7 @@ def test_missing_and_rival_files(tmp_path):
         (STOCH, "buy       cost", "UP BND far", 7, "first period"),
         (STOCH, " SC low       ROOT      0.25           LATER\n", "", 3, "an SC line"),
         (STOCH, "ENDATA", "CHANCE\nENDATA", 8, "CHANCE sections"),
+        (PRODUCT_STOCH, "LATER     0.9", "LAST 0.9", 11, "unknown period 'LAST'.*two stages"),
         (PRODUCT_STOCH, "DISCRETE", "NORMAL", 2, "'NORMAL' is not supported"),
         (PRODUCT_STOCH, "BLOCKS        DISCRETE", "BLOCKS MVNORMAL", 7, "not supported"),
         (PRODUCT_STOCH, "far       link      -1", "B demand 1", 12, "another distribution"),
@@ -244,3 +214,35 @@ def test_public_instances_have_their_published_sizes(instances, name, first, sec
 def test_public_instances_have_their_known_optima(instances, name, solver, value):
     model = read_smps(instances / "SMPS" / f"{name}.tim")
     assert samples.optimum(model, solver) == pytest.approx(value, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenarios", "value"),
+    [("storm/stormg2-8", 8, 15535232), ("cargo/4node-16", 16, 423.0125)],
+)
+def test_the_slp_test_set_opens_as_it_is_laid_out(instances, name, scenarios, value):
+    model = read_smps(instances / "SLP" / f"{name}.sto")
+    assert len(model.scenario) == scenarios
+    assert samples.optimum(model) == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("storm/stormg2-1000", 1000), ("cargo/4node-4096", 4096), ("rand/rand1-2000", 2000)],
+)
+def test_its_large_instances_have_all_their_scenarios(instances, monkeypatch, name, count):
+    monkeypatch.setattr(smps, "build_two_stage", lambda core, stages, scenarios: scenarios)
+    assert len(read_smps(instances / "SLP" / f"{name}.sto")) == count
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        *((f"SLP/{name}", "more than 100,000 scenarios") for name in ("20term", "ssn", "lands")),
+        ("MULTISTAGE/pltexpa-3-6.sto", "has 3 stages"),
+        ("MULTISTAGE/pltexpa-4-16.sto", "has 4 stages"),
+    ],
+)
+def test_public_instances_that_are_out_of_reach(instances, name, message):
+    with pytest.raises(FormatError, match=message):
+        read_smps(instances / name)

@@ -1,6 +1,8 @@
 """However a file is saved, each reader finds the same model in it."""
 
+import bz2
 import gzip
+import lzma
 import re
 
 import pytest
@@ -26,6 +28,8 @@ SAVED = {
     "no last line end": lambda text: text.rstrip().encode(),
     "dos end mark": lambda text: text.encode() + b"\x1a",
     "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
 }
 FILES = {
     "smps": {"a.cor": CORE, "a.tim": TIME, "a.sto": STOCH},
@@ -51,6 +55,8 @@ def test_the_way_of_saving_does_not_matter(tmp_path, kind, way):
     ("save", "message"),
     [
         (lambda text: gzip.compress(text.encode())[:-20], "gzip data is damaged"),
+        (lambda text: bz2.compress(text.encode())[:-20], "bzip2 data is damaged"),
+        (lambda text: lzma.compress(text.encode())[:-20], "xz data is damaged"),
         (lambda text: text.encode("utf-16-le"), "not a text file"),
         (lambda text: b"", "empty|no variables"),
     ],
@@ -67,6 +73,13 @@ def test_names_must_be_utf8(tmp_path, kind):
     assert "x[表]" in load(tmp_path, files, str.encode)
     with pytest.raises(FormatError, match=r"line (7|12): .*UTF-8"):
         load(tmp_path, files, lambda text: text.encode("cp932"))
+
+
+@pytest.mark.parametrize(("name", "text"), [("a.mps", "* {}\n" + CORE), ("a.lp", "\\{}\n" + LP)])
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8"])
+def test_cplex_declares_its_encoding(tmp_path, name, text, encoding):
+    text = re.sub("far|spare", "Köln", text.format("ENCODING=ISO-8859-1"))
+    assert "x[Köln]" in load(tmp_path, {name: text}, lambda text: text.encode(encoding))
 
 
 def test_missing_and_unknown_files(tmp_path):

@@ -15,7 +15,9 @@ from pyomo_isparse.formats.smps.stoch import read_scenarios
 
 
 def read_smps(path: str | os.PathLike[str]) -> pyo.ConcreteModel:
-    """Read a two-stage SMPS instance, given any one of its three files or their common stem.
+    """Read a two-stage SMPS instance.
+
+    `path` is one of its three files, a stem, a folder with one instance, or a .smps list of files.
 
     The model has the first stage in `x` and `rows`, and a block `scenario[name]` with `y`, `rows`,
     `cost` and `probability` for each scenario. The indices are the names in the files.

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from pyomo_isparse.formats.cards import Card, quoted
 from pyomo_isparse.formats.listing import Listing
 from pyomo_isparse.formats.mps import VALUED_BOUNDS, Mps, check_bound, check_rhs, pairs
+
+_RHS = re.compile(r"(RHS|RIGHT)\d*")
 
 
 class Place(NamedTuple):
@@ -79,7 +82,11 @@ def _places(card: Card, fields: list[str], core: Mps) -> Iterator[tuple[Place, s
     part = _part(card, fields[0], core)
     column = core.columns[fields[0]] if part == "entry" else None
     for row, word in listed:
-        yield Place(part, card.look_up(row, core.rows, "row"), column), word
+        if column is not None and row not in core.rows and row == core.vectors.get("BOUNDS"):
+            # mpi-sppy's spelling of an upper bound.
+            yield Place("upper", column=column), word
+        else:
+            yield Place(part, card.look_up(row, core.rows, "row"), column), word
 
 
 def _part(card: Card, name: str, core: Mps) -> str:
@@ -93,6 +100,9 @@ def _part(card: Card, name: str, core: Mps) -> str:
     word = name.upper()
     if word == "RANGES":
         return "range"
-    if word == "RHS" or (vectors["rhs"] is None and word.startswith(("RHS", "RIGHT"))):
+    # The core has at most one right-hand side, whatever the two files call it.
+    if word == (vectors["rhs"] or "").upper() or _RHS.fullmatch(word):
+        return "rhs"
+    if vectors["rhs"] is None and word.startswith(("RHS", "RIGHT")):
         return "rhs"
     raise card.unknown(name, [*core.columns, *core.vectors.values()], "column or right-hand side")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import Card, parse, quoted
 from pyomo_isparse.formats.mps import Mps
+from pyomo_isparse.formats.text import read_text
 
 
 class Stages(NamedTuple):
@@ -21,7 +22,7 @@ class Stages(NamedTuple):
 
 def read_stages(path: Path, core: Mps) -> Stages:
     sections = ("PERIODS", "ROWS", "COLUMNS")
-    return parse(path, "TIME", sections, lambda cards: _stages(path, cards, core))
+    return parse(path, read_text(path), "TIME", sections, lambda cards: _stages(path, cards, core))
 
 
 def _stages(path: Path, cards: Iterator[Card], core: Mps) -> Stages:

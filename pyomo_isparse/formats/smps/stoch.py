@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import logging
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from pyomo_isparse.formats.cards import Card, is_number, parse, quoted
 from pyomo_isparse.formats.mps import Mps
 from pyomo_isparse.formats.smps.places import Place, changes, is_bound, is_entry
 from pyomo_isparse.formats.smps.stages import Stages
+from pyomo_isparse.formats.text import read_text
 
 MAX_SCENARIOS = 100_000
 
@@ -23,8 +23,6 @@ _QUIET_ERROR, _GREATEST_ERROR = 1.001e-5, 1.001e-3
 _SECTIONS = ("SCENARIOS", "INDEP", "BLOCKS")
 _REFUSED = ("NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST", "PLINQUAD", "RISK")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
-
-logger = logging.getLogger("pyomo_isparse")
 
 
 class Scenario(NamedTuple):
@@ -46,7 +44,10 @@ class _Factor:
 
 def read_scenarios(path: Path, core: Mps, stages: Stages) -> list[Scenario]:
     keywords = (*_SECTIONS, *_REFUSED)
-    return parse(path, "STOCH", keywords, lambda cards: _Parser(core, stages).run(path, cards))
+    text = read_text(path)
+    return parse(
+        path, text, "STOCH", keywords, lambda cards: _Parser(core, stages).run(path, cards)
+    )
 
 
 class _Parser:
@@ -56,6 +57,8 @@ class _Parser:
         self.owners: dict[Place, tuple[_Factor, Card]] = {}
         self.named: dict[str, Scenario] = {}
         self.count = 1
+        #: The first line to name each period.
+        self.periods: dict[str, Card] = {}
         self.section = self.mode = ""
         #: The factor whose last outcome is being read, and the places that it has listed.
         self.current: _Factor | None = None
@@ -77,6 +80,7 @@ class _Parser:
                 self._record(card, card.fields)
         if not self.factors:
             raise FormatError(f"{path}: it has no SCENARIOS, INDEP or BLOCKS data.")
+        self._check_periods()
         for place, (factor, card) in self.owners.items():
             self._check_first_stage(place, factor, card)
         return _multiply([_normalised(factor) for factor in self.factors.values()])
@@ -147,9 +151,8 @@ class _Parser:
         period: list[str],
         inherited: dict[Place, float],
     ) -> None:
-        if period and period[0] not in self.stages.periods:
-            known = " and ".join(map(quoted, self.stages.periods))
-            raise card.error(f"unknown period {quoted(period[0])}. The TIME file has {known}.")
+        if period:
+            self.periods.setdefault(period[0], card)
         weight = card.number(probability)
         if not 0 <= weight <= 1 + _GREATEST_ERROR:
             raise card.error(f"the probability {probability} is not between 0 and 1.")
@@ -177,6 +180,21 @@ class _Parser:
                 raise card.error(f"{place.describe(self.core.listing)} is given two values.")
             self.current.outcomes[-1].values[place] = value
 
+    def _check_periods(self) -> None:
+        """The two files may name the periods differently, as long as there are just two."""
+        first, second = self.stages.periods
+        later = [name for name in self.periods if name != first]
+        if self.named and len(self.periods) == len(later) == 2 and second not in later:
+            # The first scenario may start in the first period, with the others branching from it.
+            later = later[1:]
+        for name in later:
+            # A stray number in this field is more likely a piece of the value or the probability.
+            if name != second and (later[1:] or (is_number(name) and name not in ("1", "2"))):
+                raise self.periods[name].error(
+                    f"unknown period {quoted(name)}. The TIME file has {quoted(first)} and "
+                    f"{quoted(second)}, and only two stages are supported. Write {quoted(second)}."
+                )
+
     def _check_first_stage(self, place: Place, factor: _Factor, card: Card) -> None:
         """First-stage rows and bounds may be restated, but must be the same in every scenario."""
         core = self.core.listing
@@ -200,7 +218,7 @@ def _normalised(factor: _Factor) -> list[Scenario]:
     if abs(total - 1) > _GREATEST_ERROR:
         raise factor.card.error(f"{fault} Look for a missing line, or write more digits.")
     if abs(total - 1) > _QUIET_ERROR:
-        logger.warning("%s", factor.card.error(f"{fault} They have been scaled."))
+        factor.card.warn(f"{fault} They have been scaled.")
     return [one._replace(probability=one.probability / total) for one in factor.outcomes]
 
 
