@@ -105,18 +105,8 @@ class Stream:
         found = Expression()
         if self.kind in (NUMBER, NAME, "["):
             self._term(found)
-        tokens, entries = self.tokens, found.entries
-        while tokens[self.at].kind == SIGN:
-            # Nearly all of a large file is terms of the form '+ 2 x', so they take a short cut.
-            match tokens[self.at : self.at + 4]:
-                case (_, sign), ("number", text), ("name", name), (after, _) if (
-                    after not in ("*", "^") and name[0] != "," and (size := float(text)) < INFINITY
-                ):
-                    column = self.column(name)
-                    entries[column] = entries.get(column, 0.0) + (size if sign == "+" else -size)
-                    self.at += 3
-                case _:
-                    self._term(found)
+        while self.kind == SIGN:
+            self._term(found)
         found.entries = {column: value for column, value in found.entries.items() if value}
         return found
 
