@@ -52,6 +52,10 @@ class Clock:
         if self.elapsed() >= self.limit:
             raise Stopped(Status.TIME_LIMIT)
 
+    def within(self, seconds: float) -> Clock:
+        """A clock that runs out after `seconds`, or with this one."""
+        return _Inner(self, seconds)
+
     @contextmanager
     def overtime(self) -> Iterator[None]:
         """Lift the limit, for the work that hands back what has been found."""
@@ -84,3 +88,17 @@ class Clock:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _Inner(Clock):
+    def __init__(self, outer: Clock, seconds: float) -> None:
+        super().__init__(seconds)
+        self._outer = outer
+
+    def remaining(self) -> float:
+        return math.inf if self.lifted else min(super().remaining(), self._outer.remaining())
+
+    def check(self) -> None:
+        if not self.lifted:
+            self._outer.check()
+        super().check()

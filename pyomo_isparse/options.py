@@ -12,6 +12,7 @@ from typing import Any
 
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.problem import MAX_SUPPORT
+from pyomo_isparse.tolerances import USUAL_GAP
 
 #: Other spellings that Pyomo users know.
 ALIASES = {"timelimit": "time_limit"}
@@ -134,7 +135,7 @@ class Options:
         None, _optional(_amount), "Seconds of wall-clock time, reading the model included."
     )
     rel_gap: float = _option(
-        1e-4, _amount, "Stop when the bound is within this share of the objective."
+        USUAL_GAP, _amount, "Stop when the bound is within this share of the objective."
     )
     abs_gap: float = _option(
         0.0, _amount, "Stop when the bound is within this distance of the objective."

@@ -16,14 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from pyomo_isparse.tolerances import PRECISION, ROUNDING, ZERO
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 #: The most binaries in a table of values, and so in a support or a nonlinear term.
 MAX_SUPPORT = 22
-#: The most by which a solution may miss a row or a bound.
-FEASIBILITY = 1e-6
 
 
 class Status(Enum):
@@ -68,18 +68,49 @@ class Program:
     def violation(self, values: Floats, shift: Floats | float = 0.0) -> float:
         """By how much `values` miss a bound, or a row with `shift` added to it.
 
-        A row's miss is first reduced by what rounding in its terms can explain.
+        A row's miss is first reduced by what rounding can explain. Integer columns are exact, so
+        a big-M explains next to nothing.
         """
         activity = self.matrix @ values + shift
         miss = np.maximum(self.row_lower - activity, activity - self.row_upper)
-        if miss.max(initial=0.0) > 1e-9:
-            miss -= 1e-9 * (abs(self.matrix) @ np.abs(values) + np.abs(shift))
-        outside = np.maximum(self.lower - values, values - self.upper) - 1e-9 * np.abs(values)
+        if miss.max(initial=0.0) > ZERO:
+            errors = np.where(self.integer, ROUNDING, PRECISION) * np.abs(values)
+            miss -= abs(self.matrix) @ errors + ROUNDING * np.abs(shift)
+        outside = np.maximum(self.lower - values, values - self.upper) - PRECISION * np.abs(values)
         return float(np.concatenate([miss, outside]).max(initial=0.0))
+
+    def tidied(self, values: Floats) -> Floats:
+        """A solver's `values`, rounded and within the bounds.
+
+        A value that all but touches a bound is put on it, lest a penalty be paid on noise.
+        """
+        values = self.rounded(values)
+        values = np.where(values < self.lower + PRECISION, self.lower, values)
+        return np.where(values > self.upper - PRECISION, self.upper, values)
+
+    def terms(self, values: Floats) -> float:
+        """The sum of the sizes of the objective's terms."""
+        linear = self.cost * values
+        return float(np.abs(linear).sum()) + abs(self.value(values) - float(linear.sum()))
 
     def rounded(self, values: Floats) -> Floats:
         """`values` with the integer columns at the nearest integer."""
         return np.where(self.integer, np.round(values) + 0.0, values)
+
+
+class Units(NamedTuple):
+    """Powers of two. A value of a column or of the objective, times its unit, is the user's."""
+
+    columns: Floats
+    objective: float
+
+
+class Origin(NamedTuple):
+    """The block that presolve was given, and the units of its own and its linking variables."""
+
+    block: Block | FunctionBlock
+    units: Units
+    links: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +125,7 @@ class Block:
     linking: Ints
     program: Program
     technology: csr_array
+    origin: Origin | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,19 +139,34 @@ class FunctionBlock:
     name: str
     linking: Ints
     function: Callable[[Floats], Floats]
+    origin: Origin | None = None
+
+
+def origin_of(block: Block | FunctionBlock) -> Origin:
+    """A block that presolve has not seen is its own origin."""
+    if block.origin is not None:
+        return block.origin
+    width = len(block.program.cost) if isinstance(block, Block) else 0
+    return Origin(block, Units(np.ones(width), 1.0), np.ones(len(block.linking)))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A first stage (with a linear objective) and its blocks.
 
-    The user's objective is `sense` (1 or -1) times ours.
+    The user's objective is `sense` (1 or -1) times ours, in its unit.
     """
 
     first: Program
     blocks: Sequence[Block | FunctionBlock]
     offset: float = 0.0
     sense: int = 1
+    #: Those of the first stage, after presolve.
+    scaled: Units | None = None
+
+    @property
+    def units(self) -> Units:
+        return self.scaled or Units(np.ones(len(self.first.cost)), 1.0)
 
 
 class Minorant(NamedTuple):

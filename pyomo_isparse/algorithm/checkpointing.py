@@ -12,8 +12,9 @@ from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.fingerprints import digest, of_block, of_constraints
 from pyomo_isparse.formats.checkpoint import Checkpoint, read_checkpoint, refusal, write_checkpoint
 from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.problem import FEASIBILITY, Block, Cut, Floats, Ints, Minorant
+from pyomo_isparse.problem import Block, Cut, Floats, Ints, Minorant, Problem, Units, origin_of
 from pyomo_isparse.reporting.display import counted
+from pyomo_isparse.tolerances import FEASIBILITY
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -26,9 +27,14 @@ class Keeper:
 
     Any cut may rest on the first stage's rows and bounds, as `Minorant` allows, and on its block's
     data. None rests on first-stage costs or on another block.
+
+    The file is in the units of `original`, the problem before presolve, and has its digests. So it
+    does not depend on which units presolve chooses.
     """
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, original: Problem, units: Units) -> None:
+        self._original = original
+        self._units = units
         self._state = state
         self._path = state.options.checkpoint or ""
         #: What `resume` found. Nothing is written before, so a hasty stop costs no saved work.
@@ -44,6 +50,7 @@ class Keeper:
         with state.monitor.phase("checkpoint"):
             saved, known = read_checkpoint(self._path), self._blank()
             if saved is not None:
+                saved = self._converted(saved, inward=True)
                 self._restore(saved, known)
                 if saved.whole == known.whole:
                     known = known._replace(bound=saved.bound)
@@ -70,8 +77,8 @@ class Keeper:
             digest(profile.name.encode(errors="replace"), profile.linking)
             for profile in state.profiles
         ]
-        stage = of_constraints(state.first)
-        whole = digest(stage, state.first.cost, state.offset, *prints)
+        stage = of_constraints(self._original.first)
+        whole = digest(stage, self._original.first.cost, self._original.offset, *prints)
         return Checkpoint(
             bound=-math.inf,
             whole=whole,
@@ -79,6 +86,22 @@ class Keeper:
             labels=np.frombuffer(b"".join(labels), "V32"),
             fingerprints=np.frombuffer(b"".join(prints), "V32"),
             floors=np.full(len(prints), -np.inf),
+        )
+
+    def _converted(self, saved: Checkpoint, inward: bool) -> Checkpoint:
+        """From the user's units to ours, or back. What does not fit is refused or dropped later."""
+        columns, objective = self._units
+        if not inward:
+            columns, objective = 1 / columns, 1 / objective
+        heights = np.where(saved.owners < len(saved.floors), objective, 1.0)
+        widths = np.append(columns, 1.0)[saved.indices.clip(0, len(columns))]
+        fits = len(saved.incumbent) == len(columns)
+        return saved._replace(
+            bound=saved.bound / objective,
+            floors=saved.floors / objective,
+            constants=saved.constants / heights,
+            coefficients=saved.coefficients * widths / np.repeat(heights, np.diff(saved.starts)),
+            incumbent=saved.incumbent / columns if fits else saved.incumbent,
         )
 
     def _restore(self, saved: Checkpoint, now: Checkpoint) -> None:
@@ -134,7 +157,7 @@ class Keeper:
         state = self._state
         with state.monitor.phase("checkpoint"):
             try:
-                write_checkpoint(self._path, self._present(known))
+                write_checkpoint(self._path, self._converted(self._present(known), inward=False))
             except OSError as error:
                 # A full disk must not cost the solve.
                 line = f"Could not write the checkpoint {self._path}: {error.strerror}."
@@ -196,10 +219,11 @@ def _matches(saved: Checkpoint, now: Checkpoint) -> dict[int, int]:
 
 
 def _fingerprint(block: Epigraph) -> bytes:
-    if isinstance(block.block, Block):
-        return of_block(block.block)
+    given, units, _ = origin_of(block.block)
+    if isinstance(given, Block):
+        return of_block(given)
     assert block.table is not None
-    return digest(block.linking, block.table.values)
+    return digest(block.linking, block.table.values * units.objective)
 
 
 def _recall(block: Epigraph, packed: _Packed, sources: dict[int, int], floors: Floats) -> None:

@@ -20,8 +20,10 @@ from pyomo_isparse.cuts import benders
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.anchoring import anchored
 from pyomo_isparse.problem import Cut, Floats, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.tolerances import AGREEMENT, LOOSEST_INTEGRALITY, REACH, ZERO
 
 #: A cut is handed over if it was its block's highest within this many scans of the pool.
 _RECENT = 15
@@ -30,12 +32,13 @@ _RECENT = 15
 class Engine:
     """Cuts and block solutions on request. The time limit applies to `root` alone.
 
-    Cuts hold at every integral point within the first stage's rows and bounds.
+    Cuts hold at every integral point within the first stage's rows and bounds. The problem is
+    presolved, and all is in its units but the blocks' solutions, which are in the user's.
     """
 
     def __init__(self, problem: Problem, options: Options, monitor: Monitor) -> None:
         check_names(options)
-        monitor.sense = problem.sense
+        monitor.sense, monitor.unit = problem.sense, problem.units.objective
         monitor.report.num_blocks = len(problem.blocks)
         self._monitor = monitor
         with monitor.clock.overtime():
@@ -78,6 +81,11 @@ class Engine:
         wanted &= (np.diff(pool.rows[0]) > 0) | (pool.owners >= pool.blocks)  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 
+    def estimates(self) -> Floats:
+        """What the cuts make of each block at the root's last point."""
+        state, point = self._state, self._state.root_point
+        return self.floors() if point is None else state.estimates(point)
+
     def floors(self) -> Floats:
         """A lower bound on each block; -inf where none is known."""
         return self._state.pool.floors.copy()
@@ -86,7 +94,7 @@ class Engine:
         """Cuts above `estimates` at `point`. At an integer point, none means they are right."""
         state, first = self._state, self._state.first
         point = point.clip(first.lower, first.upper)
-        integral = np.abs(point - first.rounded(point)).max(initial=0.0) <= 1e-5
+        integral = np.abs(point - first.rounded(point)).max(initial=0.0) <= LOOSEST_INTEGRALITY
         point = first.rounded(point) if integral else point
         estimates = np.where(np.isnan(estimates), -math.inf, estimates)
         state.master.tolerance = 0.0
@@ -99,13 +107,27 @@ class Engine:
                 self._strategy.separate(point)
         heights, chosen = state.pool.strongest(point)
         scale = np.abs(np.nan_to_num(heights[: len(estimates)], neginf=0.0))
-        margin = 1e-8 * (scale + scale.mean()) + 1e-14
-        violated = heights > np.concatenate([estimates + margin, np.full(len(estimates), 1e-9)])
+        margin = AGREEMENT * (scale + scale.mean()) + ZERO / len(scale)
+        violated = heights > np.concatenate([estimates + margin, np.full(len(estimates), ZERO)])
         floors = [
             Cut(int(k), np.empty(0, np.int64), np.empty(0), float(heights[k]))
             for k in np.flatnonzero(violated & (chosen < 0))
         ]
-        return state.pool.cuts(chosen[violated & (chosen >= 0)]) + floors
+        cuts = state.pool.cuts(chosen[violated & (chosen >= 0)])
+        eased = [self._eased(cut, point) for cut in cuts if integral and not cut.feasibility]
+        return cuts + [cut for cut in eased if cut is not None] + floors
+
+    def _eased(self, cut: Cut, point: Floats) -> Cut | None:
+        """For a steep cut, one of the same height that a binary at 1e-6 does not get under."""
+        first, at = self._state.first, cut.indices
+        terms = cut.coefficients * point[at]
+        height = math.fsum([cut.constant, *terms])
+        box = first.lower[at], first.upper[at], first.binary[at]
+        floor = self._state.pool.floors[cut.block]
+        constant, slope, _ = anchored(height, cut.coefficients, point[at], *box, floor, 1.0)
+        if not np.abs(cut.coefficients).max(initial=0.0) > REACH * np.abs(slope).max(initial=0.0):
+            return None
+        return cut._replace(coefficients=slope, constant=constant)
 
     def recourse(self, point: Floats) -> Solution | None:
         """The blocks' solutions at an integer point; None if one is infeasible there."""

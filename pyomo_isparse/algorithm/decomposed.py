@@ -22,6 +22,7 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.crew import assemble_team
 from pyomo_isparse.problem import Floats, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.tolerances import ZERO
 
 
 class Ending(NamedTuple):
@@ -45,23 +46,35 @@ def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progre
 
 
 def decompose(
-    problem: Problem, options: Options, monitor: Monitor, progress: Progress, start: Floats | None
+    problem: Problem,
+    original: Problem,
+    options: Options,
+    monitor: Monitor,
+    progress: Progress,
+    start: Floats | None,
 ) -> Ending:
+    """`problem` is `original` after presolve. `start` and the solution are in the user's units."""
     try:
         state = begin(problem, options, monitor, progress)
     except Trouble as trouble:
         return Ending(Status.FAILED, None, str(trouble))
     state.first_stage_dominates = first_stage_dominates(problem, options)
     try:
-        return run(state, start)
+        units = problem.units
+        keeper = Keeper(state, original, units)
+        status, solution, reason = run(
+            state, keeper, None if start is None else start / units.columns
+        )
+        if solution is not None:
+            solution = solution._replace(first=solution.first * units.columns)
+        return Ending(status, solution, reason)
     finally:
         state.team.close()
 
 
-def run(state: State, start: Floats | None) -> Ending:
+def run(state: State, keeper: Keeper, start: Floats | None) -> Ending:
     """The root, then the search."""
-    options, progress = state.options, state.progress
-    keeper, reason = Keeper(state), ""
+    options, progress, reason = state.options, state.progress, ""
     try:
         keeper.resume()
         if start is not None:
@@ -76,6 +89,7 @@ def run(state: State, start: Floats | None) -> Ending:
     except Stopped as stop:
         status = stop.status
     except Infeasible:
+        status = Status.INFEASIBLE
         progress.prove(math.inf)
     except Trouble as trouble:
         status, reason = Status.FAILED, str(trouble)
@@ -83,7 +97,7 @@ def run(state: State, start: Floats | None) -> Ending:
     if progress.contradicted:
         progress.forget_bound()
         status, reason = Status.FAILED, "a cut removed a feasible solution"
-    elif progress.closed:
+    elif progress.closed or (status is Status.FAILED and progress.blurred):
         status = Status.OPTIMAL
     elif progress.bound == math.inf:
         status = Status.INFEASIBLE
@@ -95,6 +109,6 @@ def _try_start(state: State, start: Floats) -> None:
     first = state.first
     point = first.rounded(np.nan_to_num(start).clip(first.lower, first.upper))
     with state.monitor.phase("heuristic"):
-        candidate = point if first.violation(point) <= 1e-9 else View(state).complete(point)
+        candidate = point if first.violation(point) <= ZERO else View(state).complete(point)
         if candidate is None or state.evaluate(candidate) == math.inf:
             state.monitor.say("The starting values are not feasible.")

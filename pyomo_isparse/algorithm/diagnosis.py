@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_isparse.algorithm.plan import absorb
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.problem import Block, Problem, Program, Status
 
 
@@ -28,4 +28,7 @@ def blame(problem: Problem, clock: Clock) -> str:
 
 def _infeasible(program: Program, clock: Clock) -> bool:
     costless = replace(program, cost=np.zeros_like(program.cost), hessian=None)
-    return HighsBackend(costless, clock).solve_mip(1.0, 1.0).status is Status.INFEASIBLE
+    if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
+        return True
+    backend = HighsBackend(costless, clock)
+    return backend.solve_mip(1.0, 1.0).status is Status.INFEASIBLE

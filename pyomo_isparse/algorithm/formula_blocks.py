@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_isparse.algorithm.plan import absorb
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root.node import choose_strategy, solve_root
 from pyomo_isparse.algorithm.root.tables import ENTRY_BYTES, fill
@@ -17,6 +16,7 @@ from pyomo_isparse.errors import ModelError, SolverError
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.parallel.threads import ThreadTeam
+from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem
 from pyomo_isparse.reporting.monitor import Monitor
 

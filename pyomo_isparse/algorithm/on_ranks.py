@@ -11,14 +11,15 @@ import numpy as np
 
 from pyomo_isparse.algorithm.diagnosis import blame
 from pyomo_isparse.algorithm.plan import inexact_blocks
-from pyomo_isparse.algorithm.solve import solve
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.algorithm.solve import Apart, solve
+from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.fingerprints import of_problem
 from pyomo_isparse.formats.checkpoint import check_checkpoint
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.crew import Crew
 from pyomo_isparse.parallel.ranks import Ranks, joined
+from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution, Status
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
@@ -32,6 +33,7 @@ class StandIn:
     """In a problem on rank 0, a continuous or exactly decomposable block that its rank keeps."""
 
     name: str
+    origin: None = None
 
 
 class Session(NamedTuple):
@@ -151,7 +153,7 @@ def _lead_apart(
     if reasons or not problem.blocks:
         return solve(fetch(reasons[0]) if reasons else problem, options, monitor)
     monitor.say(f"{counted(len(problem.blocks), 'block')}, each kept on its rank.")
-    solution = solve(problem, options, monitor, fetch=fetch)
+    solution = solve(problem, options, monitor, apart=Apart(list(crew.blocks.values()), fetch))
     if monitor.report.status == Status.INFEASIBLE.value:
         # So far only the first stage has been examined.
         verdicts = {*crew.call(_blame, outline)} - {None, monitor.report.message}
@@ -182,4 +184,6 @@ def _why_gather(crew: Crew, outline: Problem) -> str | None:
 
 
 def _blame(crew: Crew, outline: Problem) -> Any:
-    return blame(_filled(outline, crew.blocks), crew.clock) if crew.blocks else None
+    if not crew.blocks:
+        return None
+    return blame(presolve(_filled(outline, crew.blocks), Clock()), crew.clock)

@@ -6,10 +6,11 @@ import math
 
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.tolerances import AGREEMENT, BLUR, CONTRADICTION, PRECISION, ROUNDING, ZERO
 
 
 class Progress:
-    """Both values include the objective's constant, in the minimising sense."""
+    """Both values include the objective's constant, in the minimising sense and scaled units."""
 
     def __init__(self, options: Options, monitor: Monitor) -> None:
         self.bound = -math.inf
@@ -23,11 +24,17 @@ class Progress:
 
     def noise(self, value: float) -> float:
         """The gap that rounding alone may leave at an objective of `value`."""
-        return 1e-8 * abs(value) + 1e-11 * self._terms + 1e-12
+        return (
+            AGREEMENT * min(abs(value), self._terms)
+            + PRECISION * self._terms
+            + ZERO
+            + _error(value)
+        )
 
     def allowed(self, value: float) -> float:
         """The gap that counts as closed at an objective of `value`."""
-        return max(self._options.abs_gap, self._options.rel_gap * abs(value), self.noise(value))
+        absolute = self._options.abs_gap / self._monitor.unit
+        return max(absolute, self._options.rel_gap * abs(value), self.noise(value))
 
     @property
     def cutoff(self) -> float:
@@ -43,7 +50,15 @@ class Progress:
     @property
     def contradicted(self) -> bool:
         """Whether the bound exceeds the value of a solution, which no valid cut can cause."""
-        return self.bound - self.objective > 1e-6 * max(self._terms, abs(self.objective)) + 1e-9
+        excess = self.bound - self.objective - _error(self.objective)
+        return excess > CONTRADICTION * (1 + self._terms)
+
+    @property
+    def blurred(self) -> bool:
+        """Whether the gap is so small that solvers' tolerances explain it."""
+        if self.objective == math.inf:
+            return False
+        return self.cutoff - self.bound <= BLUR * (1 + self._terms)
 
     def prove(self, bound: float) -> None:
         self.bound = max(self.bound, float(bound))
@@ -56,9 +71,15 @@ class Progress:
 
     def forget_bound(self) -> None:
         self.bound = -math.inf
+        self._monitor.retract()
         self._publish()
 
     def _publish(self) -> None:
         objective = self.objective
         met = objective < math.inf and self.bound >= objective - self.noise(objective)
         self._monitor.bounds(objective if met else self.bound, objective)
+
+
+def _error(value: float) -> float:
+    """What adding the objective's constant may have rounded away."""
+    return ROUNDING * abs(value) if math.isfinite(value) else 0.0

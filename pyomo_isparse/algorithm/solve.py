@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_isparse.algorithm.diagnosis import blame
-from pyomo_isparse.algorithm.plan import absorb, inexact_blocks, linear_blocks, why_whole
+from pyomo_isparse.algorithm.plan import inexact_blocks, linear_blocks, why_whole
 from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.algorithm.verification import flaw
 from pyomo_isparse.algorithm.whole.extensive_form import solve_extensive
-from pyomo_isparse.backends.highs import limit_threads, release_threads
+from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Block, Floats, Problem, Solution, Status
+from pyomo_isparse.presolve.absorbing import absorb
+from pyomo_isparse.presolve.steps import presolve, presolve_blocks
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe, range_warnings
+
+
+class Apart(NamedTuple):
+    """For a problem whose blocks are stand-ins for those that the ranks keep."""
+
+    #: This rank's blocks, from which the units are chosen.
+    sample: Sequence[Block | FunctionBlock]
+    #: Given a reason, it gathers the problem with all its real blocks.
+    fetch: Callable[[str], Problem]
 
 
 def solve(
@@ -26,31 +40,35 @@ def solve(
     options: Options,
     monitor: Monitor,
     start: Floats | None = None,
-    fetch: Callable[[str], Problem] | None = None,
+    apart: Apart | None = None,
 ) -> Solution | None:
     """The best solution found. The monitor's report gets the status and the bounds.
 
-    `start` holds first-stage values to try first, NaN where there is none. If the blocks are
-    stand-ins for those on other ranks, `fetch(reason)` gives the problem with the real ones.
+    `start` holds first-stage values to try first, NaN where there is none. It and the solution
+    are in the user's units, and everything in between is in those of presolve.
     """
     check_names(options)
     choose(options.block_solver, "block")  # a missing solver is an error even if it goes unused
     monitor.sense = problem.sense
     monitor.report.num_blocks = len(problem.blocks)
-    if (options.tee or options.logfile) and fetch is None:
+    if (options.tee or options.logfile) and apart is None:
         for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
             monitor.say(line)
     attempts = _Attempts(problem, options, monitor, start)
     try:
-        status = attempts.run(fetch)
+        status = attempts.run(apart)
     except Stopped as stop:
         status = stop.status
     finally:
         release_threads()
     message = attempts.reason
+    if attempts.solution is not None and (part := flaw(attempts.original, attempts.solution)):
+        status, attempts.solution = Status.FAILED, None
+        message = f"The solution misses a row of {part}, whose numbers are too far apart."
+        monitor.bounds(-math.inf, math.inf)
     if status is Status.INFEASIBLE:
         with monitor.phase("finish"):
-            message = blame(problem, monitor.clock)
+            message = blame(attempts.problem, monitor.clock)
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         attempts.solution = None
         monitor.bounds(-math.inf, math.inf)
@@ -64,7 +82,7 @@ class _Attempts:
     def __init__(
         self, problem: Problem, options: Options, monitor: Monitor, start: Floats | None
     ) -> None:
-        self._problem = problem
+        self.original = self.problem = problem
         self._options = options
         self._monitor = monitor
         self._start = start
@@ -72,17 +90,27 @@ class _Attempts:
         self.solution: Solution | None = None
         self.reason = ""
 
-    def run(self, fetch: Callable[[str], Problem] | None) -> Status:
-        problem = self._problem
-        self._monitor.clock.check()
+    def run(self, apart: Apart | None) -> Status:
+        monitor, given = self._monitor, self.original
+        monitor.clock.check()
+        with monitor.phase("setup"):
+            problem = presolve(
+                given if apart is None else replace(given, blocks=apart.sample), monitor.clock
+            )
+        self.problem = problem = problem if apart is None else replace(problem, blocks=given.blocks)
+        monitor.unit = problem.units.objective
         if _crossed(problem):
             return Status.INFEASIBLE
         reason = why_whole(problem, self._options) if _fits_one_solver(problem) else None
         if reason is not None:
             return self._whole(reason)
         status = self._decomposed(inexact_blocks(problem))
-        if status is Status.FAILED and fetch is not None:
-            problem = self._problem = fetch(self.reason)
+        if status is Status.FAILED and apart is not None:
+            self.original = apart.fetch(self.reason)
+            blocks = presolve_blocks(
+                self.original.blocks, problem.first, problem.units, monitor.clock
+            )
+            self.problem = problem = replace(problem, blocks=blocks)
         if status is Status.FAILED and _fits_one_solver(problem):
             return self._whole(self.reason)
         if status is Status.FAILED and linear_blocks(problem):
@@ -97,12 +125,17 @@ class _Attempts:
         from pyomo_isparse.algorithm.decomposed import decompose
 
         limit_threads(1)  # the other cores are for the blocks
-        absorbed, start = absorb(self._problem, in_master), self._start
+        absorbed, start = absorb(self.problem, in_master), self._start
         if in_master:
             self._monitor.say(f"{len(in_master)} of the blocks stay in the master.")
             start = None
         status, solution, self.reason = decompose(
-            absorbed.problem, self._options, self._monitor, self._progress, start
+            absorbed.problem,
+            absorb(self.original, in_master).problem,
+            self._options,
+            self._monitor,
+            self._progress,
+            start,
         )
         if solution is not None:
             self.solution = absorbed.restore(solution)
@@ -123,7 +156,7 @@ class _Attempts:
             start = np.concatenate([self.solution.first, *self.solution.recourse])
         with monitor.phase("extensive"):
             status, solution = solve_extensive(
-                self._problem, self._options, monitor, self._progress, start
+                self.problem, self._options, monitor, self._progress, start
             )
             monitor.record()
         self.solution = solution or self.solution
@@ -136,12 +169,10 @@ class _Attempts:
 
     def _is_unbounded(self) -> bool:
         """For a feasible model: formulas are bounded, so the rest decides."""
-        problem, monitor = self._problem, self._monitor
+        problem, monitor = self.problem, self._monitor
         programs = [k for k, block in enumerate(problem.blocks) if isinstance(block, Block)]
-        backend = choose("highs", "master").load(
-            absorb(problem, programs).problem.first, monitor.clock
-        )
-        return backend.solve_lp(afresh=True) is Status.UNBOUNDED
+        whole = absorb(problem, programs).problem.first
+        return HighsBackend(whole, monitor.clock).solve_lp(afresh=True) is Status.UNBOUNDED
 
 
 def _crossed(problem: Problem) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_isparse import effort
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.backends.select import choose
@@ -18,8 +19,9 @@ from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Team
-from pyomo_isparse.problem import FEASIBILITY, Cut, Floats, Program, Solution
+from pyomo_isparse.problem import Cut, Floats, Program, Solution
 from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, USUAL_GAP
 
 #: A block's MIP takes about this many times as long as its LP.
 _MIP = 100
@@ -53,14 +55,17 @@ class State:
         self.pool.floors[:] = [profile.floor for profile in self.profiles]
         kinds = [profile.linking.tobytes() for profile in self.profiles]
         layout = Layout(first, group_blocks(kinds, len(first.cost)), self.pool)
-        #: The solver that searches with lazy cuts, if one is chosen. The LPs then stay on HiGHS.
+        #: The solver that searches with lazy cuts, if one is chosen. The LPs stay on HiGHS, whose
+        #: multipliers prove their bounds.
         self.tree_solver = tree_solver(options.master_solver)
+        #: The solver of the master as a MIP.
         self.solver = choose("highs" if self.tree_solver else options.master_solver, "master")
-        self.master = Master(layout, offset, self.solver, monitor.clock)
+        self.master = Master(layout, offset, monitor.clock)
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
         #: The bound of the master LP without branching: after the LP phase, and at its best.
         self.lp_bound = self.root_bound = -math.inf
+        self.root_point: Floats | None = None
         #: Whether the extensive form is at hand, and is not much harder than the master alone.
         self.first_stage_dominates = False
         self.tabulated = np.zeros(len(self.profiles), bool)
@@ -84,7 +89,7 @@ class State:
     def aim(self, value: float, share: float = 0.02) -> None:
         """Ignore violations that add up to `share` of the gap allowed at an objective `value`."""
         if math.isfinite(value):
-            allowed = min(self.progress.allowed(value), 1e-4 * self.progress.magnitude)
+            allowed = min(self.progress.allowed(value), USUAL_GAP * self.progress.magnitude)
             self.master.tolerance = share * allowed
 
     def estimates(self, point: Floats) -> Floats:
@@ -105,7 +110,7 @@ class State:
         if estimates is None:
             estimates = self.estimates(point)
         levels = estimates + max(margin, self.master.tolerance) / len(estimates)
-        levels += 1e-11 * np.abs(np.nan_to_num(estimates, neginf=0.0))
+        levels += PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
         findings = self.team.map(tasks.find, step, point, levels, *arguments)
         values, found, floors, solves = zip(*findings, strict=True)
         cuts = [cut for block_cuts in found for cut in block_cuts]
@@ -113,7 +118,7 @@ class State:
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
         self.pool.add(cuts)
         seconds = [profile.seconds for profile in self.profiles]
-        self._block_work += 3e-5 * len(findings) + 1e-4 * len(cuts) + float(np.dot(solves, seconds))
+        self._block_work += effort.sweep(len(findings), len(cuts)) + float(np.dot(solves, seconds))
         self.monitor.report.block_solves += sum(solves)
         self.monitor.report.cuts = self.pool.received
         self.after_pass()
@@ -165,6 +170,7 @@ class State:
         return self.total(point, values)
 
     def solution(self) -> Solution | None:
+        """The incumbent, with each block's part in the user's units."""
         if self.incumbent is None:
             return None
         with self.monitor.clock.overtime():
@@ -182,6 +188,8 @@ class State:
             watch(point, values)
         if objective < self.progress.objective:
             with self.monitor.clock.overtime():
+                if not all(self.team.map(tasks.trial_holds, point)):
+                    return
                 self.team.map(tasks.keep_trial)
             self.incumbent = point
             self.progress.attain(objective, self.magnitude(point, values))

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from pyomo_isparse import effort
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import neighbours
 from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.problem import Block, Cut, Flags, Floats, Ints
+from pyomo_isparse.problem import Block, Cut, Flags, Floats, Ints, origin_of
+from pyomo_isparse.tolerances import FEASIBILITY
 
 
 class Profile(NamedTuple):
@@ -17,6 +19,8 @@ class Profile(NamedTuple):
 
     name: str
     linking: Ints
+    #: The units of its linking variables.
+    units: Floats
     floor: float
     integer: bool
     #: An estimate of the seconds that a solve takes.
@@ -31,11 +35,12 @@ class Finding(NamedTuple):
 
 
 def profile(block: Epigraph) -> Profile:
+    facts = block.name, block.linking, origin_of(block.block).links, block.floor
     if not isinstance(block.block, Block):
-        return Profile(block.name, block.linking, block.floor, False, 5e-5)
+        return Profile(*facts, False, effort.FORMULA)
     program = block.block.program
-    seconds = 2e-4 + 2e-7 * program.matrix.nnz
-    return Profile(block.name, block.linking, block.floor, bool(program.integer.any()), seconds)
+    seconds = effort.block_lp(program)
+    return Profile(*facts, bool(program.integer.any()), seconds)
 
 
 def find(
@@ -59,8 +64,18 @@ def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
 
 
 def trial_columns(block: Epigraph) -> Floats:
+    """The block's solution at the point that was tried last, in the user's units."""
     assert block.trial is not None and block.trial.columns is not None
-    return block.trial.columns
+    return block.trial.columns * origin_of(block.block).units.columns
+
+
+def trial_holds(block: Epigraph, point: Floats) -> bool:
+    """Whether that solution satisfies the user's rows, which the oracle may have rewritten."""
+    assert block.trial is not None and block.trial.columns is not None
+    if not isinstance(block.block, Block):
+        return True
+    shift = block.block.technology @ point[block.linking]
+    return block.block.program.violation(block.trial.columns, shift) <= FEASIBILITY
 
 
 def keep_trial(block: Epigraph) -> None:

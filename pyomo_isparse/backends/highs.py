@@ -12,10 +12,10 @@ import numpy as np
 from highspy import HighsModelStatus, HighsStatus
 from scipy.sparse import csr_array, tril
 
-from pyomo_isparse.backends.base import MipAnswer
+from pyomo_isparse.backends.base import MipAnswer, Trouble
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.errors import SolverError
 from pyomo_isparse.problem import Floats, Ints, Program, Status
+from pyomo_isparse.tolerances import HIGHS_SMALLEST, SINGULAR
 
 _STATUS = {
     HighsModelStatus.kOptimal: Status.OPTIMAL,
@@ -28,6 +28,8 @@ _ROWWISE = int(highspy.MatrixFormat.kRowwise)
 _DEVEX = 1
 #: An LP with this many nonzeros may run long enough to be worth polling for Ctrl-C.
 _LONG_LP = 100_000
+#: Nodes for completing a partial start, as in HiGHS.
+_START_NODES = 500
 
 
 class HighsSolver:
@@ -46,16 +48,21 @@ class HighsSolver:
 class HighsBackend:
     """See `Backend`. It also opens its basis, for those who can use one."""
 
+    mip_presolve = "choose"
+
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
         self._clock = clock
         self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that it has
         self.configure(
             **{
                 "output_flag": False,
-                "small_matrix_value": 1e-12,
+                "small_matrix_value": HIGHS_SMALLEST,
+                # A solve may fail on huge numbers, which is handled. Loading must not.
+                "large_matrix_value": math.inf,
+                "infinite_cost": math.inf,
                 # Exact steepest-edge weights are rebuilt after every change of rows.
                 "simplex_dual_edge_weight_strategy": _DEVEX,
-                "qp_regularization_value": 1e-12,
+                "qp_regularization_value": SINGULAR,
                 **settings,
             }
         )
@@ -193,11 +200,13 @@ class HighsBackend:
     ) -> MipAnswer:
         highs = self._highs
         self._set_integral(True)
-        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap, presolve="choose")
+        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap, presolve=self.mip_presolve)
         highs.clearSolver()
         if start is not None and len(self._integers):
-            known = np.flatnonzero(np.isfinite(start))
-            highs.setSolution(len(known), known, start[known])
+            start = self._completed(start)
+            if start is not None:
+                known = np.flatnonzero(np.isfinite(start))
+                highs.setSolution(len(known), known, start[known])
 
         def improved(event: Any) -> None:
             if progress is not None:
@@ -220,9 +229,7 @@ class HighsBackend:
         elif status is not Status.OPTIMAL:
             return MipAnswer(status, None, math.inf if status is Status.INFEASIBLE else -math.inf)
         info = highs.getInfo()
-        found = status is Status.OPTIMAL or info.primal_solution_status == int(
-            highspy.kSolutionStatusFeasible
-        )
+        found = status is Status.OPTIMAL or self._has_solution()
         if len(self._integers):
             bound = info.mip_dual_bound if info.valid else -math.inf
         else:
@@ -230,6 +237,34 @@ class HighsBackend:
         return MipAnswer(
             status, self.values() if found else None, bound, max(info.mip_node_count, 0)
         )
+
+    def _completed(self, start: Floats) -> Floats | None:
+        """`start` with a whole value for each integer, if a short search finds them.
+
+        HiGHS would run that search itself, but report its bounds as those of the whole model.
+        """
+        (lower, upper), integers = self._bounds, self._integers
+        given = integers[start[integers] == np.round(start[integers])]
+        if len(given) == len(integers):
+            return start
+        if not len(given):
+            return None
+        fixed = lower.copy(), upper.copy()
+        fixed[0][given] = fixed[1][given] = start[given].clip(lower[given], upper[given])
+        self.set_bounds(*fixed)
+        self.configure(mip_max_nodes=_START_NODES)
+        self._run(0.0)
+        values = self.values() if self._has_solution() else None
+        self.configure(mip_max_nodes=highspy.kHighsIInf)
+        self.set_bounds(lower, upper)
+        self._highs.clearSolver()
+        if values is not None:
+            values[integers] = np.round(values[integers])
+        return values
+
+    def _has_solution(self) -> bool:
+        status = self._highs.getInfo().primal_solution_status
+        return status == int(highspy.kSolutionStatusFeasible)
 
     def _set_integral(self, integral: bool) -> None:
         if integral != self._integral and len(self._integers):
@@ -286,7 +321,4 @@ def _change(setter: Any, old: tuple[Floats, Floats], lower: Floats, upper: Float
 
 def _require(status: HighsStatus, action: str) -> None:
     if status == HighsStatus.kError:
-        raise SolverError(
-            f"HiGHS refused to {action}. Coefficients of 1e15 or more are the usual cause: "
-            "rescale the model."
-        )
+        raise Trouble(f"HiGHS refused to {action}")

@@ -19,16 +19,13 @@ from pyomo_isparse.backends.pyomo_mirror import Mirror
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.problem import Floats, Ints, Program, Status
+from pyomo_isparse.tolerances import LOG_DIGITS, LOOSEST, USUAL_GAP, ZERO
 
 _OPTIMAL = ("optimal", "globallyOptimal", "locallyOptimal", "convergenceCriteriaSatisfied")
 _INFEASIBLE = ("infeasible", "provenInfeasible")
 _NO_OPTIMUM = (*_INFEASIBLE, "unbounded", "infeasibleOrUnbounded")
 #: Stands for no time limit, since a persistent solver would remember the last one.
 _FOREVER = 2e6
-#: The gap that solvers commonly stop at, assumed of one that we cannot ask.
-_USUAL_GAP = 1e-4
-#: The relative error of a bound that was read from a log.
-_LOG_ROUNDING = 1e-5
 
 
 class PyomoSolver:
@@ -75,7 +72,7 @@ class PyomoSolver:
         backend = PyomoBackend(self, program, Clock(), f"failed on a test of {feature}")
         try:
             values = backend.solve_mip(0.0, 0.0).values
-            if values is None or not np.allclose(values, expected, atol=1e-2):
+            if values is None or not np.allclose(values, expected, atol=100 * LOOSEST):
                 raise self.error(f"did not solve a tiny test of {feature}; check its options")
         except SolverError:
             self._proven.remove(feature)
@@ -86,7 +83,7 @@ class PyomoSolver:
         if backend.solve_lp() is not Status.OPTIMAL:
             raise self.error("did not solve a tiny test LP; check its options")
         self.signs = np.sign(backend.duals() * probes.TRUE_DUALS)[:3]
-        if not np.allclose(backend.duals(), probes.TRUE_DUALS, atol=1e-4):
+        if not np.allclose(backend.duals(), probes.TRUE_DUALS, atol=LOOSEST):
             raise self.error("gives no duals, and the cuts are made from them")
 
 
@@ -180,8 +177,8 @@ class PyomoBackend:
             if relaxation.status is Status.INFEASIBLE:
                 return relaxation
         # GLPK refuses a fractional bound on an integer variable.
-        lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower)
-        upper = np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
+        lower = np.where(program.integer, np.ceil(program.lower - ZERO), program.lower)
+        upper = np.where(program.integer, np.floor(program.upper + ZERO), program.upper)
         if start is not None and not np.isfinite(start[program.integer]).all():
             start = None  # not every interface takes a partial start
         limits = Limits(None, min(float(rel_gap), 0.5), float(abs_gap))
@@ -210,7 +207,7 @@ class PyomoBackend:
         if late or reply.condition == "maxTimeLimit":
             # No other claim counts now: out of time, CBC may call a feasible program infeasible.
             proven = reply.condition == "maxTimeLimit" and limits.rel_gap is not None
-            slack = 0.0 if self._driver.candid else _LOG_ROUNDING * max(1.0, abs(reply.bound))
+            slack = 0.0 if self._driver.candid else LOG_DIGITS * max(1.0, abs(reply.bound))
             bound = reply.bound - slack if proven else -math.inf
             return MipAnswer(self._stop() if late else Status.FAILED, values, bound)
         status = self._diagnosis(program, reply.condition)
@@ -269,7 +266,7 @@ class PyomoBackend:
             return objective
         if self._driver.candid and reported > -math.inf:
             return min(reported, objective)
-        gap = limits.rel_gap if dialect.rel_gap else max(limits.rel_gap, _USUAL_GAP)
+        gap = limits.rel_gap if dialect.rel_gap else max(limits.rel_gap, USUAL_GAP)
         # Some solvers divide the gap by the bound, which may be larger than the objective.
         return objective - max(gap / (1 - gap) * abs(objective), limits.abs_gap)
 
@@ -287,5 +284,5 @@ class PyomoBackend:
         descent = PyomoBackend(self._solver, cone, self._clock).solve_mip(0.0, 0.0)
         if descent.status is not Status.OPTIMAL or descent.values is None:
             return self._stop() if self._clock.remaining() == 0 else Status.FAILED
-        steep = descent.bound < -1e-9 * float(np.abs(program.cost * descent.values).sum())
+        steep = descent.bound < -ZERO * float(np.abs(program.cost * descent.values).sum())
         return Status.UNBOUNDED if steep else Status.FAILED

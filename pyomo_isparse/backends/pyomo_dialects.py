@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pyomo_isparse.tolerances import FILE_DIGITS, ZERO
+
 
 class Limits(NamedTuple):
     """When one run may stop. An LP has no gaps, and no time limit is None."""
@@ -78,10 +80,11 @@ _DIALECTS = {
         "sec",
         "ratioGap",
         "allowableGap",
-        mip={"increment": 1e-9, "timeMode": "elapsed"},
+        # The preprocessing of CBC 2.10 loses optima, and calls feasible programs infeasible.
+        mip={"increment": ZERO, "timeMode": "elapsed", "preprocess": "off"},
         lp={"timeMode": "elapsed"},
         dual_tolerance="dualTolerance",
-        rounding=5e-8,
+        rounding=FILE_DIGITS,
     ),
     # After its presolve, glpsol calls an infeasible LP "undefined", as it does a failed one.
     "glpk": Dialect(

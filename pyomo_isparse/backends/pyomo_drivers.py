@@ -16,9 +16,7 @@ from pyomo.solvers.plugins.solvers.direct_or_persistent_solver import DirectOrPe
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_isparse.backends.pyomo_dialects import Limits, dialect_of
-
-#: Tolerances on reduced costs, as on HiGHS. The algorithm scales its costs with these in mind.
-_BLOCK_TOLERANCE, _MASTER_TOLERANCE = 1e-9, 1e-7
+from pyomo_isparse.tolerances import BLOCK_DUAL, MASTER_DUAL
 
 
 class Reply(NamedTuple):
@@ -73,7 +71,7 @@ class Driver:
         self._with_duals = with_duals
         self._options = dict(options.items())
         if self.dialect.dual_tolerance:
-            tolerance = _BLOCK_TOLERANCE if with_duals else _MASTER_TOLERANCE
+            tolerance = BLOCK_DUAL if with_duals else MASTER_DUAL
             self._options = {self.dialect.dual_tolerance: tolerance, **self._options}
 
     def run(self, model: Any, limits: Limits, warm: bool) -> Reply:

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.problem import Floats, Program
+from pyomo_isparse.tolerances import LOOSEST, SOLVER_PRIMAL, ZERO
 
-#: Well above solvers' own tolerances: it tells a solution from a point that is none.
-_LOOSE = 1e-4
 _SMALL_COST, _LARGE_COST = 1e-3, 1e6
 
 
@@ -74,10 +73,10 @@ def cost_boost(program: Program) -> float:
 def plainly_infeasible(program: Program) -> bool:
     """Whether bounds cross or an empty row is violated. Pyomo raises errors on those."""
     empty = abs(program.matrix).sum(axis=1) == 0
-    violated = (program.row_lower > 1e-7) | (program.row_upper < -1e-7)
-    crossed = (program.lower > program.upper + 1e-9).any()
+    violated = (program.row_lower > SOLVER_PRIMAL) | (program.row_upper < -SOLVER_PRIMAL)
+    crossed = (program.lower > program.upper + ZERO).any()
     return bool(
-        crossed or (program.row_lower > program.row_upper + 1e-9).any() or (empty & violated).any()
+        crossed or (program.row_lower > program.row_upper + ZERO).any() or (empty & violated).any()
     )
 
 
@@ -94,9 +93,9 @@ def is_feasible(program: Program, values: Floats) -> bool:
     row_error = np.maximum(program.row_lower - activity, activity - program.row_upper)
     error = np.maximum(program.lower - values, values - program.upper)
     return bool(
-        (row_error <= _LOOSE * (1 + abs(program.matrix) @ (1 + np.abs(values)))).all()
-        and (error <= _LOOSE * (1 + np.abs(values))).all()
-        and (np.abs(values - np.round(values))[program.integer] <= _LOOSE).all()
+        (row_error <= LOOSEST * (1 + abs(program.matrix) @ (1 + np.abs(values)))).all()
+        and (error <= LOOSEST * (1 + np.abs(values))).all()
+        and (np.abs(values - np.round(values))[program.integer] <= LOOSEST).all()
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.extras import require
+from pyomo_isparse.tolerances import BLOCK_DUAL
 
 #: Features of HiGHS that take longer than the rest of a small MIP.
 _OVERHEADS = (
@@ -33,5 +34,7 @@ def choose(spec: Any, role: str) -> Solver:
     from pyomo_isparse.backends.highs import HighsSolver
 
     if role == "block":
-        return HighsSolver(dual_feasibility_tolerance=1e-9, **dict.fromkeys(_OVERHEADS, False))
+        return HighsSolver(
+            dual_feasibility_tolerance=BLOCK_DUAL, **dict.fromkeys(_OVERHEADS, False)
+        )
     return HighsSolver()

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.problem import Floats
+from pyomo_isparse.tolerances import ZERO
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
@@ -20,7 +21,7 @@ def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
     distance = np.where(
         slopes > 0, (point - block.lower)[candidates], (block.upper - point)[candidates]
     )
-    weights = np.abs(slopes) * np.where(distance > 1e-9, distance, 0.0)
+    weights = np.abs(slopes) * np.where(distance > ZERO, distance, 0.0)
     # Each variable enters with the tightest cut in which it has any weight.
     turn = (weights > 0).argmax(axis=0)
     weight = weights[turn, np.arange(len(candidates))]

@@ -18,10 +18,8 @@ from pyomo_isparse.oracles.restricted import Term
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.problem import Floats, Ints, Minorant, Program, Status
+from pyomo_isparse.tolerances import NO_THETA, SOLVER_PRIMAL, ZERO
 
-#: In the units of the normalised LP: a violation, and a weight on theta, that count as none.
-_TOLERANCE = 1e-7
-_NO_THETA = 1e-5
 _MOST_ROUNDS = 300
 
 
@@ -52,13 +50,13 @@ def dense_cut(block: Epigraph, support: Ints, point: Floats, estimate: float) ->
 
 def _generate_rows(terms: _Terms, lp: _CutLp) -> Minorant | None:
     """Each round's cut is lowered until it is proven, so stopping early costs only strength."""
-    best, deepest = None, _TOLERANCE
+    best, deepest = None, SOLVER_PRIMAL
     for _ in range(_MOST_ROUNDS):
         candidate = lp.solve()
-        if candidate is None or candidate.violation <= deepest + _TOLERANCE:
+        if candidate is None or candidate.violation <= deepest + SOLVER_PRIMAL:
             break
         try:
-            proven, found = terms.tighten(candidate.plane, _TOLERANCE / candidate.weight)
+            proven, found = terms.tighten(candidate.plane, SOLVER_PRIMAL / candidate.weight)
         except Trouble:
             break
         lowered = candidate.weight * (candidate.plane.constant - proven.constant)
@@ -134,7 +132,7 @@ class _CutLp:
             np.array([-np.inf]),
             np.ones(1),
         )
-        self._backend = HighsBackend(program, block.clock, primal_feasibility_tolerance=1e-9)
+        self._backend = HighsBackend(program, block.clock, primal_feasibility_tolerance=ZERO)
         self.add(found)
 
     def add(self, found: list[Term]) -> None:
@@ -148,7 +146,7 @@ class _CutLp:
             return None
         columns = self._backend.values()
         plus, minus = np.split(columns[1:-1], 2)
-        feasibility, violation = bool(columns[0] < _NO_THETA), float(columns[-1])
+        feasibility, violation = bool(columns[0] < NO_THETA), float(columns[-1])
         weight = 1.0 if feasibility else float(columns[0]) / self._unit
         slope = (minus - plus) * self._scale / weight
         height = (0.0 if feasibility else self._estimate) + violation / weight

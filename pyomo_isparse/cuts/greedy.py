@@ -16,6 +16,7 @@ from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import ZERO
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
@@ -69,7 +70,7 @@ def _ends_at_optimum(block: Epigraph) -> Floats:
             least = supports.restricted.locate(*nothing, np.zeros(size), with_cost=True)
             if least.point is not None:
                 bounds = np.column_stack([block.lower, block.upper])
-                ends[np.abs(bounds - least.point[:, None]) <= 1e-9] = least.cost
+                ends[np.abs(bounds - least.point[:, None]) <= ZERO] = least.cost
     return ends
 
 

@@ -18,7 +18,9 @@ from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.shared import SharedProgram
 from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.presolve.implied import unchanged
-from pyomo_isparse.problem import Block, Floats, Ints, Minorant, Program
+from pyomo_isparse.presolve.steps import presolve_blocks
+from pyomo_isparse.problem import Block, Floats, Ints, Minorant, Program, Units, origin_of
+from pyomo_isparse.tolerances import ROUNDING
 
 #: Passes of bound propagation, and rounds of tangents, at one vertex.
 _PASSES = 5
@@ -60,7 +62,7 @@ def tilt_row(
     if terms:
         plane = table.cut(point, _Curved(program, terms, support).evaluate)
     else:
-        oracle = _oracle(program, support)
+        oracle, _ = _oracle(program, support)
 
         def evaluate(vertex: Floats) -> tuple[float, Minorant]:
             found = oracle.relaxed(vertex)[1]
@@ -71,15 +73,20 @@ def tilt_row(
     return plane
 
 
-def _oracle(program: Program, support: Ints) -> LinearOracle:
-    """The program as a block that is linked to the support. Its own copies stay at zero."""
+def _oracle(program: Program, support: Ints) -> tuple[LinearOracle, Floats]:
+    """The program as a block that is linked to the support. Its own copies stay at zero.
+
+    The block is presolved, and the units of its columns come back too.
+    """
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[support] = upper[support] = 0.0
     own = replace(program, lower=lower, upper=upper)
     block = Block("relaxation", support, own, program.matrix[:, support])
-    return LinearOracle(
-        block.name, unchanged(block), SharedProgram(choose("highs", "block"), Clock())
-    )
+    clock = Clock()
+    (scaled,) = presolve_blocks([block], program, Units(np.ones(len(lower)), 1.0), clock)
+    assert isinstance(scaled, Block)
+    shared = SharedProgram(choose("highs", "block"), clock)
+    return LinearOracle(block.name, unchanged(scaled), shared), origin_of(scaled).units.columns
 
 
 class _Curved:
@@ -103,7 +110,7 @@ class _Curved:
             lower[term.column], upper[term.column] = term.interval(lower, upper)
         bound = -math.inf
         for _ in range(_TANGENT_ROUNDS):
-            oracle = _oracle(replace(self._program, lower=lower, upper=upper), self._support)
+            oracle, units = _oracle(replace(self._program, lower=lower, upper=upper), self._support)
             try:
                 plane = oracle.relaxed(vertex)[1]
             except Trouble:
@@ -113,8 +120,9 @@ class _Curved:
             bound, solution = max(bound, plane.at(vertex)), oracle.attained(vertex)
             if solution is None or solution.columns is None:
                 break
-            solution.columns[self._support] = vertex
-            if not self._add_tangents(solution.columns):
+            columns = solution.columns * units
+            columns[self._support] = vertex
+            if not self._add_tangents(columns):
                 break
         return bound, None
 
@@ -148,7 +156,7 @@ def _propagate(program: Program, lower: Floats, upper: Floats) -> tuple[Floats, 
     def others(parts: Floats) -> Floats:
         return np.bincount(row, parts, len(sides))[row] - parts
 
-    rounding = 1e-14 * (others(np.abs(least)) + np.abs(least))
+    rounding = 10 * ROUNDING * (others(np.abs(least)) + np.abs(least))
     bound = (sides[row] - others(least) + rounding) / value
     usable = others(endless.astype(float)) == 0
     new_lower, new_upper = lower.copy(), upper.copy()

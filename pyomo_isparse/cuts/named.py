@@ -14,10 +14,9 @@ from pyomo_isparse.cuts.tilted import earlier_cuts
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.supports import Supports
+from pyomo_isparse.oracles.user_view import UserView
 from pyomo_isparse.problem import Floats, Minorant
-
-#: The master cannot act on a feasibility cut that is violated by less than this, relatively.
-_FAINT = 1e-7
+from pyomo_isparse.tolerances import SOLVER_PRIMAL
 
 
 def separate(
@@ -29,9 +28,9 @@ def separate(
     block.support_size = size
     Supports.of(block).room = room - (0 if block.table is None else block.table.values.nbytes)
     cuts = []
-    for plane in _checked(name, block, FAMILIES[name](block, point.copy(), level)):
-        if plane.feasibility and plane.at(point) <= _FAINT * np.abs(plane.slope).max():
-            continue
+    for plane in _planes(name, block, point, level):
+        if plane.feasibility and plane.at(point) <= SOLVER_PRIMAL * np.abs(plane.slope).max():
+            continue  # the master could not act on it
         found = block.cuts(plane, point, level)
         if found and not plane.feasibility and "tilted" in block.options.cuts:
             used = np.flatnonzero(plane.slope)
@@ -45,6 +44,14 @@ def again(block: Epigraph, point: Floats, level: float, name: str) -> Found:
     """What `separate` has found at this point, if it got as far as this block."""
     asked, cuts = block.memory.get(separate, (None, []))
     return math.nan, cuts if asked == (name, point.tobytes()) else []
+
+
+def _planes(name: str, block: Epigraph, point: Floats, level: float) -> list[Minorant]:
+    if FAMILIES.is_built_in(name):
+        return _checked(name, block, FAMILIES[name](block, point.copy(), level))
+    view: Any = UserView(block)
+    returned = FAMILIES[name](view, view.point(point), view.cost(level))
+    return [view.scaled(plane) for plane in _checked(name, block, returned)]
 
 
 def _checked(name: str, block: Epigraph, returned: Any) -> list[Minorant]:

@@ -13,6 +13,7 @@ from pyomo_isparse.errors import OptionError
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.grid import count_vertices
 from pyomo_isparse.oracles.supports import Supports
+from pyomo_isparse.oracles.user_view import UserView
 from pyomo_isparse.oracles.vertices import why_too_large
 from pyomo_isparse.problem import Floats, Ints
 
@@ -27,7 +28,10 @@ def choose_support(block: Epigraph, point: Floats) -> Ints:
     if supports.integer and len(everything) <= size and supports.covers(everything):
         return fitted(block, everything.tolist())
     name = "cutpl" if block.options.support_rule == "auto" else block.options.support_rule
-    return fitted(block, _checked(name, block, RULES[name](block, point.copy(), size)))
+    if RULES.is_built_in(name):
+        return fitted(block, list(RULES[name](block, point, size)))
+    view: Any = UserView(block)
+    return fitted(block, _checked(name, block, RULES[name](view, view.point(point), size)))
 
 
 def fitted(block: Epigraph, wanted: list[int]) -> Ints:

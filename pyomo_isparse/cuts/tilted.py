@@ -10,6 +10,7 @@ from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.minorants import Minorants
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.problem import Floats, Ints, Minorant
+from pyomo_isparse.tolerances import INTEGRALITY
 
 #: Supports in one sequence.
 _TILTS = 3
@@ -43,7 +44,7 @@ def _sequence(block: Epigraph, point: Floats, base: Minorant) -> list[Ints]:
     first, size = choose_support(block, point), block.support_size
     fraction = np.abs(point - np.round(point)) * Supports.of(block).eligible
     fraction[first] = 0.0
-    left = np.flatnonzero(fraction > 1e-6)
+    left = np.flatnonzero(fraction > INTEGRALITY)
     left = left[np.lexsort((-fraction[left], -np.abs(base.slope * fraction)[left]))]
     starts = range(0, min(len(left), (_TILTS - 1) * size), size)
     return [first, *(fitted(block, left[at : at + size].tolist()) for at in starts)]

@@ -24,6 +24,7 @@ from pyomo_isparse.kernels.inverse import (
     invert,
 )
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import DROP
 
 
 class Pieces(NamedTuple):
@@ -64,7 +65,7 @@ def decompose(
         if vector[basis.basic[i]] != 0:
             add_multiple(shares, vector[basis.basic[i]], inverse[i], size)
     for a in range(size):
-        if abs(shares[a]) > 1e-14:
+        if abs(shares[a]) > DROP:
             group = pieces.groups[basis.active[a]]
             add_row(pieces.slopes, basis.active[a], shares[a], vector)
             add_row(pieces.slopes, basis.keys[group], -shares[a], vector)
@@ -84,7 +85,7 @@ def restore_ties(
         misses[a] = heights[piece] - heights[basis.keys[pieces.groups[piece]]]
     for i in range(size):
         move = inner(inverse[i], misses, size)
-        if abs(move) > 1e-14:
+        if abs(move) > DROP:
             basis.x[basis.basic[i]] += move
             add_row(pieces.columns, basis.basic[i], move, heights)
 

@@ -6,12 +6,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.problem import Floats, Ints
-
-#: A bound on the relative rounding error of the sums below.
-_ROUNDING = 1e-15
-_NEGLIGIBLE = 1e-11
-#: A bound beyond this would blow up a reduced cost that is mere rounding, and counts as none then.
-_FAR = 1e6
+from pyomo_isparse.tolerances import FAR, PRECISION, REACH, ROUNDING
 
 Rows = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
 
@@ -37,15 +32,16 @@ def lagrangian(
     step: Floats,
     cost: Floats,
     duals: Floats,
+    doubt: float,
     noise: float,
     slope: Floats,
-) -> tuple[float, float]:
-    """Fill `slope` so that constant + slope x <= min cost y, at every x; return (constant, doubt).
+) -> float:
+    """Fill `slope` so that constant + slope x <= min cost y, at every x; return the constant.
 
     `rows` and `links` are W and T in CSR form. Column j has the upper bound
     upper[j] + step[j] x[switch[j]]. Any multipliers give a valid minorant, unless a reduced cost
-    pulls a column toward an infinite bound. Such a cost is taken as zero, and `doubt` is the
-    largest of them, relative to the terms that it came from plus `noise`.
+    pulls a column toward an infinite bound. The constant is then -inf, unless that cost is within
+    `noise` plus the share `doubt` of its terms. Such a column is taken to move by `REACH`.
     """
     starts, columns, entries = rows
     link_starts, link_columns, link_entries = links
@@ -53,7 +49,7 @@ def lagrangian(
     size = np.empty(len(cost))
     for j in range(len(cost)):
         reduced[j] = cost[j]
-        size[j] = abs(cost[j]) + noise
+        size[j] = abs(cost[j])
     for i in range(len(slope)):
         slope[i] = 0.0
     constant = 0.0
@@ -70,20 +66,21 @@ def lagrangian(
             size[columns[at]] += abs(dual * entries[at])
         for at in range(link_starts[i], link_starts[i + 1]):
             slope[link_columns[at]] -= dual * link_entries[at]
-    doubt = 0.0
     for j in range(len(cost)):
         pull = reduced[j]
-        if pull == 0:
+        rest = min(max(0.0, lower[j]), upper[j])
+        side = rest if pull == 0 else lower[j] if pull > 0 else upper[j]
+        if abs(side - rest) > FAR and abs(pull) <= doubt * size[j] + noise:
+            constant += pull * rest - abs(pull) * REACH
+            mass += size[j] * abs(rest)
             continue
-        side = lower[j] if pull > 0 else upper[j]
-        if np.isinf(side) or (abs(side) > _FAR and abs(pull) <= 10 * _ROUNDING * size[j]):
-            doubt = max(doubt, abs(pull) / size[j])
-            continue
+        if np.isinf(side):
+            return -np.inf
         constant += pull * side
-        mass += abs(pull * side)
+        mass += size[j] * abs(side)
         if pull < 0 and switch[j] >= 0:
             slope[switch[j]] += pull * step[j]
-    return constant - _ROUNDING * mass, doubt
+    return constant - ROUNDING * mass
 
 
 @kernel
@@ -95,7 +92,7 @@ def box_minimum(constant: float, slope: Floats, lower: Floats, upper: Floats) ->
             term = slope[j] * (lower[j] if slope[j] > 0 else upper[j])
             constant += term
             mass += abs(term)
-    return constant - _ROUNDING * mass
+    return constant - ROUNDING * mass
 
 
 @kernel
@@ -114,11 +111,15 @@ def tidy(
     coefficients are capped: the cut only rises where that binary holds it at or under the floor.
     """
     highest = constant
+    mass = abs(constant)
     for j in range(len(slope)):
         if slope[j] != 0:
-            highest += slope[j] * (upper[j] if slope[j] > 0 else lower[j])
+            term = slope[j] * (upper[j] if slope[j] > 0 else lower[j])
+            highest += term
+            mass += abs(term) if binary[j] else 0.0
+    constant -= ROUNDING * mass  # for the sums here, and those that made the cut
     cap = max(highest - floor, 0.0)
-    negligible = _NEGLIGIBLE * min(abs(constant), abs(highest), cap)
+    negligible = PRECISION * min(abs(constant), abs(highest), cap)
     indices = np.empty(len(slope), np.int64)
     coefficients = np.empty(len(slope))
     count = 0

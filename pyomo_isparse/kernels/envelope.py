@@ -9,11 +9,10 @@ import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
 
 #: Tables are priced in chunks that share all but these low bits.
 CHUNK_BITS = 6
-#: How far the point moves toward the middle of the cube, to make the optimal plane a facet.
-_NUDGE = 1e-6
 _GOLDEN = 0.6180339887498949
 
 
@@ -106,7 +105,7 @@ def _start(point: Floats, vertices: Ints, weights: Floats, inverse: Floats) -> N
     order = np.empty(size, np.int64)
     for i in range(size):
         middle = 0.4 + 0.2 * ((i + 1) * _GOLDEN % 1.0)
-        inside[i] = (1 - _NUDGE) * min(max(point[i], 0.0), 1.0) + _NUDGE * middle
+        inside[i] = (1 - NUDGE) * min(max(point[i], 0.0), 1.0) + NUDGE * middle
         at = i
         while at > 0 and inside[order[at - 1]] < inside[i]:
             order[at] = order[at - 1]
@@ -134,7 +133,7 @@ def _pivot(entering: int, vertices: Ints, weights: Floats, inverse: Floats, colu
         for i in range(size):
             entry += inverse[r, i] * ((entering >> i) & 1)
         column[r] = entry
-        if entry > 1e-7 and weights[r] < ratio * entry:
+        if entry > PIVOT and weights[r] < ratio * entry:
             ratio = weights[r] / entry
             leaving = r
     if leaving < 0:
@@ -192,7 +191,7 @@ def envelope(
             largest = max(largest, abs(value))
             for i in range(size + 1):
                 plane[i] += value * inverse[r, i]
-        tolerance = 1e-11 * largest
+        tolerance = PRECISION * largest
         spread(0.0, plane, 0, half, low)
         spread(plane[size], plane, half, size - half, high)
         entering = -1
@@ -222,7 +221,7 @@ def envelope(
             continue
         excess, count = _scan(table, ceiling, plane, 4 * tolerance, slack, scanned, found)
         if count == 0 or pivots_left <= 0:
-            plane[size] -= excess
+            plane[size] -= excess + ROUNDING * largest
             break
         for at in range(count):
             recent[cursor] = found[at]
@@ -254,9 +253,9 @@ def face_value(table: Floats, ceiling: float, point: Floats, most: int) -> float
     size = 0
     corner = 0
     for i in range(len(point)):
-        if point[i] >= 1 - 1e-9:
+        if point[i] >= 1 - ZERO:
             corner |= 1 << i
-        elif point[i] > 1e-9:
+        elif point[i] > ZERO:
             free[size] = i
             inside[size] = point[i]
             size += 1

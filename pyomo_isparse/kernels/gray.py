@@ -12,13 +12,16 @@ import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.problem import Floats, Ints
-
-_FEASIBLE = 1e-9
-#: A row proves infeasibility only if it misses its bound by this much.
-_INFEASIBLE = 1e-5
-_PIVOT = 1e-7
-_ZERO = 1e-12
-_DRIFT = 1e-9
+from pyomo_isparse.tolerances import (
+    AGREEMENT,
+    CLEARLY_INFEASIBLE,
+    DROP,
+    PIVOT,
+    PRECISION,
+    ROUNDING,
+    SINGULAR,
+    ZERO,
+)
 
 #: The bounds that move: for each variable a run of (bit, change of lower, change of upper), and
 #: for each bit a run of the variables that it moves. Both are in CSR form.
@@ -36,7 +39,7 @@ def _exchange(tableau: Floats, row: int, column: int, spare: Floats) -> None:
         factor = tableau[j, row]
         if j == column:
             continue
-        if abs(factor) > 1e-14:
+        if abs(factor) > DROP:
             for i in range(width):
                 tableau[j, i] -= factor * spare[i]
             tableau[j, row] = -factor * inverse
@@ -65,7 +68,7 @@ def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: 
         if place[j] < 0:
             continue
         row = -1
-        largest = _PIVOT
+        largest = PIVOT
         for i in range(m):
             if place[basic[i]] < 0 and abs(tableau[j, i]) > largest:
                 largest = abs(tableau[j, i])
@@ -101,7 +104,7 @@ def _most_violated(values: Floats, floors: Floats, ceilings: Floats) -> int:
     worst = 0.0
     for i in range(len(values)):
         worst = max(worst, max(floors[i] - values[i], values[i] - ceilings[i]))
-    if worst > _FEASIBLE:
+    if worst > ZERO:
         for i in range(len(values)):
             if floors[i] - values[i] >= worst or values[i] - ceilings[i] >= worst:
                 return i
@@ -118,6 +121,7 @@ def walk(
     first: int,
     last: int,
     stride: int,
+    faint: float,
     table: Floats,
 ) -> None:
     """Fill the table at steps first to last - 1 of the Gray code. `clean` is W' with the costs.
@@ -125,7 +129,8 @@ def walk(
     An entry becomes the optimum, less its estimated error; inf where the LP is infeasible; or NaN
     where that could not be certified. Every `stride` steps (or twice as many pivots) the tableau
     is rebuilt from `clean`, and the steps since count only if the two agree. `place` marks a dual
-    feasible basis (see `_factor`), and is left at the last one.
+    feasible basis (see `_factor`), and is left at the last one. A reduced cost may have the wrong
+    sign by `faint`.
     """
     n, width = clean.shape
     m = len(base_lower) - n
@@ -139,6 +144,7 @@ def walk(
     side = np.zeros(n + m)  # 1 at the lower bound, -1 at the upper, 0 free
     spare = np.empty(width)
     safe = place.copy()
+    tie = faint / 1000
     for step in range(first, last):
         table[step ^ (step >> 1)] = np.nan
     for i in range(width):
@@ -171,7 +177,7 @@ def walk(
                 finite_lower, finite_upper = lower[v] > -np.inf, upper[v] < np.inf
                 rises = finite_lower and (reduced >= 0 or not finite_upper)
                 side[v] = 1.0 if rises else -1.0 if finite_upper else 0.0
-            if (reduced * side[v] if side[v] != 0 else -abs(reduced)) < -_DRIFT:
+            if (reduced * side[v] if side[v] != 0 else -abs(reduced)) < -faint:
                 sound = False
             resting[j] = lower[v] if side[v] > 0 else upper[v] if side[v] < 0 else 0.0
             for i in range(width):
@@ -180,11 +186,11 @@ def walk(
             floors[i], ceilings[i] = lower[basic[i]], upper[basic[i]]
 
         if start > done:
-            sound = sound and _drift(walked, old_basic, old_nonbasic, tableau, place) <= _DRIFT
-            error = 2 * abs(values[m] - walked_objective) + 1e-14 * largest
+            sound = sound and _drift(walked, old_basic, old_nonbasic, tableau, place) <= ZERO
+            error = 2 * abs(values[m] - walked_objective) + 10 * ROUNDING * largest
             for step in range(done, start):
                 value = table[step ^ (step >> 1)]
-                certified = sound and error <= 1e-8 * max(abs(value), 1e-3)
+                certified = sound and error <= AGREEMENT * abs(value) + PRECISION
                 table[step ^ (step >> 1)] = value - error if certified else np.nan
         if not sound:
             for v in range(n + m):
@@ -234,10 +240,7 @@ def walk(
                 if pivots > 20 + m:  # probably a cycle: take the rows in turn
                     for i in range(m):
                         turn = (i + pivots) % m
-                        if (
-                            max(floors[turn] - values[turn], values[turn] - ceilings[turn])
-                            > _FEASIBLE
-                        ):
+                        if max(floors[turn] - values[turn], values[turn] - ceilings[turn]) > ZERO:
                             row = turn
                             break
                 wanted = 1.0 if values[row] < floors[row] else -1.0
@@ -247,13 +250,15 @@ def walk(
                 for j in range(n):
                     rests = side[nonbasic[j]]
                     rate = abs(tableau[j, row]) if rests == 0 else tableau[j, row] * wanted * rests
-                    if rate > _ZERO:
+                    if rate > SINGULAR:
                         reduced = max(tableau[j, m] * rests, 0.0)
-                        if reduced < (ratio - _ZERO) * rate or (
-                            reduced <= (ratio + _ZERO) * rate and rate > size
+                        if reduced < (ratio - tie) * rate or (
+                            reduced <= (ratio + tie) * rate and rate > size
                         ):
                             column, ratio, size = j, reduced / rate, rate
-                if column < 0 and abs(target - values[row]) > _INFEASIBLE * (1 + abs(target)):
+                if column < 0 and abs(target - values[row]) > CLEARLY_INFEASIBLE * (
+                    1 + abs(target)
+                ):
                     # The running values carry the rounding of every big bound that came and went.
                     level = mass = 0.0
                     for j in range(n):
@@ -261,9 +266,12 @@ def walk(
                         rest = lower[v] if side[v] > 0 else upper[v] if side[v] < 0 else 0.0
                         level += tableau[j, row] * rest
                         mass += abs(rest) * (tableau[j, row] != 0) * (1 + abs(tableau[j, row]))
-                    if wanted * (target - level) > _INFEASIBLE * (1 + abs(target)) + 1e-12 * mass:
+                    if (
+                        wanted * (target - level)
+                        > CLEARLY_INFEASIBLE * (1 + abs(target)) + SINGULAR * mass
+                    ):
                         table[vertex] = np.inf
-                if size < _PIVOT:
+                if size < PIVOT:
                     break
                 change = (target - values[row]) / tableau[column, row]
                 for i in range(width):

@@ -6,6 +6,7 @@ column i and row a of the matrix.
 
 from pyomo_isparse.kernels.compiler import helper, vector_kernel
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import DROP, SINGULAR
 
 
 @helper
@@ -37,7 +38,7 @@ def invert(matrix: Floats, size: int, swaps: Ints) -> bool:
             if abs(matrix[i, k]) > abs(matrix[best, k]):
                 best = i
         pivot = matrix[best, k]
-        if not abs(pivot) > 1e-12:
+        if not abs(pivot) > SINGULAR:
             return False
         swaps[k] = best
         matrix[best, k] = 1.0
@@ -68,7 +69,7 @@ def replace_row(inverse: Floats, size: int, row: int, combination: Floats) -> No
     """The matrix's `row` gives way to this `combination` of its rows."""
     for i in range(size):
         factor = inverse[i, row] / combination[row]
-        if abs(factor) > 1e-14:
+        if abs(factor) > DROP:
             add_multiple(inverse[i], -factor, combination, size)
         inverse[i, row] = factor
 

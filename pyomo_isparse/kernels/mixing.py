@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.problem import Flags, Floats, Ints
+from pyomo_isparse.tolerances import ZERO
 
 
 @kernel
@@ -38,8 +39,8 @@ def greedy_support(slopes: Floats, point: Floats, size: int) -> Ints:
         for i in range(len(slopes)):
             if not chosen[i]:
                 chosen[i] = True
-                tie = slopes[i] * point[i] + 1e-3 * (slopes[-1] or 1.0) * point[i] * (1 - point[i])
-                value = mixing_value(slopes, point, chosen) + 1e-9 * tie
+                tie = slopes[i] * point[i] + (slopes[-1] or 1.0) * point[i] * (1 - point[i]) / 1000
+                value = mixing_value(slopes, point, chosen) + ZERO * tie
                 chosen[i] = False
                 if value > best:
                     best, support[count] = value, i

@@ -13,11 +13,11 @@ import numpy as np
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.envelope import envelope, scratch, spread
 from pyomo_isparse.problem import Flags, Floats, Ints
+from pyomo_isparse.tolerances import SINGULAR, SOLVER_PRIMAL
 
 #: Starts, indices, slopes and constants of sparse planes.
 Planes = tuple[Ints, Ints, Floats, Floats]
 
-_AT_BOUND = 1e-7
 _WEIGHTY = 0.01
 #: The most planes that go into one table.
 _MOST_PLANES = 48
@@ -94,7 +94,7 @@ def _cutpl(
             share = point[j] if slopes[at] > 0 else 1 - point[j]
             if tilted:
                 share = min(share, 1 - share)
-            usable = binary[j] and not taken[j] and share > _AT_BOUND
+            usable = binary[j] and not taken[j] and share > SOLVER_PRIMAL
             scores[at - starts[c]] = abs(slopes[at]) * share if usable else -np.inf
         while count < size:
             place = _take_highest(scores)
@@ -208,7 +208,7 @@ def _slacks(restricted: Floats, table: Floats, winner: Ints, plane: Floats, basi
             spread(restricted[c, size], restricted[c], 0, size, values)
             _raise_to(cover, holder, values, c)
     for v in range(len(table)):
-        if cover[v] >= min(target[v], table[v]) - 1e-12 * abs(target[v]):
+        if cover[v] >= min(target[v], table[v]) - SINGULAR * abs(target[v]):
             slack[holder[v]] = min(slack[holder[v]], cover[v] - target[v])
         else:
             slack[winner[v]] = min(slack[winner[v]], table[v] - target[v])
@@ -284,9 +284,9 @@ def pooled_cut(
     inside = np.empty(size)
     for j in range(len(point)):
         bit[j] = -1
-        if tilted and point[j] - lower[j] <= _AT_BOUND:
+        if tilted and point[j] - lower[j] <= SOLVER_PRIMAL:
             inward[j] = 1.0
-        elif tilted and upper[j] - point[j] <= _AT_BOUND:
+        elif tilted and upper[j] - point[j] <= SOLVER_PRIMAL:
             inward[j] = -1.0
     for i in range(size):
         bit[support[i]], inside[i], inward[support[i]] = i, point[support[i]], 0.0

@@ -20,13 +20,11 @@ from pyomo_isparse.kernels.inverse import (
     replace_row,
     shrink,
 )
-from pyomo_isparse.kernels.steepest import PRIMAL, UNKNOWN, Work, advance, steepest
+from pyomo_isparse.kernels.steepest import UNKNOWN, Work, advance, steepest
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import MASTER_PIVOT, MASTER_PRIMAL, ROUNDING, ZERO
 
 OPTIMAL, INFEASIBLE, UNFINISHED, BROKEN = range(4)
-
-_DUAL = 1e-9
-_PIVOT = 1e-8
 
 
 @helper
@@ -40,18 +38,18 @@ def _ratio_test(
     while count:
         reach = np.inf
         for c in range(count):
-            reach = min(reach, (rooms[c] + _DUAL) / rates[c])
+            reach = min(reach, (rooms[c] + ZERO) / rates[c])
         best, drop = -1, 0.0
         for c in range(count):
-            if rooms[c] <= reach * rates[c] * (1 + 1e-15):
+            if rooms[c] <= reach * rates[c] * (1 + ROUNDING):
                 drop += rates[c] * spans[c]
                 if best < 0 or rates[c] > rates[best]:
                     best = c
         violation -= drop
-        if violation <= PRIMAL or best < 0:
+        if violation <= MASTER_PRIMAL or best < 0:
             return best, count
         for c in range(count - 1, -1, -1):
-            if rooms[c] <= reach * rates[c] * (1 + 1e-15):
+            if rooms[c] <= reach * rates[c] * (1 + ROUNDING):
                 count -= 1
                 names[c], names[count] = names[count], names[c]
                 rates[c], rooms[c], spans[c] = rates[count], rooms[count], spans[count]
@@ -101,7 +99,7 @@ def iterate(
     for piece in range(total):
         heights[piece] = pieces.constants[piece]
     for j in range(width):
-        high = reduced[j] < 0 if abs(reduced[j]) > 2 * _DUAL else x[j] - lower[j] > upper[j] - x[j]
+        high = reduced[j] < 0 if abs(reduced[j]) > 2 * ZERO else x[j] - lower[j] > upper[j] - x[j]
         x[j] = upper[j] if high else lower[j]
         if x[j] != 0:
             add_row(pieces.columns, j, x[j], heights)
@@ -142,17 +140,17 @@ def iterate(
         count = 0
         for j in range(width):
             side = 1.0 if x[j] == lower[j] else -1.0
-            if side * normal[j] > _PIVOT and upper[j] > lower[j]:
+            if side * normal[j] > MASTER_PIVOT and upper[j] > lower[j]:
                 names[count], spans[count] = j, upper[j] - lower[j]
                 rates[count], rooms[count] = side * normal[j], max(side * reduced[j], 0.0)
                 count += 1
         for a in range(size):
-            if shares[a] > _PIVOT:
+            if shares[a] > MASTER_PIVOT:
                 names[count], spans[count] = width + a, np.inf
                 rates[count], rooms[count] = shares[a], max(duals[a], 0.0)
                 count += 1
         for group in range(last):
-            if key_shares[group] > _PIVOT:
+            if key_shares[group] > MASTER_PIVOT:
                 names[count], spans[count] = width + room + group, np.inf
                 rates[count], rooms[count] = key_shares[group], max(key_duals[group], 0.0)
                 count += 1

@@ -15,9 +15,8 @@ from pyomo_isparse.kernels.inverse import (
     inner,
 )
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import MASTER_PRIMAL
 
-#: A piece may exceed its key by this much, and a column its bounds by a tenth of it.
-PRIMAL = 1e-8
 #: A weight that has not been computed. No update brings it anywhere near zero.
 UNKNOWN = -1e200
 
@@ -70,7 +69,7 @@ def steepest(
     best, score = -1, 0.0
     for piece in range(total):
         excess = heights[piece] - heights[np.uint64(basis.keys[np.uint64(pieces.groups[piece])])]
-        if excess > PRIMAL:
+        if excess > MASTER_PRIMAL:
             if weights[piece] < 0.5 * UNKNOWN:
                 weights[piece] = _weight(pieces, basis, inverse, work, piece)
             if excess * excess > score * max(weights[piece], 1.0):
@@ -78,7 +77,7 @@ def steepest(
     for i in range(basis.size[0]):
         j = basis.basic[i]
         excess = max(lower[j] - basis.x[j], basis.x[j] - upper[j])
-        if excess > 0.1 * PRIMAL:
+        if excess > 0.1 * MASTER_PRIMAL:
             if weights[total + j] <= 0:
                 plain = len(basis.keys) - 1
                 weights[total + j] = _length(pieces, basis, inverse[i], plain, work.key_shares)

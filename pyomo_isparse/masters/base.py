@@ -14,9 +14,6 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.problem import Floats, Program
 
-#: The most by which a solver's LP solutions may miss a row, or an integer.
-TOLERANCE = 1e-7
-
 
 class Guide(Protocol):
     """Knows the rows that the solver's master lacks. Any method may raise, to end the search."""

@@ -13,18 +13,19 @@ from gurobipy import GRB
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.masters.base import TOLERANCE, Guide, Relay, entries
+from pyomo_isparse.masters.base import Guide, Relay, entries
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.problem import Program
+from pyomo_isparse.tolerances import MASTER_DUAL, SOLVER_PRIMAL
 
 #: These go on top of the user's settings. The first turns off the reductions, symmetry among
 #: them, that take the rows which Gurobi sees for the whole model.
 _REQUIRED = {
     "LazyConstraints": 1,
     "DualReductions": 0,
-    "FeasibilityTol": TOLERANCE,
-    "IntFeasTol": TOLERANCE,
-    "OptimalityTol": TOLERANCE,
+    "FeasibilityTol": SOLVER_PRIMAL,
+    "IntFeasTol": SOLVER_PRIMAL,
+    "OptimalityTol": MASTER_DUAL,
     "MIPGap": 0.0,
     "Cutoff": GRB.INFINITY,
 }

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from pyomo_isparse.kernels.pool import summed
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.problem import Floats, Ints, Program
+from pyomo_isparse.tolerances import ZERO
 
 #: Feasibility cuts are multiplied by this, so that the solver's tolerance hardly bends them.
 _FIRMNESS = 100.0
@@ -23,6 +24,13 @@ class CutRows(NamedTuple):
     matrix: csr_array
     lower: Floats
     keys: Ints
+
+    def without(self, held: set[int]) -> CutRows | None:
+        """The rows whose keys are not in `held`, if there are any."""
+        new = np.array([key not in held for key in self.keys.tolist()])
+        if new.all():
+            return self
+        return CutRows(self.matrix[new], self.lower[new], self.keys[new]) if new.any() else None
 
 
 class Layout:
@@ -70,15 +78,15 @@ class Layout:
     def violated(self, columns: Floats, tolerance: float) -> tuple[Floats, CutRows | None]:
         """The pool's estimate of each block at `columns`, and the rows that cut them off.
 
-        `tolerance` is the violation, in the user's units, that all groups together may keep.
+        `tolerance` is the violation, in the objective's unit, that all groups together may keep.
         """
         blocks = self.pool.blocks
         heights, chosen = self.pool.strongest(columns[: self.width])
         estimates = heights[:blocks]
         with np.errstate(invalid="ignore"):
             shortfall = self.totals(estimates) - columns[self.width :]
-        wanted = shortfall > max(tolerance / self.unit / self.count, 1e-10)
-        infeasible = chosen[blocks:][heights[blocks:] > 1e-10]
+        wanted = shortfall > max(tolerance / self.unit / self.count, ZERO / 10)
+        infeasible = chosen[blocks:][heights[blocks:] > ZERO / _FIRMNESS]
         if not wanted.any() and not len(infeasible):
             return estimates, None
         members = self._members[wanted[self.groups[self._members]]]

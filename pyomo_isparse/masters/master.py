@@ -1,4 +1,4 @@
-"""The master problem on a back end: the first stage, the thetas, and the cuts that matter now."""
+"""The master LP: the first stage, the thetas, and the cuts that matter now."""
 
 from __future__ import annotations
 
@@ -9,14 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import vstack
 
-from pyomo_isparse.backends.base import Backend, Solver, Trouble
-from pyomo_isparse.backends.elastic import least_violation
+from pyomo_isparse import effort
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.masters.layout import CutRows, Layout
-from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
+from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
+from pyomo_isparse.tolerances import FEASIBILITY, NO_LIMIT
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
@@ -28,10 +31,12 @@ _GLANCE = 50
 _RADII = 1e3, 1e9
 #: The compiled simplex takes over after this much work, so that small solves never compile it.
 _WARM = 0.3
+#: A value this far from an integer will not come to one by the rows that a lean solve leaves out.
+_FRACTIONAL = 0.001
 
 
 class Relaxation(NamedTuple):
-    """An optimum of the master LP, in the user's units."""
+    """An optimum of the master LP, in the objective's unit."""
 
     point: Floats
     #: The pool's lower bound on each block at the point.
@@ -43,21 +48,20 @@ class Relaxation(NamedTuple):
 
 
 class Master:
-    backend: Backend
+    backend: HighsBackend
     _program: Program
     _simplex: Simplex
     #: For each cut in the LP: its key, and the solves for which it has been slack.
     _keys: Ints
     _ages: Ints
 
-    def __init__(self, layout: Layout, offset: float, solver: Solver, clock: Clock) -> None:
+    def __init__(self, layout: Layout, offset: float, clock: Clock) -> None:
         self.layout = layout
         self.offset = offset
         #: The violation of cuts that all blocks together may keep.
         self.tolerance = 0.0
         #: Keep the LP small and its solves few, for when they take nearly all of the time.
         self.lean = False
-        self._solver = solver
         self._clock = clock
         self._radius = _RADII[0]
         self._fixed = len(layout.first.row_lower)
@@ -71,7 +75,7 @@ class Master:
 
     def rescale(self, magnitude: float) -> None:
         """Keep the solver's absolute tolerances small beside an objective of this size."""
-        unit = magnitude / max(self.layout.count, 100)
+        unit = max(magnitude, 1.0) / max(self.layout.count, 100)
         if 0 < unit < math.inf and not 0.1 < unit / self.layout.unit < 10:
             self.layout.unit = 2.0 ** round(math.log2(unit))
             self._work = self.work
@@ -82,20 +86,29 @@ class Master:
         return replace(self._program, lower=self.layout.program().lower)
 
     def solve(
-        self, lower: Floats | None = None, upper: Floats | None = None, cutoff: float = math.inf
+        self,
+        lower: Floats | None = None,
+        upper: Floats | None = None,
+        cutoff: float = math.inf,
+        carefully: bool = False,
     ) -> Relaxation | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
         It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it.
+        `carefully` is slow, and leaves nothing to a solver's tolerances.
         """
         layout = self.layout
         self._retire()
         self._set_box(lower, upper)
         while True:
-            solved = self._solve_lp((cutoff - self.offset) / layout.unit)
+            solved = (
+                self._solve_carefully()
+                if carefully
+                else self._solve_lp((cutoff - self.offset) / layout.unit)
+            )
             if solved is INFEASIBLE:
                 return None
-            columns, bound = solved.columns, self._in_user_units(solved.bound)
+            columns, bound = solved.columns, self._outward(solved.bound)
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
@@ -103,7 +116,7 @@ class Master:
             if not self.add(rows):
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
-        self._ages[: len(slack)] = np.where(slack > 1e-6, self._ages[: len(slack)] + 1, 0)
+        self._ages[: len(slack)] = np.where(slack > FEASIBILITY, self._ages[: len(slack)] + 1, 0)
         return Relaxation(point, estimates, bound, solved.reduced * layout.unit)
 
     def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
@@ -112,15 +125,14 @@ class Master:
         if not self.lean or self.layout.pool.infeasible.any():
             return False
         missing = self.offset + first.cost @ point + estimates.sum() - bound
-        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > 1e-3
+        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > _FRACTIONAL
         return bool(fractional and missing < _HASTE * (cutoff - bound) < math.inf)
 
     def probe(self, lower: Floats, upper: Floats) -> float:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
-        assert isinstance(self.backend, HighsBackend)
         self._set_box(lower, upper)
         if self._compiled:
-            return self._in_user_units(self._simplex.probe(self._boxed(), _GLANCE))
+            return self._outward(self._simplex.probe(self._boxed(), _GLANCE))
         self.backend.set_bounds(self._lower, self._upper)
         with self.backend.glancing(_GLANCE):
             status = self.backend.solve_lp()
@@ -128,17 +140,12 @@ class Master:
             if status is Status.INFEASIBLE:
                 return math.inf if self._refuted() else -math.inf
             proven = self._proven(np.empty(0))  # weak duality needs no optimum
-        return self._in_user_units(proven.bound) if proven else -math.inf
+        return self._outward(proven.bound) if proven else -math.inf
 
     def add(self, rows: CutRows | None) -> bool:
         """Put those of `rows` into the LP that it lacks. False if there are none."""
-        if rows is None:
+        if rows is None or (rows := rows.without(self._held)) is None:
             return False
-        new = np.array([key not in self._held for key in rows.keys.tolist()])
-        if not new.all():
-            if not new.any():
-                return False
-            rows = CutRows(rows.matrix[new], rows.lower[new], rows.keys[new])
         upper = np.full(len(rows.lower), np.inf)
         self.backend.add_rows(rows.matrix, rows.lower, upper)
         old = self._program
@@ -160,12 +167,6 @@ class Master:
         alone = np.bincount(layout.groups)[groups] == 1
         return ~alone | np.isin(pool.keys + layout.width + groups, self._keys)
 
-    def release(self) -> Backend:
-        """The back end with the first stage's own bounds, ready for a MIP solve."""
-        self._set_box(None, None)
-        self.backend.set_bounds(self._lower, self._upper)
-        return self.backend
-
     def widen(self) -> None:
         """Enlarge the box around an unbounded LP, whose cuts have nothing more to say."""
         self._radius *= 100
@@ -174,9 +175,9 @@ class Master:
 
     def _load(self) -> None:
         self._program = self.layout.program()
-        if np.abs(self._program.cost).max() >= 1e15:
+        if np.abs(self._program.cost).max() >= NO_LIMIT:
             raise Trouble("the costs span too many orders of magnitude")
-        self.backend = self._solver.load(self._program, self._clock)
+        self.backend = HighsBackend(self._program, self._clock)
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
         self._held: set[int] = set()
@@ -207,39 +208,35 @@ class Master:
     @property
     def _compiled(self) -> bool:
         """Whether the compiled simplex has the first try at an LP."""
-        return (
-            isinstance(self.backend, HighsBackend) and self._simplex.usable and self.work >= _WARM
-        )
+        return self._simplex.usable and self.work >= _WARM
 
     def _solve_lp(self, cutoff: float) -> Solved:
         if self._compiled and (solved := self._simplex.solve(self._boxed(), cutoff)):
             return solved
-        backend, statuses = self.backend, []
+        backend = self.backend
         backend.set_bounds(self._lower, self._upper)
         for afresh in (False, True):
-            statuses.append(backend.solve_lp(afresh))
+            status = backend.solve_lp(afresh)
             self._count_work()
-            if statuses[-1] is Status.OPTIMAL and (solved := self._proven(backend.values())):
+            if status is Status.OPTIMAL and (solved := self._proven(backend.values())):
                 return solved
-            if statuses[-1] is Status.INFEASIBLE and self._refuted():
+            if status is Status.INFEASIBLE and self._refuted():
                 return INFEASIBLE
-            if statuses[-1] is Status.UNBOUNDED:
+            if status is Status.UNBOUNDED:
                 return self._solve_boxed()
-        if Status.INFEASIBLE in statuses and self._plainly_infeasible():
+        return self._solve_carefully()
+
+    def _solve_carefully(self) -> Solved:
+        program = self._boxed()
+        verdict = solve_carefully(program, self._clock)
+        self._count_work()
+        if verdict.status is Status.INFEASIBLE:
             return INFEASIBLE
-        raise Trouble("the master LP could not be solved reliably")
-
-    def _plainly_infeasible(self) -> bool:
-        """Judge by the rows without thetas and with no costs, which no ill scaling can confuse.
-
-        A solver's verdict is not enough: HiGHS has called an unbounded master infeasible.
-        """
-        boxed = self._boxed()
-        plain = _with_rows(boxed, np.diff(boxed.matrix[:, self.layout.width :].indptr) == 0)
-        elastic = least_violation(plain, self._solver, self._clock)
-        if isinstance(elastic, HighsBackend):
-            return refutes(plain, elastic.duals())
-        return elastic is not None and elastic.objective() > 1e-9
+        if verdict.status is Status.UNBOUNDED:
+            return self._solve_boxed()
+        if verdict.values is None:
+            raise Trouble("the master LP could not be solved reliably")
+        return Solved(verdict.values, verdict.bound, np.zeros(self.layout.width))
 
     def _solve_boxed(self) -> Solved:
         width = self.layout.width
@@ -258,21 +255,18 @@ class Master:
             self.widen()
 
     def _proven(self, columns: Floats) -> Solved | None:
-        """The back end's bound. Other solvers than HiGHS are taken at their word."""
-        if isinstance(self.backend, HighsBackend):
-            return dual_bound(self._boxed(), columns, self.backend.duals(), self.layout.width)
-        return Solved(columns, self.backend.objective(), np.zeros(self.layout.width))
+        return dual_bound(self._boxed(), columns, self.backend.duals(), self.layout.width)
 
-    def _in_user_units(self, bound: float) -> float:
+    def _outward(self, bound: float) -> float:
         return float(self.offset + self.layout.unit * bound)
 
     def _refuted(self) -> bool:
-        return isinstance(self.backend, HighsBackend) and refutes(self._boxed(), self.backend.ray())
+        return refutation(self._boxed(), self.backend.ray()) is not None
 
     def _count_work(self) -> None:
         matrix = self._program.matrix
-        pivots = self.backend.iterations() if isinstance(self.backend, HighsBackend) else 100
-        self._work += 1e-3 + 2e-7 * matrix.nnz + pivots * (1e-5 + 4e-9 * matrix.nnz)
+        pivots = self.backend.iterations()
+        self._work += effort.master_on_highs(matrix.nnz, pivots)
 
 
 def _with_rows(program: Program, kept: Flags) -> Program:

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.kernels.duality import arrays, lagrangian
+from pyomo_isparse.backends.proofs import proven_bound
 from pyomo_isparse.problem import Floats, Program
-
-_DOUBT = 1e-6
 
 
 class Solved(NamedTuple):
@@ -34,33 +32,5 @@ def dual_bound(program: Program, columns: Floats, duals: Floats, width: int) -> 
     excess = weight[width:].max()
     if excess > 1:
         duals, weight = duals / excess, weight / excess
-    value, doubt = _dual_value(program, program.cost, duals)
-    if doubt > _DOUBT or not math.isfinite(value):
-        return None
-    return Solved(columns, value, (program.cost - weight)[:width])
-
-
-def refutes(program: Program, ray: Floats | None) -> bool:
-    """Whether `ray` shows that there is no feasible point."""
-    if ray is None or not ray.any():
-        return False
-    value, doubt = _dual_value(program, np.zeros(len(program.cost)), ray / np.abs(ray).max())
-    return value > 1e-9 and doubt <= _DOUBT
-
-
-def _dual_value(program: Program, cost: Floats, duals: Floats) -> tuple[float, float]:
-    no_links = np.zeros(len(duals) + 1, np.int32), np.empty(0, np.int32), np.empty(0)
-    return lagrangian(
-        arrays(program.matrix),
-        no_links,
-        program.row_lower,
-        program.row_upper,
-        program.lower,
-        program.upper,
-        np.full(len(cost), -1),
-        cost,
-        cost,
-        duals,
-        1e-4,
-        np.empty(0),
-    )
+    value = proven_bound(program, duals)
+    return Solved(columns, value, (program.cost - weight)[:width]) if value > -math.inf else None

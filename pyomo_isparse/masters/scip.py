@@ -13,9 +13,10 @@ from pyscipopt import SCIP_EVENTTYPE, SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RE
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.masters.base import TOLERANCE, Guide, Relay, entries
+from pyomo_isparse.masters.base import Guide, Relay, entries
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.problem import Floats, Program
+from pyomo_isparse.tolerances import SOLVER_PRIMAL
 
 #: The user's settings go on top of these.
 _TUNING = {
@@ -32,7 +33,7 @@ _REQUIRED = {
     "misc/allowstrongdualreds": False,
     "constraints/components/propfreq": -1,
     "misc/catchctrlc": False,
-    "numerics/feastol": TOLERANCE,
+    "numerics/feastol": SOLVER_PRIMAL,
     "limits/gap": 0.0,
     "limits/absgap": 0.0,
 }
@@ -104,8 +105,8 @@ def _load(model: Any, program: Program, fixed: int) -> list[Any]:
         return sides.clip(-_INFINITY, _INFINITY).tolist()
 
     kinds = np.where(program.binary, "B", np.where(program.integer, "I", "C")).tolist()
-    lower = np.where(program.integer, np.ceil(program.lower - TOLERANCE), program.lower)
-    upper = np.where(program.integer, np.floor(program.upper + TOLERANCE), program.upper)
+    lower = np.where(program.integer, np.ceil(program.lower - SOLVER_PRIMAL), program.lower)
+    upper = np.where(program.integer, np.floor(program.upper + SOLVER_PRIMAL), program.upper)
     columns = zip(kinds, finite(lower), finite(upper), program.cost.tolist(), strict=True)
     variables = [model.addVar("", *column) for column in columns]
     rows = zip(entries(program), finite(program.row_lower), finite(program.row_upper), strict=True)

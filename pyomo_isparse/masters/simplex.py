@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse import effort
+from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels import simplex
 from pyomo_isparse.kernels.basis import Basis, Pieces
 from pyomo_isparse.kernels.duality import arrays
 from pyomo_isparse.kernels.steepest import UNKNOWN
-from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound, refutes
-from pyomo_isparse.problem import FEASIBILITY, Flags, Floats, Ints, Program
+from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
+from pyomo_isparse.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.tolerances import FAR, FEASIBILITY, REACH, SOLVER_PRIMAL, ZERO
 
 #: With more fractional variables than this, a sparse factorisation is quicker.
 _ROOM = 400
@@ -42,7 +45,7 @@ class Simplex:
         self._caps = bare.matrix[self._capped]
         self._lead = self._count + 1 + len(self._capped)
         # A box keeps every basis dual feasible.
-        boxed = np.isfinite(bare.upper[:width] - bare.lower[:width]).all()
+        boxed = (bare.upper[:width] - bare.lower[:width] < FAR * REACH).all()
         self._suited = bool(boxed and 0 < width <= _WIDEST and self._count <= _WIDEST)
         self._matrix: csr_array | None = None
         self._basis: Basis | None = None
@@ -60,7 +63,7 @@ class Simplex:
         if (basis := self._start(program)) is None:
             return None
         weights = self._starting_weights()
-        stop = cutoff + 1e-6 + 1e-9 * abs(cutoff)  # the proof loses a little
+        stop = cutoff + FEASIBILITY + ZERO * abs(cutoff)  # the proof loses a little
         solved = self._run(program, basis, weights, 1000 + 10 * len(weights), stop)
         self.solves += 1
         if solved is None or not (solved.bound > cutoff or _is_optimal(program, solved)):
@@ -131,7 +134,7 @@ class Simplex:
                 pieces, basis, *box, weights, multipliers, min(most, _STRETCH), stop
             )
             size, most = int(basis.size[0]), most - pivots
-            self.work += 5e-4 + 3e-10 * size**3 + pivots * (1e-8 * len(weights) + 1e-9 * size**2)
+            self.work += effort.master_compiled(size, len(weights), pivots)
         if outcome == simplex.BROKEN:
             return None
         if outcome == simplex.INFEASIBLE:
@@ -142,7 +145,7 @@ class Simplex:
             return None
         if outcome == simplex.INFEASIBLE:
             # A point that misses the rows by no more than the tolerance counts as a solution.
-            return INFEASIBLE if refutes(_loosened(program), by_row) else None
+            return INFEASIBLE if refutation(_loosened(program), by_row) is not None else None
         thetas = (pieces.constants + self._slopes @ basis.x)[basis.keys[:-1]]
         return dual_bound(program, np.concatenate([basis.x, thetas]), by_row, width)
 
@@ -172,16 +175,13 @@ class Simplex:
 
 
 def _loosened(program: Program) -> Program:
-    reach = np.nan_to_num(np.maximum(np.abs(program.lower), np.abs(program.upper)), posinf=0.0)
-    slack = FEASIBILITY + 1e-9 * (abs(program.matrix) @ reach)
-    return replace(
-        program, row_lower=program.row_lower - slack, row_upper=program.row_upper + slack
-    )
+    lower, upper = program.row_lower - FEASIBILITY, program.row_upper + FEASIBILITY
+    return replace(program, row_lower=lower, row_upper=upper)
 
 
 def _is_optimal(program: Program, solved: Solved) -> bool:
     if solved is INFEASIBLE:
         return True
-    slack = 1e-9 * (1 + np.abs(program.cost) @ np.abs(solved.columns))
+    slack = ZERO * (1 + np.abs(program.cost) @ np.abs(solved.columns))
     tight = program.value(solved.columns) - solved.bound <= slack
-    return bool(tight and program.violation(solved.columns) <= 1e-7)
+    return bool(tight and program.violation(solved.columns) <= SOLVER_PRIMAL)

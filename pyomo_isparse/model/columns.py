@@ -15,9 +15,8 @@ from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.outline import Outline, members
 from pyomo_isparse.model.walker import DATA_ERRORS, constant, data_error, unset_error
 from pyomo_isparse.problem import Flags, Floats, Ints
+from pyomo_isparse.tolerances import INTEGRALITY
 
-#: A bound this close to an integer counts as that integer, as it does in HiGHS.
-INTEGRALITY_TOLERANCE = 1e-6
 #: Objects read between two looks at the clock.
 BATCH = 8192
 
@@ -94,8 +93,8 @@ class Columns:
 def round_inward(lower: Floats, upper: Floats, integer: Flags) -> tuple[Floats, Floats]:
     """The bounds, with those of integer columns made whole. Adding zero removes -0.0."""
     return (
-        np.where(integer, np.ceil(lower - INTEGRALITY_TOLERANCE) + 0.0, lower),
-        np.where(integer, np.floor(upper + INTEGRALITY_TOLERANCE) + 0.0, upper),
+        np.where(integer, np.ceil(lower - INTEGRALITY) + 0.0, lower),
+        np.where(integer, np.floor(upper + INTEGRALITY) + 0.0, upper),
     )
 
 
@@ -106,7 +105,7 @@ def _domain(
         if variable.value is None or not math.isfinite(variable.value):
             raise unset_error(variable)
         # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
-        fractional = abs(variable.value - round(variable.value)) > INTEGRALITY_TOLERANCE
+        fractional = abs(variable.value - round(variable.value)) > INTEGRALITY
         return variable.value, variable.value, fractional and variable.is_integer(), True
     key = id(variable.domain)
     if key not in intervals:

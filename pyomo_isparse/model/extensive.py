@@ -18,12 +18,12 @@ from pyomo_isparse.model.columns import Columns, Domains, round_inward
 from pyomo_isparse.model.objective import Objective
 from pyomo_isparse.model.outline import Outline, listing
 from pyomo_isparse.model.rows import Rows
+from pyomo_isparse.presolve.limits import touching
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
 
 #: In place of a column: the variable is a constant, or appears nowhere.
 NO_COLUMN = -1
-#: A row without variables holds if it is violated by no more than this.
-CONSTANT_ROW_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class Extensive:
         program = self.program
         return (
             (np.diff(program.matrix.indptr) > 0)
-            | (program.row_lower > CONSTANT_ROW_TOLERANCE)
-            | (program.row_upper < -CONSTANT_ROW_TOLERANCE)
+            | (program.row_lower > ZERO)
+            | (program.row_upper < -ZERO)
         )
 
     def notes(self) -> list[str]:
@@ -100,15 +100,15 @@ def assemble(
     constants = np.where(settled, shared.lower, 0.0)[leaders]
 
     cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
-    shift = matrix @ constants
+    row_lower, row_upper = _shifted(rows, matrix, constants, column_of)
     program = Program(
         cost=np.bincount(leaders, cost, count).astype(float)[kept],
         lower=shared.lower[kept],
         upper=shared.upper[kept],
         integer=shared.integer[kept],
         matrix=_renumbered(matrix, column_of, len(kept)),
-        row_lower=rows.lower - shift,
-        row_upper=rows.upper - shift,
+        row_lower=row_lower,
+        row_upper=row_upper,
     )
     return Extensive(
         program=program,
@@ -123,6 +123,20 @@ def assemble(
         implied=np.where(settled[leaders] & ~own.fixed, constants, np.nan),
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
     )
+
+
+def _shifted(
+    rows: Rows, matrix: csr_array, constants: Floats, column_of: Ints
+) -> tuple[Floats, Floats]:
+    """The rows' sides less their constant terms. Large terms that miss a side by rounding hold."""
+    shift = matrix @ constants
+    lower, upper = rows.lower - shift, rows.upper - shift
+    if constants.any():
+        sizes = abs(matrix)
+        error = CANCELLATION * (sizes @ np.abs(constants)) * (sizes @ (column_of != NO_COLUMN) == 0)
+        lower[(lower > SOLVER_PRIMAL) & (lower <= error)] = 0.0
+        upper[(upper < -SOLVER_PRIMAL) & (upper >= -error)] = 0.0
+    return lower, upper
 
 
 def _tidy(matrix: csr_array, indices: Any, width: int) -> csr_array:
@@ -167,6 +181,4 @@ def _intersect(own: Domains, leaders: Ints, copies: Ints) -> Domains:
     np.logical_or.at(fixed, leaders[copies], own.fixed[copies])
     lower, upper = round_inward(lower, upper, integer)
     integer |= fixed & (lower == np.round(lower))
-    # Bounds that cross by a rounding error, such as 0.1 + 0.2 and 0.3, agree.
-    touching = (lower > upper) & (lower - upper <= CONSTANT_ROW_TOLERANCE)
-    return Domains(np.where(touching, upper, lower), upper, integer, fixed)
+    return Domains(np.where(touching(lower, upper), upper, lower), upper, integer, fixed)

@@ -14,13 +14,12 @@ from scipy.sparse import csr_array, vstack
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.fingerprints import digest, of_problem
 from pyomo_isparse.model.columns import round_inward
-from pyomo_isparse.model.extensive import CONSTANT_ROW_TOLERANCE, NO_COLUMN
+from pyomo_isparse.model.extensive import NO_COLUMN
 from pyomo_isparse.model.scenario import Scenario
 from pyomo_isparse.model.slicing import repeated_rows
+from pyomo_isparse.presolve.limits import touching
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
-
-#: Probabilities that miss a sum of one by less than this are taken as they are.
-_ROUNDING = 1e-9
+from pyomo_isparse.tolerances import PROBABILITY
 
 
 class Head(NamedTuple):
@@ -33,6 +32,7 @@ class Head(NamedTuple):
     offset: float
     first: Program
     probability: float | None
+    shared: tuple[str, ...]
     columns: Ints
     fixed: Floats
     surrogates: tuple[int, ...]
@@ -54,17 +54,21 @@ class Joined(NamedTuple):
     outline: Problem
     seats: list[Seat]
     notes: list[str]
+    warnings: list[str]
 
 
 class Store:
-    """Keeps one copy of each array and matrix, however many scenarios have it."""
+    """Keeps one copy of each array, matrix and tuple of names, however many scenarios have it."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, bytes], Any] = {}
+        self._names: dict[tuple[str, ...], tuple[str, ...]] = {}
 
     def __call__(self, item: Any) -> Any:
         if isinstance(item, Block | Program):
             return type(item)(*(self(getattr(item, field.name)) for field in fields(item)))
+        if isinstance(item, tuple):
+            return self._names.setdefault(item, item)
         if not isinstance(item, np.ndarray | csr_array):
             return item
         # A copy, as a view would keep the scenario's other arrays alive.
@@ -84,6 +88,7 @@ def head_of(name: str, scenario: Scenario, store: Store) -> Head:
         problem.offset,
         store(problem.first),
         scenario.probability,
+        store(scenario.shared),
         store(scenario.columns),
         store(scenario.fixed),
         scenario.surrogates,
@@ -92,8 +97,7 @@ def head_of(name: str, scenario: Scenario, store: Store) -> Head:
 
 def join(heads: Sequence[Head]) -> Joined:
     """The first stage has every scenario's rows and bounds, and the mean of their costs."""
-    for head in heads:
-        _check_alike(heads[0], head)
+    heads, doubts = _aligned(heads)
     weights, notes = _weights(heads)
     store, seats = Store(), []
     width, count = len(heads[0].columns), 0
@@ -109,7 +113,9 @@ def join(heads: Sequence[Head]) -> Joined:
         )
         width, count = width + len(private), count + head.num_blocks
     offset = math.fsum(weight * head.offset for head, weight in zip(heads, weights, strict=True))
-    return Joined(Problem(_first(heads, seats, width), [], offset, heads[0].sense), seats, notes)
+    return Joined(
+        Problem(_first(heads, seats, width), [], offset, heads[0].sense), seats, notes, doubts
+    )
 
 
 def seated(block: Block | FunctionBlock, seat: Seat, store: Store) -> Block | FunctionBlock:
@@ -135,6 +141,35 @@ def _weighted(
         return weight * function(points[:, order])
 
 
+def _aligned(heads: Sequence[Head]) -> tuple[list[Head], list[str]]:
+    """The scenarios with their shared variables in the order of the first, and any warning.
+
+    They are matched by name where the names agree as a set, and otherwise by position.
+    """
+    lead, aligned, strangers = heads[0], [], []
+    places = np.argsort(np.argsort(lead.shared, kind="stable"), kind="stable")
+    for head in heads:
+        agree = head.shared == lead.shared
+        if not agree and sorted(head.shared) == sorted(lead.shared):
+            order = np.argsort(head.shared, kind="stable")[places]
+            head = head._replace(columns=head.columns[order], fixed=head.fixed[order])
+            head, agree = head._replace(surrogates=lead.surrogates), True
+        _check_alike(lead, head)
+        aligned.append(head)
+        strangers += [] if agree else [head]
+    if not strangers:
+        return aligned, []
+    other = strangers[0]
+    ours, theirs = next(
+        pair for pair in zip(lead.shared, other.shared, strict=True) if len({*pair}) > 1
+    )
+    return aligned, [
+        f"The first-stage variables of {len(strangers)} of the scenarios have other names than "
+        f"those of '{lead.name}', so they are matched by position: '{theirs}' of '{other.name}' "
+        f"is taken for '{ours}'. Give them the same names to have them matched by name."
+    ]
+
+
 def _check_alike(one: Head, other: Head) -> None:
     both = f"Scenarios '{one.name}' and '{other.name}'"
     if one.sense != other.sense:
@@ -142,7 +177,7 @@ def _check_alike(one: Head, other: Head) -> None:
     if len(one.columns) != len(other.columns):
         raise ModelError(
             f"{both} have {len(one.columns)} and {len(other.columns)} first-stage variables. "
-            "List the same ones, in the same order, in every root node."
+            "List the same ones in every root node."
         )
     if one.surrogates != other.surrogates:
         raise ModelError(
@@ -154,7 +189,7 @@ def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
     """As in mpi-sppy's extensive form, they are the probabilities over their sum."""
     weights = [1 / len(heads) if head.probability is None else head.probability for head in heads]
     total = math.fsum(weights)
-    if abs(total - 1) <= _ROUNDING:
+    if abs(total - 1) <= PROBABILITY:
         return weights, []
     unstated = [head.name for head in heads if head.probability is None]
     if unstated or not total:
@@ -183,7 +218,7 @@ def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
         if key not in rows:
             rows[key] = _rows(head, at, width)
     lower, upper = round_inward(lower, upper, integer)
-    lower = np.where((lower > upper) & (lower - upper <= CONSTANT_ROW_TOLERANCE), upper, lower)
+    lower = np.where(touching(lower, upper), upper, lower)
     matrices, below, above = zip(*rows.values(), strict=True)
     matrix = csr_array(vstack(matrices, format="csr")).sorted_indices()
     whole = Program(cost, lower, upper, integer, matrix, *map(np.concatenate, (below, above)))

@@ -15,9 +15,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.formulas import Formula
 from pyomo_isparse.model.objective import Term
 from pyomo_isparse.problem import Floats, Ints
-
-#: A Hessian scaled to a unit diagonal is convex if no eigenvalue is below minus this.
-CONVEXITY_TOLERANCE = 1e-9
+from pyomo_isparse.tolerances import CONVEXITY
 
 
 class Quadratic(NamedTuple):
@@ -113,7 +111,7 @@ def concave_column(hessian: csr_array) -> int | None:
     part = hessian[coupled][:, coupled].tocoo()
     scale = diagonal[coupled] ** -0.5
     scaled = part.data * scale[part.row] * scale[part.col]
-    scaled[part.row == part.col] += CONVEXITY_TOLERANCE
+    scaled[part.row == part.col] += CONVEXITY
     # With pivots taken from the diagonal this is a Cholesky factorisation, which succeeds with
     # positive pivots exactly when the matrix is positive definite.
     try:

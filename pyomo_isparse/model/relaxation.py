@@ -16,6 +16,7 @@ from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.reading import read_constraints
 from pyomo_isparse.model.walker import DATA_ERRORS, Walker, constant, evaluating
 from pyomo_isparse.problem import Floats, Ints, Program
+from pyomo_isparse.tolerances import ROUNDING, SOLVER_PRIMAL, ZERO
 
 
 class Quadratic(NamedTuple):
@@ -66,7 +67,7 @@ class NonlinearColumn:
         z = columns[self.arguments]
         bend = square @ z
         value = offset + (linear + bend) @ z
-        if curvature * (value - columns[self.column]) <= 1e-7 * (1 + 1e-2 * abs(value)):
+        if curvature * (value - columns[self.column]) <= SOLVER_PRIMAL + ZERO * abs(value):
             return None
         return curvature * np.append(1.0, -linear - 2 * bend), curvature * float(offset - bend @ z)
 
@@ -124,6 +125,6 @@ def _quadratic(expression: Any, size: int) -> Quadratic | None:
         square[other.index(), one.index()] += coefficient / 2
     eigenvalues = np.linalg.eigvalsh(square)
     for curvature in (1, -1):
-        if (curvature * eigenvalues).min() >= -1e-14 * np.abs(eigenvalues).max():
+        if (curvature * eigenvalues).min() >= -10 * ROUNDING * np.abs(eigenvalues).max():
             return Quadratic(float(form.constant), linear, square, curvature)
     return None

@@ -30,8 +30,8 @@ class Scenario(NamedTuple):
     reading: Reading
     #: None where all scenarios are equally likely.
     probability: float | None
-    #: The variables that all scenarios must agree on. Scenarios are matched by position.
-    shared: list[Any]
+    #: The variables that all scenarios must agree on, by their names within the model.
+    shared: tuple[str, ...]
     #: For each of them: its first-stage column, or NO_COLUMN and the value that it is fixed at.
     columns: Ints
     fixed: Floats
@@ -74,7 +74,7 @@ def _read(model: Any, name: str, clock: Clock) -> Scenario:
     return Scenario(
         Reading(active_objective, extensive, parts, []),
         _probability(model),
-        shared,
+        tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
         np.where(free, np.searchsorted(parts.first_columns, listed), NO_COLUMN),
         np.array([variable.value if variable.fixed else math.nan for variable in shared], float),
         surrogates,

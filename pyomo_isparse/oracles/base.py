@@ -34,6 +34,7 @@ class Oracle(Protocol):
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         """The value of a convex function under Q, and a plane that supports it at `point`.
 
+        The value is proven. The plane may pass under it by the rounding of its own terms.
         Where that function is infinite, the plane is a feasibility cut that `point` violates.
         """
 

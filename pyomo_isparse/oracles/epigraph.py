@@ -10,17 +10,19 @@ import numpy as np
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels.duality import box_minimum, tidy
 from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.anchoring import anchored
 from pyomo_isparse.oracles.base import Exact, Oracle
 from pyomo_isparse.oracles.minorants import Minorants
 from pyomo_isparse.oracles.table import Table
 from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, Program
+from pyomo_isparse.tolerances import EPSILON, REACH
 
 
 class Epigraph:
     """The set theta >= Q(x) of one block, with x its linking variables.
 
-    Plugins may rely on `name`, `lower`, `upper`, `integer`, `binary`, `floor`, `support_size`,
-    `value`, `tangent` and `planes`. A point has one entry for each linking variable.
+    Through `UserView`, plugins may rely on `name`, `lower`, `upper`, `integer`, `binary`, `floor`,
+    `support_size`, `value`, `tangent` and `planes`. A point has an entry for each linking variable.
     """
 
     def __init__(
@@ -73,6 +75,11 @@ class Epigraph:
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         """Ask the oracle, and remember its plane."""
         value, plane = self.oracle.relaxed(point)
+        if not plane.feasibility and value > plane.at(point):
+            # A big-M's rounding keeps the plane under the value.
+            box = self.lower, self.upper, self.binary
+            raised = anchored(value, plane.slope, point, *box, self.floor, REACH)
+            plane = raised if raised.at(point) > plane.at(point) else plane
         self.learn(plane)
         return value, plane
 
@@ -93,12 +100,15 @@ class Epigraph:
         constant, indices, slopes = self._tidy(plane)
         # Less its rounding error, lest a cut beat its own copy in the pool.
         terms = slopes * point[indices]
-        error = 2.3e-16 * (len(terms) + 2) * (abs(constant) + np.abs(terms).sum())
+        error = EPSILON * (len(terms) + 2) * (abs(constant) + np.abs(terms).sum())
         height = constant + terms.sum() - error
         if plane.feasibility:
             if height <= 0:
                 return []
-            size = float(np.abs(slopes).max(initial=0.0)) or constant
+            # A big-M must not shrink the violation, or the other terms, into a solver's tolerance.
+            sizes = np.abs(slopes)
+            others = sizes[~self.binary[indices]].max(initial=0.0)
+            size = min(sizes.max(), max(REACH * height, others)) if len(sizes) else constant
             constant, slopes = constant / size, slopes / size
         elif height <= level:
             return []

@@ -10,9 +10,7 @@ import numpy as np
 
 from pyomo_isparse.kernels.envelope import envelope, scratch
 from pyomo_isparse.problem import Floats, Ints, Minorant
-
-#: How far the point moves toward the middle of the box, to make the optimal plane a facet.
-_NUDGE = 1e-6
+from pyomo_isparse.tolerances import NUDGE, PRECISION, ROUNDING, ZERO
 
 
 class Facet(NamedTuple):
@@ -68,7 +66,7 @@ class Grid:
         """As the kernel `envelope`, for general integers. It starts in the point's own cell."""
         size = len(point)
         middle = np.random.default_rng(0).uniform(0.4, 0.6, size)
-        point = point + _NUDGE * (middle - point / (self._shape - 1))
+        point = point + NUDGE * (middle - point / (self._shape - 1))
         cell = np.floor(point).astype(np.int64)
         steps = self._strides[np.argsort(cell - point)]
         basis = cell @ self._strides + np.concatenate([[0], np.cumsum(steps)])
@@ -79,12 +77,12 @@ class Grid:
             plane, weights = inverse @ values[basis], np.append(point, 1.0) @ inverse
             slack = values - self.affine(plane[-1] - plane[:-1] @ self.lower, plane[:-1])
             entering = int(slack.argmin())
-            if slack[entering] >= -1e-11 * np.abs(values[basis]).max() or not pivots_left:
+            if slack[entering] >= -PRECISION * np.abs(values[basis]).max() or not pivots_left:
                 break
             column = np.append(self.point(entering) - self.lower, 1.0) @ inverse
-            rising = np.flatnonzero(column > 1e-9)
+            rising = np.flatnonzero(column > ZERO)
             basis[rising[(weights[rising] / column[rising]).argmin()]] = entering
-        plane[-1] += min(slack[entering], 0.0)
+        plane[-1] += min(slack[entering], 0.0) - ROUNDING * np.abs(values[basis]).max()
         return plane, basis, weights
 
 

@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.backends.base import Backend, Trouble
-from pyomo_isparse.backends.elastic import least_violation
-from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
+from pyomo_isparse.backends.integral import Patience, solve_integral
+from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.oracles.base import Exact
@@ -22,11 +23,16 @@ from pyomo_isparse.oracles.quadratic import Linearised, solve_by_tangents
 from pyomo_isparse.oracles.shared import SharedProgram
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.presolve.scaling import cost_unit
-from pyomo_isparse.problem import FEASIBILITY, Floats, Minorant, Program, Status
-
-#: How far multipliers may miss dual feasibility, relative to their terms plus `_NOISE`.
-_DOUBT = 1e-6
-_NOISE = 1e-2
+from pyomo_isparse.problem import Floats, Minorant, Program, Status
+from pyomo_isparse.tolerances import (
+    AGREEMENT,
+    DUAL_DOUBT,
+    FEASIBILITY,
+    PRECISION,
+    RAY_DOUBT,
+    TAME,
+    ZERO,
+)
 
 
 class LinearOracle:
@@ -53,6 +59,8 @@ class LinearOracle:
         self._void = bool(
             (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
         )
+        self._steep = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
+        self._patience = Patience()
         self._shared = shared
         self._bunch = bunch
         if bunch is not None and hessian is None:
@@ -77,11 +85,14 @@ class LinearOracle:
     def at(self, point: Floats) -> Program:
         """The block at `point`, with scaled costs."""
         scaled, recourse = self._scaled, self.recourse
-        shift = recourse.technology @ point
         upper = scaled.upper
         if self._moving:
             upper = np.maximum(upper + recourse.step * point[recourse.switch], scaled.lower)
-        sides = scaled.row_lower - shift, scaled.row_upper - shift
+        if self._steep:
+            sides = shifted(scaled, recourse.technology, point)
+        else:
+            shift = recourse.technology @ point
+            sides = scaled.row_lower - shift, scaled.row_upper - shift
         return Program(
             scaled.cost, scaled.lower, upper, scaled.integer, scaled.matrix, *sides, scaled.hessian
         )
@@ -95,32 +106,30 @@ class LinearOracle:
         program = self.at(point)
         backend = self._shared.holding(program)
         self._columns = backend.values
-        for afresh in (False, True):
-            status = backend.solve_lp(afresh)
-            if status is Status.OPTIMAL:
-                value, minorant = backend.objective() * self.unit, self._tangent(backend)
-                # A second try that is valid but weak will do, unless there is a third way.
-                last = afresh and program.hessian is None
-                if minorant is not None and (last or self._touches(minorant, point, value)):
-                    return value, minorant
-            elif status is Status.INFEASIBLE and (proof := self._refutation(backend.ray(), point)):
-                return math.inf, proof
-            if program.hessian is not None and (found := self._by_tangents(program, point)):
-                return found
-        outcome = "is unbounded" if status is Status.UNBOUNDED else "could not be solved reliably"
-        raise Trouble(f"the relaxation of block {self.name} {outcome}")
+        if program.hessian is not None:
+            return self._quadratic(backend, program, point)
+        status = backend.solve_lp()
+        if status is Status.OPTIMAL:
+            duals = backend.duals()
+            plane = self._dual_plane(program.cost, duals)
+            found = self._touching(plane, point, backend.objective() * self.unit)
+            return found or self._carefully(program, (backend.values(), duals), point)
+        ray = refutation(program, backend.ray()) if status is Status.INFEASIBLE else None
+        return self._refuted(ray, point) or self._carefully(program, status, point)
 
     def attained(self, point: Floats) -> Exact | None:
-        columns = self._columns()
-        program = self.at(point)
-        value = program.value(columns) * self.unit
-        if self._integer:
-            if np.abs(columns - program.rounded(columns)).max() > 1e-9:
-                return None
-            columns = program.rounded(columns)
-        if program.violation(columns) > FEASIBILITY:
+        columns, program = self._columns(), self.at(point)
+        if self._integer and np.abs(columns - program.rounded(columns)).max() > ZERO:
             return None
-        return Exact(-math.inf, value, columns)
+        columns = program.tidied(columns)
+        miss = program.violation(columns)
+        if miss > ZERO and not self._integer and program.hessian is None:
+            guess = columns, np.zeros(len(program.row_lower))
+            found = solve_carefully(program, self._shared.clock, self._shared.solver, guess).values
+            columns, miss = (columns, miss) if found is None else (found, 0.0)
+        if miss > (ZERO if self._integer else FEASIBILITY):
+            return None
+        return Exact(-math.inf, program.value(columns) * self.unit, columns)
 
     def exact(self, point: Floats, tolerance: float) -> Exact:
         self.solves += 1
@@ -129,8 +138,9 @@ class LinearOracle:
             self._shared.holding(program),
             program,
             self._shared.clock,
-            lambda value, bound: value - bound <= 1.01 * slack + 1e-9 * abs(bound) < math.inf,
+            lambda value, bound: value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf,
             (0.0, slack),
+            patience=self._patience,
         )
         if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
             raise Stopped(answer.status)
@@ -148,52 +158,83 @@ class LinearOracle:
         ):
             return None
         value = float(cost @ shared.columns) * self.unit
-        minorant = self._dual_plane(cost, shared.price(cost), self.unit, doubt=1e-9)
-        hit = minorant is not None and self._touches(minorant, point, value)
-        shared.score(hit)
+        found = self._touching(self._dual_plane(cost, shared.price(cost)), point, value)
+        shared.score(found is not None)
         self._columns = shared.columns.copy
-        return (value, minorant) if hit and minorant is not None else None
+        return found
 
-    def _touches(self, minorant: Minorant, point: Floats, value: float) -> bool:
-        error = abs(minorant.at(point) - value)
-        share = 1e-8 if self._scaled.hessian is None else 1e-7
-        return error <= share * (abs(value) + abs(minorant.constant)) + 1e-11 * self.unit
+    def _touching(
+        self, plane: Minorant | None, point: Floats, value: float
+    ) -> tuple[float, Minorant] | None:
+        """The answer, if the plane proves the solver's `value`."""
+        if plane is None:
+            return None
+        height = plane.at(point)
+        share = AGREEMENT if self._scaled.hessian is None else DUAL_DOUBT
+        if abs(height - value) > share * abs(value) + ZERO * self.unit:
+            return None
+        return min(value, height), plane
 
-    def _tangent(self, backend: Backend) -> Minorant | None:
-        cost, hessian = self._scaled.cost, self._scaled.hessian
-        if hessian is None:
-            return self._dual_plane(cost, backend.duals(), self.unit)
-        columns = backend.values()
-        bend = hessian @ columns
-        return self._under(Linearised(columns, backend.duals(), cost + bend, 0.5 * columns @ bend))
+    def _carefully(
+        self, program: Program, guess: Answer | Status, point: Floats
+    ) -> tuple[float, Minorant]:
+        """The value is proven at the point itself, so it may be above the plane."""
+        verdict = solve_carefully(program, self._shared.clock, self._shared.solver, guess)
+        if verdict.status is Status.INFEASIBLE and (found := self._refuted(verdict.duals, point)):
+            return found
+        if verdict.status is Status.OPTIMAL:
+            assert verdict.values is not None and verdict.duals is not None
+            self._columns = verdict.values.copy
+            if (plane := self._dual_plane(program.cost, verdict.duals)) is not None:
+                return verdict.bound * self.unit, plane
+        raise self._trouble(verdict.status)
+
+    def _trouble(self, status: Status) -> Trouble:
+        outcome = "is unbounded" if status is Status.UNBOUNDED else "could not be solved reliably"
+        return Trouble(f"the relaxation of block {self.name} {outcome}")
+
+    def _quadratic(
+        self, backend: Backend, program: Program, point: Floats
+    ) -> tuple[float, Minorant]:
+        """By the solver's own method, or else by LPs."""
+        assert program.hessian is not None
+        clock, solver = self._shared.clock, self._shared.solver
+        for afresh in (False, True):
+            status = backend.solve_lp(afresh)
+            if status is Status.OPTIMAL:
+                columns = backend.values()
+                bend = program.hessian @ columns
+                tangent = Linearised(
+                    columns, backend.duals(), program.cost + bend, columns @ bend / 2
+                )
+                found = self._touching(self._under(tangent), point, backend.objective() * self.unit)
+                if found and program.violation(program.tidied(columns)) <= FEASIBILITY:
+                    self._columns = columns.copy
+                    return found
+            if status is not Status.INFEASIBLE:
+                linearised = solve_by_tangents(program, solver, clock)
+                if isinstance(linearised, Status):
+                    status = linearised
+                elif (plane := self._under(linearised)) is not None:
+                    self._columns = linearised.columns.copy
+                    return plane.at(point), plane
+            if status is Status.INFEASIBLE:
+                rows = replace(program, cost=np.zeros_like(program.cost), hessian=None)
+                verdict = solve_carefully(rows, clock, solver, status)
+                if verdict.status is status and (found := self._refuted(verdict.duals, point)):
+                    return found
+        raise self._trouble(status)
 
     def _under(self, linearised: Linearised) -> Minorant | None:
         """A convex cost lies above its tangent, so a minorant of that LP is one of the QP."""
-        plane = self._dual_plane(linearised.cost, linearised.duals, self.unit)
+        plane = self._dual_plane(linearised.cost, linearised.duals)
         drop = float(linearised.drop) * self.unit
         return None if plane is None else plane._replace(constant=plane.constant - drop)
 
-    def _by_tangents(self, program: Program, point: Floats) -> tuple[float, Minorant] | None:
-        found = solve_by_tangents(program, self._shared.solver, self._shared.clock)
-        if isinstance(found, Status):
-            proof = self._refutation(None, point) if found is Status.INFEASIBLE else None
-            return None if proof is None else (math.inf, proof)
-        self._columns = found.columns.copy
-        plane = self._under(found)
-        return None if plane is None else (program.value(found.columns) * self.unit, plane)
-
-    def _refutation(self, ray: Floats | None, point: Floats) -> Minorant | None:
-        if proof := self._proof(ray, point):
-            return proof
-        elastic = least_violation(self.at(point), self._shared.solver, self._shared.clock)
-        return None if elastic is None else self._proof(elastic.duals(), point)
-
-    def _dual_plane(
-        self, cost: Floats, duals: Floats, unit: float, doubt: float = _DOUBT
-    ) -> Minorant | None:
+    def _dual_plane(self, cost: Floats, duals: Floats, ray: bool = False) -> Minorant | None:
         scaled, recourse = self._scaled, self.recourse
         slope = np.empty(recourse.technology.shape[1])
-        constant, found = lagrangian(
+        constant = lagrangian(
             self._rows,
             self._links,
             scaled.row_lower,
@@ -204,20 +245,17 @@ class LinearOracle:
             recourse.step,
             cost,
             duals,
-            _NOISE,
+            *((RAY_DOUBT, 0.0) if ray else (DUAL_DOUBT, PRECISION)),
             slope,
         )
-        if found > doubt or not math.isfinite(constant):
+        if not math.isfinite(constant):
             return None
-        slope *= unit
-        return Minorant(constant * unit, slope)
+        unit = 1.0 if ray else self.unit
+        return Minorant(constant * unit, slope * unit, ray)
 
-    def _proof(self, ray: Floats | None, point: Floats) -> Minorant | None:
-        """The feasibility cut of `ray`, if it is valid and cuts `point` off."""
-        if ray is None or not ray.any():
+    def _refuted(self, ray: Floats | None, point: Floats) -> tuple[float, Minorant] | None:
+        """The feasibility cut of a proof, if it cuts `point` off."""
+        if ray is None:
             return None
-        nothing = np.zeros(len(self._scaled.cost))
-        plane = self._dual_plane(nothing, ray / np.abs(ray).max(), 1.0, doubt=0.1 * _DOUBT)
-        if plane is None or plane.at(point) <= 1e-9 + 1e-13 * abs(plane.constant):
-            return None
-        return plane._replace(feasibility=True)
+        plane = self._dual_plane(np.zeros(len(self._scaled.cost)), ray, ray=True)
+        return (math.inf, plane) if plane is not None and plane.at(point) > 0 else None

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array, diags, hstack, identity
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.tolerances import CANCELLATION, PRECISION
 
 _ROUNDS = 200
 #: The tangents are held this many times more firmly than the solver's tolerance.
@@ -62,7 +63,9 @@ def solve_by_tangents(program: Program, solver: Solver, clock: Clock) -> Lineari
             return status
         columns = backend.values()[:width]
         value = program.value(columns)
-        if value - backend.objective() <= 1e-10 * (1 + abs(value)) or np.array_equal(columns, last):
+        if value - backend.objective() <= 10 * PRECISION * (1 + abs(value)) or np.array_equal(
+            columns, last
+        ):
             duals = backend.duals()
             # The tangent at the weighted mean of the binding ones has their combined slope.
             weights = duals[rows:].reshape(len(touched), count) * _FIRMNESS
@@ -82,5 +85,5 @@ def _forms(program: Program) -> csr_array:
     if square.nnz == np.count_nonzero(square.diagonal()):
         return csr_array(diags(np.sqrt(square.diagonal())) @ picks)
     values, vectors = np.linalg.eigh(square.toarray())
-    kept = values > 1e-13 * values.max()
+    kept = values > CANCELLATION * values.max()
     return csr_array((vectors[:, kept] * np.sqrt(values[kept])).T) @ picks

@@ -14,6 +14,7 @@ from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.restricted import Restricted
 from pyomo_isparse.oracles.vertices import Evaluator, VertexTable
 from pyomo_isparse.problem import Block, Floats, Ints, Minorant
+from pyomo_isparse.tolerances import BLUR
 
 #: Bytes that a kept table takes for each vertex, and beside them.
 _ENTRY_BYTES = 9
@@ -80,7 +81,7 @@ class Supports:
                 assert isinstance(block.oracle, LinearOracle)
                 point = block.lower.copy()
                 point[support] = vertex
-                value = block.oracle.exact(point, 1e-7 * block.oracle.unit).bound
+                value = block.oracle.exact(point, BLUR * block.oracle.unit).bound
                 value -= float(tilt @ point)
             return value, plane
 

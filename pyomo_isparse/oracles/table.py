@@ -8,9 +8,7 @@ import numpy as np
 
 from pyomo_isparse.kernels.envelope import envelope, face_value, scratch, vertex_of
 from pyomo_isparse.problem import Floats, Minorant
-
-#: A vertex with no more weight than this is in the basis only because the point was nudged.
-_NUDGED = 1e-4
+from pyomo_isparse.tolerances import NUDGED, OUTSIDE
 
 
 class Table:
@@ -49,10 +47,10 @@ class Table:
         if self.floor == math.inf:
             return Minorant(1.0, np.zeros(self.size), feasibility=True)
         plane, vertices, weights = envelope(self.values, self._ceiling, point, *self._scratch)
-        if self.gaps and weights[self.values[vertices] == math.inf].sum() > _NUDGED:
+        if self.gaps and weights[self.values[vertices] == math.inf].sum() > NUDGED:
             if self._infeasible is None:
                 self._infeasible = Table((self.values == math.inf).astype(float))
             outside = self._infeasible.cut(point)
-            if outside.at(point) > 1e-6:
+            if outside.at(point) > OUTSIDE:
                 return outside._replace(feasibility=True)
         return Minorant(float(plane[-1]), plane[:-1])

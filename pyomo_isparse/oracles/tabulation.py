@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse import effort
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
@@ -15,12 +16,19 @@ from pyomo_isparse.kernels.gray import Moves, walk
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.problem import Floats, Ints, Program, Status
+from pyomo_isparse.tolerances import (
+    AGREEMENT,
+    BLOCK_DUAL,
+    CLEARLY_INFEASIBLE,
+    CONTRADICTION,
+    DUAL_DOUBT,
+    PIVOT,
+    ZERO,
+)
 
 #: Steps between two clean tableaus, and the seconds of work between two looks at the clock.
 _STRIDE = 512
 _LEG = 0.1
-#: The walk's tolerances would hide a cost under this share of the largest.
-_FAINTEST = 1e-8
 #: The solver fills in this many entries that the walk could not certify, and this share of all.
 _REPAIRS = 64
 _REPAIR_SHARE = 0.02
@@ -38,12 +46,7 @@ class _Dense(NamedTuple):
 
 def step_seconds(recourse: Recourse) -> float:
     """An estimate of the time that one vertex takes."""
-    program = recourse.program
-    rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
-    if program.hessian is not None:
-        return 1e-3 + 1e-5 * columns
-    pivots = max(1.0, 0.5 * max(rows, columns) / max(recourse.technology.shape[1], 1))
-    return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
+    return effort.vertex(recourse.program, recourse.technology.shape[1])
 
 
 def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
@@ -71,7 +74,7 @@ def _completed(oracle: LinearOracle, clock: Clock) -> Floats | None:
     for vertex in np.random.default_rng(0).integers(len(table), size=1 + size // 4):
         value, entry = solved(int(vertex)), table[vertex]
         if not math.isnan(entry) and not math.isclose(
-            entry, value, rel_tol=1e-6, abs_tol=1e-8 * oracle.unit
+            entry, value, rel_tol=CONTRADICTION, abs_tol=AGREEMENT * oracle.unit
         ):
             table[:] = math.nan
     missing = np.flatnonzero(np.isnan(table))
@@ -88,8 +91,9 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     rows, columns = dense.matrix.shape
     table = np.full(1 << recourse.technology.shape[1], math.nan)
     place = _dual_feasible_basis(dense, clock)
-    costs = np.abs(dense.cost[dense.cost != 0])
-    if place is None or costs.min(initial=1.0) < _FAINTEST:
+    cost, entry = (np.abs(a[a != 0]).min(initial=1.0) for a in (dense.cost, dense.matrix))
+    # The largest are about 1. The walk's tolerances would hide ones that are far smaller.
+    if place is None or cost < AGREEMENT or entry < 10 * PIVOT:
         return table
     clean = np.zeros((columns, -(-(rows + 1) // 16) * 16))
     clean[:, :rows], clean[:, rows] = dense.matrix.T, dense.cost
@@ -100,7 +104,18 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     for first in range(0, len(table), leg):
         clock.check()
         last = min(first + leg, len(table))
-        walk(clean, lower, upper, moves, place, first, last, _STRIDE, table)
+        walk(
+            clean,
+            lower,
+            upper,
+            moves,
+            place,
+            first,
+            last,
+            _STRIDE,
+            min(ZERO, DUAL_DOUBT * cost),
+            table,
+        )
         steps = np.arange(first, last, 16)
         failed += 16 * int(np.isnan(table[steps ^ (steps >> 1)]).sum())
         if failed > _REPAIRS + len(table) * _REPAIR_SHARE:
@@ -108,12 +123,12 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     table *= dense.unit
     # A column whose bounds cross may rest at one of them unnoticed.
     for room in dense.upper[:columns] - dense.lower[:columns]:
-        if room[-1] + room[:-1].clip(max=0).sum() < -1e-9:
+        if room[-1] + room[:-1].clip(max=0).sum() < -ZERO:
             rooms = room[-1:]
             for step in room[:-1]:
                 rooms = np.concatenate([rooms, rooms + step])
-            table[rooms < -1e-9] = math.nan
-            table[rooms < -1e-5] = math.inf
+            table[rooms < -ZERO] = math.nan
+            table[rooms < -CLEARLY_INFEASIBLE] = math.inf
     return table
 
 
@@ -190,7 +205,7 @@ def _dual_feasible_basis(dense: _Dense, clock: Clock) -> Ints | None:
         lower[columns:],
         upper[columns:],
     )
-    backend = HighsBackend(program, clock, dual_feasibility_tolerance=1e-10)
+    backend = HighsBackend(program, clock, dual_feasibility_tolerance=BLOCK_DUAL / 10)
     basis = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
     if basis is None:
         return None

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.oracles.grid import Facet, Grid, count_vertices
 from pyomo_isparse.problem import MAX_SUPPORT, Floats, Minorant
+from pyomo_isparse.tolerances import CANCELLATION, NUDGED, OUTSIDE
 
 #: From a vertex to a proven lower bound on its value (infinite if it is infeasible), and perhaps a
 #: plane on the support that holds at all vertices. It may raise `Trouble`.
@@ -17,12 +18,8 @@ Evaluator = Callable[[Floats], tuple[float, Minorant | None]]
 
 #: Bytes for each vertex of a table that is being worked on.
 _WORKING_BYTES = 32
-#: A vertex with no more weight than this is in the basis only because the point was nudged.
-_NUDGED = 2e-5
 #: Infeasible vertices stand in the LP at these multiples of the values' range, tried in turn.
 _PENALTIES = (10.0, 300.0, 1e4)
-#: A feasibility cut rules out the points at which it exceeds this.
-_OUTSIDE = 1e-6
 
 
 def why_too_large(lower: Floats, upper: Floats, megabytes: float) -> str | None:
@@ -53,7 +50,7 @@ class VertexTable:
             return
         heights = self.grid.affine(plane.constant, plane.slope)
         if plane.feasibility:
-            outside = heights > _OUTSIDE + 1e-12 * abs(plane.constant)
+            outside = heights > OUTSIDE + CANCELLATION * abs(plane.constant)
             self.values[outside], self.settled[outside] = math.inf, True
         else:
             np.maximum(self.values, heights, out=self.values)
@@ -85,10 +82,10 @@ class VertexTable:
         for penalty in _PENALTIES:
             facet = self._supported(point, evaluate, level, penalty)
             infeasible = self.values == math.inf
-            if facet.weights[infeasible[facet.vertices]].sum() <= _NUDGED:
+            if facet.weights[infeasible[facet.vertices]].sum() <= NUDGED:
                 break
             outside = self.grid.facet(infeasible.astype(float), point).plane
-            if outside.at(point) > _OUTSIDE:
+            if outside.at(point) > OUTSIDE:
                 return outside._replace(feasibility=True)
         return facet.plane if facet.plane.at(point) > level else None
 
@@ -97,7 +94,7 @@ class VertexTable:
             facet = self.grid.facet(self._finite(penalty), point)
             doubt = np.where(self.settled[facet.vertices], -math.inf, facet.weights)
             heaviest = int(doubt.argmax())
-            hopeless = doubt[heaviest] <= _NUDGED and facet.plane.at(point) <= level
+            hopeless = doubt[heaviest] <= NUDGED and facet.plane.at(point) <= level
             if hopeless or doubt[heaviest] == -math.inf:
                 return facet
             self.settle(facet.vertices[heaviest], evaluate)
@@ -109,5 +106,5 @@ class VertexTable:
             return values
         finite = values[values < math.inf] if values.min() < math.inf else np.zeros(1)
         highest = finite.max()
-        span = max(highest - finite.min(), 1e-3 * abs(highest)) or 1.0
+        span = max(highest - finite.min(), abs(highest) / 1000) or 1.0
         return np.minimum(values, highest + penalty * span)

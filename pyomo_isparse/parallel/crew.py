@@ -17,7 +17,8 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Result, Team
 from pyomo_isparse.parallel.ranks import Ranks
 from pyomo_isparse.parallel.threads import ThreadTeam
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
+from pyomo_isparse.presolve.steps import presolve_blocks
+from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program, Units
 
 _DISMISSED = b""
 
@@ -98,7 +99,10 @@ class Crew:
         return own + results[1:]
 
     def team(self, problem: Problem) -> Team:
-        return RankTeam(self, [self._positions[block] for block in problem.blocks], problem.first)
+        positions = [
+            self._positions[b if b.origin is None else b.origin.block] for b in problem.blocks
+        ]
+        return RankTeam(self, positions, problem)
 
     def _serve(self) -> None:
         # HiGHS would start threads for every core of the node, on each of its ranks.
@@ -120,9 +124,10 @@ class Crew:
 class RankTeam:
     """See `Team`. Its blocks are those at `positions` in the whole problem."""
 
-    def __init__(self, crew: Crew, positions: list[int], first: Program) -> None:
+    def __init__(self, crew: Crew, positions: list[int], problem: Problem) -> None:
         self._crew = crew
-        self._shares, workers = zip(*crew.call(_open, positions, first), strict=True)
+        opened = crew.call(_open, positions, problem.first, problem.units)
+        self._shares, workers = zip(*opened, strict=True)
         self.workers = sum(map(min, map(len, self._shares), workers))
         self.homes = np.empty(len(positions), np.int64)
         for rank, share in enumerate(self._shares):
@@ -147,9 +152,13 @@ def assemble_team(problem: Problem, options: Options, clock: Clock) -> Team:
     return ThreadTeam(dict(enumerate(problem.blocks)), problem.first, options, clock)
 
 
-def _open(crew: Crew, positions: list[int], first: Program) -> tuple[list[int], int]:
+def _open(crew: Crew, positions: list[int], first: Program, units: Units) -> tuple[list[int], int]:
+    """Each rank presolves its own blocks, for the first stage that rank 0 has presolved."""
     own = {index: crew.blocks[at] for index, at in enumerate(positions) if at in crew.blocks}
-    crew.threads = ThreadTeam(own, first, replace(crew.options, comm=None), crew.clock)
+    scaled = presolve_blocks(list(own.values()), first, units, crew.clock)
+    crew.threads = ThreadTeam(
+        dict(zip(own, scaled, strict=True)), first, replace(crew.options, comm=None), crew.clock
+    )
     return list(own), crew.threads.workers
 
 

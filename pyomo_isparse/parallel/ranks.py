@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.parallel.base import Result
+from pyomo_isparse.tolerances import ZERO
 
 #: A waiting rank polls for this many seconds. Then it naps for a share of its wait so far.
-_EAGER = 2e-4
+_EAGER = 1 / 5000
 _NAP_SHARE, _LONGEST_NAP = 1 / 32, 5e-3
 
 
@@ -111,7 +112,7 @@ class Ranks:
 
 def share_of_cores(own: set[int], everyone: Sequence[set[int]]) -> int:
     users = Counter(core for cores in everyone for core in cores)
-    return max(1, int(sum(1 / users[core] for core in own) + 1e-9))
+    return max(1, int(sum(1 / users[core] for core in own) + ZERO))
 
 
 @contextmanager

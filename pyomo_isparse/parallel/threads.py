@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_isparse import effort
 from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
@@ -20,8 +21,6 @@ from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 from pyomo_isparse.parallel.lanes import build_lanes
 from pyomo_isparse.problem import Block, FunctionBlock, Program
 
-#: Under this many seconds a block, threads lose more to the interpreter lock than they gain.
-_WORTH_A_THREAD = 3e-4
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15
 
@@ -76,7 +75,7 @@ class ThreadTeam:
         # This thread starts alone, and calls the others once the blocks prove slow enough.
         helpers: list[Future[None]] = []
         interpreted = self._small and task not in COMPILED_STEPS
-        worthwhile = _WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
+        worthwhile = effort.WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
         try:
             while waiting and not helpers:

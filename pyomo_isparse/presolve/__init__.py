@@ -1,1 +1,1 @@
-"""Tighter descriptions of a block that keep its value at every integer point."""
+"""Other descriptions of a problem that have the same solutions. `steps.py` has their order."""

@@ -14,9 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
-
-#: Derived bounds are loosened by this share of the terms behind them, against rounding.
-_MARGIN = 1e-13
+from pyomo_isparse.tolerances import CANCELLATION, INTEGRALITY
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     row, column = row[switched], column[switched]
     reach = needed[column] - program.lower[column]
     share = np.maximum(reach, 0.0) * value[switched] / np.abs(entries.weight[row])
-    gains = share < 1 - 1e-6
+    gains = share < 1 - INTEGRALITY
     row, column, reach = row[gains], column[gains], np.maximum(reach[gains], 0.0)
     program = _without(program, _superseded(entries, row, share[gains]))
     switch, on_at_one = entries.binary[row], entries.weight[row] < 0
@@ -149,7 +147,9 @@ def _spare(room: Floats, entries: _Entries, lower: Floats, upper: Floats) -> tup
     )
     count = len(entries.room)
     mass = np.abs(room) + np.bincount(entries.row, np.abs(terms), count)
-    return room - np.bincount(entries.row, terms, count), np.multiply(_MARGIN, mass, dtype=float)
+    return room - np.bincount(entries.row, terms, count), np.multiply(
+        CANCELLATION, mass, dtype=float
+    )
 
 
 def _needed(program: Program, entries: _Entries) -> Floats:
@@ -168,14 +168,14 @@ def _needed(program: Program, entries: _Entries) -> Floats:
             implied = program.lower[column] + (spare + error)[row] / value
         usable = rising & np.isfinite(implied)
         np.minimum.at(upper, column[usable], implied[usable])
-        upper = np.where(program.integer, np.floor(upper + 1e-6), upper)
+        upper = np.where(program.integer, np.floor(upper + INTEGRALITY), upper)
 
         terms = value * np.where(rising, upper[column], program.lower[column])
         count = len(entries.room)
         shortfall = np.bincount(row, terms, count) - entries.tightest
         mass = np.bincount(row, np.abs(terms), count) + np.abs(entries.tightest)
         with np.errstate(invalid="ignore"):
-            enough = program.lower[column] - (shortfall + _MARGIN * mass)[row] / value
+            enough = program.lower[column] - (shortfall + CANCELLATION * mass)[row] / value
         asked = program.lower.copy()
         np.maximum.at(
             asked, column[~rising], np.nan_to_num(enough[~rising], nan=np.inf, posinf=np.inf)

@@ -21,6 +21,8 @@ class Monitor:
         self.report = Report()
         #: 1 if the user minimises, -1 if the user maximises.
         self.sense = 1
+        #: The objective's unit after presolve. All that is shown is in the user's.
+        self.unit = 1.0
         self._log = Log(options.tee, options.logfile, self._now)
         self._phase = ""
         self._since = 0.0
@@ -57,13 +59,19 @@ class Monitor:
 
     def in_sense(self, value: float) -> float | None:
         """A minimising value as the user sees it; None if it is infinite."""
-        return float(self.sense * value) + 0.0 if math.isfinite(value) else None
+        return float(self.sense * self.unit * value) + 0.0 if math.isfinite(value) else None
 
     def record(self) -> None:
         """End a round: a row for the history, and perhaps for the log."""
         row = self._now()
         self.report._rounds.append(row)
         self._log.offer(row)
+
+    def retract(self) -> None:
+        """Take back the bounds so far, which a solution has shown to be unsound."""
+        report, none = self.report, -self.sense * math.inf
+        report.lp_bound = report.root_bound = None
+        report._rounds[:] = [row._replace(bound=none, gap=math.inf) for row in report._rounds]
 
     def stop(self, status: Status, message: str = "") -> None:
         self.report.status = status.value

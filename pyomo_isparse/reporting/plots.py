@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_isparse.extras import require
 from pyomo_isparse.problem import Block, Floats, Problem
 from pyomo_isparse.reporting.display import counted, percent, shortened
+from pyomo_isparse.tolerances import ZERO
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9772b", "#444444"
 _PHASE_COLOURS = {
@@ -160,7 +161,7 @@ def _zoom(axes: Any, report: Run, values: Floats) -> None:
     low, high = np.nanmin(marks), np.nanmax(marks)
     reach = max(high - low, 0.005 * abs(high))
     low, high = max(np.nanmin(values), low - reach), min(np.nanmax(values), high + reach)
-    if high - low > 1e-9 * abs(high):
+    if high - low > ZERO * abs(high):
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 

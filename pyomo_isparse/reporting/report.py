@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo_isparse.reporting import display
+from pyomo_isparse.tolerances import GAP_FLOOR
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ def relative_gap(objective: float | None, bound: float | None) -> float:
     """|objective - bound| / |objective|, or infinity while either is unknown."""
     if objective is None or bound is None or not math.isfinite(objective - bound):
         return math.inf
-    return abs(objective - bound) / max(abs(objective), 1e-10)
+    return abs(objective - bound) / max(abs(objective), GAP_FLOOR)
 
 
 @dataclass

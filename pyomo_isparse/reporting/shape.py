@@ -11,8 +11,8 @@ import numpy as np
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
 
-#: Beyond these, solver tolerances of about 1e-7 start to decide what is feasible.
-SMALLEST, LARGEST, WIDEST = 1e-8, 1e9, 1e9
+#: Beyond these magnitudes and this ratio, a number is worth a second look.
+SMALLEST, LARGEST, WIDEST = 1 / 1e8, 1e9, 1e9
 
 _BATCH = 1 << 16
 

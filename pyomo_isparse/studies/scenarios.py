@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -21,6 +22,8 @@ from pyomo_isparse.plugins.config import flattened
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.problem import Block, FunctionBlock, Solution
 from pyomo_isparse.reporting.report import Report
+
+logger = logging.getLogger("pyomo_isparse")
 
 #: Scenarios that a rank builds before it hears of an error on another.
 _BATCH = 64
@@ -104,8 +107,10 @@ def solve_scenarios(
         except Stopped as stop:
             run.stop(stop)
             return ScenarioResult(run.monitor.report, build, {}, [], None)
-        for note in joined.notes:
+        for note in joined.notes + joined.warnings:
             run.monitor.say(note)
+        for warning in joined.warnings if run.ranks.rank == 0 else ():
+            logger.warning(warning)
         solution = run.solve_apart(joined.outline, blocks, run.options.load_solutions)
     if solution is not None:
         first = joined.outline.first
@@ -155,7 +160,6 @@ class _Share:
 
     def __init__(self, build: Callable[[Any], Any], clock: Clock) -> None:
         self.heads: dict[int, Head] = {}
-        self.shared: list[str] = []
         self._blocks: dict[int, list[Block | FunctionBlock]] = {}
         self._build = build
         self._clock = clock
@@ -184,10 +188,6 @@ class _Share:
     def _add(self, place: int, name: Any) -> None:
         model = self._build(name)
         scenario = read_scenario(model, str(name), self._clock)
-        if place == 0:
-            self.shared = [
-                v.getname(fully_qualified=True, relative_to=model) for v in scenario.shared
-            ]
         problem = scenario.reading.problem
         self.heads[place] = head_of(str(name), scenario, self._store)
         self._blocks[place] = [self._store(block) for block in problem.blocks]
@@ -204,5 +204,5 @@ def _read(
     with run.monitor.phase("join"):
         heads = {k: head for own in ranks.collect(lambda: share.heads) for k, head in own.items()}
         ordered = [heads[place] for place in sorted(heads)]
-        joined, shared = ranks.on_first(lambda: (join(ordered), share.shared))
+        joined, shared = ranks.on_first(lambda: (join(ordered), list(ordered[0].shared)))
     return joined, shared, ranks.everywhere(lambda: share.seat(joined.seats))

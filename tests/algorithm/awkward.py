@@ -35,6 +35,8 @@ QUIRKS = [
     "same",
     "copies",
 ]
+#: The factor on all costs.
+UNITS = {"tiny": 1e-6, "huge": 1e7}
 OTHERS = ["boxed", "positive", "free", "integer", "unbounded integer"]
 
 recipes = st.builds(
@@ -72,7 +74,7 @@ def build(recipe):
         model.rows.add((rng.integers(0, 2), sum(binaries), rng.integers(2, len(binaries) + 1)))
     if "fixed" in recipe.quirks:
         x[0].fix(1)
-    unit = {"tiny": 1e-6, "huge": 1e7}.get(recipe.scaling, 1.0)
+    unit = UNITS.get(recipe.scaling, 1.0)
     model.price = pyo.Param(mutable=True, initialize=unit)
     total = sum(int(rng.integers(-1, 9)) * x[j] for j in x)
     if "unused" in recipe.quirks:

@@ -77,7 +77,7 @@ def test_a_stop_in_any_phase(name, status, monkeypatch):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_runs_repeat_whatever_the_threads(name, monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.parallel.threads._WORTH_A_THREAD", 0)
+    monkeypatch.setattr("pyomo_isparse.effort.WORTH_A_THREAD", 0)
     (first, one), (second, two) = (solve(name, threads=threads) for threads in (1, 3))
     assert first.x.get_values() == second.x.get_values()
     pd.testing.assert_frame_equal(*(r.history.drop(columns="time") for r in (one, two)))

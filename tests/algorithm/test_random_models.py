@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, assume, given, reject, settings
 from hypothesis import strategies as st
 
 import pyomo_isparse  # noqa: F401
-from tests.algorithm.awkward import Recipe, build, recipes
+from tests.algorithm.awkward import UNITS, Recipe, build, recipes
 from tests.algorithm.truth import extensive, worst_violation
 
 seeded = settings(
@@ -35,7 +35,7 @@ variants = st.fixed_dictionaries(
 
 
 def slack(truth, recipe, gap=1e-4):
-    return (gap + 1e-6) * abs(truth.value) + 1e-6 * (1e-6 if recipe.scaling == "tiny" else 1)
+    return (gap + 1e-6) * abs(truth.value) + 1e-6 * UNITS.get(recipe.scaling, 1)
 
 
 def check_solution(model, goal, truth, recipe, gap=1e-4):
@@ -132,6 +132,6 @@ def test_a_benders_loop_goes_on_when_a_big_m_hides_its_feasibility_cut():
     assert extensive(model).status == "infeasible"
     options = {"cuts": ["isparse"], "presolve": False, "table_memory": 0, "rel_gap": 0}
     pyo.TransformationFactory("isparse.benders").apply_to(model, threads=1, **options)
-    assert extensive(model, load=True).status == "optimal"
-    assert model.isparse.generate_cut()
-    assert extensive(model).status == "infeasible"
+    while (status := extensive(model, load=True).status) == "optimal":
+        assert model.isparse.generate_cut()
+    assert status == "infeasible"

@@ -5,8 +5,10 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks import catalog
-from pyomo_isparse.algorithm.plan import absorb
+from pyomo_isparse.clock import Clock
 from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.presolve.absorbing import absorb
+from pyomo_isparse.presolve.steps import presolve
 from tests.cuts.cases import KINDS, case, run
 
 METHODS = {
@@ -40,7 +42,14 @@ def check(kind, seed, pooled, **settings):
         optimum = run(whole).objective
     assert (report.status, report.method) == ("optimal", "benders")
     assert report.objective == pytest.approx(optimum, rel=1e-6)
-    assert max(map(truth.excess, pooled)) <= 1e-6
+    columns, unit = presolve(truth.problem, Clock()).units
+    for cut in pooled:
+        factor = 1.0 if cut.feasibility else unit
+        slopes = factor * cut.coefficients / columns[cut.indices]
+        assert (
+            truth.excess(cut._replace(constant=factor * cut.constant, coefficients=slopes)) <= 1e-6
+        )
+    assert pooled
 
 
 @pytest.mark.parametrize("method", METHODS)

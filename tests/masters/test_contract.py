@@ -26,10 +26,10 @@ def check_bounds(problem, optimum, report, solution):
 def test_agrees_with_the_extensive_form(solver, kind, seed):
     problem, optimum = case(kind, seed)
     report, solution = run(problem, solver)
-    assert (report.method, report.search) == ("benders", SEARCHES[solver][1])
-    if optimum is None:
-        assert (report.status, solution) == ("infeasible", None)
+    if optimum is None:  # only our own tree can prove that
+        assert (report.status, report.search, solution) == ("infeasible", "tree on highs", None)
         return
+    assert (report.method, report.search) == ("benders", SEARCHES[solver][1])
     assert report.status == "optimal"
     assert report.gap <= 1e-4
     check_bounds(problem, optimum, report, solution)

@@ -2,8 +2,7 @@
 
 import pytest
 
-from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.backends.highs import HighsBackend, HighsSolver
+from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master
@@ -16,7 +15,7 @@ def master_that_is_told_infeasible(need):
     pool = CutPool(1)
     pool.floors[:] = 0.0
     first = program([1, 1], 1, True, [[1, 1]], need, 9)
-    master = Master(Layout(first, group_blocks([b""], 2), pool), 0.0, HighsSolver(), Clock())
+    master = Master(Layout(first, group_blocks([b""], 2), pool), 0.0, Clock())
     assert isinstance(master.backend, HighsBackend)
     master.backend.solve_lp = lambda afresh: Status.INFEASIBLE
     return master
@@ -27,5 +26,4 @@ def test_a_true_verdict_without_a_ray_is_proven():
 
 
 def test_a_false_verdict_is_not_believed():
-    with pytest.raises(Trouble):
-        master_that_is_told_infeasible(need=2).solve()
+    assert master_that_is_told_infeasible(need=2).solve().bound == pytest.approx(2)

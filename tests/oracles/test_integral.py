@@ -3,7 +3,7 @@ import pytest
 
 from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.backends.integral import Patience, solve_integral
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.problem import Status
 from tests.oracles.blocks import program_of
@@ -21,13 +21,16 @@ class Lenient(HighsBackend):
         return super().solve_mip(*arguments)
 
 
-@pytest.mark.parametrize("kind", [HighsBackend, Lenient])
+@pytest.mark.parametrize(("kind", "share"), [(HighsBackend, 1), (HighsBackend, 0), (Lenient, 0)])
 @pytest.mark.parametrize(
     ("penalty", "spare", "openable", "expected"),
     [(50, 1, 1, 11), (5, 1, 1, 5), (5, 0, 1, 11), (5, 0, 0.5, np.inf)],
 )
-def test_a_big_m_leaks_nothing(kind, penalty, spare, openable, expected):
-    """A demand of 1 is met by a site that costs 10 to open, or by a dearer spare source."""
+def test_a_big_m_leaks_nothing(kind, share, penalty, spare, openable, expected):
+    """A demand of 1 is met by a site that costs 10 to open, or by a dearer spare source.
+
+    Without its `share` of nodes, the search with proofs leaves the matter to the solver.
+    """
     program = program_of(
         [10, 1, penalty],
         [[-1e8, 1, 0], [0, 1, 1], [1, 0, 0]],
@@ -39,7 +42,12 @@ def test_a_big_m_leaks_nothing(kind, penalty, spare, openable, expected):
     clock = Clock()
     backend = kind(program, clock)
     status, values, bound, *_ = solve_integral(
-        backend, program, clock, lambda value, bound: value - bound <= 1e-7, (0.0, 1e-7)
+        backend,
+        program,
+        clock,
+        lambda value, bound: value - bound <= 1e-7,
+        (0.0, 1e-7),
+        patience=Patience(share),
     )
     assert bound == pytest.approx(expected)
     assert status is (Status.OPTIMAL if expected < np.inf else Status.INFEASIBLE)

@@ -119,6 +119,15 @@ def tied(model):
     return [v for v in listed if all(v is not s for s in getattr(node, "surrogate_vardatas", []))]
 
 
+def pairs(first, other):
+    """The variables that must agree: by name where both list the same names, else by position."""
+    lists = [tied(first), tied(other)]
+    names = [sorted(variable.local_name for variable in listed) for listed in lists]
+    if names[0] == names[1]:
+        lists = [sorted(listed, key=lambda variable: variable.local_name) for listed in lists]
+    return list(zip(*lists, strict=True))
+
+
 def extensive_form(creator, count, **keywords):
     models = [creator(name, **keywords) for name in names(count)]
     whole = pyo.ConcreteModel()
@@ -127,7 +136,7 @@ def extensive_form(creator, count, **keywords):
         whole.add_component(name, model)
         model.cost.deactivate()
     for model in models[1:]:
-        for one, other in zip(tied(models[0]), tied(model), strict=True):
+        for one, other in pairs(models[0], model):
             whole.ties.add(one == other)
     total = sum(w * model.cost.expr for w, model in zip(weights(models), models, strict=True))
     whole.cost = pyo.Objective(expr=total, sense=models[0].cost.sense)
@@ -146,8 +155,8 @@ def check_solution(result, count):
     for model in models:
         for row in model.component_data_objects(pyo.Constraint, active=True):
             assert min(row.lslack(), row.uslack()) >= -1e-6
-        values = [variable.value for variable in tied(model)]
-        assert values == pytest.approx([variable.value for variable in tied(models[0])], abs=1e-7)
+        for one, other in pairs(models[0], model):
+            assert one.value == pytest.approx(other.value, abs=1e-7)
     assert result.first_stage == pytest.approx({v.name: v.value for v in tied(models[0])}, abs=1e-7)
     costs = [pyo.value(model.cost) for model in models]
     expected = sum(w * cost for w, cost in zip(weights(models), costs, strict=True))

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.problem import Flags, Floats, Program
+from pyomo_isparse.tolerances import ZERO
 
 
 class Heuristic(Protocol):
@@ -67,7 +68,7 @@ class View:
         """`point` with its continuous variables chosen by the master, if the rows allow that."""
         first = self.first
         if first.integer.all():
-            return point if first.violation(point) <= 1e-9 else None
+            return point if first.violation(point) <= ZERO else None
         lower, upper = (np.where(first.integer, point, side) for side in (first.lower, first.upper))
         relaxed = self.relax(lower, upper)
         return None if relaxed is None else relaxed.point

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_isparse.algorithm.heuristics.base import View
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.problem import Floats
+from pyomo_isparse.tolerances import INTEGRALITY
 
 #: A step rounds up this share of the fractional variables.
 _SHARE = 0.1
@@ -20,8 +21,8 @@ def propose(view: View, point: Floats) -> Floats:
     (lower, upper), cutoff = view.box, view.cutoff
     with suppress(Trouble):
         for _ in range(_STEPS):
-            fraction = np.where(view.first.integer, point - np.floor(point + 1e-6), 0.0)
-            count = int((fraction > 1e-6).sum())
+            fraction = np.where(view.first.integer, point - np.floor(point + INTEGRALITY), 0.0)
+            count = int((fraction > INTEGRALITY).sum())
             if not count:
                 break
             chosen = np.argsort(-fraction, kind="stable")[: 1 + int(_SHARE * count)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_isparse.algorithm.heuristics.base import View, miss
 from pyomo_isparse.problem import Flags, Floats
+from pyomo_isparse.tolerances import ZERO
 
 #: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
 _ROUNDS = 3
@@ -58,7 +59,7 @@ class _Search:
         return point, value
 
     def _step(self, point: Floats, value: float, change: Floats) -> Floats | None:
-        enough = -1e-9 * self._view.magnitude
+        enough = -ZERO * self._view.magnitude
         allowed = np.where(self._allowed(point), change, np.inf)
         if allowed.min() < enough:
             return _flipped(point, int(allowed.argmin()))
@@ -96,9 +97,9 @@ class _Search:
         """The flips after which all first-stage rows hold."""
         first, entries = self._first, self._entries
         activity = first.matrix @ point
-        broken = miss(first, np.arange(len(activity)), activity) > 1e-9
+        broken = miss(first, np.arange(len(activity)), activity) > ZERO
         moved = activity[entries.row] + entries.data * (1 - 2 * point[entries.col])
-        change = (miss(first, entries.row, moved) > 1e-9).astype(int) - broken[entries.row]
+        change = (miss(first, entries.row, moved) > ZERO).astype(int) - broken[entries.row]
         return broken.sum() + np.bincount(entries.col, change, len(point)) == 0
 
 

@@ -11,6 +11,7 @@ from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.problem import Cut, Floats
+from pyomo_isparse.tolerances import CONTRADICTION, ROUNDING
 
 #: A new cut is held against the incumbent and this many of the latest solutions.
 _WITNESSES = 50
@@ -47,19 +48,22 @@ class Audit:
         matrix = csr_array((slopes, indices, starts), (len(cuts), len(point)))
         heights = cuts.constants + matrix @ point
         allowed = np.concatenate([values, np.zeros(len(values))])[cuts.owners]
-        mass = np.abs(cuts.constants) + abs(matrix) @ np.maximum(np.abs(point), 1.0)
-        excess = heights - allowed - 1e-6 * (mass + np.abs(allowed)) - 1e-9
+        errors = np.where(self._state.first.integer, ROUNDING, CONTRADICTION) * np.abs(point)
+        slack = abs(matrix) @ errors + CONTRADICTION * (1 + np.abs(allowed))
+        excess = heights - allowed - slack - ROUNDING * np.abs(cuts.constants)
         if excess[worst := int(excess.argmax())] > 0:
             feasibility, index = divmod(int(cuts.owners[worst]), cuts.blocks)
             block = self._state.profiles[index]
+            unit, links = self._state.monitor.unit, point[block.linking] * block.units
             claim = (
                 "declares it infeasible"
                 if feasibility
-                else f"asks for {heights[worst]:.8g}, but the block costs {allowed[worst]:.8g}"
+                else f"asks for {unit * heights[worst]:.8g}, "
+                f"but the block costs {unit * allowed[worst]:.8g}"
             )
             raise OptionError(
                 f"The cut family '{self._name}' gave block {block.name} a cut that removes a "
-                f"feasible solution. Where the linking variables are {point[block.linking]}, it "
+                f"feasible solution. Where the linking variables are {links}, it "
                 f"{claim}. A cut must hold at every feasible integer point, with the objective "
                 "minimised. Correct the family."
             )

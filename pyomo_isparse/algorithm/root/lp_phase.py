@@ -11,9 +11,11 @@ from pyomo_isparse.algorithm.heuristics import flips, rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.root.stabilizers import choose_stabilizer
 from pyomo_isparse.algorithm.state import Infeasible, State
+from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.cuts import benders
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.tolerances import FAR, PRECISION
 
 #: The phase gives way to the rest when this many rounds close less than a hundredth of its gap.
 _PATIENCE = 100
@@ -64,7 +66,7 @@ def solve_master(state: State) -> Relaxation:
     relaxed = state.master.solve()
     if relaxed is None:
         raise Infeasible
-    state.root_bound = max(state.root_bound, relaxed.bound)
+    state.root_bound, state.root_point = max(state.root_bound, relaxed.bound), relaxed.point
     state.progress.prove(relaxed.bound)
     state.monitor.record()
     return relaxed
@@ -75,7 +77,7 @@ def core_point(state: State) -> Floats:
     first = state.first
     width = len(first.cost)
     spread = first.upper - first.lower
-    boxed = np.flatnonzero(np.isfinite(spread) & (spread > 0))
+    boxed = np.flatnonzero((spread > 0) & (spread < FAR))
     picks = csr_array(identity(width, format="csr"))[boxed]
     depth = csr_array(spread[boxed][:, None])
     unused = csr_array((len(first.row_lower), 1))
@@ -90,11 +92,11 @@ def core_point(state: State) -> Floats:
         np.concatenate([first.row_lower, first.lower[boxed], -free]),
         np.concatenate([first.row_upper, free, first.upper[boxed]]),
     )
-    backend = state.solver.load(program, state.monitor.clock)
+    backend = HighsBackend(program, state.monitor.clock)
     if backend.solve_lp(afresh=True) is Status.OPTIMAL:
         return np.clip(backend.values()[:width], first.lower, first.upper)
     return solve_master(state).point
 
 
 def _same(relaxed: Relaxation | None, point: Floats) -> bool:
-    return relaxed is not None and np.allclose(relaxed.point, point, rtol=1e-12, atol=1e-12)
+    return relaxed is not None and np.allclose(relaxed.point, point, rtol=PRECISION, atol=PRECISION)

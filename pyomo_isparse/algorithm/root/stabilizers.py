@@ -12,6 +12,7 @@ from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.tolerances import FAR
 
 #: The level lies this share of the gap above the bound.
 _LEVEL = 0.3
@@ -95,7 +96,7 @@ def _projection(master: Program, centre: Floats, level: float) -> Program:
     """The master's columns, then each variable's move up and down, then the largest move."""
     width, count = len(centre), len(master.cost)
     spread = (master.upper - master.lower)[:width]
-    unit = np.where(np.isfinite(spread) & (spread > 0), spread, np.maximum(np.abs(centre), 1.0))
+    unit = np.where((spread > 0) & (spread < FAR), spread, np.maximum(np.abs(centre), 1.0))
     one = identity(width, format="csr")
     step = csr_array(one.multiply(unit))
     rows = [

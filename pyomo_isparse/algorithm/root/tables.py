@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse import effort
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.function import FunctionOracle
@@ -16,6 +17,7 @@ from pyomo_isparse.oracles.tabulation import step_seconds, tabulate
 from pyomo_isparse.parallel.base import compiled_step
 from pyomo_isparse.parallel.lanes import twin_key
 from pyomo_isparse.problem import MAX_SUPPORT, Flags
+from pyomo_isparse.tolerances import ZERO
 
 #: Bytes for each entry of a table, its scratch space included.
 ENTRY_BYTES = 8.2
@@ -60,7 +62,7 @@ class TablePlan:
         """As many of the missing tables as `budget` seconds pay for. Equal prices go together."""
         chosen = np.zeros(len(self._keys), bool)
         if np.isfinite(self._seconds).any():
-            classes = np.round(np.log2(self._seconds + 1e-9) / 2)
+            classes = np.round(np.log2(self._seconds + ZERO) / 2)
             for price in np.unique(classes[np.isfinite(classes)]):
                 if self.seconds(classes <= price) <= budget:
                     chosen = classes <= price
@@ -94,7 +96,7 @@ def _quote(block: Epigraph) -> Quote:
         or math.prod(program.matrix.shape) > _DENSEST
     ):
         return Quote(math.inf, 0.0, b"")
-    seconds = 2e-3 + step_seconds(oracle.recourse) * 2**size
+    seconds = effort.TABLE + step_seconds(oracle.recourse) * 2**size
     return Quote(seconds, ENTRY_BYTES * 2**size, twin_key(oracle.recourse))
 
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from pyomo_isparse.masters.master import Master, Relaxation
 from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.tolerances import LOOSEST, PRECISION
 
 #: A pseudocost is trusted after this many observations on each side.
 _RELIABLE = 1
 _PROBES = 6
+#: In a score, no gain counts for less than the largest over this.
+_SPAN = 1e6
 
 
 class Branch(NamedTuple):
@@ -32,7 +35,7 @@ class Brancher:
         self._counts = np.zeros((2, master.layout.width))
 
     def observe(self, column: int, side: int, distance: float, gain: float) -> None:
-        if distance > 1e-4 and math.isfinite(gain):
+        if distance > LOOSEST and math.isfinite(gain):
             self._sums[side, column] += max(gain, 0.0) / distance
             self._counts[side, column] += 1
 
@@ -75,5 +78,5 @@ def half(
 
 
 def _scores(gains: Floats) -> Floats:
-    least = 1e-6 * gains.max(initial=0.0) + 1e-100
+    least = gains.max(initial=0.0) / _SPAN + PRECISION
     return np.prod(np.maximum(gains, least), axis=0)

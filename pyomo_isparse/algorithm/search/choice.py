@@ -23,8 +23,8 @@ def search(state: State, separator: Separator) -> None:
                 Tree(state, separator).run()
         elif is_highs(state.options.master_solver):
             _search_by_default(state, separator)
-        else:
-            repeated_solves.search(state)
+        elif not repeated_solves.search(state):
+            Tree(state, separator).run()
         state.monitor.record()
 
 

@@ -15,8 +15,8 @@ from pyomo_isparse.algorithm.search.branching import Brancher, half
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Cut, Floats, Ints
+from pyomo_isparse.tolerances import INTEGRALITY, ZERO
 
-_INTEGRAL = 1e-6
 #: A reduced cost that leaves a variable more room than this may be mere rounding.
 _REACH = 1000
 #: A node gets another round of cuts while the last closed this share of its gap.
@@ -63,7 +63,7 @@ class Tree:
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. True if nothing is left to search."""
         state, progress, report = self._state, self._state.progress, self._state.monitor.report
-        report.search = f"tree on {state.solver.name}"
+        report.search = "tree on highs"
         began, node = state.work, None
         while (node or self._open) and not progress.closed:
             if state.work - began > budget:
@@ -110,9 +110,10 @@ class Tree:
         """Bound a node, and branch if need be. Returns the child to dive into."""
         state, progress = self._state, self._state.progress
         bound, rounds, before, settled = node.bound, 0, -math.inf, np.empty(0)
+        carefully = False
         while True:
             state.aim(progress.objective)
-            relaxed = state.master.solve(node.lower, node.upper, progress.cutoff)
+            relaxed = state.master.solve(node.lower, node.upper, progress.cutoff, carefully)
             bound = math.inf if relaxed is None else max(bound, relaxed.bound)
             if rounds == 1 and math.isfinite(before):
                 self._rate(bound - before, self._room(before))
@@ -141,9 +142,12 @@ class Tree:
                 if bound >= progress.cutoff:
                     self._discard(bound)
                     return None
-                if bound > -math.inf:
+                if bound == -math.inf:
+                    state.master.widen()
+                elif carefully or self._leak(relaxed, node.lower, node.upper).any():
                     break
-                state.master.widen()
+                else:  # the blocks agree with the LP, so only its tolerances keep the node open
+                    carefully, settled = True, np.empty(0)
             else:
                 settled = relaxed.point
         self._learn(node, bound)
@@ -168,7 +172,14 @@ class Tree:
         if cuts and all(cut.feasibility for cut in cuts):
             # The LP may keep a point that misses a feasibility cut by less than its tolerance.
             return not np.array_equal(settled, relaxed.point)
-        return bool(cuts)
+        # A better solution may also have lowered the violation that counts as a cut.
+        tolerance = state.master.tolerance
+        state.aim(state.progress.objective)
+        return bool(cuts) or state.master.tolerance < 0.5 * tolerance
+
+    def _leak(self, relaxed: Relaxation, lower: Floats, upper: Floats) -> Floats:
+        """How far each variable that is not fixed is from an integer, if it should be one."""
+        return np.abs(relaxed.point - self._state.first.rounded(relaxed.point)) * (upper > lower)
 
     def _room(self, bound: float) -> float:
         """How far `bound` is from pruning."""
@@ -176,7 +187,7 @@ class Tree:
         return min(progress.cutoff - bound, 0.05 * progress.magnitude)
 
     def _fractional(self, point: Floats) -> Ints:
-        return np.flatnonzero(np.abs(point - self._state.first.rounded(point)) > _INTEGRAL)
+        return np.flatnonzero(np.abs(point - self._state.first.rounded(point)) > INTEGRALITY)
 
     def _learn(self, node: _Node, bound: float) -> None:
         if node.origin is not None:
@@ -225,11 +236,10 @@ class Tree:
         With none left, the node is discarded.
         """
         state, first = self._state, self._state.first
-        point = first.rounded(relaxed.point)
-        leak = np.abs(relaxed.point - point) * (upper > lower)
+        leak = self._leak(relaxed, lower, upper)
         if leak.any():
             return np.array([leak.argmax()])
-        free = np.flatnonzero(first.binary & (upper > lower))
+        free = np.flatnonzero(first.integer & (upper > lower) & (upper - lower < _REACH))
         if not len(free):
             single = (upper == lower).all()
             self._discard(state.total(lower, state.estimates(lower)) if single else node.bound)
@@ -242,7 +252,7 @@ class Tree:
             return lower, upper
         rate = np.abs(relaxed.reduced)
         with np.errstate(divide="ignore", invalid="ignore"):
-            reach = np.floor((cutoff - relaxed.bound) / rate + 1e-9)
+            reach = np.floor((cutoff - relaxed.bound) / rate + ZERO)
             anchor = np.where(relaxed.reduced > 0, lower, upper)
             shrunk = (
                 self._state.first.integer

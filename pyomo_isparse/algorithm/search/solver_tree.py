@@ -7,23 +7,21 @@ it should not can only leave its bound too low, and that is the way out of every
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import vstack
 
 from pyomo_isparse.algorithm.heuristics import flips, rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
+from pyomo_isparse.algorithm.search.handover import handed_over, legible
 from pyomo_isparse.algorithm.search.own_tree import Separator
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.masters.base import TOLERANCE, TreeSolver
+from pyomo_isparse.masters.base import TreeSolver
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.problem import Floats, Program
+from pyomo_isparse.tolerances import SOLVER_PRIMAL
 
-#: Solvers take coefficients up to this size for zero.
-_TINY = 1e-9
 #: New cuts are sought down to this depth, in at most so many rounds a node, and while the last
 #: round closed this share of the node's gap.
 _DEPTH = 8
@@ -56,7 +54,7 @@ def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
         return True
     except Trouble as trouble:
         reason = str(trouble)
-    monitor.say(f"The search moves from {solver.name} to {state.solver.name}: {reason}.")
+    monitor.say(f"The search moves from {solver.name} to highs: {reason}.")
     return False
 
 
@@ -78,20 +76,7 @@ class _Guide:
 
     def program(self) -> Program:
         """The master with the root's cuts."""
-        bare, held = self._bare, self._state.master.program()
-        cost, sizes = np.abs(bare.cost), np.abs(bare.matrix.data)
-        faint = (cost > 0) & (cost < 10 * TOLERANCE)
-        unseen = cost[faint] @ (bare.upper - bare.lower)[faint]
-        if unseen > 100 * TOLERANCE or ((sizes > 0) & (sizes <= _TINY)).any():
-            raise Trouble("the first stage has coefficients below its tolerances")
-        fixed = len(bare.row_lower)
-        lower = held.row_lower[fixed:]
-        cuts = self._legible(CutRows(held.matrix[fixed:], lower, np.zeros(len(lower), np.int64)))
-        return replace(
-            held,
-            matrix=vstack([bare.matrix, cuts.matrix], format="csr"),
-            row_lower=np.concatenate([bare.row_lower, cuts.lower]),
-        )
+        return handed_over(self._state)
 
     def enforce(self, columns: Floats) -> CutRows | None:
         state, progress = self._state, self._state.progress
@@ -116,7 +101,7 @@ class _Guide:
         if (rows := self._violated(columns)) is not None:
             return rows
         point = self._point(columns)
-        if np.abs(point - state.first.rounded(point)).max() <= 10 * TOLERANCE:
+        if np.abs(point - state.first.rounded(point)).max() <= 10 * SOLVER_PRIMAL:
             return None
         if node >= self._next_heuristic:
             self._next_heuristic = 2 * node
@@ -133,8 +118,10 @@ class _Guide:
     def advance(self, nodes: int, bound: float) -> None:
         monitor, progress = self._state.monitor, self._state.progress
         monitor.report.nodes = self._earlier_nodes + nodes
+        if bound == progress.objective == math.inf:
+            raise Trouble("its verdict of infeasibility comes without a proof")
         progress.prove(min(self._outward(bound), progress.objective))
-        if progress.closed or progress.bound == math.inf:
+        if progress.closed:
             raise _Closed
         if nodes >= self._next_record:
             self._next_record = nodes + 1 + nodes // 200
@@ -173,29 +160,17 @@ class _Guide:
         state = self._state
         heights, _ = state.pool.strongest(point)
         estimates, misses = np.split(heights, 2)
-        return misses.max() <= TOLERANCE and state.total(point, estimates) < state.progress.cutoff
+        return (
+            misses.max() <= SOLVER_PRIMAL and state.total(point, estimates) < state.progress.cutoff
+        )
 
     def _violated(self, columns: Floats) -> CutRows | None:
         """The pool's rows that the solver, too, will find violated."""
         _, rows = self._layout.violated(columns, self._state.master.tolerance)
         if rows is None:
             return None
-        rows = self._legible(rows)
-        wanted = rows.lower - rows.matrix @ columns > 2 * TOLERANCE
+        rows = legible(rows, self._bare)
+        wanted = rows.lower - rows.matrix @ columns > 2 * SOLVER_PRIMAL
         if wanted.all():
             return rows
         return CutRows(*(part[wanted] for part in rows)) if wanted.any() else None
-
-    def _legible(self, rows: CutRows) -> CutRows:
-        """`rows` without the entries that a solver would drop, and weakened by their worst case."""
-        sizes = np.abs(rows.matrix.data)
-        tiny = np.flatnonzero((sizes > 0) & (sizes <= _TINY))
-        if not len(tiny):
-            return rows
-        matrix = rows.matrix.copy()
-        values, columns = matrix.data[tiny], matrix.indices[tiny]
-        worst = values * np.where(values > 0, self._bare.upper[columns], self._bare.lower[columns])
-        owners = np.searchsorted(matrix.indptr, tiny, side="right") - 1
-        matrix.data[tiny] = 0.0
-        matrix.eliminate_zeros()
-        return CutRows(matrix, rows.lower - np.bincount(owners, worst, len(rows.lower)), rows.keys)

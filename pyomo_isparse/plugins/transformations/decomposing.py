@@ -5,30 +5,33 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
-from pyomo_isparse.algorithm.plan import Absorbed, absorb, inexact_blocks
+from pyomo_isparse.algorithm.plan import inexact_blocks
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.pipeline import read_model
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
+from pyomo_isparse.plugins.transformations.penalties import capped, has_penalties, is_steep, span
 from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master, linear, unit_for
 from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
 from pyomo_isparse.plugins.transformations.separation import Root, Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
-from pyomo_isparse.problem import Block, Cut, FunctionBlock, Problem, Status
+from pyomo_isparse.presolve.absorbing import Absorbed, absorb
+from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe
+from pyomo_isparse.tolerances import REACH, TAME
 
 logger = logging.getLogger("pyomo_isparse")
 
-_NO_ROOT = Root(Status.ROOT_ONLY, [], np.zeros(0))
-_COST_SPAN = 1e8
+_NO_ROOT = Root(Status.ROOT_ONLY, [], np.zeros(0), np.zeros(0))
 
 
 def decompose(model: Any, options: Options, benders: bool, previous: Any) -> CutGenerator:
@@ -42,25 +45,28 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         with monitor.clock.overtime():  # without a reading there would be nothing to leave
             reading = read_model(model, options, monitor)
         absorbed = absorb(reading.problem, inexact_blocks(reading.problem))
-        separator = Separator(absorbed.problem, settings)
+        separator = exact = Separator(absorbed.problem, settings)
         for line in describe(reading.problem):
             monitor.say(line)
-        root = separator.root(monitor) if absorbed.kept else _NO_ROOT
+        if not benders and absorbed.kept and has_penalties(exact.scaled):
+            separator, root = _root_for_rows(absorbed.problem, settings, monitor)
+        else:
+            root = separator.root(monitor) if absorbed.kept else _NO_ROOT
         monitor.stop(root.status)
-    if reason := _obstacle(absorbed.problem, root, monitor.report.bound, benders):
+    if reason := _obstacle(separator.scaled, root, monitor.report.bound, benders):
         logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
         absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
-        separator = Separator(absorbed.problem, settings)
+        separator = exact = Separator(absorbed.problem, settings)
 
     generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
     generator.construct()
     generator.report = copy.deepcopy(monitor.report)  # the engine goes on counting in its own
     taken = (y for k in absorbed.widths for y in reading.block_variables(k))
     variables = [*reading.first_variables, *taken]
-    estimates = _add_estimates(generator, separator.problem.blocks, root, benders)
+    estimates = _add_estimates(generator, separator.scaled.blocks, root, benders)
     generator.cuts = ConstraintList()
-    master = Master(separator, variables, estimates, generator.cuts)
-    master.add(root.cuts)
+    master = Master(separator, variables, estimates, generator.cuts, exact)
+    master.add(cut for cut in root.cuts if benders or not is_steep(cut, separator.scaled, root))
 
     switched_off = []
     generator.epigraph = Constraint(generator.theta.index_set())
@@ -75,12 +81,33 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     return generator
 
 
+def _root_for_rows(
+    problem: Problem, settings: Settings, monitor: Monitor
+) -> tuple[Separator, Root]:
+    """The root with the penalties capped, after an LP phase that shows how large costs get."""
+    options = settings.options
+    plain = Separator(problem, Settings(replace(options, cuts=(), stabilization="auto")))
+    root = plain.root(monitor)
+    if root.status not in (Status.OPTIMAL, Status.ROOT_ONLY):
+        return Separator(problem, settings), root
+    separator = Separator(capped(plain.scaled, problem, root.sizes), settings)
+    quiet = Monitor(replace(options, tee=False, logfile=None))
+    quiet.clock = monitor.clock
+    with monitor.phase("cuts"):
+        lowered = separator.root(quiet)
+    # Lower costs give a valid bound, but their solutions may cost more than they seem to.
+    report, sense = monitor.report, problem.sense
+    bounds = [sense * b for b in (report.bound, quiet.report.bound) if b is not None]
+    report.bound = report.root_bound = sense * max(bounds) if bounds else None
+    status = root.status if lowered.status is Status.OPTIMAL else lowered.status
+    return separator, lowered._replace(status=status)
+
+
 def _fits_a_row(block: Block | FunctionBlock) -> bool:
     """Whether the block's cost can stand in a constraint without misleading a solver."""
-    if not isinstance(block, Block) or block.program.hessian is not None:
-        return False
-    costs = np.abs(block.program.cost[block.program.cost != 0])
-    return bool(costs.max(initial=0.0) <= _COST_SPAN * costs.min(initial=np.inf))
+    return (
+        isinstance(block, Block) and block.program.hessian is None and span(block) <= TAME * REACH
+    )
 
 
 def _obstacle(problem: Problem, root: Root, bound: float | None, benders: bool) -> str | None:
@@ -102,22 +129,14 @@ def _add_estimates(
     generator: Any, blocks: Sequence[Block | FunctionBlock], root: Root, benders: bool
 ) -> list[Estimate | None]:
     """Declare `theta`, in units that keep a solver's absolute tolerances harmless."""
-    sizes: list[list[float]] = [[] for _ in blocks]
-    for cut in root.cuts:
-        if not cut.feasibility and (size := _magnitude(cut)):
-            sizes[cut.block].append(size)
     generator.theta = Var([k for k, block in enumerate(blocks) if benders or _fits_a_row(block)])
     estimates: list[Estimate | None] = [None] * len(blocks)
     for k, theta in generator.theta.items():
         floor = float(root.floors[k])
-        unit = unit_for(float(np.median(sizes[k])) if sizes[k] else min(1.0, abs(floor)))
+        unit = unit_for(float(root.sizes[k]))
         theta.setlb(floor / unit if floor > -np.inf else None)
         estimates[k] = Estimate(theta, unit)
     return estimates
-
-
-def _magnitude(cut: Cut) -> float:
-    return max(abs(cut.constant), float(np.abs(cut.coefficients).max(initial=0.0)))
 
 
 def _add_objective(
@@ -135,7 +154,7 @@ def _tie_to_blocks(generator: Any, reading: Reading, absorbed: Absorbed, master:
     for position, estimate in enumerate(master.estimates):
         if estimate is not None:
             k = absorbed.kept[position]
-            costs = absorbed.problem.blocks[position].program.cost  # type: ignore[union-attr]
+            costs = master.blocks[position].program.cost  # type: ignore[union-attr]
             variables = [estimate.variable, *reading.block_variables(k)]
             body = linear(np.append(-1.0, costs / estimate.unit), variables)
             # Not an equality, with which one solver's presolve was seen to lose the optimum.

@@ -12,6 +12,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.plugins.config import Settings, as_options, for_one_solve, new_config
 from pyomo_isparse.reporting.report import Report
+from pyomo_isparse.tolerances import FEASIBILITY
 
 if TYPE_CHECKING:
     from pyomo_isparse.plugins.transformations.rewriting import Rewriting
@@ -67,7 +68,9 @@ class CutGenerator(ScalarBlock):
         """Solve the blocks at the master's current values, and set their variables."""
         self._source().load_recourse()
 
-    def set_input(self, root_vars: Iterable[Any], tol: float = 1e-6, comm: Any = None) -> None:
+    def set_input(
+        self, root_vars: Iterable[Any], tol: float = FEASIBILITY, comm: Any = None
+    ) -> None:
         """Start afresh with the master's variables that the subproblems depend on.
 
         A cut is added when it raises an estimate by more than `tol`. `comm` is accepted for

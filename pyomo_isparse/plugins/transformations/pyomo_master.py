@@ -12,9 +12,8 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.plugins.transformations.separation import Separator, height
 from pyomo_isparse.problem import Cut, Floats, Solution
+from pyomo_isparse.tolerances import LOOSEST_INTEGRALITY, NO_LIMIT, REACH, SOLVER_SMALLEST
 
-#: A value this close to an integer is one: the loosest default among MIP solvers.
-_INTEGRALITY = 1e-5
 #: Quantities from 1 up to this are kept in their own units.
 _LARGEST_PLAIN = 2.0**14
 
@@ -34,6 +33,13 @@ def unit_for(magnitude: float) -> float:
     return 2.0 ** math.floor(math.log2(magnitude if magnitude < 1 else magnitude / _LARGEST_PLAIN))
 
 
+def _legible(coefficients: Floats) -> float:
+    """A power of two for a row, so that a solver neither drops nor refuses a coefficient."""
+    sizes = np.abs(coefficients[coefficients != 0])
+    wanted = min(max(1.0, REACH * SOLVER_SMALLEST / sizes.min()), NO_LIMIT / REACH / sizes.max())
+    return 2.0 ** math.floor(math.log2(wanted))
+
+
 def linear(coefficients: Floats, variables: Iterable[Any]) -> Any:
     pairs = zip(coefficients.tolist(), variables, strict=True)
     return LinearExpression([MonomialTermExpression(pair) for pair in pairs if pair[0]])
@@ -44,6 +50,7 @@ class Master:
 
     `variables` are the separator's first stage. `estimates` has an entry for each of its blocks,
     or None for a block that the master holds whole, whose optimality cuts it does not need.
+    `exact` solves the blocks, if the separator has other costs for them than the model.
     """
 
     def __init__(
@@ -52,10 +59,13 @@ class Master:
         variables: Sequence[Any],
         estimates: Sequence[Estimate | None],
         rows: Any,
+        exact: Separator | None = None,
     ) -> None:
         self._separator = separator
+        self._exact = exact or separator
         self._variables = variables
         self.estimates = estimates
+        self.blocks = separator.problem.blocks
         self._rows = rows
         self.written: list[tuple[Cut, Any]] = []
         first = separator.problem.first
@@ -75,15 +85,17 @@ class Master:
         variables = [self._variables[j] for j in cut.indices.tolist()]
         estimate = self.estimates[cut.block]
         if cut.feasibility and cut.coefficients.any():
-            unit = unit_for(float(np.abs(cut.coefficients).max()))
-            return [linear(cut.coefficients / unit, variables) <= -float(cut.constant) / unit]
+            factor = _legible(cut.coefficients)
+            return [linear(factor * cut.coefficients, variables) <= -factor * float(cut.constant)]
         if estimate is None:
             return []
         variable, unit, offset = estimate
         if cut.feasibility:  # no point is feasible, and Pyomo takes no row without a variable
             return [variable >= 1, variable <= 0] if cut.constant > 0 else []
-        body = linear(np.append(1.0, -cut.coefficients / unit), [variable, *variables])
-        return [body >= float(cut.constant + offset) / unit]
+        coefficients = np.append(1.0, -cut.coefficients / unit)
+        factor = _legible(coefficients)
+        body = linear(factor * coefficients, [variable, *variables])
+        return [body >= factor * float(cut.constant + offset) / unit]
 
     def separate(self, tolerance: float = 0.0) -> list[Any]:
         """Add the cuts that the current values violate by more than `tolerance`."""
@@ -117,7 +129,7 @@ class Master:
                 "the master with its integrality before load_recourse()."
             )
         point = self._point()
-        solution = self._separator.recourse(point) if self.estimates else Solution(point, [])
+        solution = self._exact.recourse(point) if self.estimates else Solution(point, [])
         if solution is None:
             raise ModelError(
                 "A block is infeasible at the master's current values. Solve the master and call "
@@ -139,7 +151,7 @@ class Master:
         point = np.clip(np.where(unset, 0.0, given), first.lower, first.upper)
         # A solver gives no value to a variable that the master does not mention yet.
         arbitrary = ~self._mentioned & np.array([v.stale for v in self._variables], dtype=bool)
-        whole = first.integer & (arbitrary | (np.abs(point - point.round()) <= _INTEGRALITY))
+        whole = first.integer & (arbitrary | (np.abs(point - point.round()) <= LOOSEST_INTEGRALITY))
         point = np.where(whole, point.round() + 0.0, point)
         for j in np.flatnonzero(unset | arbitrary).tolist():
             point[j] = self._variables[j].value = _within_bounds(self._variables[j], point[j])

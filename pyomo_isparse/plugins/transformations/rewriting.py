@@ -11,11 +11,11 @@ import numpy as np
 from pyomo.core import Block, Constraint, Objective
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_isparse.algorithm.plan import Absorbed
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.plugins.transformations.pyomo_master import Master
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
+from pyomo_isparse.presolve.absorbing import Absorbed
 from pyomo_isparse.problem import FunctionBlock
 
 
@@ -86,8 +86,8 @@ class Rewriting:
             return np.array([known.get(id(v), v.value or 0.0) for v in variables], dtype=float)
 
         pairs = []
-        for k, estimate in zip(self._absorbed.kept, self.master.estimates, strict=True):
-            block = self._reading.problem.blocks[k]
+        parts = self._absorbed.kept, self.master.blocks, self.master.estimates
+        for k, block, estimate in zip(*parts, strict=True):
             if estimate is None:
                 continue
             if isinstance(block, FunctionBlock):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Cut, Floats, Problem, Program, Solution, Status
+from pyomo_isparse.tolerances import CANCELLATION, FEASIBILITY, LOOSEST, PRECISION, ROUNDING
 
 if TYPE_CHECKING:
     from pyomo_isparse.algorithm.cut_service import Engine
@@ -22,17 +25,16 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("pyomo_isparse")
 
-#: No solver leaves a row violated by more than this, relative to the row's terms.
-_LOOSEST_TOLERANCE = 1e-4
-_ROUNDING = 1e-13
-#: The unit of the step that carries a point onto its feasibility cuts, and the most such steps.
-_NUDGE, _MOST_NUDGES = 1e-6, 10
+#: The most steps that carry a point onto its feasibility cuts.
+_MOST_NUDGES = 10
 
 
 class Root(NamedTuple):
     status: Status
     cuts: list[Cut]
     floors: Floats
+    #: The size of each block's cost, which a penalty that is not paid leaves alone.
+    sizes: Floats
 
 
 def height(cut: Cut, point: Floats) -> float:
@@ -51,8 +53,22 @@ def _no_good(cut: Cut, point: Floats) -> Cut:
     return Cut(cut.block, indices, -flips[helps], 1.0 - float(point[indices].sum()), True)
 
 
+def _converted(cuts: Sequence[Cut], columns: Floats, objective: float) -> list[Cut]:
+    """The cuts for values and costs that have been multiplied by these."""
+
+    def converted(cut: Cut) -> Cut:
+        unit = 1.0 if cut.feasibility else objective
+        coefficients = cut.coefficients * unit / columns[cut.indices]
+        return cut._replace(coefficients=coefficients, constant=cut.constant * unit)
+
+    return list(map(converted, cuts))
+
+
 class Separator:
-    """Finds cuts for `problem`. A copy or a pickle of it builds an engine of its own when used."""
+    """Finds cuts for `problem`. A copy or a pickle of it builds an engine of its own when used.
+
+    What it takes and gives is in the user's units. Inside, all is in those of presolve.
+    """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
@@ -67,8 +83,18 @@ class Separator:
         """Run the root under `monitor`. The engine stays, with all that it has learnt."""
         from pyomo_isparse.algorithm.cut_service import Engine
 
-        self._engine = engine = Engine(self.problem, self._settings.options, monitor)
-        return Root(engine.root(), engine.cuts(), engine.floors())
+        self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
+        status, unit = engine.root(), self.scaled.units.objective
+        sizes = np.abs(np.nan_to_num(engine.estimates(), posinf=0.0, neginf=0.0))
+        sizes = np.maximum(sizes, sizes.mean() or 1.0)
+        return Root(status, self._outward(engine.cuts()), engine.floors() * unit, sizes * unit)
+
+    @cached_property
+    def scaled(self) -> Problem:
+        return presolve(self.problem, Clock())
+
+    def _outward(self, cuts: Sequence[Cut]) -> list[Cut]:
+        return _converted(cuts, *self.scaled.units)
 
     def _ready(self) -> Engine:
         from pyomo_isparse.algorithm.cut_service import Engine
@@ -76,7 +102,7 @@ class Separator:
 
         if self._engine is None:
             quiet = replace(self._settings.options, tee=False, logfile=None, checkpoint=None)
-            self._engine = Engine(self.problem, quiet, Monitor(quiet))
+            self._engine = Engine(self.scaled, quiet, Monitor(quiet))
         return self._engine
 
     def cuts(
@@ -87,6 +113,15 @@ class Separator:
         A master's solver leaves the cuts `held` violated within its tolerance, which is relative
         to `units`. Sending them again would never end the loop.
         """
+        columns, objective = self.scaled.units
+        held = _converted(held, 1 / columns, 1 / objective)
+        return self._outward(
+            self._cuts(point / columns, estimates / objective, held, units / objective)
+        )
+
+    def _cuts(
+        self, point: Floats, estimates: Floats, held: Sequence[Cut], units: Floats
+    ) -> list[Cut]:
         key = np.concatenate([point, estimates]).astype(np.float32).tobytes()
         again = key in self._seen
         self._seen.add(key)
@@ -96,7 +131,11 @@ class Separator:
             floor, unit = (
                 (0.0, 0.0) if cut.feasibility else (estimates[cut.block], units[cut.block])
             )
-            close = level - floor <= _LOOSEST_TOLERANCE * (size + unit)
+            # A binary's term is exact, so a miss that only its big-M explains needs another cut.
+            exact = self.scaled.first.binary[cut.indices] & (point[cut.indices] % 1 == 0)
+            loose = np.abs(cut.coefficients[~exact]) @ (1 + np.abs(point[cut.indices][~exact]))
+            slack = size if cut.feasibility else abs(level) + loose + unit
+            close = level - floor <= LOOSEST * slack + CANCELLATION * size
             if level > floor and (close or again):
                 far |= not close
                 if cut.feasibility:
@@ -130,7 +169,7 @@ class Separator:
 
     def _ruled_out(self, point: Floats, faint: Sequence[Cut]) -> list[Cut]:
         """Cuts that no tolerance hides, for an infeasible point that meets `faint` within one."""
-        first = self.problem.first
+        first = self.scaled.first
         if (point != first.rounded(point)).any():
             return []
         firm = [_no_good(cut, point) for cut in faint if first.binary[cut.indices].all()]
@@ -148,22 +187,25 @@ class Separator:
             cut
             for cut in self._ready().separate(point, estimates)
             if cut.feasibility
-            or height(cut, point) > estimates[cut.block] + _ROUNDING * _size(cut, point)
+            or height(cut, point)
+            > estimates[cut.block] + ROUNDING * len(cut.indices) * _size(cut, point)
         ]
 
     def recourse(self, point: Floats) -> Solution | None:
         """The blocks' solutions at an integer point, or within a solver's tolerance of it."""
+        columns = self.scaled.units.columns
+        point = point / columns
         solution = self._ready().recourse(point)
         if solution is None and (moved := self._onto_feasible(point, [])) is not None:
             solution = self._ready().recourse(moved)
-        return solution
+        return None if solution is None else solution._replace(first=solution.first * columns)
 
     def _onto_feasible(self, point: Floats, cuts: Sequence[Cut]) -> Floats | None:
         """A point very near `point` at which every block is feasible, or None."""
         walls = [cut for cut in cuts if cut.feasibility]
         unknown = np.full(len(self.problem.blocks), -np.inf)
         for _ in range(_MOST_NUDGES):
-            moved = _nearest(self.problem.first, point, walls) if walls else point
+            moved = _nearest(self.scaled.first, point, walls) if walls else point
             if moved is None:
                 return None
             found = [cut for cut in self._ready().separate(moved, unknown) if cut.feasibility]
@@ -176,7 +218,7 @@ class Separator:
 def _nearest(first: Program, point: Floats, walls: Sequence[Cut]) -> Floats | None:
     """The nearest point within the feasibility cuts `walls` that misses no row by more.
 
-    The step is in units of `_NUDGE`, so that the LP's own tolerance does not swallow it.
+    The step is in units of `FEASIBILITY`, so that the LP's own tolerance does not swallow it.
     """
     normals = np.zeros((len(walls), len(point)))
     room = np.empty(len(walls))
@@ -184,19 +226,20 @@ def _nearest(first: Program, point: Floats, walls: Sequence[Cut]) -> Floats | No
         norm = np.abs(cut.coefficients).max(initial=0.0) or 1.0
         normals[row, cut.indices], room[row] = cut.coefficients / norm, -height(cut, point) / norm
     matrix, activity = vstack([first.matrix, csr_array(normals)]), first.matrix @ point
-    reach = _LOOSEST_TOLERANCE * (1 + np.abs(point)) * ~(first.integer & (point == point.round()))
+    reach = LOOSEST * (1 + np.abs(point)) * ~(first.integer & (point == point.round()))
     spans = np.concatenate([first.upper - point, point - first.lower])
     steps = Program(
         cost=np.ones(2 * len(point)),
         lower=np.zeros(2 * len(point)),
-        upper=np.clip(spans, 0, np.tile(reach, 2)) / _NUDGE,
+        upper=np.clip(spans, 0, np.tile(reach, 2)) / FEASIBILITY,
         integer=np.zeros(2 * len(point), bool),
         matrix=csr_array(hstack([matrix, -matrix], format="csr")),
-        row_lower=np.append(np.minimum(first.row_lower - activity, 0), room - np.inf) / _NUDGE,
-        row_upper=np.append(np.maximum(first.row_upper - activity, 0), room + 1e-12) / _NUDGE,
+        row_lower=np.append(np.minimum(first.row_lower - activity, 0), room - np.inf) / FEASIBILITY,
+        row_upper=np.append(np.maximum(first.row_upper - activity, 0), room + PRECISION)
+        / FEASIBILITY,
     )
     backend = choose("auto", "master").load(steps, Clock())
     if backend.solve_lp() is not Status.OPTIMAL:
         return None
     up, down = np.split(backend.values(), 2)
-    return point + _NUDGE * (up - down)
+    return point + FEASIBILITY * (up - down)

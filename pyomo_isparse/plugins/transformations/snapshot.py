@@ -15,9 +15,8 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_isparse.model.outline import members
 from pyomo_isparse.problem import Floats
+from pyomo_isparse.tolerances import FEASIBILITY
 
-#: A variable may be fixed this far outside its bounds, as at a solver's value.
-_TOLERANCE = 1e-6
 #: The most rows that are searched for components of other models. More would take longer than
 #: the root, so a larger model is sampled evenly.
 _ROWS_SEARCHED = 50_000
@@ -155,7 +154,7 @@ class Snapshot:
             if not _same(named.expr, expression):
                 return f"the expression '{named.name}' has changed"
         now, then = _ranges(self._variables), self._ranges
-        slack = np.where(then[:, 0] < then[:, 1], _TOLERANCE, 0.0)
+        slack = np.where(then[:, 0] < then[:, 1], FEASIBILITY, 0.0)
         for at in np.flatnonzero(
             (now[:, 0] < then[:, 0] - slack) | (now[:, 1] > then[:, 1] + slack)
         ):

@@ -21,6 +21,7 @@ from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
 from pyomo_isparse.plugins.transformations.separation import Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
 from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program
+from pyomo_isparse.tolerances import CONVEXITY
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
 
@@ -203,7 +204,7 @@ def _costs(name: str, terms: Any, variables: list[Any]) -> tuple[Floats, csr_arr
     half = coo_array((np.array(terms.quadratic_coefs, float), (left, right)), (len(cost),) * 2)
     hessian, involved = csr_array(half + half.T), np.union1d(left, right)
     curvatures = np.linalg.eigvalsh(hessian[involved][:, involved].toarray())
-    if curvatures[0] < -1e-10 * abs(curvatures[-1]):
+    if curvatures[0] < -CONVEXITY * abs(curvatures[-1]):
         raise ModelError(f"The objective of the {name} is not convex. Linearise it.")
     return cost, hessian
 

@@ -1,0 +1,1 @@
+"""Random block models in awkward units, each judged against its exact optimum."""

@@ -1,0 +1,187 @@
+"""The ways to put a model through the package, and through plain HiGHS."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
+
+import pyomo_isparse  # noqa: F401
+from benchmarks.campaign.exact import Column, Row, completions
+from benchmarks.campaign.judge import Case, WrongError
+
+_SECONDS = 60
+_GAP = 1e-4
+_MOST_ROUNDS = 200
+
+
+class Outcome(NamedTuple):
+    #: "right", "failed" (which is honest), "wrong" or "exception".
+    verdict: str
+    detail: str = ""
+    #: Whether it was decomposed. None if its plain twin is not decomposed either.
+    decomposed: bool | None = None
+
+
+def run(trial: str, seed: int, **options: Any) -> Outcome:
+    try:
+        return TRIALS[trial](seed, **options)
+    except WrongError as error:
+        return Outcome("wrong", str(error))
+    except Exception as error:
+        return Outcome("exception", f"{type(error).__name__}: {error}")
+
+
+def _solved(case: Case, options: dict[str, Any]) -> Any:
+    solver = pyo.SolverFactory("isparse")
+    solver.solve(case.model, threads=1, time_limit=_SECONDS, **options)
+    return solver.report
+
+
+def _solver(seed: int, **options: Any) -> Outcome:
+    case, gap = Case(seed), options.get("rel_gap", _GAP)
+    report = _solved(case, options)
+    if "removed a feasible" in report.message:
+        raise WrongError("the guard against invalid cuts fired")
+    case.check_bounds([report.bound, report.lp_bound, report.root_bound])
+    case.check_bounds(report.history["bound"])
+    if report.status in ("failed", "time_limit"):
+        return Outcome("failed", report.message or report.status)
+    case.check_status(report.status)
+    if report.status == "optimal":
+        case.check_value(report.objective, gap)
+        case.check_solution(gap)
+    if report.method == "benders":
+        return Outcome("right", report.message, True)
+    twin = _solved(Case(seed, plain=True), options).method == "benders"
+    return Outcome("right", report.message, False if twin else None)
+
+
+def _family(name: str, seed: int, **given: Any) -> Outcome:
+    """A solve with that family's cuts, and then a look at each cut of its root."""
+    rng = random.Random(f"options {seed}")
+    options = {
+        "cuts": [name],
+        "support_rule": rng.choice(["greedy", "cutpl"]),
+        "support_size": rng.randint(1, 4),
+        "presolve": rng.random() < 0.5,
+    } | given
+    _transformed("isparse.benders", Case(seed), options)
+    return _solver(seed, **options)
+
+
+def _transformed(name: str, case: Case, options: dict[str, Any]) -> bool:
+    """Whether the transformation described any block."""
+    pyo.TransformationFactory(name).apply_to(case.model, threads=1, **options)
+    case.check_cuts()
+    return len(case.model.isparse.theta) > 0
+
+
+def _transformation(name: str, seed: int, options: dict[str, Any]) -> tuple[Case, bool | None]:
+    case = Case(seed)
+    if _transformed(name, case, options):
+        return case, True
+    return case, False if _transformed(name, Case(seed, plain=True), options) else None
+
+
+def _strengthen(seed: int, **options: Any) -> Outcome:
+    """It only adds rows, so the model keeps its optimum if they remove no solution."""
+    return Outcome("right", "", _transformation("isparse.strengthen", seed, options)[1])
+
+
+def _benders(seed: int, **options: Any) -> Outcome:
+    """The user's loop, on a master that is solved exactly: no other solver's fault counts."""
+    case, decomposed = _transformation("isparse.benders", seed, options)
+    generator = case.model.isparse
+    if not len(generator.theta):
+        return Outcome("right", "left whole", decomposed)
+    for _ in range(_MOST_ROUNDS):
+        status = _solve_exactly(case.model)
+        if status != "optimal" or not generator.generate_cut():
+            break
+    else:
+        return Outcome("failed", "the loop does not end")
+    case.check_status(status)
+    if status == "optimal":
+        case.check_bounds([pyo.value(generator.objective)])
+        generator.load_recourse()
+        case.check_solution(_GAP)
+        case.check_cuts()
+    return Outcome("right", "", decomposed)
+
+
+def _solve_exactly(model: Any) -> str:
+    goal = next(model.component_data_objects(pyo.Objective, active=True))
+    constraints = list(model.component_data_objects(pyo.Constraint, active=True))
+    forms = [generate_standard_repn(e) for e in (goal.expr, *(row.body for row in constraints))]
+    variables = list({id(v): v for form in forms for v in form.linear_vars}.values())
+    places = {id(variable): j for j, variable in enumerate(variables)}
+    costs, *bodies = (
+        {places[id(v)]: float(a) for v, a in zip(f.linear_vars, f.linear_coefs, strict=True)}
+        for f in forms
+    )
+    columns = [
+        Column(goal.sense * costs.get(j, 0), *v.bounds, v.is_integer(), _block_of(v))
+        for j, v in enumerate(variables)
+    ]
+    rows = []
+    for row, body, form in zip(constraints, bodies, forms[1:], strict=True):
+        # Without room for the rounding of its data, an equation may have no solution.
+        sides = [None if side is None else side - form.constant for side in (row.lb, row.ub)]
+        whole = [abs(a) for j, a in body.items() if columns[j].integer]
+        room = 1e-15 * (max(abs(side or 0) for side in sides) + (sum(whole) if row.equality else 0))
+        lower, upper = (
+            s if s is None else s + d for s, d in zip(sides, (-room, room), strict=True)
+        )
+        rows.append(Row(body, lower, upper))
+    best = min(completions(columns, rows), default=None)
+    if best is not None and best.unbounded:
+        # Along a ray that is flat but for rounding, as in CVaR, no other solver sees a descent.
+        dearer = {places.get(id(theta)) for theta in model.isparse.theta.values()}
+        columns = [
+            c._replace(cost=c.cost * (1 + 1e-12 * (j in dearer))) for j, c in enumerate(columns)
+        ]
+        best = min(completions(columns, rows))
+    if best is None or best.unbounded:
+        return "infeasible" if best is None else "unbounded"
+    for variable, value in zip(variables, best.values, strict=True):
+        variable.set_value(float(value), skip_validation=True)
+    return "optimal"
+
+
+def _block_of(variable: Any) -> int:
+    index = variable.parent_block().index()
+    return -1 if index is None else index
+
+
+def _highs(seed: int, strengthened: bool = False) -> Outcome:
+    case = Case(seed)
+    if strengthened:
+        pyo.TransformationFactory("isparse.strengthen").apply_to(case.model, threads=1)
+    results = pyo.SolverFactory("highs").solve(
+        case.model, load_solutions=False, timelimit=_SECONDS, options={"threads": 1}
+    )
+    status = str(results.solver.termination_condition)
+    if status == "infeasibleOrUnbounded" and case.draft.status != "optimal":
+        return Outcome("right")
+    if status not in ("optimal", "infeasible", "unbounded", "infeasibleOrUnbounded"):
+        return Outcome("failed", status)
+    case.check_status(status)
+    if status == "optimal":
+        case.model.solutions.load_from(results)
+        case.check_solution(_GAP)
+    return Outcome("right")
+
+
+#: The package's trials, and then those of plain HiGHS, before and after `isparse.strengthen`.
+OURS: dict[str, Callable[..., Outcome]] = {
+    "solver": _solver,
+    "strengthen": _strengthen,
+    "benders": _benders,
+    **{name: partial(_family, name) for name in ("isparse", "tilted", "disjunctive")},
+}
+TRIALS = OURS | {"highs": _highs, "highs-strengthened": partial(_highs, strengthened=True)}

@@ -1,0 +1,52 @@
+"""What to do about a solver's values that are only nearly integral."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.problem import Floats, Program
+from pyomo_isparse.tolerances import FEASIBILITY, ZERO
+
+#: Lower and upper bounds on all columns.
+Box = tuple[Floats, Floats]
+
+
+def repaired(program: Program, values: Floats, clock: Clock) -> Floats | None:
+    """A solution with the integers of `values` rounded, if there is one.
+
+    Solvers accept 1e-6 as zero, which a big-M turns into real capacity. So the continuous part is
+    solved again, unless the rounded values satisfy the rows as they are.
+    """
+    values = program.tidied(values)
+    miss = program.violation(values)
+    if miss <= ZERO or program.hessian is not None:
+        return values if miss <= FEASIBILITY else None
+    from pyomo_isparse.backends.careful import solve_carefully
+
+    lower, upper = (np.where(program.integer, values, b) for b in (program.lower, program.upper))
+    found = solve_carefully(replace(program, lower=lower, upper=upper), clock).values
+    return values if found is None and miss <= FEASIBILITY else found
+
+
+def halves(program: Program, values: Floats, box: Box, anyway: bool = False) -> list[Box]:
+    """The two sides of the variable whose rounding moves the rows most, the nearer one last.
+
+    If all are exact there are none; or, `anyway`, those of the weightiest that is not fixed.
+    """
+    lower, upper = box
+    weight = np.bincount(program.matrix.indices, np.abs(program.matrix.data), len(values))
+    weight = (1 + weight + np.abs(program.cost)) * (program.integer & (upper > lower))
+    leak = np.abs(values - program.rounded(values)) * weight
+    scores = weight if anyway and not leak.any() else leak
+    if not scores.any():
+        return []
+    column = int(scores.argmax())
+    below, above = upper.copy(), lower.copy()
+    below[column] = min(max(math.floor(values[column]), lower[column]), upper[column] - 1)
+    above[column] = below[column] + 1
+    sides = [(lower, below), (above, upper)]
+    return sides if values[column] > below[column] + 0.5 else sides[::-1]

@@ -1,0 +1,104 @@
+"""Branch and bound in which every discarded node has a proof, for MIPs that mislead solvers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_isparse.backends.base import MipAnswer
+from pyomo_isparse.backends.careful import solve_carefully
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.backends.integers import Box, halves
+from pyomo_isparse.backends.proofs import proven_bound, refutation
+from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.tolerances import BLOCK_DUAL, FEASIBILITY, INTEGRALITY, ZERO
+
+
+def solve_with_proof(
+    program: Program, clock: Clock, closed: Callable[[float, float], bool], most: int
+) -> MipAnswer:
+    """Search up to `most` nodes, depth first. FAILED, with what is known, if that is not enough."""
+    tree = _Tree(program, clock, closed)
+    status = Status.FAILED
+    try:
+        while tree.open and tree.nodes < most and not tree.unbounded:
+            tree.process()
+        if tree.unbounded:
+            return _unbounded(program, clock, most)
+        if not tree.open and tree.best is not None:
+            status = Status.OPTIMAL if tree.discarded > -math.inf else Status.FAILED
+        elif not tree.open and tree.discarded == math.inf:
+            status = Status.INFEASIBLE
+    except Stopped as stop:
+        status = stop.status
+    bound = min(tree.value, tree.discarded, *(bound for bound, _ in tree.open))
+    return MipAnswer(status, tree.best, bound, tree.nodes)
+
+
+def _unbounded(program: Program, clock: Clock, most: int) -> MipAnswer:
+    """A MIP whose relaxation is unbounded is so too, if it has a solution."""
+    costless = replace(program, cost=np.zeros_like(program.cost))
+    answer = solve_with_proof(costless, clock, lambda value, _: value < math.inf, most)
+    if answer.status is Status.INFEASIBLE:
+        return answer
+    status = Status.UNBOUNDED if answer.status is Status.OPTIMAL else answer.status
+    return MipAnswer(status, None, -math.inf, answer.nodes)
+
+
+class _Tree:
+    def __init__(
+        self, program: Program, clock: Clock, closed: Callable[[float, float], bool]
+    ) -> None:
+        self._program = program
+        self._clock = clock
+        self._closed = closed
+        self._backend = HighsBackend(program, clock, dual_feasibility_tolerance=BLOCK_DUAL)
+        self.open: list[tuple[float, Box]] = [(-math.inf, (program.lower, program.upper))]
+        self.best: Floats | None = None
+        self.value = self.discarded = math.inf
+        self.nodes = 0
+        self.unbounded = False
+
+    def process(self) -> None:
+        """A node stays open until it is done, in case the clock ends it."""
+        bound, box = self.open[-1]
+        children: list[Box] = []
+        if not self._closed(self.value, bound):
+            self.nodes += 1
+            bound, children = self._examine(bound, box)
+        self.open[-1:] = [(bound, child) for child in children]
+        if not children:
+            self.discarded = min(self.discarded, bound)
+
+    def _examine(self, bound: float, box: Box) -> tuple[float, list[Box]]:
+        node, backend = replace(self._program, lower=box[0], upper=box[1]), self._backend
+        backend.set_bounds(*box)
+        status, values = backend.solve_lp(), None
+        if status is Status.INFEASIBLE and refutation(node, backend.ray()) is not None:
+            return math.inf, []
+        guess = (backend.values(), backend.duals()) if status is Status.OPTIMAL else None
+        if guess is not None and (proven := proven_bound(node, guess[1])) > -math.inf:
+            bound, values = max(bound, proven), guess[0]
+            self._offer(node.tidied(values), ZERO)
+            if self._closed(self.value, bound):
+                return bound, []
+        if values is None or np.abs(values - node.rounded(values)).max() <= INTEGRALITY:
+            verdict = solve_carefully(node, self._clock, guess=guess or status)
+            self.unbounded = verdict.status is Status.UNBOUNDED and self.nodes == 1
+            bound = max(bound, verdict.bound)
+            if verdict.values is not None:
+                values = verdict.values
+                self._offer(node.tidied(values), FEASIBILITY)
+            if bound == math.inf or self._closed(self.value, bound):
+                return bound, []
+        values = np.clip(0.0 if values is None else values, *box)
+        return bound, halves(self._program, values, box, anyway=True)
+
+    def _offer(self, values: Floats, miss: float) -> None:
+        value = self._program.value(values)
+        if value < self.value and self._program.violation(values) <= miss:
+            self.best, self.value = values, value

@@ -1,0 +1,41 @@
+"""Estimates of the seconds that work takes, from counts alone.
+
+Choices that rest on them repeat from run to run, whatever else the machine is doing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_isparse.problem import Program
+
+#: Looking up a formula's value, and setting up a table.
+FORMULA, TABLE = 5e-5, 2e-3
+#: Under this much for each block, threads lose more to the interpreter lock than they gain.
+WORTH_A_THREAD = 3e-4
+
+
+def block_lp(program: Program) -> float:
+    return 2e-4 + 2e-7 * program.matrix.nnz
+
+
+def sweep(blocks: int, cuts: int) -> float:
+    """A pass over the blocks, without their solves."""
+    return 3e-5 * blocks + 1e-4 * cuts
+
+
+def vertex(program: Program, binaries: int) -> float:
+    """One entry of a block's table."""
+    rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
+    if program.hessian is not None:
+        return 1e-3 + 1e-5 * columns
+    pivots = max(1.0, 0.5 * max(rows, columns) / max(binaries, 1))
+    return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
+
+
+def master_on_highs(nonzeros: int, pivots: int) -> float:
+    return 1e-3 + 2e-7 * nonzeros + pivots * (1e-5 + 4e-9 * nonzeros)
+
+
+def master_compiled(basis: int, pieces: int, pivots: int) -> float:
+    return 5e-4 + 3e-10 * basis**3 + pivots * (1e-8 * pieces + 1e-9 * basis**2)

@@ -1,0 +1,53 @@
+"""Keeps penalties out of the rows that `isparse.strengthen` leaves for another solver.
+
+That solver lets a shortage sit at -1e-7. Times a penalty in a row, this outweighs the real costs,
+and the solver loses the optimum. Any costs give valid cuts for a row with those same costs, so the
+row and its cuts are made with the penalties lowered.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_isparse.plugins.transformations.separation import Root
+from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Problem
+from pyomo_isparse.tolerances import TAME
+
+#: A penalty is lowered until one scaled unit of its column costs this many times its whole block.
+#: Even where it is paid, it stays within this many times `TAME` of the block's smallest cost.
+_CAP = 100.0
+
+
+def span(block: Block) -> float:
+    """The ratio of the block's largest cost to its smallest."""
+    costs = np.abs(block.program.cost[block.program.cost != 0])
+    return float(costs.max() / costs.min()) if len(costs) else 1.0
+
+
+def has_penalties(scaled: Problem) -> bool:
+    """Whether any cost is far above the small ones, which presolve has brought near 1."""
+    blocks = (block for block in scaled.blocks if isinstance(block, Block))
+    return any(block.program.cost.max(initial=0.0) > TAME for block in blocks)
+
+
+def capped(scaled: Problem, problem: Problem, sizes: Floats) -> Problem:
+    """`problem` with no solution dearer than it was. `sizes` are those of its blocks' costs."""
+    blocks: list[Block | FunctionBlock] = []
+    for block, twin, size in zip(problem.blocks, scaled.blocks, sizes, strict=True):
+        if isinstance(block, Block) and twin.origin is not None:
+            program = block.program
+            units = twin.origin.units.columns
+            least = np.abs(program.cost * units)[program.cost != 0].min(initial=np.inf)
+            most = min(_CAP * max(size, scaled.units.objective), _CAP * TAME * least) / units
+            cost = np.where(program.lower >= 0, np.minimum(program.cost, most), program.cost)
+            block = replace(block, program=replace(program, cost=cost))
+        blocks.append(block)
+    return replace(problem, blocks=blocks)
+
+
+def is_steep(cut: Cut, scaled: Problem, root: Root) -> bool:
+    """Whether a cut, in the user's units, is more likely to mislead a solver than to help it."""
+    slopes = np.abs(cut.coefficients) * scaled.units.columns[cut.indices]
+    return bool(slopes.max(initial=0.0) > TAME * (1 if cut.feasibility else root.sizes[cut.block]))
