@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from pyomo_isparse.tolerances import PRECISION, ROUNDING, ZERO
+from pyomo_isparse.tolerances import PRECISION, ROUNDING, TAME, ZERO
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -84,9 +84,9 @@ class Program:
 
         A value that all but touches a bound is put on it, lest a penalty be paid on noise.
         """
-        values = self.rounded(values)
-        values = np.where(values < self.lower + PRECISION, self.lower, values)
-        return np.where(values > self.upper - PRECISION, self.upper, values)
+        values, near = self.rounded(values), np.where(np.abs(self.cost) > TAME, ZERO, PRECISION)
+        values = np.where(values < self.lower + near, self.lower, values)
+        return np.where(values > self.upper - near, self.upper, values)
 
     def terms(self, values: Floats) -> float:
         """The sum of the sizes of the objective's terms."""

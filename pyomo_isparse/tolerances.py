@@ -37,6 +37,9 @@ ZERO = 1e-9
 CONVEXITY = 1e-9
 #: Probabilities that miss a sum of one by less are taken as they are, without a word.
 PROBABILITY = 1e-9
+#: In an SMPS file, whose probabilities have few digits: a miss that goes unmentioned, and the
+#: largest that is accepted. Each is a hair above a round number, so that the number itself passes.
+FILE_PROBABILITY_QUIET, FILE_PROBABILITY_MOST = 1.001e-5, 1.001e-3
 
 # When a solve is finished.
 

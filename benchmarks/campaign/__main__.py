@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import ast
 import logging
+import multiprocessing
 import sys
 import time
 from collections import Counter
@@ -47,16 +48,14 @@ def _line(trial: str, outcomes: list[Outcome], seconds: float) -> str:
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
-def _silence() -> None:
-    logging.disable(logging.CRITICAL)
-
-
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     seeds, faults = range(args.first, args.first + args.count), 0
     header = "Trial", "Models", *map(str.title, _VERDICTS), "Still decomposed", "Seconds"
     lines = ["| " + " | ".join(header) + " |", "| --- " * len(header) + "|"]
-    with ProcessPoolExecutor(args.processes, initializer=_silence) as pool:
+    with ProcessPoolExecutor(
+        args.processes, multiprocessing.get_context("spawn"), logging.disable
+    ) as pool:
         for trial in args.trials:
             began, outcomes = time.perf_counter(), []
             found = pool.map(partial(run, trial, **dict(args.option)), seeds, chunksize=10)

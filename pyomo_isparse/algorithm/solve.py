@@ -62,7 +62,9 @@ def solve(
     finally:
         release_threads()
     message = attempts.reason
-    if attempts.solution is not None and (part := flaw(attempts.original, attempts.solution)):
+    if attempts.solution is not None and (
+        part := flaw(attempts.original, attempts.problem, attempts.solution)
+    ):
         status, attempts.solution = Status.FAILED, None
         message = f"The solution misses a row of {part}, whose numbers are too far apart."
         monitor.bounds(-math.inf, math.inf)

@@ -4,31 +4,47 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyomo_isparse.problem import Block, Floats, Problem, Program, Solution
-from pyomo_isparse.tolerances import FEASIBILITY, ZERO
+import numpy as np
+
+from pyomo_isparse.problem import Block, Floats, Problem, Program, Solution, origin_of
+from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, ZERO
 
 
-def flaw(problem: Problem, solution: Solution) -> str | None:
+def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | None:
     """The part whose rows `solution` misses, if any. Stand-ins for blocks are passed over.
 
     The search has checked all this after presolve, so a flaw means that presolve's units hid it.
     """
-    if not _holds(problem.first, solution.first, 0.0, 0.0):
+    errors = _errors(original.first, solution.first, presolved.units.columns)
+    if not _holds(original.first, solution.first, errors):
         return "the first stage"
-    loose = abs(solution.first) * ~problem.first.integer
-    for block, values in zip(problem.blocks, solution.recourse, strict=True):
-        if isinstance(block, Block):
-            links, technology = block.linking, block.technology
-            shift = technology @ solution.first[links]
-            if block.program.violation(values, shift) > FEASIBILITY and not _holds(
-                block.program, values, shift, abs(technology) @ loose[links]
+    for block, twin, values in zip(
+        original.blocks, presolved.blocks, solution.recourse, strict=True
+    ):
+        if not isinstance(block, Block):
+            continue
+        program, shift = block.program, block.technology @ solution.first[block.linking]
+        if program.violation(values, shift) > FEASIBILITY:
+            own = _errors(program, values, origin_of(twin).units.columns)
+            if not _holds(
+                program, values, own, shift, abs(block.technology) @ errors[block.linking]
             ):
                 return f"block {block.name}"
     return None
 
 
-def _holds(program: Program, values: Floats, shift: Floats | float, terms: Floats | float) -> bool:
-    """Large rows get a share of their continuous `terms`, as they do after scaling."""
-    room = ZERO * (terms + abs(program.matrix) @ (abs(values) * ~program.integer))
+def _errors(program: Program, values: Floats, units: Floats) -> Floats:
+    """How far a continuous value may be off: in a large row, `FEASIBILITY` is under its digits."""
+    return (ZERO * np.abs(values) + PRECISION * units) * ~program.integer
+
+
+def _holds(
+    program: Program,
+    values: Floats,
+    errors: Floats,
+    shift: Floats | float = 0.0,
+    room: Floats | float = 0.0,
+) -> bool:
+    room = room + abs(program.matrix) @ errors
     eased = replace(program, row_lower=program.row_lower - room, row_upper=program.row_upper + room)
     return eased.violation(values, shift) <= FEASIBILITY

@@ -74,6 +74,7 @@ class HighsBackend:
         self._row_bounds = program.row_lower, program.row_upper
         self._integers = np.flatnonzero(program.integer).astype(np.int32)
         self._integral = False
+        self._pivots = 0
         self._quadratic = program.hessian is not None and program.hessian.nnz > 0
         matrix = program.matrix
         status = self._highs.passModel(
@@ -142,6 +143,11 @@ class HighsBackend:
         self._highs.setOptionValue("presolve", "on" if afresh else "off")
         if afresh:
             self._highs.clearSolver()
+        # On ill-scaled rows it has been seen to pivot for ever.
+        size = self._width + len(self._row_bounds[0])
+        self._highs.setOptionValue(
+            "simplex_iteration_limit", self._pivots or min(10_000 + 100 * size, highspy.kHighsIInf)
+        )
         # For LPs, HiGHS compares its limit with the time of all runs on this object.
         status = self._run(self._highs.getRunTime())
         if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -153,11 +159,11 @@ class HighsBackend:
     def glancing(self, pivots: int) -> Iterator[None]:
         """Inside, an LP solve fails after `pivots`. Afterwards the basis is as it was."""
         basis = self._highs.getBasis()
-        self.configure(simplex_iteration_limit=pivots)
+        self._pivots = pivots
         try:
             yield
         finally:
-            self.configure(simplex_iteration_limit=highspy.kHighsIInf)
+            self._pivots = 0
             if basis.valid:
                 self._highs.setBasis(basis)
 
@@ -200,7 +206,12 @@ class HighsBackend:
     ) -> MipAnswer:
         highs = self._highs
         self._set_integral(True)
-        self.configure(mip_rel_gap=rel_gap, mip_abs_gap=abs_gap, presolve=self.mip_presolve)
+        self.configure(
+            mip_rel_gap=rel_gap,
+            mip_abs_gap=abs_gap,
+            presolve=self.mip_presolve,
+            simplex_iteration_limit=highspy.kHighsIInf,
+        )
         highs.clearSolver()
         if start is not None and len(self._integers):
             start = self._completed(start)

@@ -262,6 +262,8 @@ class PyomoBackend:
         dialect, reported = self._driver.dialect, self._reply.bound
         objective = program.value(values)
         objective -= dialect.rounding * float(np.abs(program.cost * values)[~program.integer].sum())
+        if program.integer.any():
+            objective -= dialect.pruning * (1 + abs(objective))
         if limits.rel_gap is None or limits.abs_gap is None:
             return objective
         if self._driver.candid and reported > -math.inf:

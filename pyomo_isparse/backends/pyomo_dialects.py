@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyomo_isparse.tolerances import FILE_DIGITS, ZERO
+from pyomo_isparse.tolerances import FILE_DIGITS, SOLVER_PRIMAL, ZERO
 
 
 class Limits(NamedTuple):
@@ -33,6 +33,8 @@ class Dialect:
     dual_tolerance: str | None = None
     #: The relative error of values that come back through a text file.
     rounding: float = 0.0
+    #: The share of the objective by which the solver prunes, whatever gap it is given.
+    pruning: float = 0.0
     whole_seconds: bool = False
     #: Whether an LP's time limit counts all runs of a persistent model.
     cumulative: bool = False
@@ -88,7 +90,12 @@ _DIALECTS = {
     ),
     # After its presolve, glpsol calls an infeasible LP "undefined", as it does a failed one.
     "glpk": Dialect(
-        "tmlim", "mipgap", lp={"nopresol": ""}, whole_seconds=True, feasible_at_gap=True
+        "tmlim",
+        "mipgap",
+        lp={"nopresol": ""},
+        pruning=SOLVER_PRIMAL,
+        whole_seconds=True,
+        feasible_at_gap=True,
     ),
 }
 

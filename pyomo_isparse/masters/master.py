@@ -19,7 +19,7 @@ from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
-from pyomo_isparse.tolerances import FEASIBILITY, NO_LIMIT
+from pyomo_isparse.tolerances import FEASIBILITY
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
@@ -175,8 +175,6 @@ class Master:
 
     def _load(self) -> None:
         self._program = self.layout.program()
-        if np.abs(self._program.cost).max() >= NO_LIMIT:
-            raise Trouble("the costs span too many orders of magnitude")
         self.backend = HighsBackend(self._program, self._clock)
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)

@@ -70,7 +70,9 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
 
     # Halves are common, so rounding at one half would depend on the fit's last digits.
     row_sizes, column_sizes = np.split(np.floor(sizes + 0.37), [height])
-    column_sizes[program.integer] = 0.0
+    # A column in no row rests at a bound. If that is 0, its other bound says nothing.
+    rest = np.where(program.cost < 0, program.upper, program.lower)
+    column_sizes[program.integer | ((graph.degrees[height:] == 0) & (rest == 0))] = 0.0
     largest = -_least(rows, -entries - column_sizes[columns], height)
     plain = np.floor(np.fmax(smallest, largest - _WIDEST_ROW))
     row_sizes = np.where((graph.degrees[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
@@ -160,7 +162,8 @@ class _Graph:
     """Rows and columns are its nodes. An entry asks that row less column be its size."""
 
     def __init__(self, rows: Ints, columns: Ints, entries: Floats, count: int) -> None:
-        self._edges = csr_array((np.ones(len(rows)), (rows, columns)), (count, count))
+        ends = rows.astype(np.int32), columns.astype(np.int32)  # older SciPy takes no others
+        self._edges = csr_array((np.ones(len(rows)), ends), (count, count))
         self._reversed = self._edges.T
         self.parts = connected_components(self._edges, directed=False)[1]
         self.degrees = np.bincount(rows, minlength=count) + np.bincount(columns, minlength=count)

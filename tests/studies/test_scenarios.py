@@ -4,6 +4,7 @@ import subprocess
 import sys
 import weakref
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import pyomo.environ as pyo
 import pytest
@@ -168,3 +169,28 @@ def test_the_farmer_of_mpisppy():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
     # The optimum in Birge and Louveaux's book.
     assert done.stdout.split()[-4:] == ["-108390", "80", "170", "250"], done.stderr
+
+
+def two_sites(name, lists):
+    m = pyo.ConcreteModel()
+    m.open, m.short = pyo.Var(lists[name], domain=pyo.Binary), pyo.Var(bounds=(0, None))
+    north, south = (m.open[site] for site in sorted(lists[name]))
+    m.serve = pyo.Constraint(expr=m.short + north >= 1)
+    m.cost = pyo.Objective(expr=north + 3 * south + 20 * m.short)
+    m._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=list(m.open.values()))]
+    return m
+
+
+def test_the_first_stage_is_matched_by_name(caplog):
+    lists = {"dry": ["north", "south"], "wet": ["south", "north"]}
+    result = solve_scenarios(two_sites, list(lists), {"lists": lists})
+    assert result.objective == pytest.approx(1)
+    assert result.first_stage == {"open[north]": 1, "open[south]": 0}
+    assert result.scenario("wet").open["north"].value == 1
+    assert not caplog.records
+
+
+def test_other_names_are_matched_by_position_with_a_warning(caplog):
+    lists = {"dry": ["north", "south"], "wet": ["north", "west"]}
+    assert solve_scenarios(two_sites, list(lists), {"lists": lists}).objective == pytest.approx(1)
+    assert "'open[west]' of 'wet' is taken for 'open[south]'" in caplog.text

@@ -78,7 +78,9 @@ def solve_extensive(
     if status is Status.OPTIMAL and progress.contradicted:  # by the solution that was known
         progress.forget_bound()
         status = Status.FAILED
-    if status is Status.OPTIMAL and not progress.blurred:
+    if status is Status.OPTIMAL and not (
+        progress.blurred or closed(progress.objective / unit, bound)
+    ):
         status = Status.FAILED
     if values is None or value >= known:
         return status, None

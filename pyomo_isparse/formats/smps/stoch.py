@@ -15,11 +15,10 @@ from pyomo_isparse.formats.mps import Mps
 from pyomo_isparse.formats.smps.places import Place, changes, is_bound, is_entry
 from pyomo_isparse.formats.smps.stages import Stages
 from pyomo_isparse.formats.text import read_text
+from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST, FILE_PROBABILITY_QUIET
 
 MAX_SCENARIOS = 100_000
 
-#: Probabilities that miss 1 by more than these are scaled with a warning, or refused.
-_QUIET_ERROR, _GREATEST_ERROR = 1.001e-5, 1.001e-3
 _SECTIONS = ("SCENARIOS", "INDEP", "BLOCKS")
 _REFUSED = ("NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST", "PLINQUAD", "RISK")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
@@ -154,7 +153,7 @@ class _Parser:
         if period:
             self.periods.setdefault(period[0], card)
         weight = card.number(probability)
-        if not 0 <= weight <= 1 + _GREATEST_ERROR:
+        if not 0 <= weight <= 1 + FILE_PROBABILITY_MOST:
             raise card.error(f"the probability {probability} is not between 0 and 1.")
         self.count += self.count // len(factor.outcomes) if factor.outcomes else 0
         if self.count > MAX_SCENARIOS:
@@ -215,9 +214,9 @@ class _Parser:
 def _normalised(factor: _Factor) -> list[Scenario]:
     total = math.fsum(outcome.probability for outcome in factor.outcomes)
     fault = f"the probabilities of {factor.label} add up to {total:.9g}, not 1."
-    if abs(total - 1) > _GREATEST_ERROR:
+    if abs(total - 1) > FILE_PROBABILITY_MOST:
         raise factor.card.error(f"{fault} Look for a missing line, or write more digits.")
-    if abs(total - 1) > _QUIET_ERROR:
+    if abs(total - 1) > FILE_PROBABILITY_QUIET:
         factor.card.warn(f"{fault} They have been scaled.")
     return [one._replace(probability=one.probability / total) for one in factor.outcomes]
 
