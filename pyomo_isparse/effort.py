@@ -11,6 +11,8 @@ from pyomo_isparse.problem import Program
 
 #: Looking up a formula's value, and setting up a table.
 FORMULA, TABLE = 5e-5, 2e-3
+#: A compiled simplex takes over after this much work, so that small solves never compile it.
+WARM = 0.3
 #: Under this much for each block, threads lose more to the interpreter lock than they gain.
 WORTH_A_THREAD = 3e-4
 

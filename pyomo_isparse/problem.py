@@ -197,6 +197,17 @@ class Cut(NamedTuple):
     feasibility: bool = False
 
 
+class Cuts(NamedTuple):
+    """Many cuts in few arrays. Each has a run of `lengths` entries."""
+
+    #: Each cut's block. A pool numbers feasibility cuts on from the last block.
+    owners: Ints
+    constants: Floats
+    lengths: Ints
+    indices: NDArray[np.int32]
+    coefficients: Floats
+
+
 class Solution(NamedTuple):
     """Values of the first stage, and of each block's columns (none for a `FunctionBlock`)."""
 

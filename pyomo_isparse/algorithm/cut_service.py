@@ -16,7 +16,6 @@ from pyomo_isparse.algorithm.root.node import Strategy, choose_strategy, solve_r
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Stopped
-from pyomo_isparse.cuts import benders
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.options import Options
@@ -103,7 +102,7 @@ class Engine:
                 while (cuts := state.settle(point)) and not any(cut.feasibility for cut in cuts):
                     pass
             else:
-                state.sweep(benders.relaxed, point)
+                state.relax(point)
                 self._strategy.separate(point)
         heights, chosen = state.pool.strongest(point)
         scale = np.abs(np.nan_to_num(heights[: len(estimates)], neginf=0.0))

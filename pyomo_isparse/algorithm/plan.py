@@ -9,11 +9,9 @@ from pyomo_isparse.problem import Block, Problem
 _INEXACT_SHARE = 0.1
 #: Nonzeros of a first stage that is no burden, and of an LP that is worth decomposing.
 _SMALL = 1000
-_LARGE_LP = 1_000_000
+_LARGE_LP = 100_000
 #: Blocks with less than this many times the first stage's nonzeros hardly slow a MIP solver down.
 _FEW_TIMES = 50
-#: So many blocks, of at most these linking variables and nonzeros, are mostly overhead.
-_MANY, _NARROW, _TINY = 500, 3, 50
 
 
 def inexact_blocks(problem: Problem) -> list[int]:
@@ -54,9 +52,6 @@ def why_whole(problem: Problem, options: Options) -> str | None:
         return "there is only one block"
     if problem.first.matrix.nnz > max(sum(sizes), _SMALL):
         return "most of the model lies outside the blocks"
-    widest = max(len(block.linking) for block in problem.blocks)
-    if len(sizes) >= _MANY and widest <= _NARROW and max(sizes) <= _TINY:
-        return "the blocks are many and tiny, so that asking each costs more than solving them all"
     blocks = (block for block in problem.blocks if isinstance(block, Block))
     integer = problem.first.integer.any() or any(b.program.integer.any() for b in blocks)
     if not integer and sum(sizes) < _LARGE_LP:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse import collector
 from pyomo_isparse.algorithm.diagnosis import blame
 from pyomo_isparse.algorithm.plan import inexact_blocks, linear_blocks, why_whole
 from pyomo_isparse.algorithm.progress import Progress
@@ -56,7 +57,8 @@ def solve(
             monitor.say(line)
     attempts = _Attempts(problem, options, monitor, start)
     try:
-        status = attempts.run(apart)
+        with collector.sparing_the_old():
+            status = attempts.run(apart)
     except Stopped as stop:
         status = stop.status
     finally:

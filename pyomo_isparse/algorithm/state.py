@@ -19,12 +19,14 @@ from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Team
-from pyomo_isparse.problem import Cut, Floats, Program, Solution
+from pyomo_isparse.problem import Cut, Flags, Floats, Program, Solution
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, USUAL_GAP
 
 #: A block's MIP takes about this many times as long as its LP.
 _MIP = 100
+#: Hardly any solve takes fewer passes than this.
+_PASSES = 10
 
 
 class Infeasible(Exception):
@@ -73,6 +75,8 @@ class State:
         self.after_pass: Callable[[], None] = lambda: None
         #: Each is called with every feasible point that is met, and the blocks' values there.
         self.on_solution: list[Callable[[Floats, Floats], None]] = []
+        self._seconds = np.array([profile.seconds for profile in self.profiles])
+        self._compiled = False
         self._block_work = 0.0
         self._exact_at = 0.0
 
@@ -107,22 +111,57 @@ class State:
 
         A cut must beat the block's estimate by its share of `margin` or the master's tolerance.
         """
-        if estimates is None:
-            estimates = self.estimates(point)
+        self._begin_pass()
+        levels = self._levels(self.estimates(point) if estimates is None else estimates, margin)
+        values = np.full(len(levels), np.nan)
+        cuts = self._ask(np.ones(len(levels), bool), values, step, point, levels, *arguments)
+        self._end_pass()
+        return values, cuts
+
+    def relax(self, point: Floats) -> tuple[Floats, int]:
+        """The relaxations' values at any point, and how many Benders cuts they gave the pool.
+
+        The compiled simplex takes all that it can in one go. The other blocks are asked in turn.
+        """
+        self._begin_pass()
+        pool, levels = self.pool, self._levels(self.estimates(point), 0.0)
+        values, received = np.full(len(levels), np.nan), pool.received
+        for found in self.team.relax(point, levels, pool.floors) if self._compiled else ():
+            values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
+            pool.extend(found.cuts)
+            self._block_work += float(self._seconds[found.blocks].sum())
+            self.monitor.report.block_solves += len(found.blocks)
+        if np.isnan(values).any():
+            self._ask(np.isnan(values), values, benders.relaxed, point, levels)
+        self._end_pass()
+        return values, pool.received - received
+
+    def _levels(self, estimates: Floats, margin: float) -> Floats:
         levels = estimates + max(margin, self.master.tolerance) / len(estimates)
-        levels += PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
-        findings = self.team.map(tasks.find, step, point, levels, *arguments)
-        values, found, floors, solves = zip(*findings, strict=True)
+        return levels + PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
+
+    def _ask(self, wanted: Flags, values: Floats, *task: Any) -> list[Cut]:
+        """Run a step on the wanted blocks, fill in their values, and pool their cuts."""
+        findings = [f for f in self.team.map(tasks.find, wanted, *task) if f is not None]
+        values[wanted], found, floors, solves = zip(*findings, strict=True)
         cuts = [cut for block_cuts in found for cut in block_cuts]
-        self.pool.floors = np.maximum(self.pool.floors, floors)
-        self.pool.shrink(max(5000, 40 * self.pool.blocks))
+        self.pool.floors[wanted] = np.maximum(self.pool.floors[wanted], floors)
         self.pool.add(cuts)
-        seconds = [profile.seconds for profile in self.profiles]
-        self._block_work += effort.sweep(len(findings), len(cuts)) + float(np.dot(solves, seconds))
+        self._block_work += effort.sweep(len(findings), len(cuts))
+        self._block_work += float(np.dot(solves, self._seconds[wanted]))
         self.monitor.report.block_solves += sum(solves)
+        return cuts
+
+    def _begin_pass(self) -> None:
+        """Make room in the pool, and call the compiled simplex once it is worth the wait."""
+        self.pool.shrink(max(5000, 40 * self.pool.blocks))
+        if not self._compiled and self._block_work + _PASSES * self._seconds.sum() >= effort.WARM:
+            self._compiled = True
+            self.team.compile()
+
+    def _end_pass(self) -> None:
         self.monitor.report.cuts = self.pool.received
         self.after_pass()
-        return np.array(values), cuts
 
     def total(self, point: Floats, values: Floats) -> float:
         return self.offset + float(self.first.cost @ point) + float(values.sum())

@@ -44,9 +44,16 @@ def profile(block: Epigraph) -> Profile:
 
 
 def find(
-    block: Epigraph, step: Callable[..., Found], point: Floats, levels: Floats, *arguments: Any
-) -> Finding:
+    block: Epigraph,
+    wanted: Flags,
+    step: Callable[..., Found],
+    point: Floats,
+    levels: Floats,
+    *arguments: Any,
+) -> Finding | None:
     """Run `step` on the block's part of the point. Only cuts above the block's level come back."""
+    if not wanted[block.index]:
+        return None
     value, cuts = step(block, point[block.linking], levels[block.index], *arguments)
     return Finding(value, cuts, block.floor, block.new_solves())
 

@@ -167,6 +167,13 @@ class HighsBackend:
             if basis.valid:
                 self._highs.setBasis(basis)
 
+    def keepsake(self) -> Any:
+        """The basis, for `restore`."""
+        return self._highs.getBasis()
+
+    def restore(self, basis: Any) -> None:
+        self._highs.setBasis(basis)
+
     def objective(self) -> float:
         return self._highs.getObjectiveValue()
 

@@ -29,8 +29,8 @@ _HASTE = 0.3
 _GLANCE = 50
 #: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
 _RADII = 1e3, 1e9
-#: The compiled simplex takes over after this much work, so that small solves never compile it.
-_WARM = 0.3
+#: The work after which the compiled simplex takes over.
+_WARM = effort.WARM
 #: A value this far from an integer will not come to one by the rows that a lean solve leaves out.
 _FRACTIONAL = 0.001
 
@@ -91,10 +91,12 @@ class Master:
         upper: Floats | None = None,
         cutoff: float = math.inf,
         carefully: bool = False,
+        aim: float | None = None,
     ) -> Relaxation | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
-        It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it.
+        It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it;
+        or when the rest of the pool would add little, beside the distance to `aim`.
         `carefully` is slow, and leaves nothing to a solver's tolerances.
         """
         layout = self.layout
@@ -112,6 +114,13 @@ class Master:
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
+                break
+            missing = self.offset + layout.first.cost @ point + estimates.sum() - bound
+            if (
+                aim is not None
+                and missing < _HASTE * (aim - bound) < math.inf
+                and not layout.pool.infeasible.any()
+            ):
                 break
             if not self.add(rows):
                 break

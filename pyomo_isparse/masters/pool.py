@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_isparse.kernels.duality import Rows
 from pyomo_isparse.kernels.pool import strongest
-from pyomo_isparse.problem import Cut, Floats, Ints
+from pyomo_isparse.problem import Cut, Cuts, Floats, Ints
 
 
 class CutPool:
@@ -33,22 +33,32 @@ class CutPool:
         return len(self.constants)
 
     def add(self, cuts: Sequence[Cut]) -> None:
-        if not cuts:
+        if cuts:
+            self.extend(
+                Cuts(
+                    np.array([cut.block + self.blocks * cut.feasibility for cut in cuts]),
+                    np.array([cut.constant for cut in cuts]),
+                    np.array([len(cut.indices) for cut in cuts]),
+                    np.concatenate([cut.indices for cut in cuts], dtype=np.int32),
+                    np.concatenate([cut.coefficients for cut in cuts]),
+                )
+            )
+
+    def extend(self, cuts: Cuts) -> None:
+        (starts, indices, slopes), owners = self.rows, cuts.owners
+        if not len(owners):
             return
-        starts, indices, slopes = self.rows
-        ends = starts[-1] + np.cumsum([len(cut.indices) for cut in cuts])
         self.rows = (
-            np.concatenate([starts, ends], dtype=np.int32),
-            np.concatenate([indices, *(cut.indices for cut in cuts)], dtype=np.int32),
-            np.concatenate([slopes, *(cut.coefficients for cut in cuts)]),
+            np.concatenate([starts, starts[-1] + np.cumsum(cuts.lengths)], dtype=np.int32),
+            np.concatenate([indices, cuts.indices]),
+            np.concatenate([slopes, cuts.coefficients]),
         )
-        owners = np.array([cut.block + self.blocks * cut.feasibility for cut in cuts])
         self.infeasible[owners[owners >= self.blocks] - self.blocks] = True
-        self.constants = np.concatenate([self.constants, [cut.constant for cut in cuts]])
+        self.constants = np.concatenate([self.constants, cuts.constants])
         self.owners = np.concatenate([self.owners, owners])
-        self.keys = np.concatenate([self.keys, self._random.integers(1, 2**62, len(cuts))])
-        self.used = np.concatenate([self.used, np.full(len(cuts), self.tick)])
-        self.received += len(cuts)
+        self.keys = np.concatenate([self.keys, self._random.integers(1, 2**62, len(owners))])
+        self.used = np.concatenate([self.used, np.full(len(owners), self.tick)])
+        self.received += len(owners)
 
     def strongest(self, point: Floats) -> tuple[Floats, Ints]:
         """Each owner's greatest height, and the cut that has it; -1 where none beats the floor."""

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.core.util import quicksum
 
+from pyomo_isparse import collector
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.columns import Columns
 from pyomo_isparse.model.decomposition import Decomposition, decompose
@@ -115,7 +114,7 @@ def read(
 ) -> Reading:
     """Read `model` and find its blocks. The model is not changed, and nothing is cached."""
     clock = clock or Clock()
-    with _collector_paused():
+    with collector.paused():
         outline = Outline(model)
         active_objective = outline.objective()
         units = None if blocks is None else block_positions(blocks, outline)
@@ -145,7 +144,7 @@ def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[P
     `extra_variables`; fixed ones are constants, and copies are not merged.
     """
     clock = Clock()
-    with _collector_paused():
+    with collector.paused():
         outline = Outline(model)
         columns = Columns(outline, clock)
         extra = np.array(columns.of(list(extra_variables)), dtype=np.int64)
@@ -160,15 +159,3 @@ def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[P
         row_upper=whole.row_upper[needed],
     )
     return program, extensive.variables
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Reading makes no cycles, and each full collection would visit the whole model."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -12,10 +12,11 @@ from pyomo_isparse.kernels.duality import box_minimum, tidy
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.anchoring import anchored
 from pyomo_isparse.oracles.base import Exact, Oracle
+from pyomo_isparse.oracles.batch import Seat
 from pyomo_isparse.oracles.minorants import Minorants
 from pyomo_isparse.oracles.table import Table
 from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, Program
-from pyomo_isparse.tolerances import EPSILON, REACH
+from pyomo_isparse.tolerances import CANCELLATION, EPSILON, REACH
 
 
 class Epigraph:
@@ -47,7 +48,8 @@ class Epigraph:
         self.binary = self.integer & (self.lower >= 0) & (self.upper <= 1)
         #: A lower bound on Q, which rises as planes are found.
         self.floor = oracle.floor()
-        self.pool = Minorants(len(block.linking))
+        self._pool = Minorants(len(block.linking))
+        self.seat: Seat | None = getattr(oracle, "seat", None)
         self.table: Table | None = None
         #: The most variables in a support in this round, which an adaptive schedule raises.
         self.support_size = 0
@@ -59,6 +61,15 @@ class Epigraph:
         #: Solves made for this block by anything but its oracle.
         self.other_solves = 0
         self._solves_told = 0
+
+    @property
+    def pool(self) -> Minorants:
+        """The block's planes. Those from compiled passes are fetched only when they are wanted."""
+        if self.seat is not None:
+            self.floor = max(self.floor, self.seat.floor)
+            for plane in self.seat.news():
+                self._pool.add(*plane)
+        return self._pool
 
     def value(self, point: Floats) -> float:
         """The block's relaxation at `point`: infinite where it is infeasible, and never above Q."""
@@ -75,7 +86,9 @@ class Epigraph:
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         """Ask the oracle, and remember its plane."""
         value, plane = self.oracle.relaxed(point)
-        if not plane.feasibility and value > plane.at(point):
+        if self.seat is not None:
+            self.floor = max(self.floor, self.seat.floor)
+        if not plane.feasibility and value - plane.at(point) > CANCELLATION * abs(value):
             # A big-M's rounding keeps the plane under the value.
             box = self.lower, self.upper, self.binary
             raised = anchored(value, plane.slope, point, *box, self.floor, REACH)
@@ -88,7 +101,7 @@ class Epigraph:
             lowest = box_minimum(plane.constant, plane.slope, self.lower, self.upper)
             self.floor = max(self.floor, lowest)
             if self.table is None:
-                self.pool.add(*self._tidy(plane))
+                self._pool.add(*self._tidy(plane))
 
     def adopt(self, table: Table) -> None:
         self.table = table

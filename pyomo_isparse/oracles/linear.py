@@ -19,11 +19,12 @@ from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.oracles.base import Exact
+from pyomo_isparse.oracles.batch import Batch, Seat
 from pyomo_isparse.oracles.quadratic import Linearised, solve_by_tangents
 from pyomo_isparse.oracles.shared import SharedProgram
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.presolve.scaling import cost_unit
-from pyomo_isparse.problem import Floats, Minorant, Program, Status
+from pyomo_isparse.problem import Floats, Ints, Minorant, Program, Status
 from pyomo_isparse.tolerances import (
     AGREEMENT,
     DUAL_DOUBT,
@@ -63,14 +64,20 @@ class LinearOracle:
         self._patience = Patience()
         self._shared = shared
         self._bunch = bunch
+        self.seat: Seat | None = None
         if bunch is not None and hessian is None:
             shared.join(bunch, self._scaled.cost)
         #: Fetches the solution of the last `relaxed`.
         self._columns: Callable[[], Floats] = self._scaled.cost.copy
 
+    def join(self, batch: Batch, index: int, linking: Ints) -> None:
+        """Let the compiled simplex have the first try, if the block suits it."""
+        if self._scaled.hessian is None and not self._void:
+            self.seat = batch.join(index, linking, self.recourse, self._scaled.cost, self.unit)
+
     @property
     def bunched(self) -> bool:
-        return self._shared.bunches(self._bunch)
+        return not (self.seat and self.seat.active) and self._shared.bunches(self._bunch)
 
     @property
     def shared(self) -> SharedProgram:
@@ -101,14 +108,17 @@ class LinearOracle:
         self.solves += 1
         if self._void:
             return math.inf, Minorant(1.0, np.zeros(len(point)), feasibility=True)
+        if self.seat is not None and (found := self.seat.relaxed(point)):
+            self._columns = self.seat.columns
+            return found
         if self.bunched and (found := self._bunched(point)):
             return found
         program = self.at(point)
-        backend = self._shared.holding(program)
+        backend = self._shared.holding(program, self)
         self._columns = backend.values
         if program.hessian is not None:
             return self._quadratic(backend, program, point)
-        status = backend.solve_lp()
+        status = self._shared.solve()
         if status is Status.OPTIMAL:
             duals = backend.duals()
             plane = self._dual_plane(program.cost, duals)

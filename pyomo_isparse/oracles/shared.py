@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,15 @@ from pyomo_isparse.problem import Floats, Program, Status
 
 #: Bunching stops once it has missed this many times more than it has hit.
 _PATIENCE = 30
+#: One solve in so many tries the other start. A change of basis costs about so many pivots.
+_TRIAL, _FACTORING = 16, 10
 
 
 class SharedProgram:
-    """A back end that its blocks take turns at, each starting from the basis of the last.
+    """A back end that its blocks take turns at, each starting from its own basis or the last's.
+
+    Which of the two is the better start depends on how much the blocks differ, and how far the
+    point moves. So both are tried now and then, and their pivots counted.
 
     Blocks that differ in their costs alone form a bunch. At a new point the bunch is solved once,
     for the sum of its costs. That basis is often optimal for each member too, and then a member's
@@ -29,11 +35,18 @@ class SharedProgram:
         self.clock = clock
         self._backend: Backend | None = None
         self._bunches: dict[Hashable, list[Floats]] = {}
+        self._members = 0
         self._credit = _PATIENCE
         #: The bunch and point whose summed solve the back end holds, its basis and its solution.
         self._held: tuple[Hashable, bytes] | None = None
         self._pricer: Callable[[Floats], Floats] | None = None
         self.columns = np.empty(0)
+        #: Each block's last basis, the block whose basis the back end has, and how it got that.
+        self._bases: dict[Hashable, Any] = {}
+        self._user: Hashable | None = None
+        self._own: bool | None = None
+        #: The mean pivots from the last block's basis and from a block's own, and the solves.
+        self._pivots, self._solves = [0.0, 0.0], 0
         self._siblings: dict[Hashable, SharedProgram] = {}
 
     def sibling(self, key: Hashable) -> SharedProgram:
@@ -44,16 +57,37 @@ class SharedProgram:
 
     def join(self, bunch: Hashable, cost: Floats) -> None:
         self._bunches.setdefault(bunch, []).append(cost)
+        self._members += 1
 
-    def holding(self, program: Program) -> Backend:
-        """The back end, with the costs and bounds of `program`."""
+    def holding(self, program: Program, user: Hashable | None = None) -> Backend:
+        """The back end, with the costs and bounds of `program`. A `user` then calls `solve`."""
         self._held = None
         if self._backend is None:
             self._backend = self.solver.load(program, self.clock)
         self._backend.set_costs(program.cost)
         self._backend.set_bounds(program.lower, program.upper)
         self._backend.set_row_bounds(program.row_lower, program.row_upper)
+        self._own = None
+        if user is not self._user and user in self._bases:
+            assert isinstance(self._backend, HighsBackend)
+            self._solves += 1
+            self._own = (self._pivots[True] < self._pivots[False]) != (self._solves % _TRIAL == 0)
+            if self._own:
+                self._backend.restore(self._bases[user])
+        self._user = user
         return self._backend
+
+    def solve(self) -> Status:
+        backend = self._backend
+        assert backend is not None
+        status = backend.solve_lp()
+        if isinstance(backend, HighsBackend) and self._members > 1:
+            if self._own is not None:
+                pivots = backend.iterations() + _FACTORING * self._own
+                self._pivots[self._own] += 0.2 * (pivots - self._pivots[self._own])
+            if status is Status.OPTIMAL:
+                self._bases[self._user] = backend.keepsake()
+        return status
 
     def bunches(self, bunch: Hashable) -> bool:
         """Whether bunching is worth a try."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from pyomo_isparse.problem import Ints
+from pyomo_isparse.oracles.batch import Pass
+from pyomo_isparse.problem import Floats, Ints
 
 Result = TypeVar("Result")
 
@@ -32,5 +33,11 @@ class Team(Protocol):
 
         The task is a module-level function, and its arguments and results can be pickled.
         """
+
+    def compile(self) -> None:
+        """From now on, solve small linear blocks in the compiled simplex."""
+
+    def relax(self, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
+        """Benders cuts above `levels`, from the blocks that the compiled simplex can settle."""
 
     def close(self) -> None: ...

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.fingerprints import digest
 from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.batch import Batch
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.function import FunctionOracle
 from pyomo_isparse.oracles.linear import LinearOracle
@@ -30,10 +32,12 @@ def build_lanes(
     options: Options,
     clock: Clock,
     workers: int,
+    batch: Batch | None,
 ) -> list[list[Epigraph]]:
     """The epigraphs of `blocks`, which are given by index. One thread at a time works on a lane."""
     lanes: list[list[Epigraph]] = []
     families: dict[bytes, list[tuple[bytes, int, Recourse]]] = {}
+    known = _Digests()
     for index, block in blocks.items():
         clock.check()
         if isinstance(block, FunctionBlock):
@@ -43,8 +47,8 @@ def build_lanes(
         recourse = _recourse(block, first, options)
         program = recourse.program
         hessian = None if program.hessian is None else program.hessian / cost_unit(program)
-        family = families.setdefault(digest(program.matrix, program.integer, hessian), [])
-        family.append((_bunch(recourse), index, recourse))
+        family = families.setdefault(known(program.matrix, program.integer, hessian), [])
+        family.append((_bunch(recourse, known), index, recourse))
 
     longest = -(-len(blocks) // max(_LANES, 2 * workers))
     for family in families.values():
@@ -56,9 +60,24 @@ def build_lanes(
             lanes.append([])
             for bunch, index, recourse in (family[at] for at in piece):
                 block = blocks[index]
-                linear = LinearOracle(block.name, recourse, shared, bunch + digest(block.linking))
+                linear = LinearOracle(block.name, recourse, shared, bunch + known(block.linking))
+                if batch is not None:
+                    linear.join(batch, index, block.linking)
                 lanes[-1].append(Epigraph(index, block, linear, first, options, clock))
     return sorted(lanes, key=len, reverse=True)
+
+
+class _Digests:
+    """As `digest`, but it reads each array or matrix once, however many blocks share it."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[bytes, Any]] = {}
+
+    def __call__(self, *parts: Any) -> bytes:
+        for part in parts:
+            if id(part) not in self._known:
+                self._known[id(part)] = digest(part), part
+        return b"".join(self._known[id(part)][0] for part in parts)
 
 
 def twin_key(recourse: Recourse) -> bytes:
@@ -68,13 +87,16 @@ def twin_key(recourse: Recourse) -> bytes:
 
 
 def _recourse(block: Block, first: Program, options: Options) -> Recourse:
-    if not options.presolve:
-        return unchanged(block)
     lower, upper = first.lower[block.linking], first.upper[block.linking]
-    return tighten(block, lower, upper, first.integer[block.linking] & (lower >= 0) & (upper <= 1))
+    binary = first.integer[block.linking] & (lower >= 0) & (upper <= 1)
+    return (
+        tighten(block, lower, upper, binary)
+        if options.presolve and binary.any()
+        else unchanged(block)
+    )
 
 
-def _bunch(recourse: Recourse) -> bytes:
+def _bunch(recourse: Recourse, digest: Callable[..., bytes] = digest) -> bytes:
     program = recourse.program
     bounds = program.lower, program.upper, program.row_lower, program.row_upper
     return digest(*bounds, recourse.technology, recourse.switch, recourse.step)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.batch import Batch, Pass
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 from pyomo_isparse.parallel.lanes import build_lanes
-from pyomo_isparse.problem import Block, FunctionBlock, Program
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Program
 
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15
@@ -27,6 +29,13 @@ _SMALL, _SMALL_FACTOR = 500, 15
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _taken(waiting: deque[Any]) -> Iterator[Any]:
+    """The items that this thread gets, while others take from the queue too."""
+    with suppress(IndexError):
+        while True:
+            yield waiting.popleft()
 
 
 class ThreadTeam:
@@ -43,7 +52,9 @@ class ThreadTeam:
         self.workers = (options.threads or available_cores()) if solver.threadsafe else 1
         self.homes = np.zeros(len(blocks), np.int64)
         self._clock = clock
-        self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers)
+        # A solver that the user names gets every solve.
+        self._batch = Batch(first, options.presolve) if options.block_solver == "auto" else None
+        self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers, self._batch)
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None
         sizes = (block.program.matrix.nnz for block in blocks.values() if isinstance(block, Block))
@@ -60,11 +71,7 @@ class ThreadTeam:
 
         def drain() -> None:
             try:
-                while True:
-                    try:
-                        lane = waiting.popleft()
-                    except IndexError:
-                        return
+                for lane in _taken(waiting):
                     run(lane)
             finally:
                 waiting.clear()  # after an error, the other threads take nothing new
@@ -91,6 +98,35 @@ class ThreadTeam:
         for helper in helpers:
             helper.result()
         return results
+
+    def compile(self) -> None:
+        if self._batch is not None:
+            self._batch.start()
+
+    def relax(self, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
+        found = (
+            None if self._batch is None else self._batch.relax(point, levels, floors, self._share)
+        )
+        return [] if found is None else [found]
+
+    def _share(self, work: Callable[[Ints], None], parts: list[Ints]) -> None:
+        """Run `work`, which leaves the interpreter lock alone, on all parts and all threads."""
+        waiting = deque(parts)
+
+        def drain() -> None:
+            for part in _taken(waiting):
+                if self._clock.remaining() > 0:
+                    work(part)
+
+        helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
+        try:
+            drain()
+        finally:
+            waiting.clear()
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+        self._clock.check()
 
     def close(self) -> None:
         if self._pool is not None:

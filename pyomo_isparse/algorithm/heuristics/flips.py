@@ -18,9 +18,9 @@ _STEPS = 200
 
 def propose(view: View, point: Floats) -> Floats:
     """Search from an integer point. The planes underestimate, so ask the blocks and repeat."""
-    search = _Search(view)
     value = view.total(point, view.estimates(point))
-    for _ in range(0 if view.closed else _ROUNDS):
+    search = _Search(view)
+    for _ in range(_ROUNDS if view.first.binary.any() and not view.closed else 0):
         better, promise = search.descend(point)
         if promise >= min(value, view.objective) or np.array_equal(better, point):
             break

@@ -12,7 +12,7 @@ from pyomo_isparse.algorithm.root.schedule import Schedule
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Stopped
-from pyomo_isparse.cuts import benders, named
+from pyomo_isparse.cuts import named
 from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Cut, Floats, Status
@@ -46,10 +46,10 @@ class Algorithm4:
                     break
         return relaxed
 
-    def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
+    def separate(self, point: Floats, depth: int = 0) -> int:
         if self._state.monitor.report.search is not None:
-            return self._state.sweep(benders.relaxed, point)[1]
-        return self._round(point)
+            return self._state.relax(point)[1]
+        return len(self._round(point))
 
     def _round(self, point: Floats) -> list[Cut]:
         """For each block: choose a support, generate a cut, and add it if it is violated."""

@@ -15,7 +15,7 @@ from pyomo_isparse.algorithm.search.own_tree import Tree
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.cuts import automatic
 from pyomo_isparse.masters.master import Relaxation
-from pyomo_isparse.problem import Cut, Floats
+from pyomo_isparse.problem import Floats
 
 #: Tables of up to this many estimated seconds are filled without a second thought.
 _CHEAP = 3.0
@@ -55,7 +55,7 @@ class DefaultCuts:
         plan.build(plan.within(min(price, state.monitor.clock.remaining() * state.team.workers)))
         return self._rounds(relaxed, math.inf)
 
-    def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
+    def separate(self, point: Floats, depth: int = 0) -> int:
         state = self._state
         self._turn += 1
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
@@ -63,7 +63,7 @@ class DefaultCuts:
         probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
         arguments = common, _SUPPORT, self._tilted, probes
         margin = _MARGIN * self._gap()
-        return state.sweep(automatic.separate, point, *arguments, margin=margin)[1]
+        return len(state.sweep(automatic.separate, point, *arguments, margin=margin)[1])
 
     def _gap(self) -> float:
         progress = self._state.progress

@@ -12,13 +12,14 @@ from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.root.stabilizers import choose_stabilizer
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.cuts import benders
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Floats, Program, Status
 from pyomo_isparse.tolerances import FAR, PRECISION
 
 #: The phase gives way to the rest when this many rounds close less than a hundredth of its gap.
 _PATIENCE = 100
+#: A best point that is a solution is offered as one after this many rounds, then ever more seldom.
+_FIRST_OFFER = 3
 
 
 def solve_relaxation(state: State) -> Relaxation:
@@ -29,11 +30,12 @@ def solve_relaxation(state: State) -> Relaxation:
     value = math.inf
     relaxed: Relaxation | None = None
     gaps = []
+    next_offer, offered = _FIRST_OFFER, math.inf
     # A phase that may outlast the time limit must not leave the user without a solution.
     hurry = 0.15 * state.monitor.clock.limit
     while True:
         predicted = state.total(point, state.estimates(point))
-        values, cuts = state.sweep(benders.relaxed, point)
+        values, cuts = state.relax(point)
         found = state.total(point, values)
         stabilizer.observe(predicted, found)
         if found < value:
@@ -44,11 +46,15 @@ def solve_relaxation(state: State) -> Relaxation:
                 master.rescale(progress.magnitude)
             state.aim(value, share=0.002)
         stuck = relaxed is not None and (not cuts or _same(relaxed, point))
-        previous, relaxed = relaxed, solve_master(state)
+        previous, relaxed = relaxed, solve_master(state, value if cuts else None)
         gaps.append(value - relaxed.bound)
+        due = gaps[-1] <= 0.9 * progress.allowed(value) or len(gaps) >= next_offer
+        if due and value < offered and _is_solution(state, best):
+            next_offer, offered = 4 * len(gaps), value
+            state.sample(best)
         if gaps[-1] <= 5 * master.tolerance or progress.closed:
             return relaxed
-        if state.incumbent is None and state.work > hurry:
+        if state.incumbent is None and state.work > hurry and state.first.integer.any():
             hurry *= 2
             attempt(state, relaxed.point, rounding.propose, flips.propose)
         if stuck and _same(previous, point) and _same(relaxed, point):
@@ -61,9 +67,13 @@ def solve_relaxation(state: State) -> Relaxation:
         point = stabilizer.next_point(relaxed, best, value) if cuts else relaxed.point
 
 
-def solve_master(state: State) -> Relaxation:
-    """Solve the root LP, and end a round."""
-    relaxed = state.master.solve()
+def _is_solution(state: State, point: Floats) -> bool:
+    return not state.integer_recourse and np.array_equal(point, state.first.rounded(point))
+
+
+def solve_master(state: State, aim: float | None = None) -> Relaxation:
+    """Solve the root LP, and end a round. While it is far from `aim`, a rough optimum will do."""
+    relaxed = state.master.solve(aim=aim)
     if relaxed is None:
         raise Infeasible
     state.root_bound, state.root_point = max(state.root_bound, relaxed.bound), relaxed.point

@@ -14,7 +14,7 @@ from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.search.branching import Brancher, half
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.masters.master import Relaxation
-from pyomo_isparse.problem import Cut, Floats, Ints
+from pyomo_isparse.problem import Floats, Ints
 from pyomo_isparse.tolerances import INTEGRALITY, ZERO
 
 #: A reduced cost that leaves a variable more room than this may be mere rounding.
@@ -29,8 +29,8 @@ _DIVE = 0.25
 
 
 class Separator(Protocol):
-    def separate(self, point: Floats, depth: int = 0) -> list[Cut]:
-        """Pool cuts that a fractional point violates, and return them."""
+    def separate(self, point: Floats, depth: int = 0) -> int:
+        """Pool cuts that a fractional point violates, and count them."""
 
 
 class _Node(NamedTuple):

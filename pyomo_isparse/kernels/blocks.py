@@ -1,0 +1,248 @@
+"""Many blocks at one point, each solved, certified and made into a cut within one call."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.kernels import dual_simplex
+from pyomo_isparse.kernels.compiler import helper, kernel
+from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
+from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, tidy
+from pyomo_isparse.problem import Flags, Floats, Ints
+from pyomo_isparse.tolerances import (
+    AGREEMENT,
+    DUAL_DOUBT,
+    EPSILON,
+    PRECISION,
+    RAY_DOUBT,
+    SOLVER_PRIMAL,
+    ZERO,
+)
+
+#: The entries of a block's line in `Packed.places`: its counts, where its parts begin in `whole`
+#: and in `real`, and where its own room begins. A matrix takes three: starts, indices and entries.
+#: Only rows with several columns are INNER, and stand in ROWS and COLUMNS. The rest are bounds.
+(
+    WIDTH, HEIGHT, LINKS, INNER_COUNT,
+    MATRIX, _, _, TECHNOLOGY, _, _, ROWS, _, _, COLUMNS, _, _,
+    INNER, SWITCH, LINKING,
+    COST, LOWER, UPPER, STEP, ROW_LOWER, ROW_UPPER,
+    OWN_STATES, OWN_VALUES, OWN_SLOPE,
+) = range(28)  # fmt: skip
+
+
+class Packed(NamedTuple):
+    """The blocks' data in two arrays, and what each block keeps from solve to solve."""
+
+    places: Ints
+    whole: np.ndarray
+    real: Floats
+    #: The unit of each block's costs.
+    units: Floats
+    states: np.ndarray
+    #: The pivots of each block's last solve, or -1 before its first.
+    pivots: Ints
+    #: The last solution and the last plane's slope.
+    values: Floats
+    slopes: Floats
+
+
+class Planes(NamedTuple):
+    """A tidy plane for each block, in as much of the room of its slope as `counts` says."""
+
+    constants: Floats
+    counts: Ints
+    indices: np.ndarray
+    coefficients: Floats
+
+
+@helper
+def _matrix(packed: Packed, place: Ints, which: int, count: int) -> Rows:
+    starts = packed.whole[place[which] : place[which] + count + 1]
+    return starts, packed.whole[place[which + 1] :], packed.real[place[which + 2] :]
+
+
+@helper
+def _real(packed: Packed, place: Ints, which: int, count: int) -> Floats:
+    return packed.real[place[which] : place[which] + count]
+
+
+@helper
+def _bound(
+    packed: Packed, place: Ints, point: Floats, work: Work, sources: Ints, duals: Floats
+) -> bool:
+    """Set the bounds at `point`, and note the rows that they come from, or -1.
+
+    False if a row cannot hold whatever the others do, with the proof in `duals`.
+    """
+    n, height, inner = place[WIDTH], place[HEIGHT], packed.whole[place[INNER] :]
+    starts, columns, entries = _matrix(packed, place, MATRIX, height)
+    link_starts, links, weights = _matrix(packed, place, TECHNOLOGY, height)
+    real, lower, upper = packed.real, work.lower, work.upper
+    for j in range(n):
+        switch = packed.whole[place[SWITCH] + j]
+        lower[j], upper[j] = real[place[LOWER] + j], real[place[UPPER] + j]
+        if switch >= 0:
+            upper[j] = max(upper[j] + real[place[STEP] + j] * point[switch], lower[j])
+        sources[0, j] = sources[1, j] = -1
+    for i in range(height):
+        duals[i] = 0.0
+    count = 0
+    for i in range(height):
+        shift = 0.0
+        for at in range(link_starts[i], link_starts[i + 1]):
+            shift += weights[at] * point[links[at]]
+        low, high = real[place[ROW_LOWER] + i] - shift, real[place[ROW_UPPER] + i] - shift
+        if count < place[INNER_COUNT] and inner[count] == i:
+            lower[n + count], upper[n + count] = low, high
+            count += 1
+        elif starts[i + 1] == starts[i] + 1:
+            j, entry = columns[starts[i]], entries[starts[i]]
+            low, high = (low / entry, high / entry) if entry > 0 else (high / entry, low / entry)
+            if low > lower[j]:
+                lower[j], sources[0, j] = low, i
+            if high < upper[j]:
+                upper[j], sources[1, j] = high, i
+        elif low > ZERO or high < -ZERO:
+            duals[i] = 1.0 if low > 0 else -1.0
+            return False
+    for j in range(n):
+        if lower[j] > upper[j] + PRECISION:
+            for side in range(2):
+                if sources[side, j] >= 0:
+                    duals[sources[side, j]] = (1 - 2 * side) / entries[starts[sources[side, j]]]
+            return False
+    return True
+
+
+@helper
+def _spread(
+    packed: Packed, place: Ints, cost: Floats, work: Work, sources: Ints, duals: Floats
+) -> None:
+    """The simplex's multipliers as those of all rows. A bound passes its own on to its row."""
+    starts, _, entries = _matrix(packed, place, MATRIX, place[HEIGHT])
+    column_starts, rows, weights = _matrix(packed, place, COLUMNS, place[WIDTH])
+    for r in range(place[INNER_COUNT]):
+        duals[packed.whole[place[INNER] + r]] = work.duals[r]
+    for j in range(place[WIDTH]):
+        if sources[0, j] >= 0 or sources[1, j] >= 0:
+            pull = cost[j]
+            for at in range(column_starts[j], column_starts[j + 1]):
+                pull -= work.duals[rows[at]] * weights[at]
+            source = sources[0 if pull > 0 else 1, j]
+            if source >= 0:
+                duals[source] += pull / entries[starts[source]]
+
+
+@helper
+def _solved(
+    packed: Packed, block: int, point: Floats, work: Work, sources: Ints, duals: Floats
+) -> tuple[int, float, float]:
+    place, unit = packed.places[block], packed.units[block]
+    n, height, m = place[WIDTH], place[HEIGHT], place[INNER_COUNT]
+    cost, outcome, value = _real(packed, place, COST, n), INFEASIBLE, 0.0
+    if _bound(packed, place, point, work, sources, duals):
+        states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
+        rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
+        outcome, packed.pivots[block] = dual_simplex.solve(rows, columns, cost, states, work)
+        if outcome == UNFINISHED:
+            return UNFINISHED, 0.0, 0.0
+        if outcome == INFEASIBLE:
+            cost = np.zeros(n)
+        _spread(packed, place, cost, work, sources, duals)
+    else:
+        cost = np.zeros(n)
+    largest = 0.0
+    if outcome == INFEASIBLE:
+        for i in range(height):
+            largest = max(largest, abs(duals[i]))
+        for i in range(height):
+            duals[i] = duals[i] / largest if abs(duals[i]) > PRECISION * largest else 0.0
+    slope = packed.slopes[place[OWN_SLOPE] : place[OWN_SLOPE] + place[LINKS]]
+    constant = lagrangian(
+        _matrix(packed, place, MATRIX, height),
+        _matrix(packed, place, TECHNOLOGY, height),
+        _real(packed, place, ROW_LOWER, height),
+        _real(packed, place, ROW_UPPER, height),
+        _real(packed, place, LOWER, n),
+        _real(packed, place, UPPER, n),
+        packed.whole[place[SWITCH] : place[SWITCH] + n],
+        _real(packed, place, STEP, n),
+        cost,
+        duals[:height],
+        DUAL_DOUBT if outcome == OPTIMAL else RAY_DOUBT,
+        PRECISION if outcome == OPTIMAL else 0.0,
+        slope,
+    )
+    proven = constant
+    for j in range(len(slope)):
+        proven += slope[j] * point[j]
+    if outcome == INFEASIBLE:  # what a solver would let pass is for the careful way to judge
+        return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
+    for j in range(n):
+        packed.values[place[OWN_VALUES] + j] = work.x[j]
+        value += cost[j] * work.x[j]
+    if not abs(proven - value) <= AGREEMENT * abs(value) + ZERO:
+        return UNFINISHED, 0.0, 0.0
+    for j in range(len(slope)):
+        slope[j] *= unit
+    return OPTIMAL, min(value, proven) * unit, constant * unit
+
+
+@kernel
+def solve_block(packed: Packed, block: int, point: Floats) -> tuple[int, float, float]:
+    """The outcome at a point of the linking variables, the value, and the plane's constant.
+
+    OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data.
+    """
+    place = packed.places[block]
+    n, m = place[WIDTH], place[INNER_COUNT]
+    sources, duals = np.empty((2, n), np.int64), np.empty(place[HEIGHT])
+    return _solved(packed, block, point, dual_simplex.room(n + m, m), sources, duals)
+
+
+@kernel
+def solve_blocks(
+    packed: Packed,
+    blocks: Ints,
+    point: Floats,
+    box: tuple[Floats, Floats, Flags],
+    capping: bool,
+    levels: Floats,
+    floors: Floats,
+    values: Floats,
+    violated: Flags,
+    planes: Planes,
+) -> None:
+    """Solve `blocks` at a point of the first stage, whose bounds and binaries are in `box`.
+
+    A block with a proven optimum gets its value and its plane, which may raise its floor, and is
+    `violated` if the plane is above its level. The others keep the value that they had.
+    """
+    places, states = packed.places, packed.states
+    for turn in range(len(blocks)):
+        block = blocks[turn]
+        place, last = places[block], places[blocks[max(turn - 1, 0)]]
+        if packed.pivots[block] < 0 and last[COLUMNS] == place[COLUMNS]:
+            for v in range(place[WIDTH] + place[INNER_COUNT]):  # a first basis, from its like
+                states[place[OWN_STATES] + v] = states[last[OWN_STATES] + v]
+        size, at = place[LINKS], place[OWN_SLOPE]
+        own, binary = np.empty((3, size)), np.empty(size, np.bool_)
+        for j in range(size):
+            link = packed.whole[place[LINKING] + j]
+            own[0, j], own[1, j], own[2, j] = point[link], box[0][link], box[1][link]
+            binary[j] = box[2][link]
+        outcome, value, constant = solve_block(packed, block, own[0])
+        if outcome != OPTIMAL:
+            continue
+        slope = packed.slopes[at : at + size]
+        floors[block] = max(floors[block], box_minimum(constant, slope, own[1], own[2]))
+        floor = floors[block] if capping else -np.inf
+        constant, indices, coefficients = tidy(constant, slope, own[1], own[2], binary, floor)
+        height, mass = constant, abs(constant)
+        for j in range(len(indices)):
+            planes.indices[at + j], planes.coefficients[at + j] = indices[j], coefficients[j]
+            height += coefficients[j] * own[0, indices[j]]
+            mass += abs(coefficients[j] * own[0, indices[j]])
+        values[block], planes.constants[block], planes.counts[block] = value, constant, len(indices)
+        violated[block] = height - EPSILON * (len(indices) + 2) * mass > levels[block]
