@@ -6,6 +6,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+#: An entry for each `sparing_the_old` in force.
+_inside: list[None] = []
+
 
 @contextmanager
 def paused() -> Iterator[None]:
@@ -22,11 +25,14 @@ def paused() -> Iterator[None]:
 @contextmanager
 def sparing_the_old() -> Iterator[None]:
     """Inside, only new objects are collected. An application that freezes its own is left alone."""
-    ours = not gc.get_freeze_count()
-    if ours:
-        gc.freeze()
+    if gc.get_freeze_count() and not _inside:
+        yield
+        return
+    _inside.append(None)
+    gc.freeze()
     try:
         yield
     finally:
-        if ours:
+        _inside.pop()
+        if not _inside:
             gc.unfreeze()

@@ -21,6 +21,11 @@ def block_lp(program: Program) -> float:
     return 2e-4 + 2e-7 * program.matrix.nnz
 
 
+def block_compiled(program: Program) -> float:
+    """The same LP within a compiled pass."""
+    return 5e-6 + 5e-8 * program.matrix.nnz
+
+
 def sweep(blocks: int, cuts: int) -> float:
     """A pass over the blocks, without their solves."""
     return 3e-5 * blocks + 1e-4 * cuts

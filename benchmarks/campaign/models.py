@@ -43,6 +43,8 @@ class Units:
     columns: list[float]
     rows: list[float]
     objective: float
+    #: Some of each row's zeros stand as this share of an ordinary entry, which changes no optimum.
+    noise: float = 0.0
 
 
 class _Sizes:
@@ -214,7 +216,9 @@ def draw_units(seed: int, draft: Draft, plain: bool = False) -> Units:
     columns = factors(draft.columns)
     columns = [1.0 if c.integer else f for c, f in zip(draft.columns, columns, strict=True)]
     rows = [rng.choice([1, -1]) * factor for factor in factors(draft.rows)]
-    return Units(columns, rows, sense * factors(draft.columns[:1])[0])
+    objective = sense * factors(draft.columns[:1])[0]
+    noisy = rng.random() < 0.1 and not plain
+    return Units(columns, rows, objective, 10.0 ** -rng.uniform(28, 60) * noisy)
 
 
 def build(draft: Draft, units: Units) -> tuple[Any, list[Any]]:
@@ -231,8 +235,13 @@ def build(draft: Draft, units: Units) -> tuple[Any, list[Any]]:
         variable.bounds = _sides(column, factor)
         variables.append(variable)
         terms.append(column.cost * units.objective / factor * variable)
+    used = {j for row in draft.rows for j in row.entries if draft.columns[j].cost}
     for row, factor in zip(draft.rows, units.rows, strict=True):
-        body = sum(a * factor / units.columns[j] * variables[j] for j, a in row.entries.items())
+        own = [
+            j for j, column in enumerate(draft.columns) if column.block == row.block and j in used
+        ]
+        entries = dict.fromkeys(own[::2] if units.noise else [], units.noise) | row.entries
+        body = sum(a * factor / units.columns[j] * variables[j] for j, a in entries.items())
         lower, upper = _sides(row, factor)
         homes[row.block].rows.add((lower, body, upper))
     sense = pyo.minimize if units.objective > 0 else pyo.maximize

@@ -14,7 +14,7 @@ from pyomo_isparse.formats.checkpoint import Checkpoint, read_checkpoint, refusa
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.problem import Block, Cut, Floats, Ints, Minorant, Problem, Units, origin_of
 from pyomo_isparse.reporting.display import counted
-from pyomo_isparse.tolerances import FEASIBILITY
+from pyomo_isparse.tolerances import FEASIBILITY, REACH
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -52,7 +52,7 @@ class Keeper:
             if saved is not None:
                 saved = self._converted(saved, inward=True)
                 self._restore(saved, known)
-                if saved.whole == known.whole:
+                if saved.whole == known.whole and self._is_plain():
                     known = known._replace(bound=saved.bound)
                 if len(saved.incumbent) == len(state.first.cost):
                     known = known._replace(incumbent=saved.incumbent)
@@ -68,6 +68,14 @@ class Keeper:
         if self._known is not None:
             self._state.progress.prove(self._known.bound)
             self._save(self._known)
+
+    def _is_plain(self) -> bool:
+        """Whether the first stage's units are such that every release has proven its bounds.
+
+        The first release could lose a tiny reduced cost on a huge variable. So a bound is proven
+        again there, which the saved cuts make quick.
+        """
+        return bool((self._units.columns <= REACH).all())
 
     def _blank(self) -> Checkpoint:
         """The digests of the present problem, and nothing learnt."""

@@ -80,10 +80,13 @@ class Engine:
         wanted &= (np.diff(pool.rows[0]) > 0) | (pool.owners >= pool.blocks)  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 
-    def estimates(self) -> Floats:
-        """What the cuts make of each block at the root's last point."""
+    def sizes(self) -> Floats:
+        """How large each block's cost is at the root's last point, or its share of all costs."""
         state, point = self._state, self._state.root_point
-        return self.floors() if point is None else state.estimates(point)
+        estimates = self.floors() if point is None else state.estimates(point)
+        sizes = np.abs(np.nan_to_num(estimates, posinf=0.0, neginf=0.0))
+        total = sizes.sum() if point is None else state.magnitude(point, sizes)
+        return np.maximum(sizes, max(total / len(sizes), 1.0))
 
     def floors(self) -> Floats:
         """A lower bound on each block; -inf where none is known."""

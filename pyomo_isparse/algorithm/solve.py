@@ -36,6 +36,7 @@ class Apart(NamedTuple):
     fetch: Callable[[str], Problem]
 
 
+@collector.sparing_the_old()
 def solve(
     problem: Problem,
     options: Options,
@@ -57,8 +58,7 @@ def solve(
             monitor.say(line)
     attempts = _Attempts(problem, options, monitor, start)
     try:
-        with collector.sparing_the_old():
-            status = attempts.run(apart)
+        status = attempts.run(apart)
     except Stopped as stop:
         status = stop.status
     finally:

@@ -76,6 +76,7 @@ class State:
         #: Each is called with every feasible point that is met, and the blocks' values there.
         self.on_solution: list[Callable[[Floats, Floats], None]] = []
         self._seconds = np.array([profile.seconds for profile in self.profiles])
+        self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
         self._compiled = False
         self._block_work = 0.0
         self._exact_at = 0.0
@@ -84,6 +85,11 @@ class State:
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
         return self.master.work + self._block_work
+
+    @property
+    def relaxes_quickly(self) -> bool:
+        """Whether `relax` is one compiled pass, and so far cheaper than any `sweep`."""
+        return self._compiled and not np.isnan(self._compiled_seconds).any()
 
     def affords_exact(self) -> bool:
         """Whether other work has grown to match a pass of MIPs, which a heuristic may spend."""
@@ -129,7 +135,7 @@ class State:
         for found in self.team.relax(point, levels, pool.floors) if self._compiled else ():
             values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
             pool.extend(found.cuts)
-            self._block_work += float(self._seconds[found.blocks].sum())
+            self._block_work += float(self._compiled_seconds[found.blocks].sum())
             self.monitor.report.block_solves += len(found.blocks)
         if np.isnan(values).any():
             self._ask(np.isnan(values), values, benders.relaxed, point, levels)

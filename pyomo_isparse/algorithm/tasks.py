@@ -25,6 +25,8 @@ class Profile(NamedTuple):
     integer: bool
     #: An estimate of the seconds that a solve takes.
     seconds: float
+    #: The same within a compiled pass; NaN if the block has no seat in one.
+    compiled: float
 
 
 class Finding(NamedTuple):
@@ -37,10 +39,11 @@ class Finding(NamedTuple):
 def profile(block: Epigraph) -> Profile:
     facts = block.name, block.linking, origin_of(block.block).links, block.floor
     if not isinstance(block.block, Block):
-        return Profile(*facts, False, effort.FORMULA)
+        return Profile(*facts, False, effort.FORMULA, math.nan)
     program = block.block.program
     seconds = effort.block_lp(program)
-    return Profile(*facts, bool(program.integer.any()), seconds)
+    compiled = math.nan if block.seat is None else effort.block_compiled(program)
+    return Profile(*facts, bool(program.integer.any()), seconds, compiled)
 
 
 def find(

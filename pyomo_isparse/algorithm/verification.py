@@ -34,8 +34,8 @@ def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | Non
 
 
 def _errors(program: Program, values: Floats, units: Floats) -> Floats:
-    """How far a continuous value may be off: in a large row, `FEASIBILITY` is under its digits."""
-    return (ZERO * np.abs(values) + PRECISION * units) * ~program.integer
+    """How far a continuous value may be off for its size, and how far as noise in its unit."""
+    return np.column_stack([ZERO * np.abs(values), PRECISION * units]) * ~program.integer[:, None]
 
 
 def _holds(
@@ -43,8 +43,14 @@ def _holds(
     values: Floats,
     errors: Floats,
     shift: Floats | float = 0.0,
-    room: Floats | float = 0.0,
+    linked: Floats | float = 0.0,
 ) -> bool:
-    room = room + abs(program.matrix) @ errors
-    eased = replace(program, row_lower=program.row_lower - room, row_upper=program.row_upper + room)
+    """In a large row `FEASIBILITY` is under the last digit. But no noise may hide a side."""
+    rounding, noise = (abs(program.matrix) @ errors + linked).T
+
+    def room(side: Floats) -> Floats:
+        return rounding + np.where(side == 0, noise, np.minimum(noise, FEASIBILITY * np.abs(side)))
+
+    lower, upper = program.row_lower, program.row_upper
+    eased = replace(program, row_lower=lower - room(lower), row_upper=upper + room(upper))
     return eased.violation(values, shift) <= FEASIBILITY

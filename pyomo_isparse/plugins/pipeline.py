@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.core.base.block import Block, BlockData
 
+from pyomo_isparse import collector
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
@@ -80,6 +81,7 @@ def _warn_of_stale_masters(model: Any) -> None:
             )
 
 
+@collector.sparing_the_old()
 def solve_model(model: Any, options: Options) -> Outcome:
     """Solve `model`, and load nothing into it.
 

@@ -5,6 +5,9 @@ squares on logarithms brings its entries near 1. That leaves their common level 
 it drift along a chain such as `stock[t + 1] = 0.9 stock[t]`. So the fit also holds on to the
 constants: sides, bounds, and the coefficients of integer columns.
 
+An entry may be tiny because of its units, or because it is noise or the tail of a decaying weight.
+It counts only if the fit of the others makes it an ordinary one.
+
 A constant that is far above the others is a big-M or stands for no limit, and is left out. In doubt
 the small constants win: too small a unit costs effort, but too large a one hides a constant in a
 solver's tolerance.
@@ -20,27 +23,35 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL
+from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, SOLVER_SMALLEST
 
 # Sizes are logarithms to base 2.
 
-#: A constant is noise this far under the median of those that force values away from zero.
+#: A constant is noise if it is too small for a solver to see as it is written, and as far under
+#: the median of those that force values away from zero.
 _NOISE = -np.log2(SOLVER_PRIMAL)
 #: The rows' other constants may all be big-Ms, so beside them it must be this far under the median
 #: and also, as it is written, below the second size.
 _RESIDUE, _FAINT = -np.log2(CANCELLATION), -10
-#: A limit this far above the smallest constant says nothing about sizes.
+#: A limit this far above the smallest constant says nothing about sizes. An entry this far under
+#: the largest of its row and of its column may say nothing either.
 _WINDOW = 12
-#: The unit is at most this far above the smallest constant ...
-_ABOVE = 3
-#: ... unless values that the program insists on would then be larger than this.
-_LARGEST_VALUE = 13
-#: No entry comes out larger than this, or, in a row of integers, this far above the unit.
-_LARGEST_ENTRY, _WIDEST_ROW = 45, 33
+#: The unit is at most this far above the smallest constant; or the second, if values that the
+#: program insists on would otherwise be larger than the third.
+_ABOVE, _AT_MOST_ABOVE, _LARGEST_VALUE = 3, 10, 13
+#: No entry of a continuous column comes out larger than the first, nor any than the second. A row
+#: of integers spans at most the third.
+_STEEPEST, _LARGEST_ENTRY, _WIDEST_ROW = 17, 45, 33
 #: The weight of a constant beside an entry, in each fit. The first still holds the big-Ms.
 _WEIGHTS = 1 / 16, 1 / 2, 1 / 2
+#: The weight of a column's suspect entries together in the first fit.
+_SUSPECT = 1 / 256
+#: As it is written, an entry under the first is suspect, and one under the second never counts.
+_UNSEEN, _NOTHING = np.log2(SOLVER_SMALLEST), -66
+#: A cost this far under the largest is lost in its last digit.
+_DIGITS = 55
 #: A fit ends after so many steps, or when no size would move by more than this.
-_STEPS, _SETTLED = 300, 0.002
+_STEPS, _SETTLED = 300, 0.001
 
 
 class _Constants(NamedTuple):
@@ -58,13 +69,25 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     rows = np.repeat(np.arange(height), np.diff(matrix.indptr))[matrix.data != 0]
     columns, entries = matrix.indices[matrix.data != 0], _log(matrix.data[matrix.data != 0])
     free = ~program.integer[columns]
-    smallest = _least(rows[~free], entries[~free], height)
-    constants = _constants(program, smallest)
-    graph = _Graph(rows[free], height + columns[free], entries[free], height + width)
+    depths = np.empty(len(entries))
+    for kind in free, ~free:
+        tops = _most(rows[kind], entries[kind], height), _most(columns[kind], entries[kind], width)
+        depths[kind] = np.minimum(tops[0][rows[kind]], tops[1][columns[kind]]) - entries[kind]
+    top = _most(rows, entries, height)[rows]
+    counted = ~free & (depths <= _WINDOW) & (entries > np.minimum(_UNSEEN, top - _RESIDUE))
+    smallest = _least(rows[counted], entries[counted], height)
+    whole = matrix.data[matrix.data != 0][counted], (rows[counted], columns[counted])
+    constants = _constants(program, csr_array(whole, matrix.shape), smallest)
+    edges = free & (entries > np.minimum(_NOTHING, top - _DIGITS))
+    suspect = (depths > _WINDOW) | (entries < np.minimum(_UNSEEN, top - _WINDOW))
+    graph = _Graph(
+        rows[edges], height + columns[edges], entries[edges], suspect[edges], height + width
+    )
 
     sizes, used = graph.start, ~np.isnan(constants.sizes)
     for weight in _WEIGHTS:
         sizes = graph.fit(sizes, np.nan_to_num(constants.sizes), weight * used, clock)
+        graph.reconsider(sizes)
         shift, used = _level(constants, sizes, graph.parts)
         sizes = sizes + shift[graph.parts]
 
@@ -73,15 +96,19 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     # A column in no row rests at a bound. If that is 0, its other bound says nothing.
     rest = np.where(program.cost < 0, program.upper, program.lower)
     column_sizes[program.integer | ((graph.degrees[height:] == 0) & (rest == 0))] = 0.0
-    largest = -_least(rows, -entries - column_sizes[columns], height)
+    held = edges & (graph.held[rows] > 0)
+    steepest = _most(columns[held], entries[held] - row_sizes[rows[held]], width)
+    column_sizes = np.fmin(column_sizes, np.floor(_STEEPEST - steepest))
+    largest = _most(rows, entries + column_sizes[columns], height)
     plain = np.floor(np.fmax(smallest, largest - _WIDEST_ROW))
-    row_sizes = np.where((graph.degrees[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
+    row_sizes = np.where((graph.held[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
     return np.fmax(row_sizes, np.ceil(largest - _LARGEST_ENTRY)), column_sizes
 
 
 def unit_of(values: Floats) -> float:
     """A power of two near the smaller ones of `values`, by the rule for constants."""
     sizes = _log(values)
+    sizes = sizes[sizes > np.nanmax(sizes, initial=-np.inf) - _DIGITS]
     none = np.zeros(len(sizes), bool)
     shift, _ = _level(_Constants(sizes, none, ~none), 0.0, np.zeros(len(sizes), np.int64))
     return float(2.0 ** np.floor(shift[0] + 0.37)) if len(sizes) else 1.0
@@ -108,9 +135,16 @@ def _least(owners: Ints, values: Floats, count: int) -> Floats:
     return np.where(least < np.inf, least, np.nan)
 
 
-def _constants(program: Program, coefficients: Floats) -> _Constants:
-    """A row has its least constant. Integer terms may cancel a side, as in `d - M (1 - x)`."""
-    least, most = activity_range(program.matrix, program.integer, program)
+def _most(owners: Ints, values: Floats, count: int) -> Floats:
+    return -_least(owners, -values, count)
+
+
+def _constants(program: Program, whole: csr_array, coefficients: Floats) -> _Constants:
+    """A row has its least constant. Integer terms may cancel a side, as in `d - M (1 - x)`.
+
+    `whole` has the integer columns' entries that count, and `coefficients` each row's least.
+    """
+    least, most = activity_range(whole, program.integer, program)
 
     def left(side: Floats, activity: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -149,32 +183,53 @@ def _level(constants: _Constants, sizes: Floats | float, parts: Ints) -> tuple[F
     known = ~np.isnan(excess)
     residue = (constants.sizes < _FAINT) & (excess < median(known & in_row)[parts] - _RESIDUE)
     real = known & ~residue
-    real &= ~(excess < median(real & forcing)[parts] - _NOISE)
+    real &= ~((constants.sizes < -_NOISE) & (excess < median(real & forcing)[parts] - _NOISE))
     lowest = _least(parts[real], excess[real], count)
-    forced = -_least(parts[real & forcing], -excess[real & forcing], count)
-    lowest = np.fmax(lowest, forced - _LARGEST_VALUE - _ABOVE)
+    forced = _most(parts[real & forcing], excess[real & forcing], count)
     used = real & (forcing | (excess <= lowest[parts] + _WINDOW))
-    shift = np.fmax(np.fmin(median(used), lowest + _ABOVE), forced - _LARGEST_VALUE)
+    raised = np.minimum(forced - _LARGEST_VALUE, lowest + _AT_MOST_ABOVE)
+    shift = np.fmax(np.fmin(median(used), lowest + _ABOVE), raised)
     return np.nan_to_num(shift), used
 
 
 class _Graph:
     """Rows and columns are its nodes. An entry asks that row less column be its size."""
 
-    def __init__(self, rows: Ints, columns: Ints, entries: Floats, count: int) -> None:
-        ends = rows.astype(np.int32), columns.astype(np.int32)  # older SciPy takes no others
-        self._edges = csr_array((np.ones(len(rows)), ends), (count, count))
+    def __init__(
+        self, rows: Ints, columns: Ints, entries: Floats, suspect: Flags, count: int
+    ) -> None:
+        self._ends = rows.astype(np.int32), columns.astype(np.int32)  # as older SciPy wants them
+        self._entries, self._count, self._suspect = entries, count, suspect
+        self.degrees = np.bincount(rows, minlength=count) + np.bincount(columns, minlength=count)
+        share = _SUSPECT / self._sums(self._suspect)[1].clip(min=1)[columns]
+        self._weigh(np.where(self._suspect, share, 1.0))
+        #: The columns as they are written.
+        self.start = np.nan_to_num(_most(rows, entries, count))
+
+    def reconsider(self, sizes: Floats) -> None:
+        """From now on a suspect entry counts in full, unless it is tiny at these sizes too."""
+        if self._suspect.any():
+            scaled = self._entries + sizes[self._ends[1]] - sizes[self._ends[0]]
+            # A row with no other entry has the size of its constant, which may be a big-M.
+            alone = self._sums(~self._suspect)[0][self._ends[0]] == 0
+            ordinary = scaled > np.where(alone, -_RESIDUE, -_WINDOW / 2)
+            self._weigh((~self._suspect | ordinary).astype(float))
+
+    def _sums(self, values: np.ndarray) -> tuple[Floats, Floats]:
+        by_row, by_column = (np.bincount(end, values, self._count) for end in self._ends)
+        return by_row.astype(float), by_column.astype(float)
+
+    def _weigh(self, weights: Floats) -> None:
+        self._edges = csr_array((weights, self._ends), (self._count, self._count))
+        self._edges.eliminate_zeros()
         self._reversed = self._edges.T
         self.parts = connected_components(self._edges, directed=False)[1]
-        self.degrees = np.bincount(rows, minlength=count) + np.bincount(columns, minlength=count)
-        by_row = np.bincount(rows, entries, count).astype(float)
-        self._pulls = by_row - np.bincount(columns, entries, count)
-        #: The columns as they are written.
-        self.start = by_row / np.maximum(self.degrees, 1)
+        self.held = np.add(*self._sums(weights))
+        self._pulls = np.subtract(*self._sums(weights * self._entries))
 
     def fit(self, sizes: Floats, targets: Floats, weights: Floats, clock: Clock) -> Floats:
         """Conjugate gradients from `sizes`. Ending early only leaves them nearer to that."""
-        diagonal = self.degrees + weights
+        diagonal = self.held + weights
 
         def applied(vector: Floats) -> Floats:
             return diagonal * vector - self._edges @ vector - self._reversed @ vector

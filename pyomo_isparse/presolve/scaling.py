@@ -1,6 +1,8 @@
 """Units in which solvers' absolute tolerances make sense.
 
-Each is a power of two, so scaling rounds nothing, and the way back is exact.
+Each is a power of two, so scaling rounds nothing, and the way back is exact. An entry that is
+too small for solvers, both as it is written and after scaling, is taken for zero. The last look at
+a solution has it again.
 """
 
 from __future__ import annotations
@@ -18,6 +20,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.presolve.absorbing import joined
 from pyomo_isparse.presolve.magnitudes import magnitudes
 from pyomo_isparse.problem import Block, Floats, Program
+from pyomo_isparse.tolerances import EPSILON, HIGHS_SMALLEST, SOLVER_SMALLEST
 
 #: A row keeps the user's unit while its size is from 1 up to 2 to this power, and is otherwise
 #: brought to the nearer end. So its tolerance is the usual one, or less, unless it is huge.
@@ -27,7 +30,7 @@ _ALIKE = 2.0**10
 #: The first stage is scaled beside about this many blocks.
 _SAMPLE = 32
 #: A program's costs are measured in at most this many times the smallest, and none exceeds this.
-_COST_ABOVE, _LARGEST_COST = 2.0**6, 2.0**45
+_COST_ABOVE, _LARGEST_COST = 2.0**6, 2.0**33
 
 
 class Scaling(NamedTuple):
@@ -47,7 +50,7 @@ def cost_unit(program: Program) -> float:
     sizes = np.abs(program.cost)
     if program.hessian is not None:
         sizes = np.concatenate([sizes, np.abs(program.hessian.data)])
-    sizes = sizes[sizes > 0]
+    sizes = sizes[sizes > EPSILON * sizes.max(initial=0.0)]
     if not len(sizes):
         return 1.0
     least, most = float(sizes.min()), float(sizes.max())
@@ -78,7 +81,7 @@ class Scaler:
         rows, columns = scaling
         hessian = program.hessian
         if hessian is not None:
-            hessian = self.matrix(hessian, objective / columns, columns)
+            hessian = _rescaled(hessian, objective / columns, columns)
         return Program(
             self._once(_priced, program.cost, columns, objective),
             self._once(_divided, program.lower, columns),
@@ -91,7 +94,7 @@ class Scaler:
         )
 
     def matrix(self, matrix: csr_array, rows: Floats, columns: Floats) -> csr_array:
-        return self._once(_rescaled, matrix, rows, columns)
+        return self._once(_cleaned, matrix, rows, columns)
 
     def links(self, units: Floats, linking: np.ndarray) -> Floats:
         """The entries of the first stage's `units` for a block."""
@@ -162,6 +165,17 @@ def _divided(values: Floats, units: Floats) -> Floats:
 
 def _priced(cost: Floats, columns: Floats, objective: float) -> Floats:
     return cost * (columns / objective)
+
+
+def _cleaned(matrix: csr_array, rows: Floats, columns: Floats) -> csr_array:
+    """The scaled matrix without the entries that are noise even now, and that no solver keeps."""
+    scaled = _rescaled(matrix, rows, columns)
+    noise = (np.abs(scaled.data) <= HIGHS_SMALLEST) & (np.abs(matrix.data) <= SOLVER_SMALLEST)
+    if noise.any():
+        scaled = scaled.copy()
+        scaled.data[noise] = 0.0
+        scaled.eliminate_zeros()
+    return scaled
 
 
 def _rescaled(matrix: csr_array, rows: Floats, columns: Floats) -> csr_array:

@@ -5,9 +5,10 @@ import random
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.repn import generate_standard_repn
 
 import pyomo_isparse
-from pyomo_isparse.formats.checkpoint import read_checkpoint
+from pyomo_isparse.formats.checkpoint import read_checkpoint, write_checkpoint
 
 
 def solved(model, **options):
@@ -59,7 +60,8 @@ def test_a_checkpoint_is_in_the_users_units(tmp_path):
     )
     # A kilogram lets coal replace 1e-9 TWh of gas, which saves 2e7 dollars for each.
     assert pytest.approx(saved.coefficients[saved.indices > 0].min()) == -0.02
-    assert assert_optimum(carbon_budget(1e3), 2.06e10, checkpoint=path).lp_bound is None
+    write_checkpoint(str(path), saved._replace(bound=2.46e10))  # as the first release found it
+    assert_optimum(carbon_budget(1e3), 2.06e10, checkpoint=path)
 
 
 def test_a_users_family_works_in_the_users_units():
@@ -328,3 +330,47 @@ def test_tilting_in_other_units(unit):
     m.cut = pyo.Constraint(expr=pyomo_isparse.tilt(m, m.cost >= -9, support=[m.x]))
     for m.x.value, m.cost.value in (0, 0), (1, -4):
         assert m.cut.uslack() == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-14, 1e-17, 1e-30, 1e-100])
+def test_noise_in_the_place_of_zeros(noise):
+    m, three = pyo.ConcreteModel(), range(3)
+    m.open, m.day = pyo.Var(three, domain=pyo.Binary), pyo.Block(range(2))
+    for s, b in m.day.items():
+        b.x, b.short = pyo.Var(three, bounds=(0, None)), pyo.Var(three, bounds=(0, None))
+        b.rows = pyo.ConstraintList()
+        for j in three:
+            b.rows.add(b.x[j] <= 10 * m.open[j] + noise * m.open[j - 1 if j else 2])
+            b.rows.add(
+                sum((1 if i == j else noise) * b.x[i] for i in three) + b.short[j] >= 2 + 2 * s
+            )
+        b.cost = pyo.Expression(expr=sum(b.x.values()) + 5 * sum(b.short.values()))
+    m.cost = pyo.Objective(expr=sum(m.open.values()) + sum(m.day[:].cost) / 2)
+    assert_optimum(m, 12)
+
+
+@pytest.mark.parametrize(("small", "large"), [(1e-3, 1e6), (1, 1e9), (1e-3, 1e9)])
+def test_a_small_product_beside_large_ones(small, large):
+    """Each has its own cheap depot. Both open (2), and each of four products costs 1 + 2."""
+    m, demands, cost = pyo.ConcreteModel(), [small, large, large, large], 0
+    m.open, m.day = pyo.Var(range(2), domain=pyo.Binary), pyo.Block(range(2))
+    for s, b in m.day.items():
+        b.x, b.rows = pyo.Var(range(2), range(4), bounds=(0, None)), pyo.ConstraintList()
+        for j, demand in enumerate(demands):
+            b.rows.add(sum(b.x[:, j]) >= (1 + s) * demand)
+            cost += sum((1 if i == (j > 0) else 4) / demand * b.x[i, j] for i in range(2))
+        for i in range(2):
+            b.rows.add(sum(b.x[i, :]) <= 10 * large * m.open[i])
+    m.cost = pyo.Objective(expr=sum(m.open.values()) + cost)
+    assert_optimum(m, 14)
+
+
+@pytest.mark.parametrize("name", ["isparse.benders", "isparse.strengthen"])
+def test_blocks_that_cost_nothing_at_the_root_get_no_tiny_unit(name):
+    model = capacity()
+    model.cost.expr = 2 * model.x + model.z + sum(5 * s.y[1] for s in model.s.values())
+    pyo.TransformationFactory(name).apply_to(model)
+    for row in model.isparse.cuts.values():
+        assert max(map(abs, generate_standard_repn(row.body).linear_coefs)) < 1e3
+    pyo.SolverFactory("highs").solve(model)
+    assert 2 * model.x.value + model.z.value == pytest.approx(5)

@@ -14,8 +14,9 @@ SLICES = {
     "disjunctive": 12,
 }
 #: Seeds that have shown a fault: bounds that outnumber the real constants, a penalty paid on
-#: noise, an infeasible master, a column in no row, and a row whose terms are all zero.
-FOUND = [14, 625, 757, 1307, 1710, 1923, 3130, 3277, 4110, 6381, 9110]
+#: noise, an infeasible master, noise for zeros, a column in no row,
+#: and a row whose terms are all zero.
+FOUND = [14, 33, 34, 63, 305, 499, 725, 625, 757, 1307, 1710, 1923, 3130, 3277, 4110, 6381, 9110]
 
 
 def check(trial, seeds, **options):
@@ -33,9 +34,10 @@ def test_the_seeds_that_found_faults():
     check("solver", FOUND)
 
 
-def test_with_the_compiled_master(monkeypatch):
+def test_with_the_compiled_master_and_blocks(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.effort.WARM", 0)
     monkeypatch.setattr("pyomo_isparse.masters.master._WARM", 0)
-    check("solver", [9110, *range(200, 230)])
+    check("solver", [9110, *range(200, 260)])
 
 
 @pytest.mark.parametrize("nodes", [4000, 0])

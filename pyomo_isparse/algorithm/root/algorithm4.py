@@ -51,6 +51,9 @@ class Algorithm4:
             return self._state.relax(point)[1]
         return len(self._round(point))
 
+    def observe(self, gain: float) -> None:
+        """The options have fixed the cuts."""
+
     def _round(self, point: Floats) -> list[Cut]:
         """For each block: choose a support, generate a cut, and add it if it is violated."""
         state, size = self._state, self._schedule.size

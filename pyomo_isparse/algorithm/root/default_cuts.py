@@ -31,6 +31,9 @@ _ROOT_PROBES, _NODE_PROBES = 4, 1
 _MARGIN = 0.02
 #: The root ends when three rounds close less than this share of the gap that is left.
 _STALL = 0.03
+#: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
+_ISPARSE, _BENDERS = range(2)
+_RETRY, _MEMORY = 25, 0.9
 
 
 class DefaultCuts:
@@ -40,6 +43,10 @@ class DefaultCuts:
         self._state = state
         self._tilted = state.options.cuts == "auto"
         self._turn = 0
+        #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
+        self._gains, self._works = np.zeros(2), np.zeros(2)
+        #: The kind of the last round at a node, and the work before it.
+        self._last: tuple[int, float] | None = None
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
         state = self._state
@@ -58,12 +65,31 @@ class DefaultCuts:
     def separate(self, point: Floats, depth: int = 0) -> int:
         state = self._state
         self._turn += 1
+        self._last = None
+        if depth and state.relaxes_quickly and not state.tabulated.any():
+            self._last = self._kind(), state.work
+            if self._last[0] == _BENDERS:
+                return state.relax(point)[1]
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
         probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
         arguments = common, _SUPPORT, self._tilted, probes
         margin = _MARGIN * self._gap()
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin)[1])
+
+    def observe(self, gain: float) -> None:
+        if self._last is not None and math.isfinite(gain):
+            kind, began = self._last
+            self._gains[kind] = _MEMORY * self._gains[kind] + gain
+            self._works[kind] = _MEMORY * self._works[kind] + self._state.work - began
+        self._last = None
+
+    def _kind(self) -> int:
+        """The kind that has gained more for its work. The other is tried now and then."""
+        if not self._works.all():
+            return int(self._works.argmin())
+        best = int((self._gains / self._works).argmax())
+        return 1 - best if self._turn % _RETRY == 0 else best
 
     def _gap(self) -> float:
         progress = self._state.progress

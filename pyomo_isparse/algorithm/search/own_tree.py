@@ -32,6 +32,9 @@ class Separator(Protocol):
     def separate(self, point: Floats, depth: int = 0) -> int:
         """Pool cuts that a fractional point violates, and count them."""
 
+    def observe(self, gain: float) -> None:
+        """What the last `separate` has added to the node's bound."""
+
 
 class _Node(NamedTuple):
     bound: float
@@ -115,6 +118,8 @@ class Tree:
             state.aim(progress.objective)
             relaxed = state.master.solve(node.lower, node.upper, progress.cutoff, carefully)
             bound = math.inf if relaxed is None else max(bound, relaxed.bound)
+            if rounds:
+                self._separator.observe(min(bound, progress.cutoff) - before)
             if rounds == 1 and math.isfinite(before):
                 self._rate(bound - before, self._room(before))
             if relaxed is None or bound >= progress.cutoff:
@@ -129,6 +134,7 @@ class Tree:
                     break
                 rounds, before = rounds + 1, bound
                 if not self._separator.separate(relaxed.point, node.depth):
+                    self._separator.observe(0.0)
                     if rounds == 1:
                         self._rate(0.0, 1.0)
                     break

@@ -18,8 +18,20 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.pipeline import read_model
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
-from pyomo_isparse.plugins.transformations.penalties import capped, has_penalties, is_steep, span
-from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master, linear, unit_for
+from pyomo_isparse.plugins.transformations.penalties import (
+    WIDEST,
+    capped,
+    has_penalties,
+    is_steep,
+    span,
+)
+from pyomo_isparse.plugins.transformations.pyomo_master import (
+    Estimate,
+    Master,
+    legible,
+    linear,
+    unit_for,
+)
 from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
 from pyomo_isparse.plugins.transformations.separation import Root, Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
@@ -27,7 +39,6 @@ from pyomo_isparse.presolve.absorbing import Absorbed, absorb
 from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe
-from pyomo_isparse.tolerances import REACH, TAME
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -53,7 +64,7 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         else:
             root = separator.root(monitor) if absorbed.kept else _NO_ROOT
         monitor.stop(root.status)
-    if reason := _obstacle(separator.scaled, root, monitor.report.bound, benders):
+    if reason := _obstacle(separator.problem, root, monitor.report.bound, benders):
         logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
         absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
         separator = exact = Separator(absorbed.problem, settings)
@@ -63,7 +74,7 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     generator.report = copy.deepcopy(monitor.report)  # the engine goes on counting in its own
     taken = (y for k in absorbed.widths for y in reading.block_variables(k))
     variables = [*reading.first_variables, *taken]
-    estimates = _add_estimates(generator, separator.scaled.blocks, root, benders)
+    estimates = _add_estimates(generator, separator.problem.blocks, root, benders)
     generator.cuts = ConstraintList()
     master = Master(separator, variables, estimates, generator.cuts, exact)
     master.add(cut for cut in root.cuts if benders or not is_steep(cut, separator.scaled, root))
@@ -105,9 +116,7 @@ def _root_for_rows(
 
 def _fits_a_row(block: Block | FunctionBlock) -> bool:
     """Whether the block's cost can stand in a constraint without misleading a solver."""
-    return (
-        isinstance(block, Block) and block.program.hessian is None and span(block) <= TAME * REACH
-    )
+    return isinstance(block, Block) and block.program.hessian is None and span(block) <= WIDEST
 
 
 def _obstacle(problem: Problem, root: Root, bound: float | None, benders: bool) -> str | None:
@@ -156,6 +165,7 @@ def _tie_to_blocks(generator: Any, reading: Reading, absorbed: Absorbed, master:
             k = absorbed.kept[position]
             costs = master.blocks[position].program.cost  # type: ignore[union-attr]
             variables = [estimate.variable, *reading.block_variables(k)]
-            body = linear(np.append(-1.0, costs / estimate.unit), variables)
+            coefficients = np.append(-1.0, costs / estimate.unit)
+            body = linear(legible(coefficients) * coefficients, variables)
             # Not an equality, with which one solver's presolve was seen to lose the optimum.
             generator.epigraph[position] = body >= 0

@@ -12,12 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.plugins.transformations.separation import Root
-from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Problem
+from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Problem, origin_of
 from pyomo_isparse.tolerances import TAME
 
 #: A penalty is lowered until one scaled unit of its column costs this many times its whole block.
-#: Even where it is paid, it stays within this many times `TAME` of the block's smallest cost.
 _CAP = 100.0
+#: The most that a row's costs may span, as the other solver sees them: in the user's units.
+WIDEST = 1000 * TAME
 
 
 def span(block: Block) -> float:
@@ -27,9 +28,12 @@ def span(block: Block) -> float:
 
 
 def has_penalties(scaled: Problem) -> bool:
-    """Whether any cost is far above the small ones, which presolve has brought near 1."""
-    blocks = (block for block in scaled.blocks if isinstance(block, Block))
-    return any(block.program.cost.max(initial=0.0) > TAME for block in blocks)
+    """Whether any cost is far above the small ones, after presolve or as it is written."""
+    return any(
+        block.program.cost.max(initial=0.0) > TAME or span(given) > WIDEST
+        for block in scaled.blocks
+        if isinstance(block, Block) and isinstance(given := origin_of(block).block, Block)
+    )
 
 
 def capped(scaled: Problem, problem: Problem, sizes: Floats) -> Problem:
@@ -38,9 +42,8 @@ def capped(scaled: Problem, problem: Problem, sizes: Floats) -> Problem:
     for block, twin, size in zip(problem.blocks, scaled.blocks, sizes, strict=True):
         if isinstance(block, Block) and twin.origin is not None:
             program = block.program
-            units = twin.origin.units.columns
-            least = np.abs(program.cost * units)[program.cost != 0].min(initial=np.inf)
-            most = min(_CAP * max(size, scaled.units.objective), _CAP * TAME * least) / units
+            least = np.abs(program.cost[program.cost != 0]).min(initial=np.inf)
+            most = np.minimum(_CAP * size / twin.origin.units.columns, WIDEST / 10 * least)
             cost = np.where(program.lower >= 0, np.minimum(program.cost, most), program.cost)
             block = replace(block, program=replace(program, cost=cost))
         blocks.append(block)

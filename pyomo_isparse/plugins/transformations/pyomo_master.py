@@ -33,7 +33,7 @@ def unit_for(magnitude: float) -> float:
     return 2.0 ** math.floor(math.log2(magnitude if magnitude < 1 else magnitude / _LARGEST_PLAIN))
 
 
-def _legible(coefficients: Floats) -> float:
+def legible(coefficients: Floats) -> float:
     """A power of two for a row, so that a solver neither drops nor refuses a coefficient."""
     sizes = np.abs(coefficients[coefficients != 0])
     wanted = min(max(1.0, REACH * SOLVER_SMALLEST / sizes.min()), NO_LIMIT / REACH / sizes.max())
@@ -85,7 +85,7 @@ class Master:
         variables = [self._variables[j] for j in cut.indices.tolist()]
         estimate = self.estimates[cut.block]
         if cut.feasibility and cut.coefficients.any():
-            factor = _legible(cut.coefficients)
+            factor = legible(cut.coefficients)
             return [linear(factor * cut.coefficients, variables) <= -factor * float(cut.constant)]
         if estimate is None:
             return []
@@ -93,7 +93,7 @@ class Master:
         if cut.feasibility:  # no point is feasible, and Pyomo takes no row without a variable
             return [variable >= 1, variable <= 0] if cut.constant > 0 else []
         coefficients = np.append(1.0, -cut.coefficients / unit)
-        factor = _legible(coefficients)
+        factor = legible(coefficients)
         body = linear(factor * coefficients, [variable, *variables])
         return [body >= factor * float(cut.constant + offset) / unit]
 

@@ -85,9 +85,9 @@ class Separator:
 
         self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
         status, unit = engine.root(), self.scaled.units.objective
-        sizes = np.abs(np.nan_to_num(engine.estimates(), posinf=0.0, neginf=0.0))
-        sizes = np.maximum(sizes, sizes.mean() or 1.0)
-        return Root(status, self._outward(engine.cuts()), engine.floors() * unit, sizes * unit)
+        return Root(
+            status, self._outward(engine.cuts()), engine.floors() * unit, engine.sizes() * unit
+        )
 
     @cached_property
     def scaled(self) -> Problem:
