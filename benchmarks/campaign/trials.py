@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import random
 from collections.abc import Callable
 from functools import partial
@@ -13,8 +14,10 @@ from pyomo.repn import generate_standard_repn
 import pyomo_isparse  # noqa: F401
 from benchmarks.campaign.exact import Column, Row, completions
 from benchmarks.campaign.judge import Case, WrongError
+from pyomo_isparse.backends.highs import release_threads
 
-_SECONDS = 60
+#: Time limits, far above what any of these models needs: ours allows for compilation.
+_SECONDS, _BRIEF = 60, 2
 _GAP = 1e-4
 _MOST_ROUNDS = 200
 
@@ -28,8 +31,12 @@ class Outcome(NamedTuple):
 
 
 def run(trial: str, seed: int, **options: Any) -> Outcome:
+    return _judged(partial(TRIALS[trial], seed, **options))
+
+
+def _judged(trial: Callable[[], Outcome]) -> Outcome:
     try:
-        return TRIALS[trial](seed, **options)
+        return trial()
     except WrongError as error:
         return Outcome("wrong", str(error))
     except Exception as error:
@@ -162,8 +169,26 @@ def _highs(seed: int, strengthened: bool = False) -> Outcome:
     case = Case(seed)
     if strengthened:
         pyo.TransformationFactory("isparse.strengthen").apply_to(case.model, threads=1)
+        release_threads()  # they would not survive the fork
+    # HiGHS crashes or hangs on a few of these models, so it gets a process of its own.
+    pyo.SolverFactory("highs").available()
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=lambda: sender.send(_judged(partial(_by_highs, case))))
+    child.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(2 * _BRIEF) else Outcome("failed", "it hangs")
+    except EOFError:
+        return Outcome("exception", "it crashes")
+    finally:
+        child.kill()
+        child.join()
+
+
+def _by_highs(case: Case) -> Outcome:
     results = pyo.SolverFactory("highs").solve(
-        case.model, load_solutions=False, timelimit=_SECONDS, options={"threads": 1}
+        case.model, load_solutions=False, timelimit=_BRIEF, options={"threads": 1}
     )
     status = str(results.solver.termination_condition)
     if status == "infeasibleOrUnbounded" and case.draft.status != "optimal":

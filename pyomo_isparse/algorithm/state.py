@@ -78,13 +78,13 @@ class State:
         self._seconds = np.array([profile.seconds for profile in self.profiles])
         self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
         self._compiled = False
-        self._block_work = 0.0
+        self.block_work = 0.0
         self._exact_at = 0.0
 
     @property
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
-        return self.master.work + self._block_work
+        return self.master.work + self.block_work
 
     @property
     def relaxes_quickly(self) -> bool:
@@ -135,7 +135,7 @@ class State:
         for found in self.team.relax(point, levels, pool.floors) if self._compiled else ():
             values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
             pool.extend(found.cuts)
-            self._block_work += float(self._compiled_seconds[found.blocks].sum())
+            self.block_work += float(self._compiled_seconds[found.blocks].sum())
             self.monitor.report.block_solves += len(found.blocks)
         if np.isnan(values).any():
             self._ask(np.isnan(values), values, benders.relaxed, point, levels)
@@ -153,15 +153,15 @@ class State:
         cuts = [cut for block_cuts in found for cut in block_cuts]
         self.pool.floors[wanted] = np.maximum(self.pool.floors[wanted], floors)
         self.pool.add(cuts)
-        self._block_work += effort.sweep(len(findings), len(cuts))
-        self._block_work += float(np.dot(solves, self._seconds[wanted]))
+        self.block_work += effort.sweep(len(findings), len(cuts))
+        self.block_work += float(np.dot(solves, self._seconds[wanted]))
         self.monitor.report.block_solves += sum(solves)
         return cuts
 
     def _begin_pass(self) -> None:
         """Make room in the pool, and call the compiled simplex once it is worth the wait."""
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
-        if not self._compiled and self._block_work + _PASSES * self._seconds.sum() >= effort.WARM:
+        if not self._compiled and self.block_work + _PASSES * self._seconds.sum() >= effort.WARM:
             self._compiled = True
             self.team.compile()
 

@@ -115,12 +115,7 @@ class Master:
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
                 break
-            missing = self.offset + layout.first.cost @ point + estimates.sum() - bound
-            if (
-                aim is not None
-                and missing < _HASTE * (aim - bound) < math.inf
-                and not layout.pool.infeasible.any()
-            ):
+            if aim is not None and self._nearly(point, estimates, bound, aim):
                 break
             if not self.add(rows):
                 break
@@ -131,11 +126,15 @@ class Master:
     def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
         """Whether a node must be branched on whatever the rest of the pool would add."""
         first = self.layout.first
-        if not self.lean or self.layout.pool.infeasible.any():
-            return False
-        missing = self.offset + first.cost @ point + estimates.sum() - bound
         fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > _FRACTIONAL
-        return bool(fractional and missing < _HASTE * (cutoff - bound) < math.inf)
+        return bool(self.lean and fractional and self._nearly(point, estimates, bound, cutoff))
+
+    def _nearly(self, point: Floats, estimates: Floats, bound: float, aim: float) -> bool:
+        """Whether the rest of the pool would add little, beside the distance to `aim`."""
+        if not math.isfinite(aim - bound) or self.layout.pool.infeasible.any():
+            return False
+        missing = self.offset + self.layout.first.cost @ point + estimates.sum() - bound
+        return bool(missing < _HASTE * (aim - bound))
 
     def probe(self, lower: Floats, upper: Floats) -> float:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""

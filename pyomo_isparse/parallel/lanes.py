@@ -32,7 +32,7 @@ def build_lanes(
     options: Options,
     clock: Clock,
     workers: int,
-    batch: Batch | None,
+    batch: Batch | None = None,
 ) -> list[list[Epigraph]]:
     """The epigraphs of `blocks`, which are given by index. One thread at a time works on a lane."""
     lanes: list[list[Epigraph]] = []

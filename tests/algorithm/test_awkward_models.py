@@ -137,13 +137,13 @@ def test_changes_between_two_solves_count():
             assert solver.report.objective == pytest.approx(truth.value, rel=1e-4)
 
 
-def test_many_tiny_blocks_are_solved_whole_unless_cuts_are_asked_for():
+def test_many_tiny_blocks_are_decomposed():
     def rule(model, block, k):
         block.rows.add(block.y + model.x[0] + model.x[1] >= 1 + k % 2)
         return block.y / 300
 
     reports = [solved(two_stage(rule, blocks=500), cuts=cuts) for cuts in ("auto", ["isparse"])]
-    assert [report.method for report in reports] == ["extensive", "benders"]
+    assert [report.method for report in reports] == ["benders", "benders"]
     assert [report.objective for report in reports] == pytest.approx([1 + 250 / 300] * 2)
 
 

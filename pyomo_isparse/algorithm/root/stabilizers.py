@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import bmat, csr_array, identity
 
+from pyomo_isparse import effort
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.masters.master import Relaxation
@@ -29,9 +30,12 @@ class Stabilizer(Protocol):
 
 
 def choose_stabilizer(state: State) -> Stabilizer:
-    if state.options.stabilization == "level":
+    wish = state.options.stabilization
+    if wish == "level":
         return Level(state)
-    return InOut(1.0 if state.options.stabilization == "none" else 0.5)
+    if wish == "auto" and not state.first.integer.any():  # the LP is all there is to solve
+        return Frugal(state)
+    return InOut(1.0 if wish == "none" else 0.5)
 
 
 class InOut:
@@ -64,6 +68,8 @@ class Level:
 
     def __init__(self, state: State) -> None:
         self._state = state
+        #: An estimate of the seconds spent on projections.
+        self.work = 0.0
 
     def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
         if not math.isfinite(value - relaxed.bound):
@@ -81,7 +87,9 @@ class Level:
         program = _projection(master.program(), centre, (level - master.offset) / layout.unit)
         backend = HighsBackend(program, state.monitor.clock)
         for _ in range(_PASSES):
-            if backend.solve_lp() is not Status.OPTIMAL:
+            status = backend.solve_lp()
+            self.work += effort.master_on_highs(program.matrix.nnz, backend.iterations())
+            if status is not Status.OPTIMAL:
                 return None
             columns = backend.values()[: layout.width + layout.count]
             rows = layout.violated(columns, master.tolerance)[1]
@@ -90,6 +98,22 @@ class Level:
             rows.matrix.resize((len(rows.lower), len(program.cost)))
             backend.add_rows(rows.matrix, rows.lower, np.full(len(rows.lower), np.inf))
         return columns[: layout.width].clip(first.lower, first.upper)
+
+
+class Frugal:
+    """The level method needs fewer passes. In-out takes over if its projections cost more."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._current: Stabilizer = Level(state)
+
+    def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
+        if isinstance(self._current, Level) and self._current.work > self._state.block_work:
+            self._current = InOut()
+        return self._current.next_point(relaxed, best, value)
+
+    def observe(self, predicted: float, found: float) -> None:
+        self._current.observe(predicted, found)
 
 
 def _projection(master: Program, centre: Floats, level: float) -> Program:
