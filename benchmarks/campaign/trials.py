@@ -85,6 +85,7 @@ def _transformed(name: str, case: Case, options: dict[str, Any]) -> bool:
     """Whether the transformation described any block."""
     pyo.TransformationFactory(name).apply_to(case.model, threads=1, **options)
     case.check_cuts()
+    case.check_bounds([case.model.isparse.report.bound])
     return len(case.model.isparse.theta) > 0
 
 

@@ -23,6 +23,7 @@ from pyomo_isparse.problem import Floats, Program, Status
 from pyomo_isparse.tolerances import (
     AGREEMENT,
     BLOCK_DUAL,
+    CANCELLATION,
     FEASIBILITY,
     NO_LIMIT,
     PRECISION,
@@ -188,7 +189,7 @@ def _variants(
     plain = replace(program, cost=program.cost / unit)
     yield plain, same, unit, False
     # Where a penalty is about to be paid, it may be a row's dual. With room in the rows it is not.
-    yield _eased(plain, PRECISION), same, unit, False
+    yield _eased(plain, CANCELLATION), same, unit, False
     yield _eased(plain, FEASIBILITY), same, unit, True
     if np.abs(plain.cost).max(initial=0.0) > TAME:
         yield replace(plain, cost=plain.cost.clip(-TAME, TAME)), same, unit, False

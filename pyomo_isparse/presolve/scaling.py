@@ -22,9 +22,10 @@ from pyomo_isparse.presolve.magnitudes import magnitudes
 from pyomo_isparse.problem import Block, Floats, Program
 from pyomo_isparse.tolerances import EPSILON, HIGHS_SMALLEST, SOLVER_SMALLEST
 
-#: A row keeps the user's unit while its size is from 1 up to 2 to this power, and is otherwise
-#: brought to the nearer end. So its tolerance is the usual one, or less, unless it is huge.
-_ROOMY = 12
+#: What has a size within these powers of two keeps the user's unit, and with it the whole numbers
+#: that MIP solvers exploit. Any other column is brought to 1. Any other row is too, unless it is
+#: huge: it then comes down to the upper end, so that its tolerance is as small a share as can be.
+_SMALLEST, _LARGEST_COLUMN, _LARGEST_ROW = -2, 10, 12
 #: Blocks share a scaling, and so their matrix, while their constants are within this factor.
 _ALIKE = 2.0**10
 #: The first stage is scaled beside about this many blocks.
@@ -42,7 +43,9 @@ class Scaling(NamedTuple):
 
 def fit(program: Program, clock: Clock) -> Scaling:
     rows, columns = magnitudes(program, clock)
-    return Scaling(np.exp2(rows - rows.clip(0, _ROOMY)), np.exp2(columns))
+    rows = np.where(rows < _SMALLEST, rows, np.maximum(rows - _LARGEST_ROW, 0))
+    columns = np.where((columns < _SMALLEST) | (columns > _LARGEST_COLUMN), columns, 0)
+    return Scaling(np.exp2(rows), np.exp2(columns))
 
 
 def cost_unit(program: Program) -> float:

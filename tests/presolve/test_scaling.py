@@ -77,3 +77,12 @@ def test_blocks_keep_sharing_a_matrix_unless_their_units_differ():
         assert (
             block.origin.units.columns == np.exp2(np.log2(block.origin.units.columns).round())
         ).all()
+
+
+def test_a_well_scaled_model_keeps_its_rows_and_columns():
+    problem = covering(0)
+    scaled = presolve(problem, Clock())
+    assert scaled.first.matrix is problem.first.matrix
+    for block in scaled.blocks:
+        assert block.program.matrix is block.origin.block.program.matrix
+        assert block.technology is block.origin.block.technology

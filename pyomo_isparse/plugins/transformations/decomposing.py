@@ -22,6 +22,7 @@ from pyomo_isparse.plugins.transformations.penalties import (
     WIDEST,
     capped,
     has_penalties,
+    is_cheaper,
     is_steep,
     span,
 )
@@ -106,10 +107,9 @@ def _root_for_rows(
     quiet.clock = monitor.clock
     with monitor.phase("cuts"):
         lowered = separator.root(quiet)
-    # Lower costs give a valid bound, but their solutions may cost more than they seem to.
-    report, sense = monitor.report, problem.sense
-    bounds = [sense * b for b in (report.bound, quiet.report.bound) if b is not None]
-    report.bound = report.root_bound = sense * max(bounds) if bounds else None
+    report, bound, sense = monitor.report, quiet.report.bound, problem.sense
+    if bound is not None and report.bound is not None and is_cheaper(separator.problem, problem):
+        report.bound = report.root_bound = sense * max(sense * report.bound, sense * bound)
     status = root.status if lowered.status is Status.OPTIMAL else lowered.status
     return separator, lowered._replace(status=status)
 

@@ -37,17 +37,28 @@ def has_penalties(scaled: Problem) -> bool:
 
 
 def capped(scaled: Problem, problem: Problem, sizes: Floats) -> Problem:
-    """`problem` with no solution dearer than it was. `sizes` are those of its blocks' costs."""
+    """`problem` with costs that fit in a row. `sizes` are those of its blocks' costs."""
     blocks: list[Block | FunctionBlock] = []
     for block, twin, size in zip(problem.blocks, scaled.blocks, sizes, strict=True):
         if isinstance(block, Block) and twin.origin is not None:
             program = block.program
             least = np.abs(program.cost[program.cost != 0]).min(initial=np.inf)
-            most = np.minimum(_CAP * size / twin.origin.units.columns, WIDEST / 10 * least)
+            most = _CAP * size / twin.origin.units.columns
             cost = np.where(program.lower >= 0, np.minimum(program.cost, most), program.cost)
+            cost = cost.clip(-WIDEST / 10 * least, WIDEST / 10 * least)
             block = replace(block, program=replace(program, cost=cost))
         blocks.append(block)
     return replace(problem, blocks=blocks)
+
+
+def is_cheaper(lowered: Problem, problem: Problem) -> bool:
+    """Whether no solution costs more than it did, so that a bound on `lowered` is one on both."""
+    for new, old in zip(lowered.blocks, problem.blocks, strict=True):
+        if isinstance(new, Block) and isinstance(old, Block):
+            change = new.program.cost - old.program.cost
+            if (change > 0).any() or (old.program.lower[change < 0] < 0).any():
+                return False
+    return True
 
 
 def is_steep(cut: Cut, scaled: Problem, root: Root) -> bool:
