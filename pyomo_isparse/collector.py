@@ -6,8 +6,7 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-#: An entry for each `sparing_the_old` in force.
-_inside: list[None] = []
+_NEVER = 2**30
 
 
 @contextmanager
@@ -24,15 +23,11 @@ def paused() -> Iterator[None]:
 
 @contextmanager
 def sparing_the_old() -> Iterator[None]:
-    """Inside, only new objects are collected. An application that freezes its own is left alone."""
-    if gc.get_freeze_count() and not _inside:
-        yield
-        return
-    _inside.append(None)
-    gc.freeze()
+    """Inside, only young objects are collected. A full collection that falls due comes after."""
+    young, middle, old = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
     try:
         yield
     finally:
-        _inside.pop()
-        if not _inside:
-            gc.unfreeze()
+        if old != _NEVER:  # else an outer call, or another thread's, puts it back
+            gc.set_threshold(young, middle, old)

@@ -148,7 +148,7 @@ class Engine:
         except Trouble as trouble:
             raise SolverError(
                 f"No valid answer can be given here: {trouble}. Bound the block's variables, or "
-                "rescale the model."
+                "lower its big-Ms and penalties."
             ) from None
         finally:
             self.close()

@@ -82,6 +82,6 @@ def _reach(problem: Problem, suspects: list[FunctionBlock], monitor: Monitor) ->
         return None
     if state.progress.objective >= 0 and state.progress.bound < -0.95:
         raise SolverError(
-            f"Could not tell whether {suspects[0].name} is defined. Rescale the model."
+            f"Could not tell whether {suspects[0].name} is defined. Tighten the model's big-Ms."
         )
     return state.incumbent

@@ -26,6 +26,8 @@ from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solutio
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe, range_warnings
 
+_REMEDY = "Lower the model's big-Ms and penalties, which no change of units can shrink."
+
 
 class Apart(NamedTuple):
     """For a problem whose blocks are stand-ins for those that the ranks keep."""
@@ -122,7 +124,7 @@ class _Attempts:
         if status is Status.FAILED and self.solution is not None and self._is_unbounded():
             return Status.UNBOUNDED
         if status is Status.FAILED:
-            self.reason = f"Decomposition failed: {self.reason}. Try to rescale the model."
+            self.reason = f"Decomposition failed: {self.reason}. {_REMEDY}"
         return status
 
     def _decomposed(self, in_master: list[int]) -> Status:
@@ -168,7 +170,7 @@ class _Attempts:
             self._progress.forget_bound()
             status = Status.FAILED
         if status is Status.FAILED:
-            self.reason = "The solver failed on the extensive form. Try to rescale the model."
+            self.reason = f"The solver failed on the extensive form. {_REMEDY}"
         return status
 
     def _is_unbounded(self) -> bool:

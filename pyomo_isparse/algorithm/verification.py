@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.problem import Block, Floats, Problem, Program, Solution, origin_of
-from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, ZERO
+from pyomo_isparse.tolerances import FEASIBILITY, ZERO
 
 
 def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | None:
@@ -35,7 +35,7 @@ def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | Non
 
 def _errors(program: Program, values: Floats, units: Floats) -> Floats:
     """How far a continuous value may be off for its size, and how far as noise in its unit."""
-    return np.column_stack([ZERO * np.abs(values), PRECISION * units]) * ~program.integer[:, None]
+    return np.column_stack([np.abs(values), units]) * ZERO * ~program.integer[:, None]
 
 
 def _holds(

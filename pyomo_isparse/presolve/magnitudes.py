@@ -87,15 +87,18 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     sizes, used = graph.start, ~np.isnan(constants.sizes)
     for weight in _WEIGHTS:
         sizes = graph.fit(sizes, np.nan_to_num(constants.sizes), weight * used, clock)
-        graph.reconsider(sizes)
+        graph.reconsider(sizes, ~np.isnan(constants.sizes))
         shift, used = _level(constants, sizes, graph.parts)
         sizes = sizes + shift[graph.parts]
 
-    # Halves are common, so rounding at one half would depend on the fit's last digits.
-    row_sizes, column_sizes = np.split(np.floor(sizes + 0.37), [height])
     # A column in no row rests at a bound. If that is 0, its other bound says nothing.
     rest = np.where(program.cost < 0, program.upper, program.lower)
-    column_sizes[program.integer | ((graph.degrees[height:] == 0) & (rest == 0))] = 0.0
+    used[height:] &= (graph.held[height:] > 0) | ((rest != 0) & np.isfinite(rest))
+    sizes[height:][program.integer] = 0.0
+    sizes = sizes + _by_costs(program, sizes[height:], graph.parts, used)[graph.parts]
+
+    # Halves are common, so rounding at one half would depend on the fit's last digits.
+    row_sizes, column_sizes = np.split(np.floor(sizes + 0.37), [height])
     held = edges & (graph.held[rows] > 0)
     steepest = _most(columns[held], entries[held] - row_sizes[rows[held]], width)
     column_sizes = np.fmin(column_sizes, np.floor(_STEEPEST - steepest))
@@ -192,6 +195,21 @@ def _level(constants: _Constants, sizes: Floats | float, parts: Ints) -> tuple[F
     return np.nan_to_num(shift), used
 
 
+def _by_costs(program: Program, sizes: Floats, parts: Ints, used: Flags) -> Floats:
+    """How far to raise each part that has no constant: until its least cost is an ordinary one.
+
+    Such a part rests at zero or is a ray, and a tiny cost must not hide which.
+    """
+    count, own = int(parts.max(initial=-1)) + 1, parts[len(parts) - len(sizes) :]
+    held = np.bincount(parts, used, count) > 0
+    held[own[program.integer]] = True
+    costs = _log(program.cost) + sizes
+    known, loose = ~np.isnan(costs) & held[own], ~np.isnan(costs) & ~held[own]
+    if not known.any():
+        return np.zeros(count)
+    return np.nan_to_num(np.quantile(costs[known], 0.25) - _least(own[loose], costs[loose], count))
+
+
 class _Graph:
     """Rows and columns are its nodes. An entry asks that row less column be its size."""
 
@@ -206,13 +224,14 @@ class _Graph:
         #: The columns as they are written.
         self.start = np.nan_to_num(_most(rows, entries, count))
 
-    def reconsider(self, sizes: Floats) -> None:
+    def reconsider(self, sizes: Floats, anchored: Flags) -> None:
         """From now on a suspect entry counts in full, unless it is tiny at these sizes too."""
         if self._suspect.any():
             scaled = self._entries + sizes[self._ends[1]] - sizes[self._ends[0]]
-            # A row with no other entry has the size of its constant, which may be a big-M.
-            alone = self._sums(~self._suspect)[0][self._ends[0]] == 0
-            ordinary = scaled > np.where(alone, -_RESIDUE, -_WINDOW / 2)
+            # A row's size is sure where a constant and an entry vouch for it. Either one alone
+            # may be a big-M or a penalty, beside which the real entries look tiny.
+            sure = (anchored & (self._sums(~self._suspect)[0] > 0))[self._ends[0]]
+            ordinary = scaled > np.where(sure, -_WINDOW / 2, -_RESIDUE)
             self._weigh((~self._suspect | ordinary).astype(float))
 
     def _sums(self, values: np.ndarray) -> tuple[Floats, Floats]:

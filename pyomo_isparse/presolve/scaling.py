@@ -109,7 +109,7 @@ class Scaler:
     ) -> list[Scaling]:
         """`first` is in `units` already. One block is fitted for all that are like it."""
         given = Program(
-            first.cost,
+            np.zeros(len(units)),
             first.lower,
             first.upper,
             np.ones(len(units), bool),  # which the fit leaves alone

@@ -17,6 +17,7 @@ SLICES = {
 #: noise, an infeasible master, noise for zeros, a column in no row,
 #: and a row whose terms are all zero.
 FOUND = [14, 33, 34, 63, 305, 499, 725, 625, 757, 1307, 1710, 1923, 3130, 3277, 4110, 6381, 9110]
+FOUND += [101711, 105380]
 
 
 def check(trial, seeds, **options):
@@ -32,6 +33,12 @@ def test_a_slice(trial):
 
 def test_the_seeds_that_found_faults():
     check("solver", FOUND)
+
+
+@pytest.mark.parametrize("seed", [103592, 105371])
+def test_a_ray_with_a_tiny_cost(seed):
+    assert Case(seed).draft.status == "unbounded"
+    check("solver", [seed])
 
 
 def test_with_the_compiled_master_and_blocks(monkeypatch):

@@ -1,3 +1,4 @@
+import gc
 import io
 import logging
 import math
@@ -225,3 +226,12 @@ def test_old_duals_are_cleared(factory):
     model.dual[model.budget] = 3.0
     assert pyo.check_optimal_termination(factory("isparse").solve(model))
     assert len(model.dual) == 0
+
+
+def test_a_solve_leaves_the_garbage_collector_as_it_was():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(domain=pyo.Binary)
+    model.cost = pyo.Objective(expr=model.x)
+    before = gc.get_threshold(), gc.get_freeze_count(), gc.isenabled()
+    pyo.SolverFactory("isparse").solve(model)
+    assert (gc.get_threshold(), gc.get_freeze_count(), gc.isenabled()) == before
