@@ -96,10 +96,10 @@ def solve_integral(
         other.mip_presolve = "off"
         return ask(other, time, start, first=False)
 
-    if settled(answer):
+    if settled(answer) or (tame and answer.status is Status.INFEASIBLE):
         # It stands unless a run as long finds a solution under its bound.
         second = again(clock.within(max(_BRIEF, clock.elapsed() - began)), answer.values)
-        if closed(answer.bound, _value(program, second)) or second.values is None:
+        if second.values is None or closed(answer.bound, _value(program, second)):
             return _combined(program, answer, second._replace(bound=proven.bound))
         answer = second
     return _combined(program, again(clock, answer.values), answer._replace(bound=proven.bound))

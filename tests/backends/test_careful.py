@@ -81,3 +81,12 @@ def test_a_mip_solvers_false_verdict_is_overruled(claim):
     made, clock = program([3, 4], 5, True, csr_array([[2, 3]]).toarray(), 7, np.inf), Clock()
     answer = solve_integral(Liar(made, clock), made, clock, lambda v, b: v - b < 1e-6, (0, 0))
     assert (answer.status, answer.values.tolist()) == (Status.OPTIMAL, [2, 1])
+
+
+def test_an_infeasible_mip_that_no_tree_can_finish_still_ends(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.backends.integral._NODES", 50)
+    made, clock = program([1, 1, 1], np.inf, True, [[2, -2, 4]], 1, 1), Clock(30)
+    answer = solve_integral(
+        HighsBackend(made, clock), made, clock, lambda v, b: v - b < 1e-6, (0, 0)
+    )
+    assert answer.status is Status.INFEASIBLE
