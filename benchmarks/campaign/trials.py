@@ -108,7 +108,7 @@ def _benders(seed: int, **options: Any) -> Outcome:
     if not len(generator.theta):
         return Outcome("right", "left whole", decomposed)
     for _ in range(_MOST_ROUNDS):
-        status = _solve_exactly(case.model)
+        status = _solve_exactly(case)
         if status != "optimal" or not generator.generate_cut():
             break
     else:
@@ -122,7 +122,8 @@ def _benders(seed: int, **options: Any) -> Outcome:
     return Outcome("right", "", decomposed)
 
 
-def _solve_exactly(model: Any) -> str:
+def _solve_exactly(case: Case) -> str:
+    model, units = case.model, dict(zip(map(id, case.variables), case.units.columns, strict=True))
     goal = next(model.component_data_objects(pyo.Objective, active=True))
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     forms = [generate_standard_repn(e) for e in (goal.expr, *(row.body for row in constraints))]
@@ -138,6 +139,10 @@ def _solve_exactly(model: Any) -> str:
     ]
     rows = []
     for row, body, form in zip(constraints, bodies, forms[1:], strict=True):
+        # The noise that stands for zeros is none of the draft's, and would count here.
+        sizes = {j: abs(a) * units.get(id(variables[j]), 1.0) for j, a in body.items()}
+        if row.parent_block() is not model.isparse:
+            body = {j: a for j, a in body.items() if sizes[j] > 1e-20 * max(sizes.values())}
         # Without room for the rounding of its data, an equation may have no solution.
         sides = [None if side is None else side - form.constant for side in (row.lb, row.ub)]
         whole = [abs(a) for j, a in body.items() if columns[j].integer]

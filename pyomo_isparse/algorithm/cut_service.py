@@ -16,6 +16,7 @@ from pyomo_isparse.algorithm.root.node import Strategy, choose_strategy, solve_r
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.clock import Stopped
+from pyomo_isparse.cuts import benders
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.options import Options
@@ -104,6 +105,8 @@ class Engine:
             if integral:
                 while (cuts := state.settle(point)) and not any(cut.feasibility for cut in cuts):
                     pass
+                if not cuts:
+                    state.sweep(benders.refined, point)
             else:
                 state.relax(point)
                 self._strategy.separate(point)

@@ -8,7 +8,9 @@ import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.problem import Cut, Floats, Minorant
+from pyomo_isparse.tolerances import CONTRADICTION
 
 #: What a step finds on one block: a value, and cuts.
 Found = tuple[float, list[Cut]]
@@ -28,6 +30,19 @@ def tried(block: Epigraph, point: Floats, level: float) -> Found:
     if value < math.inf:
         value = math.nan if block.trial is None else block.trial.value
     return value, block.cuts(plane, point, level)
+
+
+def refined(block: Epigraph, point: Floats, level: float) -> Found:
+    """Straight after `tried`: a better cut, if the block's solution costs more than its cut says.
+
+    The solver has then missed a row within its tolerance, and so spared itself a penalty.
+    """
+    oracle, trial = block.oracle, block.trial
+    if not isinstance(oracle, LinearOracle) or oracle.recourse.program.hessian is not None:
+        return math.nan, []
+    if trial is None or not level + CONTRADICTION * (1 + abs(level)) < trial.value < math.inf:
+        return math.nan, []
+    return math.nan, block.cuts(oracle.refined(point), point, level)
 
 
 def exact(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:

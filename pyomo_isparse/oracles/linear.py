@@ -127,6 +127,11 @@ class LinearOracle:
         ray = refutation(program, backend.ray()) if status is Status.INFEASIBLE else None
         return self._refuted(ray, point) or self._carefully(program, status, point)
 
+    def refined(self, point: Floats) -> Minorant:
+        """The plane of `relaxed`, with nothing left to a solver's tolerance."""
+        self.solves += 1
+        return self._carefully(self.at(point), Status.FAILED, point)[1]
+
     def attained(self, point: Floats) -> Exact | None:
         columns, program = self._columns(), self.at(point)
         if self._integer and np.abs(columns - program.rounded(columns)).max() > ZERO:

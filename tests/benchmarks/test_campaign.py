@@ -35,6 +35,10 @@ def test_the_seeds_that_found_faults():
     check("solver", FOUND)
 
 
+def test_a_users_loop_does_not_end_where_a_penalty_is_just_being_paid():
+    check("benders", [202567])
+
+
 @pytest.mark.parametrize("seed", [103592, 105371])
 def test_a_ray_with_a_tiny_cost(seed):
     assert Case(seed).draft.status == "unbounded"

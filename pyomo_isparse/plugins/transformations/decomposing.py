@@ -102,11 +102,15 @@ def _root_for_rows(
     root = plain.root(monitor)
     if root.status not in (Status.OPTIMAL, Status.ROOT_ONLY):
         return Separator(problem, settings), root
-    separator = Separator(capped(plain.scaled, problem, root.sizes), settings)
-    quiet = Monitor(replace(options, tee=False, logfile=None))
-    quiet.clock = monitor.clock
-    with monitor.phase("cuts"):
-        lowered = separator.root(quiet)
+    # Lower costs may leave the model unbounded, as in a CVaR whose tail has become cheap.
+    for keeping_large in False, True:
+        separator = Separator(capped(plain.scaled, problem, root.sizes, keeping_large), settings)
+        quiet = Monitor(replace(options, tee=False, logfile=None))
+        quiet.clock = monitor.clock
+        with monitor.phase("cuts"):
+            lowered = separator.root(quiet)
+        if lowered.status is not Status.FAILED:
+            break
     report, bound, sense = monitor.report, quiet.report.bound, problem.sense
     if bound is not None and report.bound is not None and is_cheaper(separator.problem, problem):
         report.bound = report.root_bound = sense * max(sense * report.bound, sense * bound)

@@ -36,16 +36,25 @@ def has_penalties(scaled: Problem) -> bool:
     )
 
 
-def capped(scaled: Problem, problem: Problem, sizes: Floats) -> Problem:
-    """`problem` with costs that fit in a row. `sizes` are those of its blocks' costs."""
+def capped(scaled: Problem, problem: Problem, sizes: Floats, keeping_large: bool) -> Problem:
+    """`problem` with costs that fit in a row. `sizes` are those of its blocks' costs.
+
+    Where the costs are still too far apart as they are written, the largest are lowered; or, with
+    `keeping_large`, the smallest are dropped.
+    """
     blocks: list[Block | FunctionBlock] = []
     for block, twin, size in zip(problem.blocks, scaled.blocks, sizes, strict=True):
         if isinstance(block, Block) and twin.origin is not None:
             program = block.program
-            least = np.abs(program.cost[program.cost != 0]).min(initial=np.inf)
             most = _CAP * size / twin.origin.units.columns
             cost = np.where(program.lower >= 0, np.minimum(program.cost, most), program.cost)
-            cost = cost.clip(-WIDEST / 10 * least, WIDEST / 10 * least)
+            used, ratio = np.abs(cost[cost != 0]), WIDEST / 10
+            if keeping_large:
+                cost = np.where(np.abs(cost) * ratio < used.max(initial=0.0), 0.0, cost)
+            else:
+                cost = cost.clip(
+                    -ratio * used.min(initial=np.inf), ratio * used.min(initial=np.inf)
+                )
             block = replace(block, program=replace(program, cost=cost))
         blocks.append(block)
     return replace(problem, blocks=blocks)
