@@ -18,7 +18,7 @@ from pyomo_isparse.oracles.restricted import Term
 from pyomo_isparse.oracles.supports import Supports
 from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.problem import Floats, Ints, Minorant, Program, Status
-from pyomo_isparse.tolerances import NO_THETA, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.tolerances import LOOSEST, NO_THETA, SOLVER_PRIMAL, ZERO
 
 _MOST_ROUNDS = 300
 
@@ -59,6 +59,10 @@ def _generate_rows(terms: _Terms, lp: _CutLp) -> Minorant | None:
             proven, found = terms.tighten(candidate.plane, SOLVER_PRIMAL / candidate.weight)
         except Trouble:
             break
+        if proven.feasibility:
+            # It rests on an LP's bound, and no gap absorbs that bound's last digits. Its slopes,
+            # over the variables' ranges, add up to 1 at most.
+            proven = proven._replace(constant=proven.constant - LOOSEST)
         lowered = candidate.weight * (candidate.plane.constant - proven.constant)
         if candidate.violation - lowered > deepest:
             best, deepest = proven, candidate.violation - lowered

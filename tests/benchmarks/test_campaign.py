@@ -39,6 +39,10 @@ def test_a_users_loop_does_not_end_where_a_penalty_is_just_being_paid():
     check("benders", [202567])
 
 
+def test_a_dense_feasibility_cut_has_room_for_its_last_digits():
+    check("disjunctive", [201919, 202461])
+
+
 @pytest.mark.parametrize("seed", [103592, 105371])
 def test_a_ray_with_a_tiny_cost(seed):
     assert Case(seed).draft.status == "unbounded"
