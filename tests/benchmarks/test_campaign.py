@@ -17,7 +17,7 @@ SLICES = {
 #: noise, an infeasible master, noise for zeros, a column in no row,
 #: and a row whose terms are all zero.
 FOUND = [14, 33, 34, 63, 305, 499, 725, 625, 757, 1307, 1710, 1923, 3130, 3277, 4110, 6381, 9110]
-FOUND += [101711, 105380]
+FOUND += [101711]
 
 
 def check(trial, seeds, **options):
@@ -33,6 +33,11 @@ def test_a_slice(trial):
 
 def test_the_seeds_that_found_faults():
     check("solver", FOUND)
+
+
+def test_a_penalty_does_not_size_the_row_of_a_cvar():
+    """That row spans 1e10, so the model may be solved whole."""
+    assert run("solver", 105380).verdict == "right"
 
 
 def test_a_users_loop_does_not_end_where_a_penalty_is_just_being_paid():
