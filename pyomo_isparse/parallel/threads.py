@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,19 @@ def _taken(waiting: deque[Any]) -> Iterator[Any]:
     with suppress(IndexError):
         while True:
             yield waiting.popleft()
+
+
+@contextmanager
+def _joining(waiting: deque[Any]) -> Iterator[list[Future[None]]]:
+    """A list for the helpers that empty a queue. They have all stopped once this is left."""
+    helpers: list[Future[None]] = []
+    try:
+        yield helpers
+    finally:
+        waiting.clear()
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
 
 
 class ThreadTeam:
@@ -80,23 +93,17 @@ class ThreadTeam:
             drain()
             return results
         # This thread starts alone, and calls the others once the blocks prove slow enough.
-        helpers: list[Future[None]] = []
         interpreted = self._small and task not in COMPILED_STEPS
         worthwhile = effort.WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
-        try:
+        with _joining(waiting) as helpers:
             while waiting and not helpers:
                 for block in waiting.popleft():
                     run([block])
                     done += 1
                     if not helpers and time.perf_counter() - began > worthwhile * (done + 4):
-                        helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
+                        helpers += self._call_others(drain)
             drain()
-        finally:
-            waiting.clear()
-            wait(helpers)
-        for helper in helpers:
-            helper.result()
         return results
 
     def compile(self) -> None:
@@ -118,15 +125,13 @@ class ThreadTeam:
                 if self._clock.remaining() > 0:
                     work(part)
 
-        helpers = [self._threads().submit(drain) for _ in range(self.workers - 1)]
-        try:
+        with _joining(waiting) as helpers:
+            helpers += self._call_others(drain)
             drain()
-        finally:
-            waiting.clear()
-            wait(helpers)
-        for helper in helpers:
-            helper.result()
         self._clock.check()
+
+    def _call_others(self, drain: Callable[[], None]) -> list[Future[None]]:
+        return [self._threads().submit(drain) for _ in range(self.workers - 1)]
 
     def close(self) -> None:
         if self._pool is not None:
