@@ -10,18 +10,6 @@ _NEVER = 2**30
 
 
 @contextmanager
-def paused() -> Iterator[None]:
-    """For work that makes many objects and no cycles. Each full collection would take seconds."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
-@contextmanager
 def sparing_the_old() -> Iterator[None]:
     """Inside, only young objects are collected. A full collection that falls due comes after."""
     young, middle, old = gc.get_threshold()

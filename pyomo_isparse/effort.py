@@ -15,6 +15,10 @@ FORMULA, TABLE = 5e-5, 2e-3
 WARM = 0.3
 #: Under this much for each block, threads lose more to the interpreter lock than they gain.
 WORTH_A_THREAD = 3e-4
+#: A waiting rank polls for this long before it naps.
+POLLING = 2e-4
+#: No work takes less.
+INSTANT = 1e-9
 
 
 def block_lp(program: Program) -> float:

@@ -213,3 +213,8 @@ class Solution(NamedTuple):
 
     first: Floats
     recourse: Sequence[Floats]
+
+
+def entry_rows(matrix: csr_array) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -54,6 +54,20 @@ GAP_FLOOR = 1e-10
 #: The relative gap at which MIP solvers stop by default. It is assumed of one that we cannot ask.
 USUAL_GAP = 1e-4
 
+# Choices that cost only time when they go wrong.
+
+#: A value this far from an integer will not come to one by the rows that a lean solve leaves out.
+FRACTIONAL = 1e-3
+#: A share of the largest gain of a branching. No gain counts for less in a product of two.
+LEAST_GAIN = 1e-6
+#: The weight of what only breaks ties, as a share of what decides.
+TIE = 1e-3
+#: In binary digits: the fit of units ends when no size would move by more.
+SETTLED = 1e-3
+#: In the user's units: the log warns of entries below the first, of numbers above the second, and
+#: of a ratio above the third.
+ODDLY_SMALL, ODDLY_LARGE, ODDLY_WIDE = 1e-8, 1e9, 1e9
+
 # Proofs by weak duality.
 
 #: A reduced cost that pulls a column toward an infinite bound voids a proof, unless it is within
@@ -76,6 +90,8 @@ SOLVER_PRIMAL = 1e-7
 MASTER_DUAL, BLOCK_DUAL = 1e-7, 1e-9
 #: Solvers take a coefficient up to this size for zero. HiGHS can be told to keep smaller ones.
 SOLVER_SMALLEST, HIGHS_SMALLEST = 1e-9, 1e-12
+#: Costs are boosted toward this range for a solver whose tolerance on them cannot be set.
+SOLVER_COSTS = 1e-3, 1e6
 #: The ratio of largest to smallest, among the costs or within a row, up to which a MIP solver's
 #: verdict is believed. It is the inverse of `INTEGRALITY`, with a margin.
 TAME = 1e5
@@ -90,10 +106,13 @@ FILE_DIGITS, LOG_DIGITS = 5e-8, 1e-5
 
 #: How far a point moves toward the middle of the cube, to make the optimal plane a facet.
 NUDGE = 1e-6
-#: A vertex with no more weight than this is in the basis only because of that move.
+#: A vertex with no more weight than this is in the basis only because of that move, which is
+#: made in up to 22 directions. It decides how deep a cut is, never whether it is valid.
 NUDGED = 1e-4
 #: A cut of height 1 on infeasible vertices rules out the points at which it exceeds this.
 OUTSIDE = 1e-6
+#: A share of the highest value: values that spread by less are priced as if they spread by this.
+FLAT = 1e-3
 
 # Our own simplex codes, on data that they have scaled to about 1. These decide only how often an
 # answer fails its check.

@@ -19,7 +19,7 @@ from pyomo_isparse.backends.highs import HighsSolver
 from pyomo_isparse.backends.proofs import proven_bound, refutation
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.presolve.scaling import Scaler, Scaling, cost_unit, fit
-from pyomo_isparse.problem import Floats, Program, Status
+from pyomo_isparse.problem import Floats, Program, Status, entry_rows
 from pyomo_isparse.tolerances import (
     AGREEMENT,
     BLOCK_DUAL,
@@ -90,7 +90,7 @@ def _folded(program: Program, fixed: Floats) -> tuple[Program, Floats]:
     """
     free, matrix = program.lower != program.upper, program.matrix
     entries = matrix.data * free[matrix.indices]
-    owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    owners = entry_rows(matrix)
     largest = np.zeros(matrix.shape[0])
     np.maximum.at(largest, owners, np.abs(entries))
     rows = np.exp2(np.ceil(np.log2(np.where(largest > 0, largest, 1.0))).clip(max=0))

@@ -9,9 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.problem import Floats, Program
-from pyomo_isparse.tolerances import LOOSEST, SOLVER_PRIMAL, ZERO
-
-_SMALL_COST, _LARGE_COST = 1e-3, 1e6
+from pyomo_isparse.tolerances import LOOSEST, SOLVER_COSTS, SOLVER_PRIMAL, ZERO
 
 
 def _program(cost: Any, matrix: Any, lower: Any, upper: Any, integer: bool = False) -> Program:
@@ -66,7 +64,7 @@ def cost_boost(program: Program) -> float:
     sizes = np.abs(program.cost[program.cost != 0])
     if not len(sizes) or program.hessian is not None:
         return 1.0
-    wanted = min(_SMALL_COST / sizes.min(), _LARGE_COST / sizes.max())
+    wanted = min(SOLVER_COSTS[0] / sizes.min(), SOLVER_COSTS[1] / sizes.max())
     return float(2.0 ** np.floor(np.log2(max(1.0, wanted))))
 
 

@@ -20,6 +20,7 @@ from pyomo_isparse.tolerances import (
     PRECISION,
     ROUNDING,
     SINGULAR,
+    TIE,
     ZERO,
 )
 
@@ -144,7 +145,7 @@ def walk(
     side = np.zeros(n + m)  # 1 at the lower bound, -1 at the upper, 0 free
     spare = np.empty(width)
     safe = place.copy()
-    tie = faint / 1000
+    tie = TIE * faint
     for step in range(first, last):
         table[step ^ (step >> 1)] = np.nan
     for i in range(width):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import ZERO
+from pyomo_isparse.tolerances import TIE, ZERO
 
 
 @kernel
@@ -39,7 +39,7 @@ def greedy_support(slopes: Floats, point: Floats, size: int) -> Ints:
         for i in range(len(slopes)):
             if not chosen[i]:
                 chosen[i] = True
-                tie = slopes[i] * point[i] + (slopes[-1] or 1.0) * point[i] * (1 - point[i]) / 1000
+                tie = slopes[i] * point[i] + TIE * (slopes[-1] or 1.0) * point[i] * (1 - point[i])
                 value = mixing_value(slopes, point, chosen) + ZERO * tie
                 chosen[i] = False
                 if value > best:

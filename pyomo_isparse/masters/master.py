@@ -19,7 +19,7 @@ from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
-from pyomo_isparse.tolerances import FEASIBILITY
+from pyomo_isparse.tolerances import FEASIBILITY, FRACTIONAL
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
@@ -29,10 +29,6 @@ _HASTE = 0.3
 _GLANCE = 50
 #: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
 _RADII = 1e3, 1e9
-#: The work after which the compiled simplex takes over.
-_WARM = effort.WARM
-#: A value this far from an integer will not come to one by the rows that a lean solve leaves out.
-_FRACTIONAL = 0.001
 
 
 class Relaxation(NamedTuple):
@@ -126,7 +122,7 @@ class Master:
     def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
         """Whether a node must be branched on whatever the rest of the pool would add."""
         first = self.layout.first
-        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > _FRACTIONAL
+        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > FRACTIONAL
         return bool(self.lean and fractional and self._nearly(point, estimates, bound, cutoff))
 
     def _nearly(self, point: Floats, estimates: Floats, bound: float, aim: float) -> bool:
@@ -214,7 +210,7 @@ class Master:
     @property
     def _compiled(self) -> bool:
         """Whether the compiled simplex has the first try at an LP."""
-        return self._simplex.usable and self.work >= _WARM
+        return self._simplex.usable and self.work >= effort.WARM
 
     def _solve_lp(self, cutoff: float) -> Solved:
         if self._compiled and (solved := self._simplex.solve(self._boxed(), cutoff)):

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.core.util import quicksum
 
-from pyomo_isparse import collector
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.columns import Columns
 from pyomo_isparse.model.decomposition import Decomposition, decompose
@@ -114,7 +114,7 @@ def read(
 ) -> Reading:
     """Read `model` and find its blocks. The model is not changed, and nothing is cached."""
     clock = clock or Clock()
-    with collector.paused():
+    with PauseGC():
         outline = Outline(model)
         active_objective = outline.objective()
         units = None if blocks is None else block_positions(blocks, outline)
@@ -144,7 +144,7 @@ def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[P
     `extra_variables`; fixed ones are constants, and copies are not merged.
     """
     clock = Clock()
-    with collector.paused():
+    with PauseGC():
         outline = Outline(model)
         columns = Columns(outline, clock)
         extra = np.array(columns.of(list(extra_variables)), dtype=np.int64)

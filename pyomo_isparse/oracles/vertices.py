@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.oracles.grid import Facet, Grid, count_vertices
 from pyomo_isparse.problem import MAX_SUPPORT, Floats, Minorant
-from pyomo_isparse.tolerances import CANCELLATION, NUDGED, OUTSIDE
+from pyomo_isparse.tolerances import CANCELLATION, FLAT, NUDGED, OUTSIDE
 
 #: From a vertex to a proven lower bound on its value (infinite if it is infeasible), and perhaps a
 #: plane on the support that holds at all vertices. It may raise `Trouble`.
@@ -106,5 +106,5 @@ class VertexTable:
             return values
         finite = values[values < math.inf] if values.min() < math.inf else np.zeros(1)
         highest = finite.max()
-        span = max(highest - finite.min(), abs(highest) / 1000) or 1.0
+        span = max(highest - finite.min(), FLAT * abs(highest)) or 1.0
         return np.minimum(values, highest + penalty * span)

@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from pyomo_isparse import effort
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.parallel.base import Result
 from pyomo_isparse.tolerances import ZERO
 
-#: A waiting rank polls for this many seconds. Then it naps for a share of its wait so far.
-_EAGER = 1 / 5000
+#: After polling for a while, a waiting rank naps for a share of its wait so far.
 _NAP_SHARE, _LONGEST_NAP = 1 / 32, 5e-3
 
 
@@ -148,7 +148,7 @@ def _meeting(comm: Any) -> Iterator[None]:
         request, began = comm.Ibarrier(), time.perf_counter()
         while not request.Test():
             waited = time.perf_counter() - began
-            if waited > _EAGER:
+            if waited > effort.POLLING:
                 time.sleep(min(_NAP_SHARE * waited, _LONGEST_NAP))
         yield
     except BaseException as error:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
+from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.tolerances import CANCELLATION, INTEGRALITY
 
 
@@ -120,7 +120,7 @@ def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _En
     bound = np.concatenate([program.row_upper, -program.row_lower])
 
     def sides(matrix: csr_array) -> tuple[Ints, Ints, Floats]:
-        row = np.repeat(np.arange(count), np.diff(matrix.indptr))
+        row = entry_rows(matrix)
         row = np.concatenate([row, row + count])
         value = np.concatenate([matrix.data, -matrix.data])
         kept = np.isfinite(bound[row]) & (value != 0)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.problem import Flags, Floats, Program
+from pyomo_isparse.problem import Flags, Floats, Program, entry_rows
 from pyomo_isparse.tolerances import CANCELLATION, NO_LIMIT, SOLVER_PRIMAL, ZERO
 
 
@@ -21,7 +21,7 @@ def as_meant(program: Program, technology: csr_array | None = None) -> Program:
         return program
     steepest = np.ones(len(program.row_lower))
     for matrix in program.matrix, *([] if technology is None else [technology]):
-        owners = np.repeat(np.arange(len(steepest)), np.diff(matrix.indptr))
+        owners = entry_rows(matrix)
         np.maximum.at(steepest, owners, np.abs(matrix.data))
     lower, upper = _read(*columns, NO_LIMIT)
     row_lower, row_upper = _read(*rows, NO_LIMIT * steepest)

@@ -22,8 +22,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, SOLVER_SMALLEST
+from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.tolerances import CANCELLATION, SETTLED, SOLVER_PRIMAL, SOLVER_SMALLEST
 
 # Sizes are logarithms to base 2.
 
@@ -50,8 +50,8 @@ _SUSPECT = 1 / 256
 _UNSEEN, _NOTHING = np.log2(SOLVER_SMALLEST), -66
 #: A cost this far under the largest is lost in its last digit.
 _DIGITS = 55
-#: A fit ends after so many steps, or when no size would move by more than this.
-_STEPS, _SETTLED = 300, 0.001
+#: A fit ends after so many steps at the latest.
+_STEPS = 300
 
 
 class _Constants(NamedTuple):
@@ -66,7 +66,7 @@ class _Constants(NamedTuple):
 def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     """The sizes of the rows and of the columns, as whole exponents. Integer columns get 0."""
     matrix, (height, width) = program.matrix, program.matrix.shape
-    rows = np.repeat(np.arange(height), np.diff(matrix.indptr))[matrix.data != 0]
+    rows = entry_rows(matrix)[matrix.data != 0]
     columns, entries = matrix.indices[matrix.data != 0], _log(matrix.data[matrix.data != 0])
     free = ~program.integer[columns]
     depths = np.empty(len(entries))
@@ -120,7 +120,7 @@ def unit_of(values: Floats) -> float:
 def activity_range(matrix: csr_array, counted: Flags, owner: Program) -> tuple[Floats, Floats]:
     """The least and the most that the `counted` columns of `owner` add to each row."""
     kept = counted[matrix.indices] & (matrix.data != 0)
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[kept]
+    rows = entry_rows(matrix)[kept]
     ends = [matrix.data[kept] * side[matrix.indices[kept]] for side in (owner.lower, owner.upper)]
     least, most = (np.bincount(rows, f(*ends), matrix.shape[0]) for f in (np.minimum, np.maximum))
     return least.astype(float), most.astype(float)
@@ -259,7 +259,7 @@ class _Graph:
         for _ in range(_STEPS):
             clock.check()
             move = inverse * residual
-            if np.abs(move).max(initial=0.0) <= _SETTLED:
+            if np.abs(move).max(initial=0.0) <= SETTLED:
                 break
             energy = float((residual * move).sum())
             direction, last = move + energy / last * direction, energy

@@ -10,9 +10,7 @@ import numpy as np
 
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
-
-#: Beyond these magnitudes and this ratio, a number is worth a second look.
-SMALLEST, LARGEST, WIDEST = 1 / 1e8, 1e9, 1e9
+from pyomo_isparse.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
 
 _BATCH = 1 << 16
 
@@ -87,13 +85,13 @@ def range_warnings(problem: Problem) -> list[str]:
     warnings = []
     for kind, span in ranges(problem).items():
         # Costs are scaled block by block, so only their spread matters.
-        too_large = kind != "cost" and span.largest > LARGEST
-        too_small = kind == "matrix" and span.smallest < SMALLEST
-        too_wide = kind in ("matrix", "cost") and span.largest > WIDEST * span.smallest
+        too_large = kind != "cost" and span.largest > ODDLY_LARGE
+        too_small = kind == "matrix" and span.smallest < ODDLY_SMALL
+        too_wide = kind in ("matrix", "cost") and span.largest > ODDLY_WIDE * span.smallest
         if too_large or too_small or too_wide:
             warnings.append(
                 f"Magnitudes in the {kind} span {span}, which can cost accuracy. "
-                "Change units, tighten big-M values, or leave out bounds that mean 'no limit'."
+                "Scaling mends odd units, but not big-Ms, penalties or far bounds: lower those."
             )
     return warnings
 

@@ -17,7 +17,6 @@ from pyomo_isparse.oracles.tabulation import step_seconds, tabulate
 from pyomo_isparse.parallel.base import compiled_step
 from pyomo_isparse.parallel.lanes import twin_key
 from pyomo_isparse.problem import MAX_SUPPORT, Flags
-from pyomo_isparse.tolerances import ZERO
 
 #: Bytes for each entry of a table, its scratch space included.
 ENTRY_BYTES = 8.2
@@ -62,7 +61,7 @@ class TablePlan:
         """As many of the missing tables as `budget` seconds pay for. Equal prices go together."""
         chosen = np.zeros(len(self._keys), bool)
         if np.isfinite(self._seconds).any():
-            classes = np.round(np.log2(self._seconds + ZERO) / 2)
+            classes = np.round(np.log2(self._seconds + effort.INSTANT) / 2)
             for price in np.unique(classes[np.isfinite(classes)]):
                 if self.seconds(classes <= price) <= budget:
                     chosen = classes <= price

@@ -9,13 +9,11 @@ import numpy as np
 
 from pyomo_isparse.masters.master import Master, Relaxation
 from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import LOOSEST, PRECISION
+from pyomo_isparse.tolerances import LEAST_GAIN, LOOSEST, PRECISION
 
 #: A pseudocost is trusted after this many observations on each side.
 _RELIABLE = 1
 _PROBES = 6
-#: In a score, no gain counts for less than the largest over this.
-_SPAN = 1e6
 
 
 class Branch(NamedTuple):
@@ -78,5 +76,5 @@ def half(
 
 
 def _scores(gains: Floats) -> Floats:
-    least = gains.max(initial=0.0) / _SPAN + PRECISION
+    least = LEAST_GAIN * gains.max(initial=0.0) + PRECISION
     return np.prod(np.maximum(gains, least), axis=0)
