@@ -11,8 +11,11 @@ from pyomo_isparse.problem import Program
 
 #: Looking up a formula's value, and setting up a table.
 FORMULA, TABLE = 5e-5, 2e-3
-#: A compiled simplex takes over after this much work, so that small solves never compile it.
-WARM = 0.3
+#: A compiled simplex takes over after the first amount of work, or after the second if it has yet
+#: to be compiled. So small solves never wait for it.
+WARM, COLD = 0.3, 4.0
+#: Loading numba, and compiling one of the other kernels.
+LOADING, COMPILING = 0.15, 2.0
 #: Under this much for each block, threads lose more to the interpreter lock than they gain.
 WORTH_A_THREAD = 3e-4
 #: A waiting rank polls for this long before it naps.
@@ -23,6 +26,10 @@ INSTANT = 1e-9
 
 def block_lp(program: Program) -> float:
     return 2e-4 + 2e-7 * program.matrix.nnz
+
+
+def block_mip(program: Program) -> float:
+    return 100 * block_lp(program)
 
 
 def block_compiled(program: Program) -> float:

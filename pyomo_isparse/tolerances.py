@@ -119,6 +119,8 @@ FLAT = 1e-3
 
 #: In a cut-generating LP, whose weights add up to 1: a weight on theta that counts as none.
 NO_THETA = 1e-5
+#: What is added to reduced costs, so that a degenerate LP gets on.
+SHAKE = 1e-6
 #: A smaller pivot would cost more digits than it is worth.
 PIVOT = 1e-7
 #: An entry of a tableau or an inverse that is no larger is noise, and is skipped.

@@ -3,6 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from pyomo_isparse import effort
+
+# Whether kernels are in the cache must not change what a test runs.
+effort.COLD, effort.LOADING, effort.COMPILING = effort.WARM, 0.0, 0.0
+
 
 @pytest.fixture(scope="session")
 def instances():

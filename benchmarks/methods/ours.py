@@ -16,7 +16,7 @@ from benchmarks.methods import highs
 
 #: For each technique that `without` knows, the private settings that switch it off.
 TECHNIQUES = {
-    "simplex": {"masters.master._WARM": math.inf},
+    "simplex": {"masters.simplex._WIDEST": 0},
     "bunches": {"oracles.shared._PATIENCE": 0},
     "dives": {"algorithm.heuristics.diving._STEPS": 0},
     "swaps": {"algorithm.heuristics.flips._ROUNDS": 0},
@@ -67,11 +67,10 @@ def _options(run: Run) -> dict[str, Any]:
 def _compiled() -> bool:
     """Whether numba compiled a kernel in this process, for want of it in its cache."""
     return any(
-        value.stats.cache_misses
+        getattr(value, "waited", False)
         for name, module in list(sys.modules.items())
         if name.startswith("pyomo_isparse.kernels.")
         for value in vars(module).values()
-        if type(value).__name__ == "CPUDispatcher"
     )
 
 

@@ -103,7 +103,7 @@ class Engine:
         state.master.tolerance = 0.0
         with self._asking():
             if integral:
-                while (cuts := state.settle(point)) and not any(cut.feasibility for cut in cuts):
+                while (cuts := state.settle(point, hasty=False)) and not cuts.feasibility:
                     pass
                 if not cuts:
                     state.sweep(benders.refined, point)

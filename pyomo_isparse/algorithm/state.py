@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,14 @@ from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.cuts import automatic, benders
+from pyomo_isparse.kernels.blocks import solve_blocks
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.batch import Request
 from pyomo_isparse.parallel.base import Team
 from pyomo_isparse.problem import Cut, Flags, Floats, Program, Solution
 from pyomo_isparse.reporting.monitor import Monitor
@@ -27,10 +30,22 @@ from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, USUAL_GAP
 _MIP = 100
 #: Hardly any solve takes fewer passes than this.
 _PASSES = 10
+#: The integer blocks are solved in this many shares.
+_SHARES = 10
 
 
 class Infeasible(Exception):
     """The master has no feasible point, so the model has none."""
+
+
+class Harvest(NamedTuple):
+    """The cuts that a pass has given the pool, and how many of them are feasibility cuts."""
+
+    cuts: int = 0
+    feasibility: int = 0
+
+    def __bool__(self) -> bool:
+        return self.cuts > 0
 
 
 class State:
@@ -77,9 +92,12 @@ class State:
         self.on_solution: list[Callable[[Floats, Floats], None]] = []
         self._seconds = np.array([profile.seconds for profile in self.profiles])
         self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
+        self._seated = not np.isnan(self._compiled_seconds).all()
+        self._ahead = _PASSES * float(self._seconds.sum())
         self._compiled = False
         self.block_work = 0.0
         self._exact_at = 0.0
+        self._surprises = np.zeros(len(self.profiles))
 
     @property
     def work(self) -> float:
@@ -121,26 +139,28 @@ class State:
         levels = self._levels(self.estimates(point) if estimates is None else estimates, margin)
         values = np.full(len(levels), np.nan)
         cuts = self._ask(np.ones(len(levels), bool), values, step, point, levels, *arguments)
-        self._end_pass()
+        self._end_pass(len(self.pool))
         return values, cuts
 
-    def relax(self, point: Floats) -> tuple[Floats, int]:
-        """The relaxations' values at any point, and how many Benders cuts they gave the pool.
+    def relax(self, point: Floats, trying: bool = False) -> tuple[Floats, Harvest]:
+        """The relaxations' values at any point, and the Benders cuts that they gave the pool.
 
-        The compiled simplex takes all that it can in one go. The other blocks are asked in turn.
+        When `trying` an integer point, a value is that of a solution, or else NaN. The compiled
+        simplex takes all that it can in one go. The other blocks are asked in turn.
         """
         self._begin_pass()
         pool, levels = self.pool, self._levels(self.estimates(point), 0.0)
-        values, received = np.full(len(levels), np.nan), pool.received
-        for found in self.team.relax(point, levels, pool.floors) if self._compiled else ():
+        values, left, held = np.full(len(levels), np.nan), np.ones(len(levels), bool), len(pool)
+        request = Request(point, levels, pool.floors, trying)
+        for found in self.team.relax(request) if self._compiled else ():
             values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
+            left[found.blocks] = False
             pool.extend(found.cuts)
             self.block_work += float(self._compiled_seconds[found.blocks].sum())
             self.monitor.report.block_solves += len(found.blocks)
-        if np.isnan(values).any():
-            self._ask(np.isnan(values), values, benders.relaxed, point, levels)
-        self._end_pass()
-        return values, pool.received - received
+        if left.any():
+            self._ask(left, values, benders.tried if trying else benders.relaxed, point, levels)
+        return values, self._end_pass(held)
 
     def _levels(self, estimates: Floats, margin: float) -> Floats:
         levels = estimates + max(margin, self.master.tolerance) / len(estimates)
@@ -161,13 +181,20 @@ class State:
     def _begin_pass(self) -> None:
         """Make room in the pool, and call the compiled simplex once it is worth the wait."""
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
-        if not self._compiled and self.block_work + _PASSES * self._seconds.sum() >= effort.WARM:
+        if (
+            not self._compiled
+            and self._seated
+            and pays(solve_blocks, self.block_work + self._ahead)
+        ):
             self._compiled = True
             self.team.compile()
 
-    def _end_pass(self) -> None:
+    def _end_pass(self, held: int) -> Harvest:
+        """The pool had `held` cuts before."""
+        owners = self.pool.owners[held:]
         self.monitor.report.cuts = self.pool.received
         self.after_pass()
+        return Harvest(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
 
     def total(self, point: Floats, values: Floats) -> float:
         return self.offset + float(self.first.cost @ point) + float(values.sum())
@@ -175,19 +202,18 @@ class State:
     def magnitude(self, point: Floats, values: Floats) -> float:
         return float(np.abs(self.first.cost) @ np.abs(point) + np.abs(values).sum())
 
-    def settle(self, point: Floats, exact: bool = True) -> list[Cut]:
+    def settle(self, point: Floats, exact: bool = True, hasty: bool = True) -> Harvest:
         """Cuts at an integer point, the cheapest kind first. None means that the pool is right.
 
-        Without `exact`, blocks with integer variables are only relaxed.
+        Without `exact`, blocks with integer variables are only relaxed. When `hasty`, they are
+        solved only until the point is known to be no better than the incumbent.
         """
         point = self.first.rounded(point)
-        if self.tabulated.any():
-            _, cuts = self.sweep(automatic.from_table, point)
-            if cuts:
-                return cuts
-        values, cuts = self.sweep(benders.tried, point)
+        if self.tabulated.any() and (found := self.sweep(automatic.from_table, point)[1]):
+            return Harvest(len(found), sum(cut.feasibility for cut in found))
+        values, cuts = self.relax(point, trying=True)
         if np.isnan(values).any() and exact and not cuts and not np.isinf(values).any():
-            values, cuts = self._exact(point)
+            cuts = self._exact(point, values, self.progress.cutoff if hasty else math.inf)
         self._consider(point, values)
         return cuts
 
@@ -197,22 +223,25 @@ class State:
         The point becomes the incumbent if it is better and the blocks' solutions are integral.
         """
         point = self.first.rounded(point)
-        values, _ = self.sweep(benders.tried, point)
+        values, _ = self.relax(point, trying=True)
         self._consider(point, values)
         if np.isnan(values).any():
             values = np.where(np.isnan(values), self.estimates(point), values)
         return self.total(point, values)
 
-    def evaluate(self, point: Floats) -> float:
-        """The objective at an integer point, which becomes the incumbent if it is better."""
+    def evaluate(self, point: Floats, hasty: bool = False) -> float:
+        """The objective at an integer point, which becomes the incumbent if it is better.
+
+        When `hasty`, it may be NaN for a point that is not.
+        """
         point = self.first.rounded(point)
-        values, _ = self.sweep(benders.tried, point)
+        values, _ = self.relax(point, trying=True)
         if np.isinf(values).any():
             return math.inf
         if np.isnan(values).any():
-            values, _ = self._exact(point)
+            self._exact(point, values, self.progress.cutoff if hasty else math.inf)
         self._consider(point, values)
-        return self.total(point, values)
+        return math.inf if np.isinf(values).any() else self.total(point, values)
 
     def solution(self) -> Solution | None:
         """The incumbent, with each block's part in the user's units."""
@@ -221,9 +250,26 @@ class State:
         with self.monitor.clock.overtime():
             return Solution(self.incumbent, self.team.map(tasks.kept_columns))
 
-    def _exact(self, point: Floats) -> tuple[Floats, list[Cut]]:
+    def _exact(self, point: Floats, values: Floats, cutoff: float) -> Harvest:
+        """Fill in the missing `values`, a share at a time, until the cuts reach `cutoff`."""
         self._exact_at = self.work
-        return self.sweep(benders.exact, point, 10 * self.master.tolerance / self.pool.blocks)
+        self._begin_pass()
+        held, estimates = len(self.pool), self.estimates(point)
+        levels, tolerance = self._levels(estimates, 0.0), 10 * self.master.tolerance / len(values)
+        missing = np.flatnonzero(np.isnan(values))
+        # Those that their relaxations have underrated most come first.
+        missing = missing[np.argsort(-self._surprises[missing], kind="stable")]
+        shares = min(_SHARES, -(-len(missing) // self.team.workers))
+        for share in np.array_split(missing, shares):
+            wanted = np.zeros(len(values), bool)
+            wanted[share] = True
+            self._ask(wanted, values, benders.exact, point, levels, tolerance)
+            if np.isinf(values[share]).any():
+                break
+            self._surprises[share] += np.maximum(values - estimates, 0.0)[share]
+            if len(self.pool) > held and self.total(point, self.estimates(point)) >= cutoff:
+                break
+        return self._end_pass(held)
 
     def _consider(self, point: Floats, values: Floats) -> None:
         objective = self.total(point, values)

@@ -25,7 +25,6 @@ def relaxed(block: Epigraph, point: Floats, level: float) -> Found:
 def tried(block: Epigraph, point: Floats, level: float) -> Found:
     """As `relaxed`, at an integer point. The value is NaN unless a solution attains it."""
     value, plane = block.relaxed(point)
-    block.memory[tried] = plane
     block.trial = block.oracle.attained(point) if value < math.inf else None
     if value < math.inf:
         value = math.nan if block.trial is None else block.trial.value
@@ -46,9 +45,8 @@ def refined(block: Epigraph, point: Floats, level: float) -> Found:
 
 
 def exact(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
-    """Straight after `tried`: Q itself, and the integer L-shaped cut."""
-    if block.trial is not None:
-        return block.trial.value, []
+    """Q itself, and the integer L-shaped cut."""
+    base = block.relaxed(point)[1]
     bound, value, _ = block.trial = block.oracle.exact(point, tolerance)
     if not (block.binary | (block.lower == block.upper)).all():
         if value == math.inf:
@@ -57,10 +55,9 @@ def exact(block: Epigraph, point: Floats, level: float, tolerance: float) -> Fou
     # distance(x) = ones + away @ x counts the binaries that differ from the point.
     away = np.where(block.binary, 1 - 2 * point, 0.0)
     ones = float(point[block.binary].sum())
-    if value == math.inf:
-        return value, block.cuts(Minorant(1 - ones, -away, feasibility=True), point, level)
+    if value == math.inf or base.feasibility:
+        return math.inf, block.cuts(Minorant(1 - ones, -away, feasibility=True), point, level)
     # The Benders cut, raised by lead * (1 - distance): exact here, and no higher anywhere else.
-    base: Minorant = block.memory[tried]
     lead = max(bound - base.at(point), 0.0)
     plane = Minorant(base.constant + lead * (1 - ones), base.slope - lead * away)
     block.learn(plane)

@@ -1,1 +1,1 @@
-"""Compiled loops: arrays in, arrays out. Importing one of these modules loads numba."""
+"""Compiled loops: arrays in, arrays out."""

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.kernels import dual_simplex
-from pyomo_isparse.kernels.compiler import helper, kernel
+from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
-from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, tidy
+from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, measured, tidy
 from pyomo_isparse.problem import Flags, Floats, Ints
 from pyomo_isparse.tolerances import (
     AGREEMENT,
     DUAL_DOUBT,
-    EPSILON,
     PRECISION,
     RAY_DOUBT,
     SOLVER_PRIMAL,
+    TAME,
     ZERO,
 )
 
@@ -25,10 +25,10 @@ from pyomo_isparse.tolerances import (
 (
     WIDTH, HEIGHT, LINKS, INNER_COUNT,
     MATRIX, _, _, TECHNOLOGY, _, _, ROWS, _, _, COLUMNS, _, _,
-    INNER, SWITCH, LINKING,
+    INNER, SWITCH, LINKING, INTEGER,
     COST, LOWER, UPPER, STEP, ROW_LOWER, ROW_UPPER,
     OWN_STATES, OWN_VALUES, OWN_SLOPE,
-) = range(28)  # fmt: skip
+) = range(29)  # fmt: skip
 
 
 class Packed(NamedTuple):
@@ -42,14 +42,16 @@ class Packed(NamedTuple):
     states: np.ndarray
     #: The pivots of each block's last solve, or -1 before its first.
     pivots: Ints
-    #: The last solution and the last plane's slope.
+    #: The last solution, the last one that a trial has confirmed, and the last plane's slope.
     values: Floats
+    trials: Floats
     slopes: Floats
 
 
 class Planes(NamedTuple):
     """A tidy plane for each block, in as much of the room of its slope as `counts` says."""
 
+    outcomes: np.ndarray
     constants: Floats
     counts: Ints
     indices: np.ndarray
@@ -94,7 +96,7 @@ def _bound(
             shift += weights[at] * point[links[at]]
         low, high = real[place[ROW_LOWER] + i] - shift, real[place[ROW_UPPER] + i] - shift
         if count < place[INNER_COUNT] and inner[count] == i:
-            lower[n + count], upper[n + count] = low, high
+            lower[n + count], upper[n + count] = -high, -low
             count += 1
         elif starts[i + 1] == starts[i] + 1:
             j, entry = columns[starts[i]], entries[starts[i]]
@@ -134,17 +136,53 @@ def _spread(
                 duals[source] += pull / entries[starts[source]]
 
 
-@helper
-def _solved(
-    packed: Packed, block: int, point: Floats, work: Work, sources: Ints, duals: Floats
+@lean_helper
+def _attained(work: Work, integer: np.ndarray, trial: Floats) -> float:
+    """The cost of the solution, which is tidied into `trial` as by `Program.tidied`.
+
+    NaN if it is not integral, and infinite if it misses a row.
+    """
+    n, value = len(trial), 0.0
+    for j in range(n):
+        y, near = work.x[j], ZERO if abs(work.cost[j]) > TAME else PRECISION
+        if integer[j]:
+            y = np.floor(y + 0.5)
+            if abs(y - work.x[j]) > ZERO:
+                return np.nan
+        y = work.lower[j] if y < work.lower[j] + near else y
+        trial[j] = y = work.upper[j] if y > work.upper[j] - near else y
+        if integer[j] and y != np.floor(y):
+            return np.inf
+        value += work.cost[j] * y
+    starts, columns, entries = work.rows
+    for i in range(len(starts) - 1):
+        slack = 0.0
+        for at in range(starts[i], starts[i + 1]):
+            slack -= entries[at] * trial[columns[at]]
+        if max(work.lower[n + i] - slack, slack - work.upper[n + i]) > ZERO:
+            return np.inf
+    return value
+
+
+@engine
+def solve_block(
+    packed: Packed, block: int, point: Floats, trying: bool
 ) -> tuple[int, float, float]:
+    """The outcome at a point of the linking variables, the value, and the plane's constant.
+
+    OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data. When `trying`, the
+    value is that of a solution in `trials`, or NaN if the relaxation's is not integral.
+    """
     place, unit = packed.places[block], packed.units[block]
     n, height, m = place[WIDTH], place[HEIGHT], place[INNER_COUNT]
     cost, outcome, value = _real(packed, place, COST, n), INFEASIBLE, 0.0
+    states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
+    rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
+    work = dual_simplex.room(rows, columns, cost, states)
+    sources, duals = np.empty((2, n), np.int64), np.empty(height)
     if _bound(packed, place, point, work, sources, duals):
-        states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
-        rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
-        outcome, packed.pivots[block] = dual_simplex.solve(rows, columns, cost, states, work)
+        dual_simplex.factor(work)
+        outcome, packed.pivots[block] = dual_simplex.solve(work)
         if outcome == UNFINISHED:
             return UNFINISHED, 0.0, 0.0
         if outcome == INFEASIBLE:
@@ -186,28 +224,21 @@ def _solved(
         return UNFINISHED, 0.0, 0.0
     for j in range(len(slope)):
         slope[j] *= unit
-    return OPTIMAL, min(value, proven) * unit, constant * unit
+    value = min(value, proven)
+    if trying:
+        trial = packed.trials[place[OWN_VALUES] : place[OWN_VALUES] + n]
+        value = _attained(work, packed.whole[place[INTEGER] :], trial)
+    return UNFINISHED if value == np.inf else OPTIMAL, value * unit, constant * unit
 
 
-@kernel
-def solve_block(packed: Packed, block: int, point: Floats) -> tuple[int, float, float]:
-    """The outcome at a point of the linking variables, the value, and the plane's constant.
-
-    OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data.
-    """
-    place = packed.places[block]
-    n, m = place[WIDTH], place[INNER_COUNT]
-    sources, duals = np.empty((2, n), np.int64), np.empty(place[HEIGHT])
-    return _solved(packed, block, point, dual_simplex.room(n + m, m), sources, duals)
-
-
-@kernel
+@engine
 def solve_blocks(
     packed: Packed,
     blocks: Ints,
     point: Floats,
     box: tuple[Floats, Floats, Flags],
     capping: bool,
+    trying: bool,
     levels: Floats,
     floors: Floats,
     values: Floats,
@@ -216,8 +247,8 @@ def solve_blocks(
 ) -> None:
     """Solve `blocks` at a point of the first stage, whose bounds and binaries are in `box`.
 
-    A block with a proven optimum gets its value and its plane, which may raise its floor, and is
-    `violated` if the plane is above its level. The others keep the value that they had.
+    A block with a proven outcome gets its value and its plane, which may raise its floor. It is
+    `violated` if the plane is above its level, or is a feasibility cut.
     """
     places, states = packed.places, packed.states
     for turn in range(len(blocks)):
@@ -232,17 +263,17 @@ def solve_blocks(
             link = packed.whole[place[LINKING] + j]
             own[0, j], own[1, j], own[2, j] = point[link], box[0][link], box[1][link]
             binary[j] = box[2][link]
-        outcome, value, constant = solve_block(packed, block, own[0])
-        if outcome != OPTIMAL:
+        outcome, value, constant = solve_block(packed, block, own[0], trying)
+        if outcome == UNFINISHED:
             continue
-        slope = packed.slopes[at : at + size]
-        floors[block] = max(floors[block], box_minimum(constant, slope, own[1], own[2]))
-        floor = floors[block] if capping else -np.inf
+        slope, ray = packed.slopes[at : at + size], outcome == INFEASIBLE
+        if not ray:
+            floors[block] = max(floors[block], box_minimum(constant, slope, own[1], own[2]))
+        floor = -np.inf if not capping else 0.0 if ray else floors[block]
         constant, indices, coefficients = tidy(constant, slope, own[1], own[2], binary, floor)
-        height, mass = constant, abs(constant)
+        constant, height = measured(constant, indices, coefficients, own[0], binary, ray)
         for j in range(len(indices)):
             planes.indices[at + j], planes.coefficients[at + j] = indices[j], coefficients[j]
-            height += coefficients[j] * own[0, indices[j]]
-            mass += abs(coefficients[j] * own[0, indices[j]])
-        values[block], planes.constants[block], planes.counts[block] = value, constant, len(indices)
-        violated[block] = height - EPSILON * (len(indices) + 2) * mass > levels[block]
+        planes.outcomes[block], planes.counts[block] = outcome, len(indices)
+        values[block], planes.constants[block] = value, constant
+        violated[block] = height > (0.0 if ray else levels[block])

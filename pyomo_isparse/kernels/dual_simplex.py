@@ -1,6 +1,6 @@
-"""A bounded dual simplex for small LPs, with a dense inverse and the long-step ratio test.
+"""A bounded dual simplex with a sparse inverse and the long-step ratio test.
 
-The LP has n columns y and m rows s = A y, numbered together with the columns first. All that it
+The LP has n columns y and m slacks t = -A y, numbered together with the columns first. All that it
 keeps between solves is a state for each of them. Its answers are not trusted: callers check them.
 """
 
@@ -8,145 +8,115 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.kernels.compiler import helper
+from pyomo_isparse.kernels import etas
+from pyomo_isparse.kernels.compiler import helper, lean_helper
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, INTEGRALITY, PIVOT, ZERO
+from pyomo_isparse.kernels.etas import Etas, backward, exchange, forward
+from pyomo_isparse.problem import Flags, Floats, Ints
+from pyomo_isparse.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, SHAKE, ZERO
 
 #: A variable's state. One without bounds rests at zero.
 AT_LOWER, AT_UPPER, BASIC, FREE = range(4)
 OPTIMAL, INFEASIBLE, UNFINISHED = range(3)
 _GOLDEN = 0.6180339887498949
+#: Pivots between two factorisations, and pivots without gain after which the costs are shaken.
+_STRETCH, _STALL = 40, 12
 
 
 class Work(NamedTuple):
-    """Room for one solve at a time. All arrays but `inverse` may be longer than needed."""
+    """An LP, and room to solve it."""
 
-    #: Each variable's bounds, value, reduced cost, and entry in the leaving row.
+    rows: Rows
+    columns: Rows
+    cost: Floats
+    states: np.ndarray
+    #: Each variable's bounds, value, reduced cost, entry in the leaving row, and Devex weight.
     lower: Floats
     upper: Floats
     x: Floats
     reduced: Floats
     rates: Floats
+    weights: Floats
+    #: The variables that the leaving row has.
+    touched: Ints
+    marks: Flags
     #: The candidates of the ratio test, as a heap.
     ratios: Floats
     heap: Ints
-    #: For each row: its basic variable, its multiplier, and two vectors.
-    basic: Ints
+    #: For each row: its multiplier, and a vector that is all zero between uses.
     duals: Floats
     column: Floats
-    pushed: Floats
-    inverse: Floats
+    inverse: Etas
 
 
 @helper
-def room(variables: int, rows: int) -> Work:
-    wide, tall = np.empty((6, variables)), np.empty((3, rows))
-    heap, basic = np.empty(variables, np.int64), np.empty(rows, np.int64)
+def room(rows: Rows, columns: Rows, cost: Floats, states: np.ndarray) -> Work:
+    n, m = len(cost), len(rows[0]) - 1
+    wide, whole, tall = np.zeros((7, n + m)), np.empty((2, n + m + 1), np.int64), np.zeros((2, m))
     return Work(
-        wide[0], wide[1], wide[2], wide[3], wide[4], wide[5], heap, basic,
-        tall[0], tall[1], tall[2], np.empty((rows, rows)),
+        rows, columns, cost, states, wide[0], wide[1], wide[2], wide[3], wide[4], wide[5],
+        whole[0], np.zeros(n + m, np.bool_), wide[6], whole[1], tall[0], tall[1],
+        etas.room(n, m, _STRETCH, rows[0][m]),
     )  # fmt: skip
 
 
-@helper
-def _push(columns: Rows, n: int, v: int, amount: float, pushed: Floats) -> None:
-    """Add that much of variable v's column."""
-    starts, rows, entries = columns
-    if v >= n:
-        pushed[v - n] -= amount
+@lean_helper
+def _push(work: Work, v: int, amount: float) -> None:
+    """Add that much of variable v's column to `column`."""
+    starts, rows, entries = work.columns
+    if v >= len(work.cost):
+        work.column[v - len(work.cost)] += amount
     else:
-        for at in range(starts[v], starts[v + 1]):
-            pushed[rows[at]] += amount * entries[at]
+        for at in range(np.uint32(starts[v]), np.uint32(starts[v + 1])):
+            work.column[np.uint32(rows[at])] += amount * entries[at]
 
 
-@helper
-def _solve_pushed(work: Work, m: int) -> None:
-    """`column` becomes the inverse times `pushed`, which is cleared."""
-    column, pushed, inverse = work.column, work.pushed, work.inverse
-    for r in range(m):
-        column[r] = 0.0
-    for i in range(m):
-        amount = pushed[i]
-        if amount != 0:
-            pushed[i] = 0.0
-            for r in range(m):
-                column[r] += amount * inverse[r, i]
+@lean_helper
+def _make_up(work: Work) -> None:
+    """Let the basic variables make up for what `column` holds."""
+    forward(work.inverse, 0, work.column)
+    for r in range(len(work.column)):
+        work.x[work.inverse.basic[r]] -= work.column[r]
+        work.column[r] = 0.0
 
 
-@helper
-def _exchange(work: Work, m: int, row: int, v: int) -> None:
-    """Variable v, whose solved column is in `column`, becomes basic in that row."""
-    column, inverse = work.column, work.inverse
-    pivot, scale = inverse[row], 1.0 / column[row]
-    for i in range(m):
-        pivot[i] *= scale
-    for r in range(m):
-        factor = column[r]
-        if r != row and abs(factor) > DROP:
-            line = inverse[r]
-            for i in range(m):
-                line[i] -= factor * pivot[i]
-    work.basic[row] = v
+@lean_helper
+def factor(work: Work) -> bool:
+    """Invert the basis that the states name. False if they had to be mended."""
+    states, basic, same = work.states, work.inverse.basic, True
+    etas.factor(work.inverse, work.rows, work.columns, states, BASIC, work.column)
+    for r in range(len(basic)):
+        same &= states[basic[r]] == BASIC
+    if not same:
+        for v in range(len(states)):
+            states[v] = AT_LOWER if states[v] == BASIC else states[v]
+        for r in range(len(basic)):
+            states[basic[r]] = BASIC
+    return same
 
 
-@helper
-def _factor(columns: Rows, n: int, m: int, states: np.ndarray, work: Work) -> None:
-    """Invert the basis that `states` name, or as much of it as is regular."""
-    basic, column = work.basic, work.column
-    for r in range(m):
-        for i in range(m):
-            work.inverse[r, i] = 0.0
-        work.inverse[r, r], basic[r], work.pushed[r] = -1.0, n + r, 0.0
-    for j in range(n):
-        if states[j] == BASIC:
-            _push(columns, n, j, 1.0, work.pushed)
-            _solve_pushed(work, m)
-            row, largest = -1, PIVOT
-            for r in range(m):
-                if abs(column[r]) > largest and states[basic[r]] != BASIC:
-                    row, largest = r, abs(column[r])
-            if row < 0:
-                states[j] = AT_LOWER
-            else:
-                _exchange(work, m, row, j)
-    for r in range(m):
-        states[basic[r]] = BASIC
-
-
-@helper
-def _price(rows: Rows, n: int, m: int, weights: Floats, out: Floats) -> None:
-    """Add each variable's entry in the rows' sum with these weights."""
-    starts, columns, entries = rows
-    for i in range(m):
-        weight = weights[i]
-        if abs(weight) > DROP:
-            out[n + i] -= weight
-            for at in range(starts[i], starts[i + 1]):
-                out[columns[at]] += weight * entries[at]
-
-
-@helper
-def _start(
-    rows: Rows, columns: Rows, cost: Floats, shake: float, states: np.ndarray, work: Work
-) -> None:
+@lean_helper
+def _start(work: Work) -> None:
     """Compute the duals, rest each variable at the bound that they favour, and solve for the rest.
 
-    Where that bound is missing, one far away stands in. `shake` parts equal reduced costs.
+    Where that bound is missing, one far away stands in.
     """
-    n, m = len(cost), len(rows[0]) - 1
-    lower, upper, x, reduced, duals = work.lower, work.upper, work.x, work.reduced, work.duals
-    for i in range(m):
-        duals[i] = 0.0
+    cost, states, duals, basic = work.cost, work.states, work.duals, work.inverse.basic
+    lower, upper, x, reduced = work.lower, work.upper, work.x, work.reduced
+    n, m = len(cost), len(duals)
+    starts, columns, entries = work.rows
     for r in range(m):
-        if work.basic[r] < n and cost[work.basic[r]] != 0:
-            for i in range(m):
-                duals[i] += cost[work.basic[r]] * work.inverse[r, i]
+        duals[r] = cost[basic[r]] if basic[r] < n else 0.0
+    backward(work.inverse, duals)
+    for j in range(n):
+        reduced[j] = cost[j]
+    for i in range(m):
+        reduced[n + i] = -duals[i]
+        if duals[i] != 0:
+            for at in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
+                reduced[np.uint32(columns[at])] -= duals[i] * entries[at]
     for v in range(n + m):
-        reduced[v] = 0.0
-    _price(rows, n, m, duals, reduced)
-    for v in range(n + m):
-        pull = reduced[v] = (cost[v] if v < n else 0.0) - reduced[v]
+        pull, x[v], work.weights[v] = reduced[v], 0.0, 1.0
         if states[v] == BASIC:
             reduced[v] = 0.0
             continue
@@ -156,39 +126,57 @@ def _start(
             states[v] = AT_UPPER
         else:
             states[v] = AT_LOWER if lower[v] > -np.inf else FREE
-        nudge = shake * (1 + abs(pull)) * (1 + (v + 1) * _GOLDEN % 1.0)
         if states[v] == AT_LOWER:
             x[v] = lower[v] if lower[v] > -np.inf else min(upper[v], 0.0) - FAR
-            reduced[v] += nudge
         elif states[v] == AT_UPPER:
             x[v] = upper[v] if upper[v] < np.inf else max(lower[v], 0.0) + FAR
-            reduced[v] -= nudge
-        else:
-            x[v] = 0.0
         if x[v] != 0:
-            _push(columns, n, v, x[v], work.pushed)
-    _solve_pushed(work, m)
-    for r in range(m):
-        x[work.basic[r]] = -work.column[r]
+            _push(work, v, x[v])
+    _make_up(work)
 
 
-@helper
-def _leaving(work: Work, m: int) -> int:
+@lean_helper
+def _shake(work: Work) -> None:
+    """Part equal reduced costs."""
+    for v in range(len(work.states)):
+        if work.states[v] <= AT_UPPER:
+            nudge = SHAKE * (1 + (v + 1) * _GOLDEN % 1.0)
+            work.reduced[v] += nudge if work.states[v] == AT_LOWER else -nudge
+
+
+@lean_helper
+def _leaving(work: Work) -> int:
     """The violated row with the steepest edge; -1 if there is none."""
-    row, best = -1, 0.0
-    for r in range(m):
-        v = work.basic[r]
+    row, best, basic = -1, 0.0, work.inverse.basic
+    for r in range(len(basic)):
+        v = np.uint64(basic[r])
         miss = max(work.lower[v] - work.x[v], work.x[v] - work.upper[v])
-        if miss > 0.5 * ZERO + CANCELLATION * abs(work.x[v]):
-            length = 0.0
-            for i in range(m):
-                length += work.inverse[r, i] ** 2
-            if miss * miss > best * length:
-                row, best = r, miss * miss / length
+        if miss > 0.5 * ZERO + CANCELLATION * abs(work.x[v]) and miss**2 > best * work.weights[v]:
+            row, best = r, miss**2 / work.weights[v]
     return row
 
 
-@helper
+@lean_helper
+def _price(work: Work) -> tuple[int, float]:
+    """Each variable's entry in the rows' sum by `duals`. Returns how many, and |duals| squared."""
+    starts, columns, entries = work.rows
+    rates, touched, marks, count, length = work.rates, work.touched, work.marks, 0, 0.0
+    for i in range(len(work.duals)):
+        weight = work.duals[i]
+        if abs(weight) > DROP:
+            length += weight * weight
+            touched[count], rates[len(work.cost) + i] = len(work.cost) + i, weight
+            count += 1
+            for at in range(np.uint32(starts[i]), np.uint32(starts[i + 1])):
+                j = np.uint32(columns[at])
+                rates[j] += weight * entries[at]
+                touched[count] = j
+                count += not marks[j]
+                marks[j] = True
+    return count, length
+
+
+@lean_helper
 def _sink(ratios: Floats, heap: Ints, at: int, count: int) -> None:
     ratio, v = ratios[at], heap[at]
     while 2 * at + 1 < count:
@@ -201,104 +189,109 @@ def _sink(ratios: Floats, heap: Ints, at: int, count: int) -> None:
     ratios[at], heap[at] = ratio, v
 
 
-@helper
-def _entering(columns: Rows, n: int, m: int, miss: float, states: np.ndarray, work: Work) -> int:
-    """The variable to pivot on, or -1. Those whose whole range mends less than `miss` flip.
+@lean_helper
+def _entering(work: Work, touched: int, miss: float) -> tuple[int, bool]:
+    """The variable to pivot on, or -1, and whether any has flipped to its other bound.
 
-    `rates` holds what each variable's rise does to mend it. The flips are left in `pushed`.
+    `rates` holds what each variable's rise does to mend `miss`. The flips are left in `column`.
     """
-    lower, upper, x, rates, ratios, heap = (
-        work.lower,
-        work.upper,
-        work.x,
-        work.rates,
-        work.ratios,
-        work.heap,
-    )
-    count = 0
-    for v in range(n + m):
+    lower, upper, x, states = work.lower, work.upper, work.x, work.states
+    rates, ratios, heap, count, reach = work.rates, work.ratios, work.heap, 0, np.inf
+    for at in range(touched):
+        v = np.uint64(work.touched[at])
         rate, state = rates[v], states[v]
         helps = state == FREE or state == (AT_LOWER if rate > 0 else AT_UPPER)
         if helps and abs(rate) > ZERO and upper[v] > lower[v]:
-            ratios[count], heap[count] = max(work.reduced[v] / rate, 0.0), v
-            count += 1
+            ratio = max(work.reduced[v] / rate, 0.0)
+            if ratio <= reach:
+                ratios[count], heap[count] = ratio, v
+                count += 1
+                if abs(rate * ((upper[v] if rate > 0 else lower[v]) - x[v])) >= miss:
+                    reach = min(reach, ratio + 0.1 * BLOCK_DUAL / abs(rate))
     for at in range(count // 2 - 1, -1, -1):
         _sink(ratios, heap, at, count)
-    chosen, reach = -1, np.inf
+    chosen, flipped = -1, False
     while count and ratios[0] <= reach:
-        v, ratio = heap[0], ratios[0]
+        j, ratio = heap[0], ratios[0]
         count -= 1
         ratios[0], heap[0] = ratios[count], heap[count]
         _sink(ratios, heap, 0, count)
-        rate = abs(rates[v])
-        target = upper[v] if rates[v] > 0 else lower[v]
-        if chosen < 0 and rate * abs(target - x[v]) < miss - 0.5 * ZERO:
-            miss -= rate * abs(target - x[v])
-            _push(columns, n, v, target - x[v], work.pushed)
-            x[v], states[v] = target, AT_UPPER if rates[v] > 0 else AT_LOWER
+        rate = abs(rates[j])
+        target = upper[j] if rates[j] > 0 else lower[j]
+        if chosen < 0 and rate * abs(target - x[j]) < miss - 0.5 * ZERO:
+            miss -= rate * abs(target - x[j])
+            _push(work, j, target - x[j])
+            x[j], states[j], flipped = target, AT_UPPER if rates[j] > 0 else AT_LOWER, True
         else:  # as in Harris's test, take the largest pivot among those that all but tie
             reach = min(reach, ratio + 0.1 * BLOCK_DUAL / rate)
             if chosen < 0 or rate > abs(rates[chosen]):
-                chosen = v
-    return chosen
+                chosen = j
+    return chosen, flipped
 
 
-@helper
-def _pivots(
-    rows: Rows, columns: Rows, n: int, most: int, states: np.ndarray, work: Work
-) -> tuple[int, int]:
+@lean_helper
+def _pivots(work: Work, most: int) -> tuple[int, int]:
     """The outcome, and the number of pivots. Without a solution, `duals` become a ray."""
-    m, x, rates, duals = len(rows[0]) - 1, work.x, work.rates, work.duals
+    x, rates, duals, column, inverse = work.x, work.rates, work.duals, work.column, work.inverse
+    basic, weights, stalled = inverse.basic, work.weights, 0
     for count in range(most):
-        row = _leaving(work, m)
+        stale = inverse.sizes[0] - inverse.sizes[1] >= _STRETCH or etas.is_full(inverse)
+        if stale and (not factor(work) or etas.is_full(inverse)):
+            return UNFINISHED, count
+        row = _leaving(work)
         if row < 0:
             return OPTIMAL, count
-        leaving = work.basic[row]
+        leaving = basic[row]
         rises = x[leaving] < work.lower[leaving]
         target = work.lower[leaving] if rises else work.upper[leaving]
-        for i in range(m):
-            duals[i] = -work.inverse[row, i] if rises else work.inverse[row, i]
-        for v in range(n + m):
-            rates[v] = 0.0
-        _price(rows, n, m, duals, rates)
-        entering = _entering(columns, n, m, abs(target - x[leaving]), states, work)
-        _solve_pushed(work, m)
+        for i in range(len(duals)):
+            duals[i] = 0.0
+        duals[row] = -1.0 if rises else 1.0
+        backward(inverse, duals)
+        touched, length = _price(work)
+        entering, flipped = _entering(work, touched, abs(target - x[leaving]))
+        step = work.reduced[entering] / rates[entering] if entering >= 0 else 0.0
+        for at in range(touched):
+            v = np.uint64(work.touched[at])
+            work.reduced[v] -= step * rates[v]
+            rates[v], work.marks[v] = 0.0, False
+        if flipped:
+            _make_up(work)
         if entering < 0:
             return INFEASIBLE, count
-        for r in range(m):
-            x[work.basic[r]] -= work.column[r]
-        step = work.reduced[entering] / rates[entering]
-        for v in range(n + m):
-            work.reduced[v] -= step * rates[v]
-        _push(columns, n, entering, 1.0, work.pushed)
-        _solve_pushed(work, m)
-        move = (x[leaving] - target) / work.column[row]
-        for r in range(m):
-            x[work.basic[r]] -= move * work.column[r]
+        _push(work, entering, 1.0)
+        forward(inverse, 0, column)
+        move, weights[entering] = (x[leaving] - target) / column[row], length / column[row] ** 2
+        for r in range(len(column)):
+            if column[r] != 0:
+                x[basic[r]] -= move * column[r]
+                weights[basic[r]] = max(weights[basic[r]], column[r] ** 2 * weights[entering])
         x[entering] += move
-        x[leaving], states[leaving] = target, AT_LOWER if rises else AT_UPPER
-        states[entering] = BASIC
-        _exchange(work, m, row, entering)
+        x[leaving], work.states[leaving] = target, AT_LOWER if rises else AT_UPPER
+        work.states[entering] = BASIC
+        exchange(inverse, row, entering, column)
+        if not abs(move) < np.inf:
+            return UNFINISHED, most
+        stalled += abs(step) <= BLOCK_DUAL
+        if stalled == _STALL:
+            _shake(work)
+            stalled += 1
     return UNFINISHED, most
 
 
-@helper
-def solve(
-    rows: Rows, columns: Rows, cost: Floats, states: np.ndarray, work: Work
-) -> tuple[int, int]:
-    """Solve within `work`'s bounds, from `states`. Returns the outcome and the number of pivots.
+@lean_helper
+def solve(work: Work) -> tuple[int, int]:
+    """Solve within `work`'s bounds, after `factor`. Returns the outcome and the number of pivots.
 
     An optimum counts once it stands with its values and duals computed anew.
     """
-    n, m = len(cost), len(rows[0]) - 1
-    shake, total, count = 0.0, 0, m
-    for _ in range(12):
-        if 2 * count >= m:
-            _factor(columns, n, m, states, work)
-        _start(rows, columns, cost, shake, states, work)
-        outcome, count = _pivots(rows, columns, n, 20 + 2 * m, states, work)
+    total = 0
+    for _ in range(8):
+        _start(work)
+        outcome, count = _pivots(work, 30 + 3 * len(work.duals))
         total += count
-        if outcome == INFEASIBLE or (count == 0 and shake == 0):
+        if outcome == INFEASIBLE or (outcome == OPTIMAL and count == 0):
             return outcome, total
-        shake = INTEGRALITY if outcome == UNFINISHED else 0.0
+        if outcome == UNFINISHED:
+            factor(work)
     return UNFINISHED, total

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import FAR, PRECISION, REACH, ROUNDING
+from pyomo_isparse.tolerances import EPSILON, FAR, PRECISION, REACH, ROUNDING
 
 Rows = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
 
@@ -138,3 +138,24 @@ def tidy(
         coefficients[count] = coefficient
         count += 1
     return constant, indices[:count].copy(), coefficients[:count].copy()
+
+
+@kernel
+def measured(
+    constant: float, indices: Ints, slopes: Floats, point: Floats, binary: np.ndarray, ray: bool
+) -> tuple[float, float]:
+    """A tidy cut's constant and its height at `point`. A `ray`, or feasibility cut, is rescaled."""
+    height, mass, largest, others = constant, abs(constant), 0.0, 0.0
+    for j in range(len(indices)):
+        height += slopes[j] * point[indices[j]]
+        mass += abs(slopes[j] * point[indices[j]])
+        largest = max(largest, abs(slopes[j]))
+        others = max(others, 0.0 if binary[indices[j]] else abs(slopes[j]))
+    height -= EPSILON * (len(indices) + 2) * mass  # lest a cut beat its own copy in the pool
+    if ray and height > 0:
+        # A big-M must not shrink the violation, or the other terms, into a solver's tolerance.
+        size = min(largest, max(REACH * height, others)) if len(indices) else constant
+        for j in range(len(indices)):
+            slopes[j] /= size
+        constant /= size
+    return constant, height

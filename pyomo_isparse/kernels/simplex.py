@@ -11,7 +11,7 @@ from pyomo_isparse.kernels.basis import (
     factorise,
     restore_ties,
 )
-from pyomo_isparse.kernels.compiler import helper, kernel
+from pyomo_isparse.kernels.compiler import engine, helper
 from pyomo_isparse.kernels.inverse import (
     add_multiple,
     clear,
@@ -56,7 +56,7 @@ def _ratio_test(
     return -1, 0
 
 
-@kernel
+@engine
 def iterate(
     pieces: Pieces,
     basis: Basis,

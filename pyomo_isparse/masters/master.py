@@ -15,6 +15,8 @@ from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.compiler import pays
+from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
@@ -210,7 +212,7 @@ class Master:
     @property
     def _compiled(self) -> bool:
         """Whether the compiled simplex has the first try at an LP."""
-        return self._simplex.usable and self.work >= effort.WARM
+        return self._simplex.usable and pays(iterate, self.work)
 
     def _solve_lp(self, cutoff: float) -> Solved:
         if self._compiled and (solved := self._simplex.solve(self._boxed(), cutoff)):

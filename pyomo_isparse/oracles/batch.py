@@ -11,17 +11,28 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels import blocks as kernel
-from pyomo_isparse.kernels.dual_simplex import AT_LOWER, INFEASIBLE, OPTIMAL
+from pyomo_isparse.kernels.dual_simplex import AT_LOWER, INFEASIBLE, OPTIMAL, UNFINISHED
+from pyomo_isparse.oracles.base import Exact
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.problem import Cuts, Floats, Ints, Minorant, Program
 
-#: With more rows than this, not counting those that are bounds, a sparse factorisation is quicker.
-_TALLEST = 250
+#: With more rows than this, not counting those that are bounds, HiGHS's pivots are quicker.
+_TALLEST = 2000
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 8, 100_000
 #: The planes of this many passes wait for blocks that may want them.
 _REMEMBERED = 64
+
+
+class Request(NamedTuple):
+    """A point of the first stage, with each block's level for a cut and its floor."""
+
+    point: Floats
+    levels: Floats
+    floors: Floats
+    #: Whether the point is integral, and the values are to be those of solutions, or else NaN.
+    trying: bool = False
 
 
 class Pass(NamedTuple):
@@ -43,6 +54,9 @@ class Batch:
         self._packed: kernel.Packed | None = None
         self._history: deque[kernel.Planes] = deque(maxlen=_REMEMBERED)
         self._passes = 0
+
+    def __len__(self) -> int:
+        return len(self._members)
 
     def join(
         self, index: int, linking: Ints, recourse: Recourse, cost: Floats, unit: float
@@ -68,6 +82,8 @@ class Batch:
         nonzeros = sum(member[2].program.matrix.nnz for member in self._members)
         self._calls = np.array_split(np.arange(len(places)), max(_CALLS, nonzeros // _NONZEROS))
         self.floors = np.full(len(places), -np.inf)
+        #: The blocks that the last trial has settled, and their values there.
+        self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
         self._packed = kernel.Packed(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
@@ -75,29 +91,28 @@ class Batch:
             np.full(ends[-1, 0], AT_LOWER, np.int8),
             np.full(len(places), -1),
             np.zeros(ends[-1, 1]),
+            np.zeros(ends[-1, 1]),
             np.zeros(ends[-1, 2]),
         )
 
     def relax(
-        self,
-        point: Floats,
-        levels: Floats,
-        floors: Floats,
-        share: Callable[[Callable[[Ints], None], list[Ints]], None],
+        self, request: Request, share: Callable[[Callable[[Ints], None], list[Ints]], None]
     ) -> Pass | None:
         """Benders cuts from all blocks. `share` runs a function on each of a list of arguments."""
         if (packed := self._packed) is None:
             return None
+        point, levels, floors, trying = request
         count, room = len(self._indices), len(packed.slopes)
         values, violated = np.full(count, np.nan), np.zeros(count, bool)
         planes = kernel.Planes(
-            np.full(count, np.nan),
+            np.full(count, UNFINISHED, np.int8),
+            np.empty(count),
             np.zeros(count, np.int64),
             np.zeros(room, np.int32),
             np.empty(room),
         )
         self.floors = np.maximum(self.floors, floors[self._indices])
-        given = point, self._box, self._capping, levels[self._indices], self.floors
+        given = point, self._box, self._capping, trying, levels[self._indices], self.floors
         share(
             lambda part: kernel.solve_blocks(packed, part, *given, values, violated, planes),
             self._calls,
@@ -106,13 +121,15 @@ class Batch:
         self._passes += 1
         used = np.flatnonzero(violated[self._owners] & (self._turns < planes.counts[self._owners]))
         cuts = Cuts(
-            self._indices[violated],
+            (self._indices + len(levels) * (planes.outcomes == INFEASIBLE))[violated],
             planes.constants[violated],
             planes.counts[violated],
             self._linking[used - self._turns[used] + planes.indices[used]],
             planes.coefficients[used],
         )
-        solved = ~np.isnan(values)
+        solved = planes.outcomes != UNFINISHED
+        if trying:
+            self._tried, self._values = solved.copy(), values
         return Pass(self._indices[solved], values[solved], self.floors[solved], cuts)
 
 
@@ -136,7 +153,7 @@ class Seat:
         """As `Oracle.relaxed`; None unless the kernel proves its answer."""
         if (packed := self.batch._packed) is None:
             return None
-        outcome, value, constant = kernel.solve_block(packed, self._number, point)
+        outcome, value, constant = kernel.solve_block(packed, self._number, point, False)
         if outcome not in (OPTIMAL, INFEASIBLE):
             return None
         slope = self._own(packed.slopes, kernel.OWN_SLOPE, len(point))
@@ -150,13 +167,31 @@ class Seat:
             packed.values, kernel.OWN_VALUES, packed.places[self._number, kernel.WIDTH]
         ).copy()
 
+    @property
+    def tried(self) -> bool:
+        """Whether the block was last tried within a pass."""
+        return self.active and bool(self.batch._tried[self._number])
+
+    def trial(self) -> Exact | None:
+        """The solution of that trial, if it gave one."""
+        packed, value = self.batch._packed, float(self.batch._values[self._number])
+        assert packed is not None
+        if not value < math.inf:
+            return None
+        width = packed.places[self._number, kernel.WIDTH]
+        return Exact(-math.inf, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
+
+    def forget_trial(self) -> None:
+        if self.active:
+            self.batch._tried[self._number] = False
+
     def news(self) -> Iterator[tuple[float, Ints, Floats]]:
         """The planes that passes have found for the block since the last call."""
         batch, number = self.batch, self._number
         missed, self._heard = min(batch._passes - self._heard, len(batch._history)), batch._passes
         for back in range(missed, 0, -1):
-            constants, counts, indices, slopes = batch._history[-back]
-            if not math.isnan(constants[number]):
+            outcomes, constants, counts, indices, slopes = batch._history[-back]
+            if outcomes[number] == OPTIMAL:
                 own = (
                     self._own(part, kernel.OWN_SLOPE, counts[number]) for part in (indices, slopes)
                 )
@@ -204,7 +239,7 @@ class _Packer:
             *self._matrix(program.matrix),
             *self._matrix(recourse.technology),
             *self._inner[key],
-            *map(self._start, (recourse.switch, linking, *vectors)),
+            *map(self._start, (recourse.switch, linking, program.integer, *vectors)),
         ]
 
     def arrays(self) -> tuple[np.ndarray, Floats]:

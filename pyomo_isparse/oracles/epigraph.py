@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.kernels.duality import box_minimum, tidy
+from pyomo_isparse.kernels.duality import box_minimum, measured, tidy
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.anchoring import anchored
 from pyomo_isparse.oracles.base import Exact, Oracle
@@ -16,7 +16,7 @@ from pyomo_isparse.oracles.batch import Seat
 from pyomo_isparse.oracles.minorants import Minorants
 from pyomo_isparse.oracles.table import Table
 from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, Program
-from pyomo_isparse.tolerances import CANCELLATION, EPSILON, REACH
+from pyomo_isparse.tolerances import CANCELLATION, REACH
 
 
 class Epigraph:
@@ -55,8 +55,8 @@ class Epigraph:
         self.support_size = 0
         #: What cut families keep between rounds, each under a key of its own.
         self.memory: dict[Any, Any] = {}
-        #: The block's solution at the point that was tried last, and at the incumbent.
-        self.trial: Exact | None = None
+        self._trial: Exact | None = None
+        #: The block's solution at the incumbent.
         self.kept: Floats | None = None
         #: Solves made for this block by anything but its oracle.
         self.other_solves = 0
@@ -70,6 +70,17 @@ class Epigraph:
             for plane in self.seat.news():
                 self._pool.add(*plane)
         return self._pool
+
+    @property
+    def trial(self) -> Exact | None:
+        """The block's solution at the point that was tried last."""
+        return self.seat.trial() if self.seat is not None and self.seat.tried else self._trial
+
+    @trial.setter
+    def trial(self, trial: Exact | None) -> None:
+        self._trial = trial
+        if self.seat is not None:
+            self.seat.forget_trial()
 
     def value(self, point: Floats) -> float:
         """The block's relaxation at `point`: infinite where it is infeasible, and never above Q."""
@@ -111,19 +122,9 @@ class Epigraph:
     def cuts(self, plane: Minorant, point: Floats, level: float) -> list[Cut]:
         """`plane` as a cut for the master, if it rises above `level` at `point`."""
         constant, indices, slopes = self._tidy(plane)
-        # Less its rounding error, lest a cut beat its own copy in the pool.
-        terms = slopes * point[indices]
-        error = EPSILON * (len(terms) + 2) * (abs(constant) + np.abs(terms).sum())
-        height = constant + terms.sum() - error
-        if plane.feasibility:
-            if height <= 0:
-                return []
-            # A big-M must not shrink the violation, or the other terms, into a solver's tolerance.
-            sizes = np.abs(slopes)
-            others = sizes[~self.binary[indices]].max(initial=0.0)
-            size = min(sizes.max(), max(REACH * height, others)) if len(sizes) else constant
-            constant, slopes = constant / size, slopes / size
-        elif height <= level:
+        ray = plane.feasibility
+        constant, height = measured(constant, indices, slopes, point, self.binary, ray)
+        if height <= (0.0 if ray else level):
             return []
         return [Cut(self.index, self.linking[indices], slopes, constant, plane.feasibility)]
 

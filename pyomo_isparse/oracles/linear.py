@@ -9,14 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from pyomo_isparse import effort
 from pyomo_isparse.backends.base import Backend, Trouble
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
-from pyomo_isparse.backends.integral import Patience, solve_integral
+from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
 from pyomo_isparse.backends.proofs import refutation
+from pyomo_isparse.backends.small_mips import solve_small
 from pyomo_isparse.clock import Stopped
+from pyomo_isparse.kernels.branching import branch_and_bound
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.oracles.base import Exact
 from pyomo_isparse.oracles.batch import Batch, Seat
@@ -34,6 +40,9 @@ from pyomo_isparse.tolerances import (
     TAME,
     ZERO,
 )
+
+#: The compiled branch and bound gets this many nodes, over the nonzeros and a node's other costs.
+_NODE_WORK, _NODE_BASE = 4e7, 500
 
 
 class LinearOracle:
@@ -61,7 +70,9 @@ class LinearOracle:
             (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
         )
         self._steep = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
-        self._patience = Patience()
+        self._patience, self._nodes = Patience(), Patience()
+        #: By point: the tolerance that was met, the answer, and its columns.
+        self._solved: dict[bytes, tuple[float, Exact, csr_array | None]] = {}
         self._shared = shared
         self._bunch = bunch
         self.seat: Seat | None = None
@@ -78,6 +89,10 @@ class LinearOracle:
     @property
     def bunched(self) -> bool:
         return not (self.seat and self.seat.active) and self._shared.bunches(self._bunch)
+
+    @cached_property
+    def _tame(self) -> bool:
+        return not self._steep and is_tame(self._scaled)
 
     @property
     def shared(self) -> SharedProgram:
@@ -147,14 +162,35 @@ class LinearOracle:
         return Exact(-math.inf, program.value(columns) * self.unit, columns)
 
     def exact(self, point: Floats, tolerance: float) -> Exact:
-        self.solves += 1
-        program, slack = self.at(point), tolerance / self.unit
+        """No point is solved twice, unless more is asked of it."""
+        known = self._solved.get(key := point.tobytes())
+        if known is None or known[0] > tolerance:
+            self.solves += 1
+            found = self._exact(self.at(point), tolerance / self.unit)
+            met = tolerance if found.value > found.bound + ZERO * self.unit else 0.0
+            columns = None if found.columns is None else csr_array(found.columns[None])
+            known = self._solved[key] = met, found._replace(columns=None), columns
+        return known[1]._replace(columns=None if known[2] is None else known[2].toarray()[0])
+
+    def _exact(self, program: Program, slack: float) -> Exact:
+        start = None
+        if self.seat is not None and self._tame and self._is_worth_compiling(self.seat):
+            most = int(self._nodes.share * _NODE_WORK / (_NODE_BASE + program.matrix.nnz))
+            status, start, bound, _ = solve_small(program, slack, max(most, 1))
+            self._nodes.share = min(
+                1.0, self._nodes.share * (0.5 if status is Status.FAILED else 4)
+            )
+            if status is Status.INFEASIBLE:
+                return Exact(math.inf, math.inf, None)
+            if start is not None and program.value(start) - bound <= 1.01 * slack + ZERO:
+                return Exact(bound * self.unit, program.value(start) * self.unit, start)
         answer = solve_integral(
             self._shared.holding(program),
             program,
             self._shared.clock,
             lambda value, bound: value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf,
             (0.0, slack),
+            start,
             patience=self._patience,
         )
         if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
@@ -165,6 +201,11 @@ class LinearOracle:
             raise Trouble(f"block {self.name} could not be solved reliably")
         value = program.value(answer.values) * self.unit
         return Exact(answer.bound * self.unit, value, answer.values)
+
+    def _is_worth_compiling(self, seat: Seat) -> bool:
+        """Judged as if every block of the batch had done as this one, which no thread can sway."""
+        mips = len(seat.batch) * (1 + len(self._solved))
+        return pays(branch_and_bound, mips * effort.block_mip(self._scaled))
 
     def _bunched(self, point: Floats) -> tuple[float, Minorant] | None:
         shared, cost = self._shared, self._scaled.cost

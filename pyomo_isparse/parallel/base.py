@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from pyomo_isparse.oracles.batch import Pass
-from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.oracles.batch import Pass, Request
+from pyomo_isparse.problem import Ints
 
 Result = TypeVar("Result")
 
@@ -37,7 +37,7 @@ class Team(Protocol):
     def compile(self) -> None:
         """From now on, solve small linear blocks in the compiled simplex."""
 
-    def relax(self, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
-        """Benders cuts above `levels`, from the blocks that the compiled simplex can settle."""
+    def relax(self, request: Request) -> list[Pass]:
+        """Benders cuts above the levels, from the blocks that the compiled simplex can settle."""
 
     def close(self) -> None: ...

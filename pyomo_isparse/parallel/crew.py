@@ -14,12 +14,12 @@ import numpy as np
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import Pass
+from pyomo_isparse.oracles.batch import Pass, Request
 from pyomo_isparse.parallel.base import Result, Team
 from pyomo_isparse.parallel.ranks import Ranks
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.presolve.steps import presolve_blocks
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program, Units
+from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program, Units
 
 _DISMISSED = b""
 
@@ -145,9 +145,9 @@ class RankTeam:
     def compile(self) -> None:
         self._crew.call(_compile)
 
-    def relax(self, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
+    def relax(self, request: Request) -> list[Pass]:
         self._crew.clock.check()
-        return [found for own in self._crew.call(_relax, point, levels, floors) for found in own]
+        return [found for own in self._crew.call(_relax, request) for found in own]
 
     def close(self) -> None:
         self._crew.call(_close)
@@ -180,9 +180,9 @@ def _compile(crew: Crew) -> None:
     crew.threads.compile()
 
 
-def _relax(crew: Crew, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
+def _relax(crew: Crew, request: Request) -> list[Pass]:
     assert crew.threads is not None
-    return crew.threads.relax(point, levels, floors)
+    return crew.threads.relax(request)
 
 
 def _close(crew: Crew) -> None:

@@ -16,12 +16,13 @@ from pyomo_isparse import effort
 from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import Batch, Pass
+from pyomo_isparse.oracles.batch import Batch, Pass, Request
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 from pyomo_isparse.parallel.lanes import build_lanes
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Program
+from pyomo_isparse.problem import Block, FunctionBlock, Ints, Program
 
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15
@@ -110,10 +111,8 @@ class ThreadTeam:
         if self._batch is not None:
             self._batch.start()
 
-    def relax(self, point: Floats, levels: Floats, floors: Floats) -> list[Pass]:
-        found = (
-            None if self._batch is None else self._batch.relax(point, levels, floors, self._share)
-        )
+    def relax(self, request: Request) -> list[Pass]:
+        found = None if self._batch is None else self._batch.relax(request, self._share)
         return [] if found is None else [found]
 
     def _share(self, work: Callable[[Ints], None], parts: list[Ints]) -> None:
@@ -138,7 +137,11 @@ class ThreadTeam:
             self._pool.shutdown()
             self._pool = None
 
+    def _begin_thread(self) -> None:
+        limit_threads()
+        obey(self._clock)
+
     def _threads(self) -> ThreadPoolExecutor:
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.workers - 1, "isparse", limit_threads)
+            self._pool = ThreadPoolExecutor(self.workers - 1, "isparse", self._begin_thread)
         return self._pool

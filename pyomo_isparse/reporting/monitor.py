@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.compiler import compiling_within
 from pyomo_isparse.options import Options
 from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.log import Log
@@ -32,6 +33,7 @@ class Monitor:
         with ExitStack() as exits:
             exits.enter_context(self._log.running())
             exits.enter_context(self.clock.catching_interrupts())
+            exits.enter_context(compiling_within(self.clock))
             self._exits = exits.pop_all()
         return self
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.oracles.batch import Batch
+from pyomo_isparse.oracles.batch import Batch, Request
 from pyomo_isparse.presolve.implied import tighten
 from pyomo_isparse.problem import Block, Program, Status
 from tests.cuts.cases import program
@@ -97,16 +97,21 @@ def test_a_pass_gives_the_cuts_of_single_solves():
     batch, recourses, seats = batch_of([random_block(rng, "plain") for _ in range(40)])
     point, levels = rng.random(LINKS), np.where(np.arange(40) % 2, np.inf, -np.inf)
     found = batch.relax(
-        point, levels, np.full(40, -np.inf), lambda work, parts: [*map(work, parts)]
+        Request(point, levels, np.full(40, -np.inf)), lambda work, parts: [*map(work, parts)]
     )
     truths = np.array([by_highs(recourse, point)[0] for recourse in recourses])
-    assert found.blocks.tolist() == np.flatnonzero(np.isfinite(truths)).tolist()
+    assert found.blocks.tolist() == np.flatnonzero(truths > -np.inf).tolist()
     assert found.values == pytest.approx(truths[found.blocks], abs=1e-7)
     owners, constants, lengths, indices, coefficients = found.cuts
-    assert owners.tolist() == [k for k in found.blocks if k % 2 == 0]
+    finite = np.isfinite(truths)
+    assert owners.tolist() == [
+        k + 40 * (not finite[k]) for k in found.blocks if k % 2 == 0 or not finite[k]
+    ]
     slopes = csr_array((coefficients, indices, np.cumsum([0, *lengths])), (len(owners), LINKS))
-    assert constants + slopes @ point == pytest.approx(truths[owners], abs=1e-7)
-    seat = seats[found.blocks[0]]
+    heights = constants + slopes @ point
+    assert heights[owners < 40] == pytest.approx(truths[owners[owners < 40]], abs=1e-7)
+    assert (heights[owners >= 40] > 0).all()
+    seat = seats[finite.argmax()]
     ((constant, used, slope),) = seat.news()
-    assert constant + slope @ point[used] == pytest.approx(found.values[0], abs=1e-7)
+    assert constant + slope @ point[used] == pytest.approx(truths[finite][0], abs=1e-7)
     assert not list(seat.news())

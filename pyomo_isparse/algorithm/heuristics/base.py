@@ -78,7 +78,7 @@ class View:
         state = self._state
         due = state.options.root_only or state.affords_exact()
         if state.integer_recourse and due and value < self.cutoff:
-            state.evaluate(point)
+            state.evaluate(point, hasty=True)
 
 
 def miss(first: Program, rows: np.ndarray, activity: Floats) -> Floats:

@@ -48,7 +48,7 @@ class Algorithm4:
 
     def separate(self, point: Floats, depth: int = 0) -> int:
         if self._state.monitor.report.search is not None:
-            return self._state.relax(point)[1]
+            return self._state.relax(point)[1].cuts
         return len(self._round(point))
 
     def observe(self, gain: float) -> None:

@@ -69,7 +69,7 @@ class DefaultCuts:
         if depth and state.relaxes_quickly and not state.tabulated.any():
             self._last = self._kind(), state.work
             if self._last[0] == _BENDERS:
-                return state.relax(point)[1]
+                return state.relax(point)[1].cuts
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
         probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES

@@ -175,7 +175,7 @@ class Tree:
         cuts = state.settle(relaxed.point)
         if state.progress.objective < objective and state.incumbent is not None:
             attempt(state, state.incumbent, flips.propose)
-        if cuts and all(cut.feasibility for cut in cuts):
+        if cuts and cuts.feasibility == cuts.cuts:
             # The LP may keep a point that misses a feasibility cut by less than its tolerance.
             return not np.array_equal(settled, relaxed.point)
         # A better solution may also have lowered the violation that counts as a cut.

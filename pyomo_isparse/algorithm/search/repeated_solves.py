@@ -94,7 +94,7 @@ class _Solves:
 
     def _settle(self, point: Floats) -> None:
         state = self._state
-        while (cuts := state.settle(point)) and not any(cut.feasibility for cut in cuts):
+        while (cuts := state.settle(point)) and not cuts.feasibility:
             if state.total(point, state.estimates(point)) >= state.progress.cutoff:
                 break
 

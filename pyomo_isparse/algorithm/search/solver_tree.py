@@ -84,7 +84,7 @@ class _Guide:
         point, objective = state.first.rounded(self._point(columns)), progress.objective
         while self._promising(point):
             cuts = state.settle(point)
-            if not cuts or any(cut.feasibility for cut in cuts):
+            if not cuts or cuts.feasibility:
                 break
         if progress.objective < objective:
             attempt(state, point, flips.propose)
