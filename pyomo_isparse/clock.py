@@ -6,8 +6,9 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 from pyomo_isparse.problem import Status
 
@@ -20,6 +21,14 @@ class Stopped(Exception):
         self.status = status
 
 
+class Lender(Protocol):
+    """Has the use of one core, and may part with it for a while."""
+
+    def lend(self) -> bool: ...
+
+    def take_back(self) -> None: ...
+
+
 class Clock:
     """Seconds since its creation, against an optional limit."""
 
@@ -29,6 +38,10 @@ class Clock:
         #: An entry for each `overtime` in force. Threads may enter and leave in any order.
         self._lifts: list[None] = []
         self._start = time.perf_counter()
+        #: Called at each look at the clock, outside overtime. True means that work must end.
+        self.watcher: Callable[[], bool] = bool
+        #: Who has one of the solve's cores, if anyone.
+        self.lender: Lender | None = None
 
     @property
     def lifted(self) -> bool:
@@ -41,15 +54,16 @@ class Clock:
         """Seconds left: infinite without a limit, and zero after an interrupt."""
         if self.lifted:
             return math.inf
-        return 0.0 if self.interrupted else max(0.0, self.limit - self.elapsed())
+        return 0.0 if self.watcher() or self.interrupted else max(0.0, self.limit - self.elapsed())
 
     def check(self) -> None:
         """Raise `Stopped` if work must end."""
         if self.lifted:
             return
+        over = self.watcher()
         if self.interrupted:
             raise Stopped(Status.INTERRUPTED)
-        if self.elapsed() >= self.limit:
+        if over or self.elapsed() >= self.limit:
             raise Stopped(Status.TIME_LIMIT)
 
     def within(self, seconds: float) -> Clock:

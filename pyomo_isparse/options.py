@@ -96,6 +96,11 @@ def _option(default: Any, check: Callable[[Any], Any], description: str) -> Any:
 class Options:
     """One solve's settings. A field's metadata holds its `check` and its `description`."""
 
+    method: str = _option(
+        "auto",
+        _one_of("auto", "benders", "extensive"),
+        "'benders' decomposes, 'extensive' solves the model whole, and 'auto' races the two.",
+    )
     blocks: Any = _option(
         None, _anything, "The Pyomo blocks to decompose by. Detected when not given."
     )
@@ -119,6 +124,12 @@ class Options:
     presolve: bool = _option(
         True, _flag, "Add the bounds that binaries imply to each block, and cap cuts' coefficients."
     )
+    reformulate: bool = _option(
+        True,
+        _flag,
+        "Strengthen weak formulations: soft switches, flow bounds, splitting and merging of "
+        "blocks, binaries for other links, and rounded feasibility cuts.",
+    )
     stabilization: str = _option(
         "auto",
         _one_of("auto", "in-out", "level", "none"),
@@ -141,7 +152,9 @@ class Options:
         0.0, _amount, "Stop when the bound is within this distance of the objective."
     )
     threads: int | None = _option(
-        None, _optional(_count), "Threads for block work. The cores available when not given."
+        None,
+        _optional(_count),
+        "The cores that a solve may keep busy. All that are available when not given.",
     )
     table_memory: float = _option(
         1200.0, _amount, "Megabytes that one process may spend on tables of block values."

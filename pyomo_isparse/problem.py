@@ -93,6 +93,12 @@ class Program:
         linear = self.cost * values
         return float(np.abs(linear).sum()) + abs(self.value(values) - float(linear.sum()))
 
+    def part(self, columns: Ints | Flags, rows: Ints | slice, matrix: csr_array) -> Program:
+        """Some of a linear program's columns and rows, whose entries are `matrix`."""
+        bounds = self.lower[columns], self.upper[columns]
+        sides = self.row_lower[rows], self.row_upper[rows]
+        return Program(self.cost[columns], *bounds, self.integer[columns], matrix, *sides)
+
     def rounded(self, values: Floats) -> Floats:
         """`values` with the integer columns at the nearest integer."""
         return np.where(self.integer, np.round(values) + 0.0, values)

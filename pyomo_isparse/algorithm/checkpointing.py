@@ -58,7 +58,7 @@ class Keeper:
                     known = known._replace(incumbent=saved.incumbent)
             self._known = known
             self._due = state.monitor.clock.elapsed() + state.options.checkpoint_interval
-            state.after_pass = self._after_pass
+            state.after_pass.append(self._after_pass)
             if len(known.incumbent):
                 self._evaluate(known.incumbent)
             self._use_bound()

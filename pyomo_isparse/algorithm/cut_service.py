@@ -103,9 +103,9 @@ class Engine:
         state.master.tolerance = 0.0
         with self._asking():
             if integral:
-                while (cuts := state.settle(point, hasty=False)) and not cuts.feasibility:
+                while (found := state.settle(point, hasty=False)) and not found.feasibility:
                     pass
-                if not cuts:
+                if not found:
                     state.sweep(benders.refined, point)
             else:
                 state.relax(point)
@@ -141,7 +141,7 @@ class Engine:
         with self._asking():
             if state.evaluate(point) == math.inf:
                 return None
-            return Solution(point, state.team.map(tasks.trial_columns))
+            return Solution(point, state.team.map(tasks.trial_columns, point))
 
     @contextmanager
     def _asking(self) -> Iterator[None]:

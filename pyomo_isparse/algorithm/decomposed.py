@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from pyomo_isparse.algorithm.checkpointing import Keeper
 from pyomo_isparse.algorithm.formula_blocks import prepare_formulas
 from pyomo_isparse.algorithm.heuristics.base import View
-from pyomo_isparse.algorithm.plan import first_stage_dominates
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root.node import choose_strategy, solve_root
 from pyomo_isparse.algorithm.search.choice import search
@@ -20,6 +20,7 @@ from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.crew import assemble_team
+from pyomo_isparse.presolve.rewriting import summary
 from pyomo_isparse.problem import Floats, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import ZERO
@@ -38,6 +39,8 @@ def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progre
         team = assemble_team(problem, options, monitor.clock)
         try:
             state = State(problem.first, problem.offset, team, options, monitor, progress)
+            for line in summary(profile.applied for profile in state.profiles):
+                monitor.say(line)
             prepare_formulas(problem, state)
             return state
         except BaseException:
@@ -52,13 +55,16 @@ def decompose(
     monitor: Monitor,
     progress: Progress,
     start: Floats | None,
+    attach: Callable[[State], None],
 ) -> Ending:
     """`problem` is `original` after presolve. `start` and the solution are in the user's units."""
     try:
         state = begin(problem, options, monitor, progress)
     except Trouble as trouble:
         return Ending(Status.FAILED, None, str(trouble))
-    state.first_stage_dominates = first_stage_dominates(problem, options)
+    except Stopped as stop:
+        return Ending(stop.status, None)
+    attach(state)
     try:
         units = problem.units
         keeper = Keeper(state, original, units)

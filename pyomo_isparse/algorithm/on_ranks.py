@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.algorithm.attempts import Apart
 from pyomo_isparse.algorithm.diagnosis import blame
 from pyomo_isparse.algorithm.plan import inexact_blocks
-from pyomo_isparse.algorithm.solve import Apart, solve
+from pyomo_isparse.algorithm.solve import solve
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.fingerprints import of_problem
@@ -172,6 +173,8 @@ def _stand_ins(crew: Crew) -> dict[int, StandIn]:
 def _why_gather(crew: Crew, outline: Problem) -> str | None:
     """Why the plan of the solve needs to see this rank's blocks, if it does."""
     own = _filled(outline, crew.blocks)
+    if crew.options.method == "extensive":
+        return "the option method asks for the whole model"
     for index in inexact_blocks(own)[:1]:
         return f"cuts cannot describe block {own.blocks[index].name} exactly"
     for block in own.blocks:

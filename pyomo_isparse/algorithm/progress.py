@@ -3,10 +3,28 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import AGREEMENT, BLUR, CONTRADICTION, PRECISION, ROUNDING, ZERO
+
+
+class Allowance(NamedTuple):
+    """The gaps that the options allow, and the size of the terms whose rounding adds to them."""
+
+    relative: float
+    absolute: float
+    terms: float
+
+    def noise(self, value: float) -> float:
+        """The gap that rounding alone may leave at an objective of `value`."""
+        blur = AGREEMENT * min(abs(value), self.terms) + PRECISION * self.terms
+        return blur + ZERO + _error(value)
+
+    def gap(self, value: float) -> float:
+        """The gap that counts as closed at an objective of `value`."""
+        return max(self.absolute, self.relative * abs(value), self.noise(value))
 
 
 class Progress:
@@ -19,22 +37,18 @@ class Progress:
         self.magnitude = 0.0
         #: That sum at the best solution alone: another point's says nothing about rounding here.
         self._terms = 0.0
+        #: The bound of the whole model's side in a race. It is shown, and nothing rests on it.
+        self._rival = -math.inf
         self._options = options
         self._monitor = monitor
 
-    def noise(self, value: float) -> float:
-        """The gap that rounding alone may leave at an objective of `value`."""
-        return (
-            AGREEMENT * min(abs(value), self._terms)
-            + PRECISION * self._terms
-            + ZERO
-            + _error(value)
-        )
+    @property
+    def allowance(self) -> Allowance:
+        options = self._options
+        return Allowance(options.rel_gap, options.abs_gap / self._monitor.unit, self._terms)
 
     def allowed(self, value: float) -> float:
-        """The gap that counts as closed at an objective of `value`."""
-        absolute = self._options.abs_gap / self._monitor.unit
-        return max(absolute, self._options.rel_gap * abs(value), self.noise(value))
+        return self.allowance.gap(value)
 
     @property
     def cutoff(self) -> float:
@@ -69,15 +83,19 @@ class Progress:
         self.magnitude = self._terms = float(magnitude)
         self._publish()
 
+    def show(self, rival: float) -> None:
+        self._rival = rival
+        self._publish()
+
     def forget_bound(self) -> None:
         self.bound = -math.inf
         self._monitor.retract()
         self._publish()
 
     def _publish(self) -> None:
-        objective = self.objective
-        met = objective < math.inf and self.bound >= objective - self.noise(objective)
-        self._monitor.bounds(objective if met else self.bound, objective)
+        objective, bound = self.objective, max(self.bound, self._rival)
+        met = objective < math.inf and bound >= objective - self.allowance.noise(objective)
+        self._monitor.bounds(objective if met else bound, objective)
 
 
 def _error(value: float) -> float:

@@ -83,11 +83,9 @@ class State:
         #: The bound of the master LP without branching: after the LP phase, and at its best.
         self.lp_bound = self.root_bound = -math.inf
         self.root_point: Floats | None = None
-        #: Whether the extensive form is at hand, and is not much harder than the master alone.
-        self.first_stage_dominates = False
         self.tabulated = np.zeros(len(self.profiles), bool)
-        #: Called between passes, when the pool and the incumbent are in order.
-        self.after_pass: Callable[[], None] = lambda: None
+        #: Each is called between passes, when the pool and the incumbent are in order.
+        self.after_pass: list[Callable[[], None]] = []
         #: Each is called with every feasible point that is met, and the blocks' values there.
         self.on_solution: list[Callable[[Floats, Floats], None]] = []
         self._seconds = np.array([profile.seconds for profile in self.profiles])
@@ -103,6 +101,11 @@ class State:
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
         return self.master.work + self.block_work
+
+    @property
+    def foreseen(self) -> float:
+        """The same, with the few passes that any solve has yet to make."""
+        return self.work + self._ahead
 
     @property
     def relaxes_quickly(self) -> bool:
@@ -193,7 +196,8 @@ class State:
         """The pool had `held` cuts before."""
         owners = self.pool.owners[held:]
         self.monitor.report.cuts = self.pool.received
-        self.after_pass()
+        for watch in self.after_pass:
+            watch()
         return Harvest(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
 
     def total(self, point: Floats, values: Floats) -> float:

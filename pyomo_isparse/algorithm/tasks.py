@@ -10,6 +10,8 @@ from pyomo_isparse import effort
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import neighbours
 from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.presolve.rewriting import applied
 from pyomo_isparse.problem import Block, Cut, Flags, Floats, Ints, origin_of
 from pyomo_isparse.tolerances import FEASIBILITY
 
@@ -27,6 +29,8 @@ class Profile(NamedTuple):
     seconds: float
     #: The same within a compiled pass; NaN if the block has no seat in one.
     compiled: float
+    #: What presolve has done to it.
+    applied: tuple[str, ...] = ()
 
 
 class Finding(NamedTuple):
@@ -38,12 +42,14 @@ class Finding(NamedTuple):
 
 def profile(block: Epigraph) -> Profile:
     facts = block.name, block.linking, origin_of(block.block).links, block.floor
-    if not isinstance(block.block, Block):
+    if not isinstance(block.oracle, LinearOracle):
         return Profile(*facts, False, effort.FORMULA, math.nan)
-    program = block.block.program
+    program = block.oracle.recourse.program
     seconds = effort.block_lp(program)
     compiled = math.nan if block.seat is None else effort.block_compiled(program)
-    return Profile(*facts, bool(program.integer.any()), seconds, compiled)
+    return Profile(
+        *facts, bool(program.integer.any()), seconds, compiled, applied(block.oracle.recourse)
+    )
 
 
 def find(
@@ -73,23 +79,31 @@ def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
     return math.nan, []
 
 
-def trial_columns(block: Epigraph) -> Floats:
-    """The block's solution at the point that was tried last, in the user's units."""
-    assert block.trial is not None and block.trial.columns is not None
-    return block.trial.columns * origin_of(block.block).units.columns
+def trial_columns(block: Epigraph, point: Floats) -> Floats:
+    """The block's solution at `point`, which was tried last, in the user's units."""
+    return _own_columns(block, point) * origin_of(block.block).units.columns
 
 
 def trial_holds(block: Epigraph, point: Floats) -> bool:
     """Whether that solution satisfies the user's rows, which the oracle may have rewritten."""
-    assert block.trial is not None and block.trial.columns is not None
+    columns = _own_columns(block, point)
+    block.offered = columns * origin_of(block.block).units.columns
     if not isinstance(block.block, Block):
         return True
     shift = block.block.technology @ point[block.linking]
-    return block.block.program.violation(block.trial.columns, shift) <= FEASIBILITY
+    return block.block.program.violation(columns, shift) <= FEASIBILITY
+
+
+def _own_columns(block: Epigraph, point: Floats) -> Floats:
+    trial = block.trial
+    assert trial is not None and trial.columns is not None
+    if not isinstance(block.oracle, LinearOracle):
+        return trial.columns
+    return block.oracle.recourse.restored(trial.columns, point[block.linking])
 
 
 def keep_trial(block: Epigraph) -> None:
-    block.kept = trial_columns(block)
+    block.kept = block.offered
 
 
 def kept_columns(block: Epigraph) -> Floats:

@@ -49,6 +49,8 @@ class HighsBackend:
     """See `Backend`. It also opens its basis, for those who can use one."""
 
     mip_presolve = "choose"
+    #: Asked now and then, during a MIP solve, for a solution that was found elsewhere.
+    hints: Callable[[], Floats | None] | None = None
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
         self._clock = clock
@@ -235,13 +237,20 @@ class HighsBackend:
             if progress is not None:
                 progress(None, event.data_out.mip_dual_bound)
 
+        def asked(event: Any) -> None:
+            if self.hints is not None and (hint := self.hints()) is not None:
+                event.data_in.setSolution(hint)
+
         highs.cbMipImprovingSolution.subscribe(improved)
         highs.cbMipInterrupt.subscribe(polled)
+        if self.hints is not None:
+            highs.cbMipUserSolution.subscribe(asked)
         try:
             status = self._run(0.0 if len(self._integers) else highs.getRunTime())
         finally:
             highs.cbMipImprovingSolution.unsubscribe(improved)
             highs.cbMipInterrupt.unsubscribe(polled)
+            highs.cbMipUserSolution.unsubscribe(asked)
         if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
             status = Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
         elif status is not Status.OPTIMAL:

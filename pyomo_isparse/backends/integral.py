@@ -23,6 +23,8 @@ from pyomo_isparse.tolerances import SOLVER_PRIMAL, TAME
 _MOST_BRANCHES = 500
 #: Nodes for the search with proofs on a small program. This many nonzeros halve them.
 _NODES, _HALVING = 4000, 500
+#: With more nonzeros it would get too few nodes to be worth its first LP.
+_LARGEST = 50_000
 #: A second opinion may always take this many seconds.
 _BRIEF = 1.0
 _STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
@@ -115,6 +117,8 @@ def _with_proof(
     from pyomo_isparse.backends.proven_tree import solve_with_proof
 
     most = int(patience.share * _NODES * _HALVING / (_HALVING + program.matrix.nnz))
+    if program.matrix.nnz > _LARGEST and program.integer.any():
+        return MipAnswer(Status.FAILED, None, -math.inf)
     if program.hessian is None:
         answer = solve_with_proof(program, clock, closed, max(most, 1))
     else:  # only its rows are in question

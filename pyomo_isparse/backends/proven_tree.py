@@ -17,6 +17,9 @@ from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.problem import Floats, Program, Status
 from pyomo_isparse.tolerances import BLOCK_DUAL, FEASIBILITY, INTEGRALITY, ZERO
 
+#: With more nonzeros, the first LP is presolved.
+_LARGE = 50_000
+
 
 def solve_with_proof(
     program: Program, clock: Clock, closed: Callable[[float, float], bool], most: int
@@ -77,7 +80,7 @@ class _Tree:
     def _examine(self, bound: float, box: Box) -> tuple[float, list[Box]]:
         node, backend = replace(self._program, lower=box[0], upper=box[1]), self._backend
         backend.set_bounds(*box)
-        status, values = backend.solve_lp(), None
+        status, values = backend.solve_lp(self.nodes == 1 and node.matrix.nnz > _LARGE), None
         if status is Status.INFEASIBLE and refutation(node, backend.ray()) is not None:
             return math.inf, []
         guess = (backend.values(), backend.duals()) if status is Status.OPTIMAL else None

@@ -11,8 +11,9 @@ from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.kernels.duality import arrays
+from pyomo_isparse.presolve.plain import row_bounds
 from pyomo_isparse.problem import Flags, Floats, Program, Status, entry_rows
-from pyomo_isparse.tolerances import FEASIBILITY, INTEGRALITY, PRECISION, ZERO
+from pyomo_isparse.tolerances import INTEGRALITY, PRECISION, ZERO
 
 #: The costs are searched for a common step of which the largest has at most this many.
 _FINEST = 2**20
@@ -24,7 +25,9 @@ _FIRST_NODES, _GROWTH = 500, 1.3
 
 def solve_small(program: Program, gap: float, most: int) -> MipAnswer:
     """FAILED, perhaps with a solution, unless `most` nodes prove an optimum to within `gap`."""
-    lower, upper, single = _bounds(program)
+    single = np.diff(program.matrix.indptr) == 1
+    single[single] = program.matrix.data[program.matrix.indptr[:-1][single]] != 0
+    lower, upper = row_bounds(program, single)
     free = lower < upper
     if (lower > upper).any():  # perhaps by rounding alone
         return MipAnswer(Status.FAILED, None, -math.inf)
@@ -77,21 +80,6 @@ def _search(program: Program, gap: float, most: int, best: Floats) -> tuple[int,
         )
         if outcome != UNFINISHED or not until <= counts[0] < most:
             return outcome, bound, value, int(counts[0])
-
-
-def _bounds(program: Program) -> tuple[Floats, Floats, Flags]:
-    """The columns' bounds with those of the rows in one column, and these rows."""
-    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
-    single = np.diff(matrix.indptr) == 1
-    single[single] = matrix.data[matrix.indptr[:-1][single]] != 0
-    at = matrix.indptr[:-1][single]
-    ends = program.row_lower[single] / matrix.data[at], program.row_upper[single] / matrix.data[at]
-    rising = matrix.data[at] > 0
-    np.maximum.at(lower, matrix.indices[at], np.where(rising, *ends))
-    np.minimum.at(upper, matrix.indices[at], np.where(rising, *ends[::-1]))
-    lower = np.where(program.integer, np.ceil(lower - FEASIBILITY), lower)
-    upper = np.where(program.integer, np.floor(upper + FEASIBILITY), upper)
-    return lower, upper, single
 
 
 def _whole_anyway(program: Program) -> Flags:

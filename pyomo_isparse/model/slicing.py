@@ -58,7 +58,7 @@ class Slicer:
         columns, rows = self.columns[FIRST], self.rows[FIRST]
         values, indices, ends = self._entries(rows)
         matrix = self._matrix(values, self.positions[indices], ends, len(columns))
-        return self._program(columns, rows, matrix)
+        return self._whole.part(columns, rows, matrix)
 
     def piece(self, label: int, name: str) -> Piece:
         columns, rows = self.columns[label], self.rows[label]
@@ -68,7 +68,7 @@ class Slicer:
         linking, slots = np.unique(positions[linked], return_inverse=True)
         technology = self._matrix(values[linked], slots, linked_ends, len(linking))
         matrix = self._matrix(values[~linked], positions[~linked], ends - linked_ends, len(columns))
-        block = Block(name, linking, self._program(columns, rows, matrix), technology)
+        block = Block(name, linking, self._whole.part(columns, rows, matrix), technology)
         return Piece(block, columns, rows)
 
     def with_quadratic(self, piece: Piece, left: Ints, right: Ints, values: Floats) -> Piece:
@@ -132,18 +132,6 @@ class Slicer:
         if key not in self._matrices:
             self._matrices[key] = csr_array((values, *pattern), shape=(len(ends) - 1, width))
         return self._matrices[key]
-
-    def _program(self, columns: Ints, rows: Ints, matrix: csr_array) -> Program:
-        whole = self._whole
-        return Program(
-            cost=whole.cost[columns],
-            lower=whole.lower[columns],
-            upper=whole.upper[columns],
-            integer=whole.integer[columns],
-            matrix=matrix,
-            row_lower=whole.row_lower[rows],
-            row_upper=whole.row_upper[rows],
-        )
 
 
 def cut_pieces(

@@ -56,7 +56,8 @@ class Epigraph:
         #: What cut families keep between rounds, each under a key of its own.
         self.memory: dict[Any, Any] = {}
         self._trial: Exact | None = None
-        #: The block's solution at the incumbent.
+        #: The block's solution at the point that was checked last, and at the incumbent.
+        self.offered: Floats | None = None
         self.kept: Floats | None = None
         #: Solves made for this block by anything but its oracle.
         self.other_solves = 0

@@ -16,7 +16,8 @@ from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.function import FunctionOracle
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.shared import SharedProgram
-from pyomo_isparse.presolve.implied import Recourse, tighten, unchanged
+from pyomo_isparse.presolve.implied import Recourse
+from pyomo_isparse.presolve.rewriting import Rewriter
 from pyomo_isparse.presolve.scaling import cost_unit
 from pyomo_isparse.problem import Block, FunctionBlock, Program
 
@@ -37,14 +38,14 @@ def build_lanes(
     """The epigraphs of `blocks`, which are given by index. One thread at a time works on a lane."""
     lanes: list[list[Epigraph]] = []
     families: dict[bytes, list[tuple[bytes, int, Recourse]]] = {}
-    known = _Digests()
+    known, rewriter = _Digests(), Rewriter(first, options)
     for index, block in blocks.items():
         clock.check()
         if isinstance(block, FunctionBlock):
             oracle = FunctionOracle(block, clock)
             lanes.append([Epigraph(index, block, oracle, first, options, clock)])
             continue
-        recourse = _recourse(block, first, options)
+        recourse = rewriter(block)
         program = recourse.program
         hessian = None if program.hessian is None else program.hessian / cost_unit(program)
         family = families.setdefault(known(program.matrix, program.integer, hessian), [])
@@ -84,16 +85,6 @@ def twin_key(recourse: Recourse) -> bytes:
     """Equal for blocks that are the same function of their linking variables."""
     program = recourse.program
     return _bunch(recourse) + digest(program.matrix, program.cost, program.hessian)
-
-
-def _recourse(block: Block, first: Program, options: Options) -> Recourse:
-    lower, upper = first.lower[block.linking], first.upper[block.linking]
-    binary = first.integer[block.linking] & (lower >= 0) & (upper <= 1)
-    return (
-        tighten(block, lower, upper, binary)
-        if options.presolve and binary.any()
-        else unchanged(block)
-    )
 
 
 def _bunch(recourse: Recourse, digest: Callable[..., bytes] = digest) -> bytes:

@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -83,12 +84,13 @@ class ThreadTeam:
                 self._clock.check()
                 results[self._places[block.index]] = task(block, *arguments)
 
-        def drain() -> None:
+        def drain(most: int | None = None) -> None:
             try:
-                for lane in _taken(waiting):
+                for lane in islice(_taken(waiting), most):
                     run(lane)
-            finally:
-                waiting.clear()  # after an error, the other threads take nothing new
+            except BaseException:
+                waiting.clear()  # the other threads take nothing new
+                raise
 
         if self.workers == 1 or len(waiting) < 2:
             drain()
@@ -98,13 +100,12 @@ class ThreadTeam:
         worthwhile = effort.WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
         with _joining(waiting) as helpers:
-            while waiting and not helpers:
-                for block in waiting.popleft():
+            for lane in _taken(waiting):
+                for block in lane:
                     run([block])
                     done += 1
-                    if not helpers and time.perf_counter() - began > worthwhile * (done + 4):
-                        helpers += self._call_others(drain)
-            drain()
+                    if waiting and time.perf_counter() - began > worthwhile * (done + 4):
+                        self._call_others(helpers, waiting, drain)
         return results
 
     def compile(self) -> None:
@@ -119,18 +120,38 @@ class ThreadTeam:
         """Run `work`, which leaves the interpreter lock alone, on all parts and all threads."""
         waiting = deque(parts)
 
-        def drain() -> None:
-            for part in _taken(waiting):
+        def drain(most: int | None = None) -> None:
+            for part in islice(_taken(waiting), most):
                 if self._clock.remaining() > 0:
                     work(part)
 
         with _joining(waiting) as helpers:
-            helpers += self._call_others(drain)
-            drain()
+            while waiting:
+                self._call_others(helpers, waiting, drain)
+                drain(1)
         self._clock.check()
 
-    def _call_others(self, drain: Callable[[], None]) -> list[Future[None]]:
-        return [self._threads().submit(drain) for _ in range(self.workers - 1)]
+    def _call_others(
+        self, helpers: list[Future[None]], waiting: deque[Any], drain: Callable[..., None]
+    ) -> None:
+        """Put the other cores to work, unless they are. One may have to be borrowed each time."""
+        lender = self._clock.lender
+
+        def borrowing() -> None:
+            assert lender is not None
+            try:
+                drain(1)
+                while waiting and lender.lend():
+                    drain(1)
+            finally:
+                lender.take_back()
+
+        own = self.workers - 1 - (lender is not None)
+        if not helpers:
+            helpers += [self._threads().submit(drain) for _ in range(own)]
+        idle = all(helper.done() for helper in helpers[max(own, 0) :][-1:])
+        if own >= 0 and lender is not None and idle and lender.lend():
+            helpers.append(self._threads().submit(borrowing))
 
     def close(self) -> None:
         if self._pool is not None:

@@ -8,13 +8,14 @@ in between.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program, entry_rows
-from pyomo_isparse.tolerances import CANCELLATION, INTEGRALITY
+from pyomo_isparse.presolve.base import Rewrite
+from pyomo_isparse.presolve.sides import Links, Sides, needed, one_sided, spare_room
+from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
+from pyomo_isparse.tolerances import INTEGRALITY
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,22 +29,14 @@ class Recourse:
     technology: csr_array
     switch: Ints
     step: Floats
+    #: The rewrites that led here from the block, in order.
+    rewrites: tuple[Rewrite, ...] = ()
 
-
-class _Entries(NamedTuple):
-    """The entries of the finite sides of all rows, each side written as `a y + t x <= b`."""
-
-    row: Ints
-    column: Ints
-    value: Floats
-    #: For each side: b less the least that `t x` can be, and b less the most.
-    room: Floats
-    tightest: Floats
-    #: For each side with exactly one binary: its position (else -1), and its coefficient.
-    binary: Ints
-    weight: Floats
-    #: `room` with that binary at the value that tightens the side.
-    off: Floats
+    def restored(self, columns: Floats, point: Floats) -> Floats:
+        """The block's own columns, for a solution at `point`."""
+        for rewrite in reversed(self.rewrites):
+            columns = rewrite.back(columns, point)
+        return columns
 
 
 def unchanged(block: Block) -> Recourse:
@@ -55,18 +48,18 @@ def unchanged(block: Block) -> Recourse:
 def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recourse:
     """The block with its implied bounds, given the bounds and kinds of its linking variables."""
     program = block.program
-    entries = _one_sided(block, lower, upper, binary & (upper > lower))
+    entries = one_sided(block, Links(lower, upper, binary & (upper > lower)))
     row, column, value = entries.row, entries.column, entries.value
     rising = value > 0
     # What a side leaves for its columns above their lower bounds, when its binary is off.
-    spare, error = _spare(entries.off, entries, program.lower, program.upper)
+    spare, error = spare_room(entries.off, entries, program.lower, program.upper)
     switched = rising & ((entries.binary >= 0) & (np.abs(spare) <= error) & np.isfinite(spare))[row]
     if not switched.any():
         return unchanged(block)
 
-    needed = _needed(program, entries)
+    most = needed(program, entries)
     row, column = row[switched], column[switched]
-    reach = needed[column] - program.lower[column]
+    reach = most[column] - program.lower[column]
     share = np.maximum(reach, 0.0) * value[switched] / np.abs(entries.weight[row])
     gains = share < 1 - INTEGRALITY
     row, column, reach = row[gains], column[gains], np.maximum(reach[gains], 0.0)
@@ -96,7 +89,7 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
 
 
-def _superseded(entries: _Entries, bounded: Ints, shares: Floats) -> Flags:
+def _superseded(entries: Sides, bounded: Ints, shares: Floats) -> Flags:
     """The sides that say no more than their columns' new bounds. That rids the block of big-Ms."""
     count = len(entries.room)
     columns = np.bincount(entries.row, minlength=count)
@@ -113,73 +106,3 @@ def _without(program: Program, sides: Flags) -> Program:
         row_lower=np.where(lower, -np.inf, program.row_lower),
         row_upper=np.where(upper, np.inf, program.row_upper),
     )
-
-
-def _one_sided(block: Block, lower: Floats, upper: Floats, binary: Flags) -> _Entries:
-    program, count = block.program, len(block.program.row_lower)
-    bound = np.concatenate([program.row_upper, -program.row_lower])
-
-    def sides(matrix: csr_array) -> tuple[Ints, Ints, Floats]:
-        row = entry_rows(matrix)
-        row = np.concatenate([row, row + count])
-        value = np.concatenate([matrix.data, -matrix.data])
-        kept = np.isfinite(bound[row]) & (value != 0)
-        return row[kept], np.tile(matrix.indices, 2)[kept], value[kept]
-
-    own = sides(program.matrix)
-    row, link, value = sides(block.technology)
-    least = np.bincount(row, value * np.where(value > 0, lower[link], upper[link]), 2 * count)
-    most = np.bincount(row, value * np.where(value > 0, upper[link], lower[link]), 2 * count)
-    which, weight = np.full(2 * count, -1), np.zeros(2 * count)
-    alone = binary[link] & (np.bincount(row[binary[link]], minlength=2 * count)[row] == 1)
-    which[row[alone]], weight[row[alone]] = link[alone], value[alone]
-    bound = np.where(np.isfinite(bound), bound, 0.0)  # such sides have no entries
-    terms = value * np.where(value > 0, lower[link], upper[link])
-    terms[alone] = np.maximum(value[alone], 0.0)
-    off = bound - np.bincount(row, terms, 2 * count)
-    return _Entries(*own, bound - least, bound - most, which, weight, np.asarray(off, float))
-
-
-def _spare(room: Floats, entries: _Entries, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Each side's room less its least activity, and the rounding error of that difference."""
-    terms = entries.value * np.where(
-        entries.value > 0, lower[entries.column], upper[entries.column]
-    )
-    count = len(entries.room)
-    mass = np.abs(room) + np.bincount(entries.row, np.abs(terms), count)
-    return room - np.bincount(entries.row, terms, count), np.multiply(
-        CANCELLATION, mass, dtype=float
-    )
-
-
-def _needed(program: Program, entries: _Entries) -> Floats:
-    """Upper bounds that some optimal solution obeys, whatever the first stage is."""
-    row, column, value = entries.row, entries.column, entries.value
-    rising = value > 0
-    upper = program.upper.copy()
-    # A column that costs something needs no more than what satisfies, alone, each side that it
-    # helps: above that, lowering it breaks no row and raises no cost.
-    lowerable = program.cost >= 0
-    if program.hessian is not None:
-        lowerable &= np.diff(program.hessian.indptr) == 0
-    for _ in range(2):
-        spare, error = _spare(entries.room, entries, program.lower, upper)
-        with np.errstate(invalid="ignore"):
-            implied = program.lower[column] + (spare + error)[row] / value
-        usable = rising & np.isfinite(implied)
-        np.minimum.at(upper, column[usable], implied[usable])
-        upper = np.where(program.integer, np.floor(upper + INTEGRALITY), upper)
-
-        terms = value * np.where(rising, upper[column], program.lower[column])
-        count = len(entries.room)
-        shortfall = np.bincount(row, terms, count) - entries.tightest
-        mass = np.bincount(row, np.abs(terms), count) + np.abs(entries.tightest)
-        with np.errstate(invalid="ignore"):
-            enough = program.lower[column] - (shortfall + CANCELLATION * mass)[row] / value
-        asked = program.lower.copy()
-        np.maximum.at(
-            asked, column[~rising], np.nan_to_num(enough[~rising], nan=np.inf, posinf=np.inf)
-        )
-        asked = np.where(program.integer, np.ceil(asked), asked)
-        upper = np.where(lowerable & np.isfinite(asked), np.minimum(upper, asked), upper)
-    return upper

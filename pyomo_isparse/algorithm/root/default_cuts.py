@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.heuristics import flips, rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
+from pyomo_isparse.algorithm.root import rounded_cuts
 from pyomo_isparse.algorithm.root.lp_phase import solve_master
 from pyomo_isparse.algorithm.root.tables import TablePlan
 from pyomo_isparse.algorithm.search.own_tree import Tree
@@ -63,6 +64,13 @@ class DefaultCuts:
         return self._rounds(relaxed, math.inf)
 
     def separate(self, point: Floats, depth: int = 0) -> int:
+        state = self._state
+        found = self._from_blocks(point, depth)
+        if state.options.reformulate and state.options.presolve:
+            found += rounded_cuts.separate(state, point, searching=depth > 0)
+        return found
+
+    def _from_blocks(self, point: Floats, depth: int) -> int:
         state = self._state
         self._turn += 1
         self._last = None

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pyomo_isparse.algorithm.search import repeated_solves, solver_tree
 from pyomo_isparse.algorithm.search.own_tree import Separator, Tree
 from pyomo_isparse.algorithm.state import State
-from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.masters.select import has_scip, tree_solver
 
@@ -33,9 +32,6 @@ def _search_by_default(state: State, separator: Separator) -> None:
     tree = Tree(state, separator)
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return
-    gained = state.root_bound - state.lp_bound
-    if state.first_stage_dominates and gained < state.progress.objective - state.root_bound:
-        raise Trouble("the first stage is the hard part, and the cuts gain little")
     if state.options.master_solver == "auto" and has_scip():
         while state.monitor.report.nodes < _DEEP:
             if tree.run(_HEAD_START):

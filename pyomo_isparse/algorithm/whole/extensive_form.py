@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_isparse.algorithm.progress import Progress
-from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.algorithm.progress import Allowance, Progress
+from pyomo_isparse.algorithm.whole import worker
+from pyomo_isparse.backends.base import MipAnswer, Trouble
 from pyomo_isparse.backends.integral import solve_integral
-from pyomo_isparse.backends.select import choose
+from pyomo_isparse.backends.select import choose, is_highs
+from pyomo_isparse.child import Child, Gone
+from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.scaling import cost_unit
@@ -18,73 +22,139 @@ from pyomo_isparse.problem import Floats, Problem, Program, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import AGREEMENT, FEASIBILITY, ZERO
 
+#: With more nonzeros HiGHS may be deaf to the clock for seconds, so it runs in another process.
+_LONG = 20_000
+_POLL = 0.05
 
-def solve_extensive(
-    problem: Problem, options: Options, monitor: Monitor, progress: Progress, start: Floats | None
-) -> tuple[Status, Solution | None]:
-    """`problem` is presolved, while `start` and the solution are in the user's units.
 
-    The solution is None unless it beats the one that `progress` knows of.
-    """
-    absorbed = absorb(problem, range(len(problem.blocks)))
-    program, units = absorbed.problem.first, absorbed.problem.units.columns
-    program, unit = _for_a_solver(program, problem.offset)
-    if options.root_only:
-        program = replace(program, integer=np.zeros_like(program.integer))
-    if start is not None:
-        start = np.append(start / units[: len(start)], np.full(len(units) - len(start), math.nan))
-        start = np.append(start, 1.0)
+@dataclass(frozen=True)
+class _Closed:
+    """Whether a solution's value and a bound, both in the solver's `unit`, are close enough."""
 
-    def closed(value: float, bound: float) -> bool:
-        allowed = progress.allowed(unit * value) + AGREEMENT * abs(unit * value - problem.offset)
-        return value < math.inf and unit * (value - bound) <= 1.001 * allowed
+    allowance: Allowance
+    unit: float
+    offset: float
 
-    shown, claimed = progress.objective, -math.inf
+    def __call__(self, value: float, bound: float) -> bool:
+        gap, value = self.unit * (value - bound), self.unit * value
+        allowed = self.allowance.gap(value) + AGREEMENT * abs(value - self.offset)
+        return value < math.inf and gap <= 1.001 * allowed
 
-    def watch(values: Floats | None, bound: float) -> None:
-        nonlocal shown, claimed
-        claimed = max(claimed, bound)
+
+class Whole:
+    """A presolved problem as one program, and what a solver's answers on it mean for the solve."""
+
+    def __init__(
+        self, problem: Problem, options: Options, monitor: Monitor, progress: Progress
+    ) -> None:
+        self._absorbed = absorb(problem, range(len(problem.blocks)))
+        self._options, self._monitor, self._progress = options, monitor, progress
+        self.program, self.unit = _for_a_solver(self._absorbed.problem.first, problem.offset)
+        self._relaxed = options.root_only and bool(self.program.integer.any())
+        if self._relaxed:
+            self.program = replace(self.program, integer=np.zeros_like(self.program.integer))
+        self._closed = _Closed(progress.allowance, self.unit, problem.offset)
+        #: The highest bound that the solver has claimed, and the value of its best solution.
+        self.claimed, self.value = -math.inf, math.inf
+        self._values: Floats | None = None
+        self._shown = math.inf
+
+    def job(self, start: Floats | None, threads: int | None) -> worker.Job:
+        options = self._options
+        gaps = options.rel_gap, max(options.abs_gap / self._monitor.unit, ZERO) / self.unit
+        start = None if start is None else self.columns(start)
+        return worker.Job(self.program, self._closed, gaps, start, threads)
+
+    def columns(self, start: Floats) -> Floats:
+        """Values in the user's units, for the first columns or for all, as the solver's."""
+        units = self._absorbed.problem.units.columns
+        unknown = np.full(len(units) - len(start), math.nan)
+        return np.concatenate([start / units[: len(start)], unknown, [1.0]])
+
+    def hear(self, values: Floats | None, bound: float) -> None:
+        """`values` have been checked."""
+        self.claimed = max(self.claimed, self.unit * bound)
+        if values is None or (value := self.unit * self.program.value(values)) >= self.value:
+            return
+        self.value, self._values = value, values
+        if value < self._progress.objective and not self._relaxed:
+            self._progress.attain(value, self._absorbed.problem.first.terms(values[:-1]))
+
+    @property
+    def refuted(self) -> bool:
+        """Whether a solution lies under a bound that the solver has claimed."""
+        value = min(self.value, self._progress.objective)
+        return self.claimed > value + self._progress.allowed(value)
+
+    def solution(self) -> Solution | None:
+        """In the user's units. None unless it is the best one known."""
+        if self._values is None or self._relaxed or self.value > self._progress.objective:
+            return None
+        values = self._values[:-1] * self._absorbed.problem.units.columns
+        return self._absorbed.restore(Solution(values, []))
+
+    def conclude(self, answer: MipAnswer) -> Status:
+        monitor, progress, (status, values, bound, nodes) = self._monitor, self._progress, answer
+        monitor.report.nodes += nodes
+        self.hear(values, -math.inf)
+        progress.show(-math.inf)
+        if progress.contradicted or self.refuted:
+            progress.forget_bound()
+        progress.prove(self.unit * bound)
+        if self._options.root_only:
+            monitor.report.lp_bound = monitor.report.root_bound = monitor.in_sense(progress.bound)
+        if self._relaxed:
+            return Status.ROOT_ONLY if status in (Status.OPTIMAL, Status.UNBOUNDED) else status
+        if progress.contradicted:  # by a solution that was known
+            progress.forget_bound()
+            return status if status in (Status.TIME_LIMIT, Status.INTERRUPTED) else Status.FAILED
+        closed = progress.blurred or self._closed(progress.objective / self.unit, bound)
+        return Status.FAILED if status is Status.OPTIMAL and not closed else status
+
+    def solve(self, start: Floats | None) -> Status:
+        """`start` is in the user's units."""
+        job, clock = self.job(start, self._options.threads), self._monitor.clock
+        if is_highs(self._options.master_solver) and self.program.matrix.nnz > _LONG:
+            with suppress(Gone):  # then this process has a try
+                return self.await_answer(worker.begin(job))
+        try:
+            solver = choose(self._options.master_solver, "master")
+            backend = solver.load(self.program, clock)
+            answer = solve_integral(backend, job.program, clock, *job[1:4], self._watch)
+        except Trouble:
+            return Status.FAILED
+        return self.conclude(answer)
+
+    def await_answer(self, child: Child) -> Status:
+        """Wait for a worker, which ends here in any case."""
+        clock = self._monitor.clock
+        try:
+            while not isinstance(news := child.receive(_POLL), MipAnswer):
+                if news is not None:
+                    self.hear(*news)
+                    self._progress.show(-math.inf if self.refuted else self.claimed)
+                    if news.values is not None:
+                        self._monitor.record()
+                clock.check()
+        except Stopped as stop:
+            news = MipAnswer(stop.status, None, self.claimed / self.unit)
+        finally:
+            child.close()
+        return self.conclude(news)
+
+    def _watch(self, values: Floats | None, bound: float) -> None:
+        """The solver's own values are only shown. The one that it ends with is solved again."""
+        program, monitor = self.program, self._monitor
+        self.hear(None, bound)
         if (
             values is not None
             and program.violation(values := program.tidied(values)) <= FEASIBILITY
         ):
-            shown = min(shown, unit * program.value(values))
-        monitor.bounds(min(max(unit * bound, progress.bound), shown), shown)
+            self._shown = min(self._shown, self.unit * program.value(values))
+        shown = min(self._shown, self._progress.objective)
+        monitor.bounds(min(max(self.unit * bound, self._progress.bound), shown), shown)
         if values is not None:
             monitor.record()
-
-    gaps = options.rel_gap, max(options.abs_gap / monitor.unit, ZERO) / unit
-    try:
-        backend = choose(options.master_solver, "master").load(program, monitor.clock)
-        status, values, bound, nodes = solve_integral(
-            backend, program, monitor.clock, closed, gaps, start, watch
-        )
-    except Trouble:
-        return Status.FAILED, None
-    monitor.report.nodes += nodes
-    known, value = progress.objective, math.inf if values is None else unit * program.value(values)
-    relaxed = options.root_only and absorbed.problem.first.integer.any()
-    if values is not None and value < known and not relaxed:
-        progress.attain(value, absorbed.problem.first.terms(values[:-1]))
-    if progress.contradicted or (
-        value < math.inf and unit * claimed > value + progress.allowed(value)
-    ):
-        progress.forget_bound()
-    progress.prove(unit * bound)
-    if options.root_only:
-        monitor.report.lp_bound = monitor.report.root_bound = monitor.in_sense(progress.bound)
-    if relaxed:
-        return Status.ROOT_ONLY if status in (Status.OPTIMAL, Status.UNBOUNDED) else status, None
-    if status is Status.OPTIMAL and progress.contradicted:  # by the solution that was known
-        progress.forget_bound()
-        status = Status.FAILED
-    if status is Status.OPTIMAL and not (
-        progress.blurred or closed(progress.objective / unit, bound)
-    ):
-        status = Status.FAILED
-    if values is None or value >= known:
-        return status, None
-    return status, absorbed.restore(Solution(values[:-1] * units, []))
 
 
 def _for_a_solver(program: Program, offset: float) -> tuple[Program, float]:

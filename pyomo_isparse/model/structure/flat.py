@@ -12,9 +12,8 @@ from pyomo_isparse.model.structure.incidence import FIRST, Incidence, Partition,
 from pyomo_isparse.problem import Flags, Ints
 
 #: A block of one column with at most this many rows costs the master more as cuts than as rows.
+#: It is kept only when there are no others.
 TRIVIAL_ROWS = 4
-#: Trivial blocks are kept only when there are no others, and at most this many.
-MOST_TRIVIAL_BLOCKS = 100
 #: Blocks must hold this share of the nonzeros to count as structure.
 LEAST_SHARE = 0.2
 #: A first stage other than the integer columns is a guess. It must leave this share of the
@@ -38,7 +37,7 @@ def split(incidence: Incidence, first: Flags, *, complete: bool = False) -> Part
     weights = total(incidence.degrees)
     linear = total(incidence.quadratic) == 0
     folded = linear & (total(inside) == 1) & (weights <= TRIVIAL_ROWS)
-    if folded.all() and len(folded) <= MOST_TRIVIAL_BLOCKS:
+    if folded.all():
         return Partition(labels)
     if not complete:
         # Pieces with integer columns that are small, or the exception, belong to the first stage.

@@ -1,0 +1,66 @@
+"""From a block to the form in which its oracle solves it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+
+from pyomo_isparse.options import Options
+from pyomo_isparse.presolve import flows, soft_switches
+from pyomo_isparse.presolve.base import Rewrite
+from pyomo_isparse.presolve.implied import Recourse, tighten, unchanged
+from pyomo_isparse.presolve.plain import plain
+from pyomo_isparse.presolve.sides import Links
+from pyomo_isparse.problem import Block, Program
+
+#: In order. Each takes a plain block and its links, and gives a `Rewrite` or None.
+STEPS = [flows.rewrite, soft_switches.rewrite]
+#: Once the steps have found nothing in this many blocks of one shape, the rest are passed over.
+_TRIES = 3
+
+
+class Rewriter:
+    def __init__(self, first: Program, options: Options) -> None:
+        self._first = first
+        self._options = options
+        #: For each shape: the blocks in which nothing was found, or None once something was.
+        self._misses: dict[tuple[int, ...], int | None] = {}
+
+    def __call__(self, block: Block) -> Recourse:
+        if not self._options.presolve or not (links := Links.of(block, self._first)).binary.any():
+            return unchanged(block)
+        rewrites = self._rewrites(block, links) if self._options.reformulate else []
+        if not rewrites:
+            return tighten(block, *links)
+        recourse = tighten(rewrites[-1].block, *links)
+        if not (recourse.switch >= 0).any() and {r.name for r in rewrites} <= {"", flows.NAME}:
+            return tighten(block, *links)  # bounds that no binary moves strengthen nothing
+        return replace(recourse, rewrites=tuple(rewrites))
+
+    def _rewrites(self, block: Block, links: Links) -> list[Rewrite]:
+        matrix = block.program.matrix
+        shape = *matrix.shape, matrix.nnz, block.technology.nnz
+        misses = self._misses.get(shape, 0)
+        if misses == _TRIES or block.program.hessian is not None:
+            return []
+        rewrites = [plain(block, links)]
+        for step in STEPS:
+            if (found := step(rewrites[-1].block, links)) is not None:
+                rewrites.append(found)
+        self._misses[shape] = None if misses is None or len(rewrites) > 1 else misses + 1
+        return rewrites if len(rewrites) > 1 else []
+
+
+def applied(recourse: Recourse) -> tuple[str, ...]:
+    """What presolve has done to a block."""
+    names = tuple(rewrite.name for rewrite in recourse.rewrites if rewrite.name)
+    return (*names, "bounds that move with a binary") if (recourse.switch >= 0).any() else names
+
+
+def summary(blocks: Iterable[tuple[str, ...]]) -> list[str]:
+    """Lines for the log, from what was `applied` to each block."""
+    counts = Counter(name for names in blocks for name in names)
+    return [
+        f"Presolve: {name} in {count:,} block{'s' * (count > 1)}." for name, count in counts.items()
+    ]
