@@ -28,7 +28,7 @@ _EPILOG = "\n".join(
         f"sets: {', '.join(catalog.SETS)}",
         "methods; ours take options, as in isparse:threads=1,master_solver=highs:",
         *(f"  {name:<13} {method.description}" for name, method in METHODS.items()),
-        "Building a Pyomo model is not timed. Importing a solver and reading the model are.",
+        "Building a Pyomo model is not timed. Our time includes reading it; a peer's does not.",
         "The exit code is 1 if one of our runs fails or contradicts a known optimum.",
     ]
 )
@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     add("instances", nargs="*", help="names of instances or of sets")
     add("--methods", nargs="+", default=[BASELINE], help="or the groups 'peers' and 'ablations'")
     add("--quick", action="store_true", help="five minutes on generated instances")
-    add("--data", help="the folder that holds SNIP, LLA and CAP ($ISPARSE_INSTANCES)")
+    add("--data", help="the folder that holds SNIP, LLA, CAP and so on ($ISPARSE_INSTANCES)")
     add("--time-limit", type=_positive, default=600.0, help="seconds for each run (600)")
     add("--peer-factor", type=_positive, help=f"cap the others at this multiple of {BASELINE}")
     add("--cores", type=int, help="cores for every method (all)")

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import pyomo.environ as pyo
 
+from benchmarks import field
 from benchmarks.models import awkward, cap, flow, lla, quadratic, snip, sslp
 from benchmarks.models.two_stage import Instance
 from benchmarks.references import PAPER
@@ -37,7 +39,11 @@ GENERATED = {
     "flow-NODES-ARCS-SCENARIOS-sSEED": flow.generate,
 }
 
+FIELD = field.CASES | field.OTHERS | field.LARGER
+
 SETS = {
+    "field": list(field.CASES),
+    "others": list(field.OTHERS),
     "paper": list(PAPER),
     **{
         family: [name for name in PAPER if name.startswith(family)]
@@ -66,9 +72,15 @@ def instance(name: str, data: str | Path | None = None) -> Instance:
     """An instance's data. Public ones are read from `data`, or else from $ISPARSE_INSTANCES."""
     if name in awkward.MODELS:
         return awkward.MODELS[name]
+    folder = data or os.environ.get("ISPARSE_INSTANCES")
+    if name in FIELD:
+        case = replace(FIELD[name], folder=Path(folder or ""))
+        for path in case.files:
+            if not path.exists():
+                raise ValueError(f"{name} needs {path}. docs/benchmarks.md says where to get it.")
+        return case
     if generate := _match(name, GENERATED):
         return generate()
-    folder = data or os.environ.get("ISPARSE_INSTANCES")
     if read := _match(name, PUBLIC, Path(folder or "")):
         if not folder:
             raise ValueError(
@@ -89,6 +101,8 @@ def build(name: str, data: str | Path | None = None) -> pyo.ConcreteModel:
 
 def reference(name: str) -> float | None:
     """An instance's optimum, if it is known."""
+    if name in FIELD:
+        return FIELD[name].optimum
     return PAPER.get(name.replace("ratios", "lla").removesuffix(f"-{cap.PAPER_SCENARIOS}"))
 
 

@@ -9,7 +9,8 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,14 @@ class Run:
         """Start the clock."""
         self.began = time.time()
         self.report(began=self.began)
+
+    @contextmanager
+    def handing_over(self) -> Iterator[None]:
+        """A peer is given the model inside. That is timed apart, and its clock starts after."""
+        began = time.time()
+        yield
+        self.report(handover=time.time() - began)
+        self.begin()
 
     def elapsed(self) -> float:
         return time.time() - self.began
@@ -124,9 +133,9 @@ def _logged(work: Callable[[], None], run: Run, log: Path) -> None:
 
 def _overruns(child: int, run: Run) -> bool:
     """Wait until the child ends or its time is up, and leave it for the caller to collect."""
-    deadline, began = time.time() + SETUP_LIMIT, None
+    deadline = time.time() + SETUP_LIMIT
     while not os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT):
-        if began is None and (began := run.reported().get("began")):
+        if (began := run.reported().get("began")) is not None:
             deadline = began + run.limit + max(3.0, 0.06 * run.limit)
         if time.time() > deadline:
             return True

@@ -30,6 +30,8 @@ class Record:
     objective: float | None = None
     bound: float | None = None
     time: float | None = None
+    #: The seconds in which a peer was given the model. They are not part of `time`.
+    handover: float | None = None
     nodes: int | None = None
     phases: dict[str, float] = field(default_factory=dict)
     lp_bound: float | None = None

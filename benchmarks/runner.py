@@ -21,6 +21,7 @@ from benchmarks import catalog, methods, tables
 from benchmarks.isolation import Run, fork, isolate, megabytes
 from benchmarks.methods import BASELINE, Method
 from benchmarks.records import Record, Results
+from pyomo_isparse import effort
 
 #: Between them these call the kernels of the default method.
 WARM_UP = [
@@ -80,8 +81,9 @@ def _in_child(work: Any) -> None:
 
 
 def _warm_up() -> None:
+    effort.COLD, effort.LOADING, effort.COMPILING = effort.WARM, 0.0, 0.0
     for name in WARM_UP:
-        pyo.SolverFactory("isparse").solve(catalog.build(name))
+        pyo.SolverFactory("isparse").solve(catalog.build(name), method="benders")
 
 
 def _peak_memory() -> float:

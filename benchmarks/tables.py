@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from benchmarks import catalog
 from benchmarks.methods import BASELINE, PEERS
 from benchmarks.records import Record, is_wrong, optimum
 
 _HEADINGS = (
     *("Instance", "Method", "Status", "Objective", "Bound", "Reference", "Time (s)", "Gap (%)"),
-    *("Nodes", "Phases (s)", "Peak (MB)", "Model (MB)"),
+    *("Hand-over (s)", "Nodes", "Phases (s)", "Peak (MB)", "Model (MB)"),
 )
 
 
@@ -39,7 +38,7 @@ def summary(records: list[Record]) -> str:
         "Runs": runs(records),
         "Totals": totals(records),
         f"Time as a multiple of {BASELINE}'s": ratios(records),
-        "Awkward models: at most twice HiGHS's time plus two seconds": awkward(records),
+        "Seconds, or the gap left, with a peer's hand-over in brackets": field(records),
         "Notes": "\n".join(
             f"- {r.instance}, {r.method}: {r.message}" for r in records if r.message
         ),
@@ -56,6 +55,7 @@ def runs(records: list[Record]) -> str:
             _verdict(record, records),
             number(record.time, ".1f") + " with compilation" * record.compiled,
             number(None if record.gap is None else 100 * record.gap, ".3f"),
+            number(record.handover, ".1f"),
             number(record.nodes, "d"),
             ", ".join(f"{name} {time:.1f}" for name, time in record.phases.items() if time >= 0.05),
             *(number(record.peak_memory, ".0f"), number(record.model_memory, ".0f")),
@@ -122,14 +122,36 @@ def _ratio(cell: tuple[float, bool] | None) -> str:
     return f"at least {math.floor(10 * ratio + 1e-6) / 10}" if capped else f"{ratio:.2f}"
 
 
-def awkward(records: list[Record]) -> str:
+def keeps_up(ours: Record, highs: Record, records: list[Record]) -> bool:
+    """A solution; 1.5 times HiGHS's time plus 2 s where that closes, else 1.25 times its gap."""
+    if ours.objective is None or is_wrong(ours, records):
+        return False
+    if closed(highs, records):
+        return ours.solved and ours.time <= 1.5 * highs.time + 2
+    return ours.solved or highs.gap is None or (ours.gap or math.inf) <= 1.25 * highs.gap
+
+
+def field(records: list[Record]) -> str:
+    """A line for each instance that both we and HiGHS have run."""
     found = {(record.instance, record.method): record for record in records}
+    methods = list(dict.fromkeys(record.method for record in records))
     rows = []
-    for name in catalog.SETS["awkward"]:
-        ours, highs = found.get((name, BASELINE)), found.get((name, "highs"))
-        if ours and highs and highs.solved:
-            allowed = 2 * highs.time + 2
-            met = "yes" if closed(ours, records) and ours.time <= allowed else "NO"
-            rows.append((name, *(number(t, ".1f") for t in (highs.time, allowed, ours.time)), met))
-    headings = ("Instance", "HiGHS (s)", "Allowed (s)", f"{BASELINE} (s)", "Met")
-    return markdown(headings, rows) if rows else ""
+    for name in dict.fromkeys(record.instance for record in records):
+        if (ours := found.get((name, BASELINE))) and (highs := found.get((name, "highs"))):
+            cells = (_outcome(found.get((name, method)), records) for method in methods)
+            rows.append((name, *cells, "yes" if keeps_up(ours, highs, records) else "NO"))
+    return markdown(("Instance", *methods, "Keeps up with HiGHS"), rows) if rows else ""
+
+
+def _outcome(record: Record | None, records: list[Record]) -> str:
+    if record is None or record.time is None:
+        return "" if record is None else record.status
+    if is_wrong(record, records):
+        text = "WRONG"
+    elif record.solved:
+        text = f"{record.time:.1f}"
+    elif record.gap is None:
+        text = "no solution" if record.objective is None else "no bound"
+    else:
+        text = "over 100%" if record.gap > 1 else f"{100 * record.gap:.3g}%"
+    return text if record.handover is None else f"{text} ({record.handover:.1f})"

@@ -57,3 +57,11 @@ def master_on_highs(nonzeros: int, pivots: int) -> float:
 
 def master_compiled(basis: int, pieces: int, pivots: int) -> float:
     return 5e-4 + 3e-10 * basis**3 + pivots * (1e-8 * pieces + 1e-9 * basis**2)
+
+
+def box_table(solutions: int, points: int) -> float:
+    return 1e-4 + 2e-8 * solutions + 3e-11 * solutions * points
+
+
+def box_cut(points: int) -> float:
+    return 3e-4 + 5e-8 * points

@@ -224,3 +224,15 @@ class Solution(NamedTuple):
 def entry_rows(matrix: csr_array) -> Ints:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def inexact_blocks(problem: Problem) -> list[int]:
+    """Blocks with integer variables and links that are not binary: no cuts are exact for them."""
+    plain = problem.first.binary | (problem.first.lower == problem.first.upper)
+    return [
+        index
+        for index, block in enumerate(problem.blocks)
+        if isinstance(block, Block)
+        and block.program.integer.any()
+        and not plain[block.linking].all()
+    ]

@@ -17,3 +17,16 @@ def instances():
     if not folder.is_dir():
         pytest.skip("the public instances are absent; set ISPARSE_INSTANCES to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_race(request, monkeypatch):
+    """Who wins a race depends on the machine, so only the tests that ask for one get it."""
+    if "racing" not in request.fixturenames:
+        monkeypatch.setattr("pyomo_isparse.algorithm.attempts.races", lambda *_: False)
+
+
+@pytest.fixture
+def racing(monkeypatch):
+    """The race begins at once."""
+    monkeypatch.setattr("pyomo_isparse.algorithm.whole.race._HEAD_START", 0.0)

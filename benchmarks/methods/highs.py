@@ -20,17 +20,23 @@ _STATUS = {
 
 
 def extensive(model: Any, run: Run) -> None:
-    run.begin()
-    solve(model, run, {})
+    with run.handing_over():
+        highs = loaded(model)
+    solve(highs, run, {})
 
 
-def solve(model: Any, run: Run, earlier: dict[str, float]) -> None:
-    """Solve on a clock that already runs, after the phases in `earlier`."""
+def loaded(model: Any) -> Any:
     import highspy
 
     highs = highspy.Highs()
-    lp = _arrays(model)
-    highs.passModel(lp)
+    highs.passModel(_arrays(model))
+    return highs
+
+
+def solve(highs: Any, run: Run, earlier: dict[str, float]) -> None:
+    """Solve on a clock that already runs, after the phases in `earlier`."""
+    import highspy
+
     ready = run.elapsed()
     settings = {"threads": run.cores, "mip_rel_gap": GAP, "time_limit": run.remaining()}
     for name, value in settings.items():
@@ -49,9 +55,9 @@ def solve(model: Any, run: Run, earlier: dict[str, float]) -> None:
     run.finish(
         status,
         objective=objective,
-        bound=info.mip_dual_bound if highspy.HighsVarType.kInteger in lp.integrality_ else lp_bound,
+        bound=info.mip_dual_bound if info.mip_node_count >= 0 else lp_bound,
         nodes=max(info.mip_node_count, 0),
-        phases=earlier | {"read": ready - sum(earlier.values()), "solve": run.elapsed() - ready},
+        phases=earlier | {"solve": run.elapsed() - ready},
     )
 
 

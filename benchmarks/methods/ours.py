@@ -13,12 +13,19 @@ import pyomo_isparse
 from benchmarks import catalog
 from benchmarks.isolation import Run
 from benchmarks.methods import highs
+from pyomo_isparse.presolve import flows, merging, soft_switches, splitting
 
 #: For each technique that `without` knows, the private settings that switch it off.
 TECHNIQUES = {
     "simplex": {"masters.simplex._WIDEST": 0},
     "bunches": {"oracles.shared._PATIENCE": 0},
     "dives": {"algorithm.heuristics.diving._STEPS": 0},
+    "soft-switches": {"presolve.rewriting.STEPS": [flows.rewrite]},
+    "flow-bounds": {"presolve.rewriting.STEPS": [soft_switches.rewrite]},
+    "splitting": {"algorithm.plan.SHAPING": [merging.merge]},
+    "merging": {"algorithm.plan.SHAPING": [splitting.split]},
+    "levels": {"algorithm.plan.LINKING": []},
+    "rounding": {"algorithm.root.rounded_cuts.separate": lambda *_, **__: 0},
     "swaps": {"algorithm.heuristics.flips._ROUNDS": 0},
 }
 
@@ -56,7 +63,7 @@ def strengthen(model: Any, run: Run) -> None:
     # Half of the time is kept for HiGHS.
     options = _options(run) | {"time_limit": run.limit / 2}
     pyo.TransformationFactory("isparse.strengthen").apply_to(model, **options)
-    highs.solve(model, run, {"strengthen": run.elapsed()})
+    highs.solve(highs.loaded(model), run, {"strengthen": run.elapsed()})
     run.report(compiled=_compiled())
 
 

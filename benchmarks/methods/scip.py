@@ -26,16 +26,22 @@ _STATUS = {
 
 
 def extensive(model: Any, run: Run) -> None:
-    run.begin()
     linear = model.objective.polynomial_degree() in (0, 1)
-    _solve(_load(model, run, "lp" if linear else "nl"), run)
+    with run.handing_over():
+        scip = _load(model, run, "lp" if linear else "nl")
+    _solve(scip, run)
 
 
 def benders(model: Any, run: Run) -> None:
     """Subproblems are the blocks `model.scenario`. SCIP matches their variables by name."""
     if model.component("scenario") is None:
         raise UnsupportedError("the model has no scenario blocks")
-    run.begin()
+    with run.handing_over():
+        master, scale = _master(model, run)
+    _solve(master, run, scale)
+
+
+def _master(model: Any, run: Run) -> tuple[Any, float]:
     from pyscipopt import SCIP_PARAMSETTING
 
     scale = _split_objective(model)
@@ -51,7 +57,7 @@ def benders(model: Any, run: Run) -> None:
     master.setBoolParam("benders/copybenders", False)
     master.setIntParam("misc/usesymmetry", 0)
     master.initBendersDefault(subproblems)
-    _solve(master, run, scale)
+    return master, scale
 
 
 def _split_objective(model: Any) -> float:
@@ -87,7 +93,6 @@ def _load(block: Any, run: Run, kind: str) -> Any:
 
 
 def _solve(scip: Any, run: Run, scale: float = 1.0) -> None:
-    ready = run.elapsed()
     scip.setParams({"limits/gap": GAP, "limits/time": run.remaining()})
     scip.optimize()
     bound = scip.getDualbound()
@@ -96,5 +101,4 @@ def _solve(scip: Any, run: Run, scale: float = 1.0) -> None:
         objective=scip.getPrimalbound() / scale if scip.getNSols() else None,
         bound=None if scip.isInfinity(abs(bound)) else bound / scale,
         nodes=scip.getNTotalNodes(),
-        phases={"read": ready, "solve": run.elapsed() - ready},
     )

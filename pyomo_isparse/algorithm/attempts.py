@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pyomo_isparse.algorithm.plan import (
+    choose_plan,
     fits_one_solver,
-    inexact_blocks,
     linear_blocks,
     races,
-    relinked,
-    why_whole,
 )
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.whole.extensive_form import Whole
@@ -24,8 +22,17 @@ from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_th
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.base import Reduction
+from pyomo_isparse.presolve.listing import Listing
 from pyomo_isparse.presolve.steps import presolve, presolve_blocks
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution, Status
+from pyomo_isparse.problem import (
+    Block,
+    Floats,
+    FunctionBlock,
+    Problem,
+    Solution,
+    Status,
+    inexact_blocks,
+)
 from pyomo_isparse.reporting.monitor import Monitor
 
 if TYPE_CHECKING:
@@ -69,8 +76,9 @@ class Attempts:
         if _crossed(problem):
             return Status.INFEASIBLE
         with monitor.phase("setup"):
-            linked = relinked(problem, self._options, monitor.clock)
-        reason = why_whole(linked.problem, self._options) if fits_one_solver(problem) else None
+            linked, reason, boxes = choose_plan(
+                problem, monitor.report.num_blocks, self._options, monitor.clock
+            )
         if reason is not None:
             return self._whole(reason)
         for line in linked.notes:
@@ -81,7 +89,10 @@ class Attempts:
             if racing
             else nullcontext() as race
         ):
-            status = self._decomposed(linked, inexact_blocks(linked.problem), race)
+            if boxes is None:
+                status = self._decomposed(linked, inexact_blocks(linked.problem), race)
+            else:
+                status = self._in_boxes(boxes, race)
             if race is not None:
                 status = self._judged(race, status)
         if status is Status.FAILED and apart is not None:
@@ -133,6 +144,19 @@ class Attempts:
         )
         if solution is not None:
             self.solution = restored(solution)
+        return status
+
+    def _in_boxes(self, listings: dict[int, Listing], race: Race | None) -> Status:
+        from pyomo_isparse.algorithm.boxes.tree import BoxTree
+
+        limit_threads(1)
+        with self._monitor.phase("search"):
+            tree = BoxTree(self.problem, listings, self._options, self._monitor, self._progress)
+            if race is not None:
+                race.work, tree.after_node = lambda: tree.work, race.offer
+                race.best = lambda: (found := tree.solution()) and _flat(found)
+            status, self.reason = tree.run()
+        self.solution = tree.solution()
         return status
 
     def _judged(self, race: Race, status: Status) -> Status:

@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_isparse.algorithm.attempts import Apart
 from pyomo_isparse.algorithm.diagnosis import blame
-from pyomo_isparse.algorithm.plan import inexact_blocks
 from pyomo_isparse.algorithm.solve import solve
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import ModelError
@@ -21,7 +20,15 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.crew import Crew
 from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.presolve.steps import presolve
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution, Status
+from pyomo_isparse.problem import (
+    Block,
+    Floats,
+    FunctionBlock,
+    Problem,
+    Solution,
+    Status,
+    inexact_blocks,
+)
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import block_size

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
+from pyomo_isparse.backends.integral import has_tame_rows
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
+from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.base import Reduction
 from pyomo_isparse.presolve.digits import with_digits
 from pyomo_isparse.presolve.levels import with_levels
+from pyomo_isparse.presolve.listing import Listing, list_blocks
 from pyomo_isparse.presolve.merging import merge
 from pyomo_isparse.presolve.splitting import split
-from pyomo_isparse.problem import Block, Problem
+from pyomo_isparse.problem import Block, Problem, inexact_blocks
 
 #: The steps that change the blocks, in order: before scaling, and after it.
 SHAPING, LINKING = [split, merge], [with_levels, with_digits]
@@ -18,18 +24,8 @@ SHAPING, LINKING = [split, merge], [with_levels, with_digits]
 _INEXACT_SHARE = 0.1
 #: The nonzeros of an LP that is worth decomposing. A smaller one gets an exact vertex at once.
 _LARGE_LP = 100_000
-
-
-def inexact_blocks(problem: Problem) -> list[int]:
-    """Blocks with integer variables and links that are not binary: no cuts are exact for them."""
-    plain = problem.first.binary | (problem.first.lower == problem.first.upper)
-    return [
-        index
-        for index, block in enumerate(problem.blocks)
-        if isinstance(block, Block)
-        and block.program.integer.any()
-        and not plain[block.linking].all()
-    ]
+#: The entries of the largest master for a search over boxes.
+_DENSEST = 1_000_000
 
 
 def linear_blocks(problem: Problem) -> list[int]:
@@ -48,16 +44,13 @@ def why_whole(problem: Problem, options: Options) -> str | None:
     sizes = _sizes(problem)
     if not sizes:
         return "the model has no blocks"
-    inexact = inexact_blocks(problem)
-    if sum(sizes[index] for index in inexact) > _INEXACT_SHARE * sum(sizes):
-        name = problem.blocks[inexact[0]].name.removeprefix("block ")
+    if _is_inexact(problem):
+        name = problem.blocks[inexact_blocks(problem)[0]].name.removeprefix("block ")
         return f"block {name} has integer variables, and depends on variables that are not binary"
     if not len(problem.first.cost) and len(sizes) == 1:
         return "the model is one block"
     if _insists(options):
         return None
-    if len(sizes) == 1:
-        return "there is only one block"
     blocks = (block for block in problem.blocks if isinstance(block, Block))
     integer = problem.first.integer.any() or any(b.program.integer.any() for b in blocks)
     if not integer and sum(sizes) < _LARGE_LP:
@@ -88,14 +81,44 @@ def reshaped(problem: Problem, options: Options, clock: Clock) -> Reduction:
     return reduction
 
 
-def relinked(problem: Problem, options: Options, clock: Clock) -> Reduction:
-    """With binary links for the integer blocks that can have them. `problem` is scaled."""
-    reduction = Reduction(problem)
-    for step in LINKING if _may_change_blocks(options) else ():
-        reduction = reduction.then(
-            step(reduction.problem, inexact_blocks(reduction.problem), clock)
-        )
-    return reduction
+class Plan(NamedTuple):
+    """How a scaled problem is solved: whole, given a reason; else over boxes or by a master."""
+
+    linked: Reduction
+    reason: str | None = None
+    #: The blocks that can be listed, for a search over boxes.
+    boxes: dict[int, Listing] | None = None
+
+
+def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) -> Plan:
+    """The model had `given` blocks, before they were split and merged."""
+    single = max(given, len(problem.blocks)) == 1 and not _insists(options)
+    linked, listings = Reduction(problem), {}
+    free = _may_change_blocks(options) and not single
+    if free:
+        listings = list_blocks(problem, inexact_blocks(problem), clock)
+        for step in LINKING:
+            linked = linked.then(step(linked.problem, listings, clock))
+    if free and _is_inexact(linked.problem) and not options.root_only and _suits_boxes(problem):
+        return Plan(Reduction(problem), None, listings)
+    if not fits_one_solver(problem):
+        return Plan(linked)
+    reason = why_whole(linked.problem, options)
+    return Plan(linked, reason or ("there is only one block" if single else None))
+
+
+def _is_inexact(problem: Problem) -> bool:
+    """Whether the blocks that cuts cannot describe are too large to stay in the master."""
+    inexact = replace(problem, blocks=[problem.blocks[k] for k in inexact_blocks(problem)])
+    return sum(_sizes(inexact)) > _INEXACT_SHARE * sum(_sizes(problem))
+
+
+def _suits_boxes(problem: Problem) -> bool:
+    """Its cuts rest on MIP solvers' bounds, and its master is dense."""
+    size = (sum(problem.first.matrix.shape) + len(problem.blocks)) * len(problem.first.cost)
+    if size > _DENSEST or len(linear_blocks(problem)) < len(problem.blocks):
+        return False
+    return has_tame_rows(absorb(problem, range(len(problem.blocks))).problem.first.matrix)
 
 
 def _may_change_blocks(options: Options) -> bool:

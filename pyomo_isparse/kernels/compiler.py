@@ -108,6 +108,8 @@ class Kernel:
         self._settings = settings
         self._compiled: Any = None
         self._uncached = False
+        #: Where its cache is, if not in numba's usual place.
+        self._folder = ""
         self._seconds = 0.0
         #: Whether it had to be compiled.
         self.waited = False
@@ -166,6 +168,7 @@ class Kernel:
             return make(cache=True)(self._function)
         # numba found no folder to write to, as in a read-only container.
         with suppress(RuntimeError, OSError), _caching_in(_scratch().name):
+            self._folder = _scratch().name
             return make(cache=True)(self._function)
         return make()(self._function)
 
@@ -194,7 +197,7 @@ class Kernel:
                 return
             self.waited = True
             if dispatcher.stats.cache_path and _thread.clock is not None:
-                _compile_apart(self._function, signature, _thread.clock)
+                _compile_apart(self._function, signature, self._folder, _thread.clock)
         self._compiled = dispatcher  # at its first call it loads the cache, or else compiles
 
 
@@ -251,9 +254,8 @@ def _loaded(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
     return False
 
 
-def _compile_apart(function: Any, signature: tuple[Any, ...], clock: Clock) -> None:
+def _compile_apart(function: Any, signature: tuple[Any, ...], folder: str, clock: Clock) -> None:
     """Have the kernel put into the cache. If that fails, its first call compiles it."""
-    folder = _scratch().name if _scratch.cache_info().currsize else None
     try:
         if not _compilers:
             _compilers.append(Child(_serve))

@@ -15,15 +15,16 @@ from pyomo_isparse.presolve.magnitudes import activity_range
 from pyomo_isparse.problem import Block, Floats, Program
 from pyomo_isparse.tolerances import EPSILON, TAME
 
-#: A side that needs no more binary digits than this, as a whole number does, has not been rounded.
-_SHORT = 44
+#: A side has not been rounded if it and its big-M need few binary digits, as whole numbers do: the
+#: second number beyond those that cancel, but within the other two.
+_SHORTEST, _BEYOND, _SHORT = 33, 12, 44
 
 
 def widened(program: Program) -> Program:
     """`program` is scaled."""
     if not _steep(program.matrix):
         return program
-    return _widened(program, *activity_range(program.matrix, program.integer, program))
+    return _widened(program, *_reach(program.matrix, program))
 
 
 def widened_block(block: Block, first: Program) -> Block:
@@ -32,8 +33,8 @@ def widened_block(block: Block, first: Program) -> Block:
         return block
     entries = technology.data, block.linking[technology.indices], technology.indptr
     links = csr_array(entries, (technology.shape[0], len(first.cost)))
-    own = activity_range(program.matrix, program.integer, program)
-    least, most = np.add(own, activity_range(links, first.integer, first))
+    own = _reach(program.matrix, program)
+    least, most = np.add(own, _reach(links, first))
     return replace(block, program=_widened(program, least, most))
 
 
@@ -41,13 +42,23 @@ def _steep(matrix: csr_array) -> bool:
     return bool(np.abs(matrix.data).max(initial=0.0) > TAME)
 
 
+def _reach(matrix: csr_array, program: Program) -> tuple[Floats, Floats]:
+    """The least and the most that the steep entries of integer columns add to each row."""
+    steep = matrix.data * (np.abs(matrix.data) > TAME)
+    entries = csr_array((steep, matrix.indices, matrix.indptr), matrix.shape)
+    return activity_range(entries, program.integer, program)
+
+
 def _widened(program: Program, least: Floats, most: Floats) -> Program:
-    """`least` and `most` are what the integer columns can add to each row."""
+    """`least` and `most` are what the big-Ms can add to each row."""
 
     def room(side: Floats, extreme: Floats) -> Floats:
-        with np.errstate(invalid="ignore"):
-            left, digits = np.abs(side - extreme), np.frexp(side)[0] * 2.0**_SHORT
-            cancels = (left > 0) & (TAME * left < np.abs(side)) & (digits != np.round(digits))
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            left = np.abs(side - extreme)
+            few = np.clip(np.ceil(np.log2(np.abs(side) / left)) + _BEYOND, _SHORTEST, _SHORT)
+            digits = np.frexp([side, extreme])[0] * 2.0**few
+            rounded = (digits != np.round(digits)).any(axis=0)
+            cancels = (left > 0) & (TAME * left < np.abs(side)) & rounded
         return np.where(cancels, 2 * EPSILON * np.abs(side), 0.0)
 
     lower, upper = program.row_lower, program.row_upper

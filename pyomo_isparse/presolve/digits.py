@@ -6,7 +6,6 @@ the same function, and its links are binary. Integer cuts are exact on those.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,15 +15,17 @@ from scipy.sparse import csr_array
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.presolve.base import Reduction
 from pyomo_isparse.presolve.widening import with_binaries
-from pyomo_isparse.problem import Problem, origin_of
+from pyomo_isparse.problem import Problem, inexact_blocks, origin_of
 from pyomo_isparse.tolerances import TAME
 
 
-def with_digits(problem: Problem, inexact: Sequence[int], clock: Clock) -> Reduction | None:
+def with_digits(problem: Problem, _: object, clock: Clock) -> Reduction | None:
     first, width = problem.first, len(problem.first.cost)
     plain = first.binary | (first.lower == first.upper)
     short = first.integer & (np.maximum(-first.lower, first.upper) <= TAME / 2)
-    chosen = [k for k in inexact if (plain | short)[problem.blocks[k].linking].all()]
+    chosen = [
+        k for k in inexact_blocks(problem) if (plain | short)[problem.blocks[k].linking].all()
+    ]
     if not chosen:
         return None
     used = np.unique(np.concatenate([problem.blocks[k].linking for k in chosen]))

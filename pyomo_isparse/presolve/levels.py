@@ -10,7 +10,6 @@ that are feasible at x, and takes the cheapest. Any other feasible z allows only
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +17,13 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.presolve.base import Reduction
-from pyomo_isparse.presolve.listing import Listing, listed
-from pyomo_isparse.presolve.sides import Links
+from pyomo_isparse.presolve.listing import Listing
 from pyomo_isparse.presolve.widening import with_binaries
 from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program, Solution, origin_of
-from pyomo_isparse.tolerances import TAME, ZERO
+from pyomo_isparse.tolerances import ZERO
 
-#: With more levels than this the first stage would be the hard part.
-_MOST = 100_000
+#: With more levels than this the first stage would be the hard part, and boxes do better.
+_MOST = 500
 
 
 class _Ladder:
@@ -46,16 +44,11 @@ class _Ladder:
         return (np.searchsorted(self.levels, needs, side="right") - 1).clip(min=0)
 
 
-def with_levels(problem: Problem, inexact: Sequence[int], clock: Clock) -> Reduction | None:
+def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Reduction | None:
     listings: dict[int, tuple[Listing, list[_Ladder]]] = {}
     ladders: dict[tuple[bytes, bytes], _Ladder] = {}
-    for index in inexact:
-        clock.check()
+    for index, listing in lists.items():
         block = problem.blocks[index]
-        assert isinstance(block, Block)
-        steep = np.abs(block.technology.data).max(initial=0.0) > TAME
-        if steep or (listing := listed(block, Links.of(block, problem.first))) is None:
-            continue
         listings[index] = listing, []
         for expression, needs in zip(listing.expressions, listing.needs.T, strict=True):
             columns, entries = block.linking[expression != 0], expression[expression != 0]
@@ -77,8 +70,8 @@ def with_levels(problem: Problem, inexact: Sequence[int], clock: Clock) -> Reduc
         first, recourse = solution.first[:width], list(solution.recourse)
         point = first / problem.units.columns
         for index, (listing, _) in listings.items():
-            block, chosen = problem.blocks[index], listing.solutions[recourse[index].argmax()]
-            columns = listing.rewrite.back(chosen, point[block.linking])
+            block = problem.blocks[index]
+            columns = listing.columns(int(recourse[index].argmax()), point[block.linking])
             recourse[index] = columns * origin_of(block).units.columns
         return Solution(first, recourse)
 

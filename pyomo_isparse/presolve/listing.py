@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.clock import Clock
 from pyomo_isparse.presolve.base import Rewrite
 from pyomo_isparse.presolve.plain import plain
 from pyomo_isparse.presolve.sides import Links
-from pyomo_isparse.problem import Block, Floats, Program
-from pyomo_isparse.tolerances import CANCELLATION, ZERO
+from pyomo_isparse.problem import Block, Floats, Problem, Program
+from pyomo_isparse.tolerances import CANCELLATION, TAME, ZERO
 
 #: No block is listed that has more columns, or more partial solutions at any step.
 _WIDEST, _LONGEST = 64, 2000
@@ -25,6 +27,24 @@ class Listing(NamedTuple):
     expressions: Floats
     needs: Floats
     rewrite: Rewrite
+
+    def columns(self, solution: int, point: Floats | None = None) -> Floats:
+        """The block's own columns. Without the links' values, its slacks may be wrong."""
+        point = np.zeros(self.expressions.shape[1]) if point is None else point
+        return self.rewrite.back(self.solutions[solution], point)
+
+
+def list_blocks(problem: Problem, indices: Sequence[int], clock: Clock) -> dict[int, Listing]:
+    """Those of these blocks that can be listed."""
+    listings = {}
+    for index in indices:
+        clock.check()
+        block = problem.blocks[index]
+        assert isinstance(block, Block)
+        tame = np.abs(block.technology.data).max(initial=0.0) <= TAME
+        if tame and (listing := listed(block, Links.of(block, problem.first))) is not None:
+            listings[index] = listing
+    return listings
 
 
 def listed(block: Block, links: Links) -> Listing | None:

@@ -48,6 +48,10 @@ def test_a_dense_feasibility_cut_has_room_for_its_last_digits():
     check("disjunctive", [201919, 202461])
 
 
+def test_a_big_m_rounds_away_the_digits_of_an_integer_term():
+    check("disjunctive", [302461])
+
+
 @pytest.mark.parametrize("seed", [103592, 105371])
 def test_a_ray_with_a_tiny_cost(seed):
     assert Case(seed).draft.status == "unbounded"
@@ -56,13 +60,13 @@ def test_a_ray_with_a_tiny_cost(seed):
 
 def test_with_the_compiled_master_and_blocks(monkeypatch):
     monkeypatch.setattr("pyomo_isparse.effort.WARM", 0)
-    monkeypatch.setattr("pyomo_isparse.effort.WARM", 0)
+    monkeypatch.setattr("pyomo_isparse.effort.COLD", 0)
     check("solver", [9110, *range(200, 260)])
 
 
 @pytest.mark.parametrize("nodes", [4000, 0])
 def test_solved_whole_with_and_without_proofs(nodes, monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.algorithm.solve.why_whole", lambda *_: "a test")
+    monkeypatch.setattr("pyomo_isparse.algorithm.plan.why_whole", lambda *_: "a test")
     monkeypatch.setattr("pyomo_isparse.backends.integral._NODES", nodes)
     check("solver", range(300, 340))
 

@@ -54,7 +54,8 @@ def check(kind, seed, pooled, **settings):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_cuts_are_valid_and_the_optimum_is_found(kind, method, pooled):
+def test_cuts_are_valid_and_the_optimum_is_found(kind, method, pooled, monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.algorithm.plan.SHAPING", [])  # the cuts are held by block
     for seed in (0, 1):
         pooled.clear()
         check(kind, seed, pooled, presolve=bool(seed), **METHODS[method])

@@ -75,10 +75,10 @@ def during_search(monkeypatch, action):
 
     def watched(state, separator):
         def once():
-            state.after_pass = lambda: None
+            state.after_pass.clear()
             action(state)
 
-        state.after_pass = once
+        state.after_pass.append(once)
         search(state, separator)
 
     monkeypatch.setattr(decomposition, "search", watched)

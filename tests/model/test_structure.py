@@ -209,8 +209,8 @@ def test_flat_model_with_a_row_across_all_blocks(keep_components):
     assert len(checked(flattened(model, keep_components=keep_components)).problem.blocks) == 12
 
 
-@pytest.mark.parametrize(("customers", "blocks"), [(10, 10), (500, 0)])
-def test_many_one_variable_blocks_stay_in_the_first_stage(customers, blocks):
+@pytest.mark.parametrize("customers", [10, 500])
+def test_one_variable_blocks_are_kept_where_there_are_no_others(customers):
     model = pyo.ConcreteModel()
     cost = add_first_stage(model, 8)
     model.z = pyo.Var(range(customers), bounds=(0, 1))
@@ -218,7 +218,7 @@ def test_many_one_variable_blocks_stay_in_the_first_stage(customers, blocks):
         range(customers), rule=lambda m, j: m.z[j] <= m.x[j % 8] + m.x[j % 5]
     )
     model.cost = pyo.Objective(expr=cost - 3 * sum(model.z.values()))
-    assert len(checked(model).problem.blocks) == blocks
+    assert len(checked(model).problem.blocks) == customers
 
 
 @pytest.mark.parametrize("name", ["awkward-knapsack", "awkward-set-cover"])

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
-from pyomo_isparse.algorithm.plan import inexact_blocks
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.options import Options
@@ -37,7 +36,7 @@ from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
 from pyomo_isparse.plugins.transformations.separation import Root, Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
 from pyomo_isparse.presolve.absorbing import Absorbed, absorb
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status
+from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status, inexact_blocks
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe
 

@@ -1,0 +1,164 @@
+"""The option `method`, and the race of the decomposition against the whole model."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks import catalog
+from pyomo_isparse import OptionError
+from pyomo_isparse.algorithm.whole import memory, worker
+from pyomo_isparse.backends.base import Trouble
+from tests.plugins.models import facilities, optimum, violation
+
+pytestmark = pytest.mark.usefixtures("racing")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it looks into /proc")
+
+
+def solved(model, **options):
+    solver = pyo.SolverFactory("isparse")
+    solver.solve(model, **{"time_limit": 120} | options)
+    return solver.report
+
+
+def stall(monkeypatch, until=lambda state: False):
+    """The decomposition does nothing but look at the clock."""
+    from pyomo_isparse.algorithm import decomposed
+
+    root = decomposed.solve_root
+
+    def stalled(state, *rest):
+        while not until(state):
+            state.monitor.clock.check()
+            time.sleep(0.005)
+        root(state, *rest)
+
+    monkeypatch.setattr(decomposed, "solve_root", stalled)
+
+
+def children(parent):
+    return [
+        int(word)
+        for task in Path(f"/proc/{parent}/task").iterdir()
+        for word in (task / "children").read_text().split()
+    ]
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize("method", ["benders", "extensive"])
+def test_a_method_can_be_named(method, sense):
+    model = facilities(sense=sense)
+    report = solved(model, method=method)
+    assert (report.method, report.objective) == (method, pytest.approx(optimum(model), rel=1e-4))
+
+
+def test_a_model_with_formulas_cannot_be_solved_whole():
+    with pytest.raises(OptionError, match="no solver takes this model whole"):
+        solved(catalog.build("ratios-9-6-4-0.5-s1"), method="extensive")
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_whole_model_wins_when_the_decomposition_stalls(threads, monkeypatch):
+    stall(monkeypatch)
+    model = facilities(sense=-1, scale=1e5)
+    report = solved(model, threads=threads)
+    assert (report.status, report.method) == ("optimal", "extensive")
+    assert violation(model) < 1e-6
+    assert [report.objective, report.bound] == pytest.approx([optimum(model)] * 2, rel=1e-4)
+
+
+def test_it_finds_that_a_model_is_infeasible(monkeypatch):
+    stall(monkeypatch)
+    model = facilities(shortfall=False)
+    model.none = pyo.Constraint(
+        expr=sum(v for v in model.component_data_objects(pyo.Var) if v.is_binary()) <= 0
+    )
+    assert solved(model).status == "infeasible"
+
+
+def test_unbounded_integers_end():
+    m = pyo.ConcreteModel()
+    m.bought, m.returned = (pyo.Var(domain=pyo.NonNegativeIntegers) for _ in range(2))
+    stock = 6 * m.bought - 4 * m.returned
+    m.short, m.spare = (pyo.Var(range(3), bounds=(0, None)) for _ in range(2))
+    m.meet = pyo.Constraint(range(3), rule=lambda m, s: stock + m.short[s] - m.spare[s] == 7)
+    m.cost = pyo.Objective(expr=stock + sum(m.short.values()) + sum(m.spare.values()))
+    report = solved(m)
+    assert (report.status, report.objective) == ("optimal", pytest.approx(9))
+
+
+def test_the_whole_model_goes_on_when_the_decomposition_fails(monkeypatch):
+    def fail(state):
+        state.monitor.clock.check()
+        if state.monitor.clock.elapsed() > 0.2:
+            raise Trouble("a test")
+
+    stall(monkeypatch, fail)
+    model = facilities()
+    report = solved(model, threads=1)
+    assert (report.method, report.objective) == (
+        "extensive",
+        pytest.approx(optimum(model), rel=1e-4),
+    )
+
+
+def test_the_decomposition_goes_on_when_the_other_side_crashes(monkeypatch, tmp_path):
+    begin, log = worker.begin, tmp_path / "log"
+    monkeypatch.setattr(worker, "begin", lambda job: begin(job._replace(program=None)))
+    stall(monkeypatch, lambda state: "crashed" in log.read_text())
+    model = facilities()
+    report = solved(model, logfile=log)
+    assert (report.method, report.objective) == ("benders", pytest.approx(optimum(model), rel=1e-4))
+
+
+def test_a_model_that_would_not_fit_is_not_raced(monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "available", lambda: 1000)
+    monkeypatch.setattr(worker, "begin", None)
+    log = tmp_path / "log"
+    stall(monkeypatch, lambda state: "not raced" in log.read_text())
+    assert solved(facilities(), logfile=log).status == "optimal"
+
+
+@on_linux
+def test_no_process_is_left_after_a_solve():
+    before = children(os.getpid())
+    assert solved(catalog.build("lla-60-30-12-0.3-s1")).status == "optimal"
+    assert children(os.getpid()) == before
+
+
+SCRIPT = """
+import pyomo.environ as pyo
+from benchmarks import catalog
+from pyomo_isparse.algorithm import decomposed
+def stalled(state, *_):
+    while True:
+        state.monitor.clock.check()
+decomposed.solve_root = stalled
+pyo.SolverFactory("isparse").solve(catalog.build("lla-100-200-12-0.5-s5-p350"), tee=True, threads=1)
+"""
+
+
+def is_alive(process):
+    try:
+        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+@on_linux
+def test_no_process_outlives_a_kill():
+    """The script has no guard for `__main__`."""
+    command, root = [sys.executable, "-c", SCRIPT], Path(__file__).parents[2]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as parent:
+        assert any("race" in line for line in parent.stdout)
+        others = children(parent.pid)
+        parent.send_signal(signal.SIGKILL)
+    deadline = time.monotonic() + 60
+    while any(map(is_alive, others)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert others and not any(map(is_alive, others))

@@ -1,0 +1,37 @@
+import numpy as np
+
+from pyomo_isparse.algorithm.root.rounded_cuts import rounded
+from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.problem import Cut
+from tests.kernels.cubes import cube
+
+SIZE = 7
+
+
+def test_a_rounded_cut_removes_the_point_and_no_feasible_vertex():
+    rng, vertices, found = np.random.default_rng(0), cube(SIZE), 0
+    for _ in range(300):
+        slope = (
+            rng.choice([-1, -1, 1], SIZE) * rng.integers(1, 30, SIZE) * rng.choice([1, 0.1, 1 / 7])
+        )
+        point = rng.random(SIZE) * (rng.random(SIZE) < 0.7)
+        constant = -slope @ (point if rng.random() < 0.5 else point.round())
+        pool, feasible = CutPool(1), vertices[constant + vertices @ slope <= 1e-9]
+        pool.add([Cut(0, np.arange(SIZE), slope, constant, True)])
+        for _ in range(3):  # results are rounded again
+            cuts = rounded(pool, np.ones(SIZE, bool), point)
+            for cut in cuts:
+                assert cut.constant + point[cut.indices] @ cut.coefficients > 0
+                assert (cut.constant + feasible[:, cut.indices] @ cut.coefficients <= 1e-9).all()
+            pool.add(cuts)
+            found += len(cuts)
+    assert found > 200
+
+
+def test_other_cuts_are_not_rounded():
+    pool, slope, half = CutPool(1), np.array([-2.0, -2.0]), np.full(2, 0.75)
+    pool.add([Cut(0, np.arange(2), slope, 3.0, False)])
+    assert not rounded(pool, np.ones(2, bool), half)
+    pool.add([Cut(0, np.arange(2), slope, 3.0, True)])
+    assert rounded(pool, np.ones(2, bool), half)
+    assert not rounded(pool, np.array([True, False]), half)
