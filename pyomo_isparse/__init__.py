@@ -26,9 +26,13 @@ from pyomo_isparse.reporting.report import Report
 if TYPE_CHECKING:
     from pyomo_isparse.cuts.registry import register_cut_family, register_support_rule
     from pyomo_isparse.formats.smps import read_smps
+    from pyomo_isparse.multistage.solving import load_policy, solve_stages
     from pyomo_isparse.plugins.inspection import inspect
     from pyomo_isparse.plugins.transformations.tilting import tilt
+    from pyomo_isparse.studies.evaluation import evaluate_scenarios
+    from pyomo_isparse.studies.sampling import solve_sampled
     from pyomo_isparse.studies.scenarios import solve_scenarios
+    from pyomo_isparse.studies.value import study_scenarios
 
 __version__ = ".".join(map(str, _solver.VERSION))
 
@@ -42,16 +46,26 @@ __all__ = [
     "OptionError",
     "Report",
     "SolverError",
+    "evaluate_scenarios",
     "inspect",
+    "load_policy",
     "read_smps",
     "register_cut_family",
     "register_support_rule",
+    "solve_sampled",
     "solve_scenarios",
+    "solve_stages",
+    "study_scenarios",
     "tilt",
 ]
 
 #: Where each name lives that is imported on first use.
 _HOMES = {
+    "evaluate_scenarios": "studies.evaluation",
+    "load_policy": "multistage.solving",
+    "solve_sampled": "studies.sampling",
+    "solve_stages": "multistage.solving",
+    "study_scenarios": "studies.value",
     "inspect": "plugins.inspection",
     "read_smps": "formats.smps",
     "register_cut_family": "cuts.registry",

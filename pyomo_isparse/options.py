@@ -28,6 +28,11 @@ def _flag(value: Any) -> bool:
     raise ValueError("True or False")
 
 
+def _streams(value: Any) -> bool | tuple[Any, ...]:
+    streams = value if isinstance(value, list | tuple) else [value]
+    return tuple(streams) if all(hasattr(s, "write") for s in streams) else _flag(value)
+
+
 def _one_of(*choices: str) -> Callable[[Any], str]:
     def check(value: Any) -> str:
         if isinstance(value, str) and value in choices:
@@ -159,7 +164,7 @@ class Options:
     table_memory: float = _option(
         1200.0, _amount, "Megabytes that one process may spend on tables of block values."
     )
-    tee: bool = _option(False, _flag, "Print the log.")
+    tee: Any = _option(False, _streams, "Print the log.")
     logfile: str | None = _option(None, _optional(_path), "Write the log to this file.")
     load_solutions: bool = _option(True, _flag, "Load the best solution into the model.")
     warmstart: bool = _option(False, _flag, "Start from the variables' current values.")
@@ -184,3 +189,11 @@ class Options:
             except ValueError as error:
                 raise OptionError(f"Option '{given}' is {value!r}; it must be {error}.") from None
         return replace(self, **checked)
+
+
+def check_count(name: str, count: Any, least: int, most: int) -> int:
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral):
+        raise OptionError(f"{name} is {count!r}; it must be a whole number, {least} or more.")
+    if not least <= int(count) <= most:
+        raise OptionError(f"{name} is {count:,}; it must be from {least} to the limit of {most:,}.")
+    return int(count)

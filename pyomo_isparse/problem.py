@@ -24,6 +24,8 @@ Flags = NDArray[np.bool_]
 
 #: The most binaries in a table of values, and so in a support or a nonlinear term.
 MAX_SUPPORT = 22
+#: The most scenarios that are listed or drawn for one solve.
+MAX_SCENARIOS = 100_000
 
 
 class Status(Enum):
@@ -117,6 +119,8 @@ class Origin(NamedTuple):
     block: Block | FunctionBlock
     units: Units
     links: Floats
+    #: The units of its rows.
+    rows: Floats | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +173,7 @@ class Problem:
     sense: int = 1
     #: Those of the first stage, after presolve.
     scaled: Units | None = None
+    row_units: Floats | float = 1.0
 
     @property
     def units(self) -> Units:

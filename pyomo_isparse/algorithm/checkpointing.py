@@ -227,7 +227,7 @@ def _matches(saved: Checkpoint, now: Checkpoint) -> dict[int, int]:
 
 
 def _fingerprint(block: Epigraph) -> bytes:
-    given, units, _ = origin_of(block.block)
+    given, units = origin_of(block.block)[:2]
     if isinstance(given, Block):
         return of_block(given)
     assert block.table is not None

@@ -56,6 +56,11 @@ class Session(NamedTuple):
         self.monitor.stop(stop.status)
         self.monitor.report = self.ranks.on_first(lambda: self.monitor.report)
 
+    def step(self) -> Session:
+        """For a silent solve that is part of this one."""
+        options = replace(self.options, tee=False, logfile=None)
+        return Session(self.ranks, options, Monitor.under(self.monitor.clock))
+
     def solve_whole(self, problem: Problem, start: Floats | None) -> Solution | None:
         """Solve a problem that every rank has read."""
         ranks = self.ranks
@@ -71,15 +76,19 @@ class Session(NamedTuple):
 
         return self._lead(own, work)
 
-    def solve_apart(self, outline: Problem, own: Blocks, recourse: bool) -> Solution | None:
+    def solve_apart(
+        self, outline: Problem, own: Blocks, recourse: bool, start: Floats | None = None
+    ) -> Solution | None:
         """Solve `outline` with the blocks of all ranks. Only if `recourse` are theirs returned."""
 
         def kept(solution: Solution | None) -> Solution | None:
             return solution if recourse or solution is None else Solution(solution.first, [])
 
         if self.ranks.size == 1:
-            return kept(solve(_filled(outline, own), self.options, self.monitor))
-        return self._lead(own, lambda *given: kept(_lead_apart(outline, self.monitor, *given)))
+            return kept(solve(_filled(outline, own), self.options, self.monitor, start))
+        return self._lead(
+            own, lambda *given: kept(_lead_apart(outline, self.monitor, start, *given))
+        )
 
     def _lead(
         self, own: Blocks, work: Callable[[Crew, Options], Solution | None]
@@ -144,7 +153,7 @@ def _filled(outline: Problem, blocks: Mapping[int, Any]) -> Problem:
 
 
 def _lead_apart(
-    outline: Problem, monitor: Monitor, crew: Crew, options: Options
+    outline: Problem, monitor: Monitor, start: Floats | None, crew: Crew, options: Options
 ) -> Solution | None:
     def joined_up(step: Callable[[Crew], Mapping[int, Any]]) -> Problem:
         shares = crew.call(step)
@@ -159,9 +168,9 @@ def _lead_apart(
     problem = joined_up(_stand_ins)
     reasons = [reason for reason in crew.call(_why_gather, outline) if reason]
     if reasons or not problem.blocks:
-        return solve(fetch(reasons[0]) if reasons else problem, options, monitor)
+        return solve(fetch(reasons[0]) if reasons else problem, options, monitor, start)
     monitor.say(f"{counted(len(problem.blocks), 'block')}, each kept on its rank.")
-    solution = solve(problem, options, monitor, apart=Apart(list(crew.blocks.values()), fetch))
+    solution = solve(problem, options, monitor, start, Apart(list(crew.blocks.values()), fetch))
     if monitor.report.status == Status.INFEASIBLE.value:
         # So far only the first stage has been examined.
         verdicts = {*crew.call(_blame, outline)} - {None, monitor.report.message}

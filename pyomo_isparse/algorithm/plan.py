@@ -15,7 +15,9 @@ from pyomo_isparse.presolve.digits import with_digits
 from pyomo_isparse.presolve.levels import with_levels
 from pyomo_isparse.presolve.listing import Listing, list_blocks
 from pyomo_isparse.presolve.merging import merge
+from pyomo_isparse.presolve.rewriting import Rewriter, applied, summary
 from pyomo_isparse.presolve.splitting import split
+from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Block, Problem, inexact_blocks
 
 #: The steps that change the blocks, in order: before scaling, and after it.
@@ -105,6 +107,22 @@ def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) ->
         return Plan(linked)
     reason = why_whole(linked.problem, options)
     return Plan(linked, reason or ("there is only one block" if single else None))
+
+
+def foretell(problem: Problem) -> list[str]:
+    """What a solve with the default options would do before it starts cutting."""
+    options, clock = Options(), Clock()
+    shape = reshaped(problem, options, clock)
+    linked, reason, boxes = choose_plan(
+        presolve(shape.problem, clock), len(problem.blocks), options, clock
+    )
+    if reason is not None:
+        return [f"It will be solved whole: {reason}."]
+    if boxes is not None:
+        return [*shape.notes, "The search will branch on the blocks' continuous links."]
+    blocks = (block for block in linked.problem.blocks if isinstance(block, Block))
+    rewritten = map(Rewriter(linked.problem.first, options), blocks)
+    return [*shape.notes, *linked.notes, *summary(map(applied, rewritten))]
 
 
 def _is_inexact(problem: Problem) -> bool:

@@ -247,6 +247,18 @@ class State:
         self._consider(point, values)
         return math.inf if np.isinf(values).any() else self.total(point, values)
 
+    def values(self, point: Floats) -> Floats:
+        """Each block's cost at an integer point, even where others are infeasible."""
+        values, _ = self.relax(point, trying=True)
+        self.progress.magnitude = float(np.abs(self.estimates(point)[values != math.inf]).sum())
+        self.aim(self.progress.magnitude)
+        missing, tolerance = np.isnan(values), 10 * self.master.tolerance / len(values)
+        if missing.any():
+            self._ask(
+                missing, values, benders.exact, point, np.full(len(values), np.inf), tolerance
+            )
+        return values
+
     def solution(self) -> Solution | None:
         """The incumbent, with each block's part in the user's units."""
         if self.incumbent is None:

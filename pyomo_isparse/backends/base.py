@@ -15,6 +15,10 @@ class Trouble(Exception):
     """Decomposition cannot go on safely. The solve catches this, and tries another way."""
 
 
+class Unbounded(Trouble):
+    """A block's relaxation has no lower bound."""
+
+
 class MipAnswer(NamedTuple):
     """The end of a MIP solve. `bound` is proven whatever the status (-inf if nothing is)."""
 

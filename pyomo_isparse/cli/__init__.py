@@ -13,6 +13,14 @@ from pyomo_isparse.errors import IsparseError, SolverError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
+    if "-AMPL" in (sys.argv[1:] if arguments is None else arguments):
+        # Pyomo takes a solver that it has not heard of for a program with AMPL's interface.
+        print(
+            "isparse: error: Pyomo has not loaded this solver. Put `import pyomo_isparse` before "
+            "SolverFactory('isparse').",
+            file=sys.stderr,
+        )
+        return Exit.BAD_INPUT
     given = build_parser().parse_args(arguments)
     comm = None
     try:
@@ -20,11 +28,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from pyomo_isparse.cli import commands
         from pyomo_isparse.parallel.launcher import world
 
-        if given.command == "solve":
-            comm = None if given.no_mpi else world()
-            code = commands.solve(given, comm)
-        else:
+        if given.command == "inspect":
             code = commands.inspect(given)
+        else:
+            comm = None if given.no_mpi else world()
+            code = commands.run(given, comm)
         sys.stdout.flush()
     except IsparseError as error:
         if comm is None or comm.Get_rank() == 0:  # all ranks have the same error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ast
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import Field, fields
@@ -29,22 +30,13 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     solve = _add_command(commands, "solve", "Solve a model.")
-    codes = ", ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in Exit)
-    solve.epilog = f"Exit codes: {codes}."
-    solve.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="Write the answer to this file, as JSON."
-    )
-    solve.add_argument(
-        "--plot", type=Path, metavar="FILE", help="Draw the run, as .png, .svg or .pdf."
-    )
-    solve.add_argument("-q", "--quiet", action="store_true", help="Print nothing but errors.")
-    solve.add_argument(
-        "--no-mpi", action="store_true", help="Solve alone, even under an MPI launcher."
-    )
-    group = solve.add_argument_group("solver options")
-    for option in fields(Options):
-        if option.name not in (*STRUCTURE, *NOT_FLAGS):
-            _add_option(group, option)
+    _add_solving(solve, "the run")
+    study = _add_command(commands, "study", "Find a decision, and how good it is.")
+    _add_solving(study, "the scenarios' costs")
+    add = study.add_argument
+    add("--replications", type=int, metavar="COUNT", help="Samples to solve. Default: 10.")
+    add("--evaluation", type=int, metavar="COUNT", help="New scenarios that price the decision.")
+    add("--confidence", type=float, default=0.95, help="That of the intervals. Default: 0.95.")
 
     inspect = _add_command(commands, "inspect", "Show a model's blocks without solving it.")
     inspect.add_argument(
@@ -54,6 +46,37 @@ def build_parser() -> argparse.ArgumentParser:
         "--all", action="store_true", help="List every block and every linking variable."
     )
     return parser
+
+
+def _add_solving(command: argparse.ArgumentParser, picture: str) -> None:
+    codes = ", ".join(f"{code.value} {code.name.lower().replace('_', ' ')}" for code in Exit)
+    command.epilog = f"Exit codes: {codes}."
+    add = command.add_argument
+    add("-o", "--output", type=Path, metavar="FILE", help="Write the answer to this file, as JSON.")
+    add("--plot", type=Path, metavar="FILE", help=f"Draw {picture}, as .png, .svg or .pdf.")
+    add("-q", "--quiet", action="store_true", help="Print nothing but errors.")
+    add("--no-mpi", action="store_true", help="Solve alone, even under an MPI launcher.")
+    add(
+        "--cvar",
+        type=float,
+        nargs=2,
+        metavar=("LEVEL", "WEIGHT"),
+        help="Give WEIGHT to the mean of the outcomes beyond the quantile LEVEL.",
+    )
+    group = command.add_argument_group("solver options")
+    for option in fields(Options):
+        if option.name not in (*STRUCTURE, *NOT_FLAGS):
+            _add_option(group, option)
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.isidentifier():
+        raise argparse.ArgumentTypeError(f"it must be NAME=VALUE, not {text!r}")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
 
 
 def options_from(given: argparse.Namespace) -> Options:
@@ -75,11 +98,25 @@ def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
         "file",
         type=Path,
         metavar="FILE",
-        help="A Python file that defines a model, an MPS or LP file, or any SMPS file or folder.",
+        help="A Python, MPS or LP file, or any SMPS file or folder.",
     )
     command.add_argument(
         "--model", metavar="NAME", help="The variable or function of a Python file to use."
     )
+    add = command.add_argument
+    add("dat", type=Path, nargs="?", help=argparse.SUPPRESS)
+    add("--data", type=Path, metavar="FILE", help="The .dat file of an AbstractModel.")
+    add("--scenarios", type=int, metavar="COUNT", help="How many a scenario_creator builds.")
+    add(
+        "--kwarg",
+        type=_keyword,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="A keyword argument of the scenario_creator. Repeat the flag for more.",
+    )
+    add("--sample", type=int, metavar="COUNT", help="Draw this many scenarios.")
+    add("--seed", type=int, default=0, help="That of the draws. Default: 0.")
     for option in fields(Options):
         if option.name in STRUCTURE:
             command.add_argument(

@@ -2,8 +2,6 @@
 
 from enum import IntEnum
 
-from pyomo_isparse.problem import Status
-
 
 class Exit(IntEnum):
     SOLVED = 0
@@ -17,12 +15,15 @@ class Exit(IntEnum):
     INTERRUPTED = 130
 
 
+#: By the status of a solve, a study or a policy.
 EXITS = {
-    Status.OPTIMAL: Exit.SOLVED,
-    Status.FAILED: Exit.FAILED,
-    Status.TIME_LIMIT: Exit.LIMIT_REACHED,
-    Status.ROOT_ONLY: Exit.LIMIT_REACHED,
-    Status.INFEASIBLE: Exit.INFEASIBLE,
-    Status.UNBOUNDED: Exit.UNBOUNDED,
-    Status.INTERRUPTED: Exit.INTERRUPTED,
+    "optimal": Exit.SOLVED,
+    "finished": Exit.SOLVED,
+    "stalled": Exit.LIMIT_REACHED,
+    "failed": Exit.FAILED,
+    "time_limit": Exit.LIMIT_REACHED,
+    "root_only": Exit.LIMIT_REACHED,
+    "infeasible": Exit.INFEASIBLE,
+    "unbounded": Exit.UNBOUNDED,
+    "interrupted": Exit.INTERRUPTED,
 }

@@ -1,26 +1,48 @@
-"""`isparse solve` and `isparse inspect`."""
+"""`isparse solve`, `isparse study` and `isparse inspect`."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+from pyomo_isparse.algorithm.on_ranks import session
+from pyomo_isparse.cli import answers
 from pyomo_isparse.cli.arguments import options_from
 from pyomo_isparse.cli.codes import EXITS, Exit
 from pyomo_isparse.cli.components import structure
+from pyomo_isparse.cli.inputs import as_model, as_scenarios, created, loaded
 from pyomo_isparse.cli.outputs import check_outputs, write_answer, write_picture
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.formats.loading import is_script, load_model
-from pyomo_isparse.parallel.ranks import joined
+from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.formats.loading import is_script
+from pyomo_isparse.formats.script import Creator
+from pyomo_isparse.formats.smps.instance import Instance
+from pyomo_isparse.formats.smps.stagewise import by_stage, obstacle
+from pyomo_isparse.options import Options
+from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.plugins import inspection
 from pyomo_isparse.plugins.pipeline import solve_model
-from pyomo_isparse.problem import Status
+from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.risk import Risk
+from pyomo_isparse.studies import files
+from pyomo_isparse.studies.solving import gather, solve_gathered
+
+#: The size of a sample that nobody has chosen.
+_SAMPLE = 500
 
 
-def solve(given: argparse.Namespace, comm: Any) -> Exit:
+class _Ending(NamedTuple):
+    status: str
+    answer: Callable[[], dict[str, Any]]
+    draw: Callable[[], Any]
+
+
+def run(given: argparse.Namespace, comm: Any) -> Exit:
     """Under MPI every rank loads the model, and rank 0 alone checks and writes the files."""
-    options = options_from(given)
+    options, risk = options_from(given), Risk.of(given.cvar)
     clock = Clock(options.time_limit)
     outputs = {
         "--output": given.output,
@@ -29,29 +51,121 @@ def solve(given: argparse.Namespace, comm: Any) -> Exit:
         "--checkpoint": options.checkpoint,
     }
 
+    def remaining(**more: Any) -> Options:
+        limit = None if options.time_limit is None else clock.remaining()
+        return replace(options.updated({**more, "comm": comm}), time_limit=limit)
+
     def write() -> None:
         if given.output:
-            write_answer(given.output, model, outcome, is_script(given.file))
+            write_answer(given.output, ending.answer())
         if given.plot:
-            write_picture(given.plot, outcome.report.plot)
+            write_picture(given.plot, ending.draw)
 
     with joined(comm) as ranks:
         ranks.on_first(lambda: check_outputs(outputs))
-        model = ranks.everywhere(lambda: load_model(given.file, given.model))
-        hints = ranks.everywhere(lambda: structure(model, given))
-        options = options.updated({**hints, "comm": comm})
-        if options.time_limit is not None:
-            options = replace(options, time_limit=clock.remaining())
-        outcome = solve_model(model, options)
+        found = ranks.everywhere(lambda: loaded(given))
+        if given.command == "study":
+            ending = _study(found, given, remaining(), risk)
+        elif _goes_by_stages(found, given, options, risk, ranks):
+            ending = _solve_stages(found, remaining(), risk)
+        elif isinstance(found, Creator) or risk.weight:
+            ending = _solve_scenarios(found, given, remaining(), risk)
+        else:
+            model = ranks.everywhere(lambda: as_model(found, given))
+            outcome = solve_model(
+                model, remaining(**ranks.everywhere(lambda: structure(model, given)))
+            )
+            answer = partial(answers.of_model, model, outcome, is_script(given.file))
+            ending = _Ending(outcome.report.status, answer, outcome.report.plot)
         ranks.on_first(write)
-    return EXITS[Status(outcome.report.status)]
+    return EXITS[ending.status]
+
+
+def _goes_by_stages(
+    found: Any, given: argparse.Namespace, options: Options, risk: Risk, ranks: Ranks
+) -> bool:
+    """Integers beside continuous states can leave a gap, so a tree that can be built is better."""
+    if not isinstance(found, Instance) or len(found.stages.periods) == 2:
+        return False
+    columns = zip(found.core.columns, found.stages.columns, strict=True)
+    exact = not any(column.integer for column, stage in columns if stage)
+    reason = obstacle(found)
+    if risk.weight and reason:
+        raise OptionError(f"--cvar needs independent stages, but in {given.file} {reason}.")
+    named = given.blocks or given.first_stage or given.sample or options.checkpoint
+    if reason or named or options.method == "extensive" or ranks.size > 1:
+        return False
+    return exact or bool(risk.weight) or found.distribution.size > MAX_SCENARIOS // 100
+
+
+def _solve_stages(found: Instance, options: Options, risk: Risk) -> _Ending:
+    from pyomo_isparse.multistage.solving import train
+
+    stagewise = by_stage(found)
+    policy = train(*stagewise, options, risk)
+    return _Ending(policy.report.status, partial(answers.of_policy, policy, stagewise), policy.plot)
+
+
+def _solve_scenarios(
+    found: Any, given: argparse.Namespace, options: Options, risk: Risk
+) -> _Ending:
+    decision: dict[str, float] = {}
+    with session(options) as run:
+        source, names, remark = run.ranks.everywhere(lambda: as_scenarios(found, given))
+        if remark:
+            run.monitor.say(remark)
+        try:
+            gathered = gather(run, source, names, risk)
+            if (solution := solve_gathered(run, gathered, recourse=False)) is not None:
+                decision = gathered.decision(solution)
+        except Stopped as stop:
+            run.stop(stop)
+    report = run.monitor.report
+    return _Ending(report.status, partial(answers.of_solve, report, decision), report.plot)
+
+
+def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) -> _Ending:
+    from pyomo_isparse.studies.sampling import Sizes, by_name, sampled
+    from pyomo_isparse.studies.value import study
+
+    if options.checkpoint:
+        raise OptionError("A study takes no --checkpoint, which serves a single solve.")
+    unlisted = isinstance(found, Instance) and found.distribution.size > MAX_SCENARIOS
+    sampling = given.sample is not None or unlisted
+    if not sampling and (given.replications is not None or given.evaluation is not None):
+        raise OptionError("--replications and --evaluation are for samples. Give --sample too.")
+    replications = 10 if given.replications is None else given.replications
+    sizes = Sizes(given.sample or _SAMPLE, replications, given.evaluation, given.confidence)
+    result: Any
+    with session(options) as run:
+        if not sampling:
+            source, names, remark = run.ranks.everywhere(lambda: as_scenarios(found, given))
+            if remark:
+                run.monitor.say(remark)
+            result = study(run, source, names, risk)
+        else:
+            run.monitor.say(f"Solving {sizes.replications} samples of {sizes.sample:,} scenarios.")
+            if isinstance(found, Instance):
+                draw = files.drawing(found, given.seed)
+            else:
+                draw = by_name(created(found, given), sizes, given.seed)
+            result = sampled(run, draw, sizes, risk)
+    return _Ending(result.status, partial(answers.of_study, result), result.plot)
 
 
 def inspect(given: argparse.Namespace) -> Exit:
     check_outputs({"--plot": given.plot})
-    model = load_model(given.file, given.model)
-    found = inspection.inspect(model, **structure(model, given))
-    print(found._text(None, None) if given.all else found)
+    found = loaded(given)
+    if isinstance(found, Creator):
+        with session(Options()) as run:
+            joined_up, lead, blocks = gather(run, *as_scenarios(found, given)[:2], Risk())
+        problem = replace(joined_up.outline, blocks=[blocks[k] for k in sorted(blocks)])
+        own = ["(a scenario's own)"] * (len(problem.first.cost) - len(lead.shared))
+        shown = inspection.Inspection(problem, [*lead.shared, *own], joined_up.notes)
+    else:
+        model = as_model(found, given)
+        shown = inspection.inspect(model, **structure(model, given))
+    print(shown._text(None, None) if given.all else shown)
     if given.plot:
-        write_picture(given.plot, found.plot)
+        write_picture(given.plot, shown.plot)
     return Exit.SOLVED

@@ -25,6 +25,8 @@ def structure(model: Any, given: argparse.Namespace) -> dict[str, list[Any] | No
             script = is_script(given.file)
             found = {id(one): one for name in names for one in _find(model, option, name, script)}
             chosen[option] = list(found.values())
+    if not is_script(given.file) and not given.blocks and model.component("block") is not None:
+        chosen["blocks"] = [model.block]  # those of a .dec file
     return chosen
 
 
@@ -40,7 +42,11 @@ def labelled(model: Any, kind: Any, script: bool) -> Iterator[tuple[str, Any]]:
         elif member.parent_block() is model:
             yield member.index(), member
         else:
-            yield f"{member.parent_block().index()}/{member.index()}", member
+            yield "/".join(map(str, [*_path(member.parent_block()), member.index()])), member
+
+
+def _path(block: Any) -> list[Any]:
+    return [] if block.parent_block() is None else [*_path(block.parent_block()), block.index()]
 
 
 def _find(model: Any, option: str, name: str, script: bool) -> list[Any]:

@@ -10,19 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
-
-from pyomo_isparse.cli.components import labelled
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats.loading import MODEL_SUFFIXES
 from pyomo_isparse.formats.text import split_name
-from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.reporting.plots import pyplot
-
-_REPORTED = (
-    *("status", "objective", "bound", "gap", "message", "method", "num_blocks"),
-    *("lp_bound", "root_bound", "time"),
-)
 
 
 def check_outputs(paths: Mapping[str, Path | str | None]) -> None:
@@ -41,18 +32,11 @@ def check_outputs(paths: Mapping[str, Path | str | None]) -> None:
             _check_picture(path)
 
 
-def write_answer(path: Path, model: Any, outcome: Outcome, script: bool) -> None:
+def write_answer(path: Path, answer: dict[str, Any]) -> None:
     """Strict JSON, in which whatever is unknown or infinite is null."""
-    answer = {name: _strict(getattr(outcome.report, name)) for name in _REPORTED}
-    answer["variables"] = {}
-    if outcome.reading is not None and outcome.solution is not None:
-        values = {id(one): value for one, value in outcome.reading.assignments(outcome.solution)}
-        answer["variables"] = {
-            name: _strict(values[id(one)] if id(one) in values else _idle(one, script))
-            for name, one in labelled(model, pyo.Var, script)
-        }
+    text = json.dumps(_strict(answer), indent=1, allow_nan=False)
     with _writing("--output", path):
-        path.write_text(json.dumps(answer, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        path.write_text(text + "\n", encoding="utf-8")
 
 
 def write_picture(path: Path, draw: Callable[[], Any]) -> None:
@@ -62,18 +46,6 @@ def write_picture(path: Path, draw: Callable[[], Any]) -> None:
     with _writing("--plot", path):
         figure.savefig(path, dpi=150)
     pyplot().close(figure)
-
-
-def _idle(variable: Any, script: bool) -> float | None:
-    """The value of a variable that the solve did not set. A file's columns all get one."""
-    if script:
-        return variable.value if variable.fixed else None
-    lower, upper = variable.bounds
-    if lower is not None and lower > 0:
-        return float(math.ceil(lower) if variable.is_integer() else lower)
-    if upper is not None and upper < 0:
-        return float(math.floor(upper) if variable.is_integer() else upper)
-    return 0.0
 
 
 def _fault(path: Path) -> str | None:
@@ -103,6 +75,10 @@ def _writing(flag: str, path: Path) -> Iterator[None]:
 
 
 def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(name): _strict(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_strict, value))
     if value is None or isinstance(value, str | int):
         return value
     return float(value) + 0.0 if math.isfinite(value) else None

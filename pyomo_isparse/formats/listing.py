@@ -106,7 +106,7 @@ def add_rows(block: Any, rows: Iterable[Row], variables: Mapping[int, Any]) -> N
         relations[row.name] = (
             (body, lower) if lower == upper else (_finite(lower), body, _finite(upper))
         )
-    block.rows = pyo.Constraint(list(relations), rule=lambda _, name: relations[name])
+    block.rows = pyo.Constraint(list(relations), rule=relations)
 
 
 def objective_terms(

@@ -6,10 +6,10 @@ import inspect
 import runpy
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 
@@ -17,12 +17,31 @@ from pyomo_isparse.errors import FormatError
 
 #: Not "__main__", so that the file's own solve, if guarded in the usual way, does not run.
 _MODULE = "__isparse_model__"
+_CREATOR = "scenario_creator"
 
 
-def read_script(path: Path, name: str | None = None) -> pyo.ConcreteModel:
-    """Run the file, and return the model that `name`, a variable or a function, gives."""
+class Creator(NamedTuple):
+    """A file in mpi-sppy's convention. `names` gives those of the first so many scenarios."""
+
+    build: Callable[..., Any]
+    names: Callable[[int], list[Any]]
+
+
+def read_script(
+    path: Path, name: str | None = None, data: Path | None = None, scenarios: bool = False
+) -> Any:
+    """Run the file, and return the model that `name`, a variable or a function, gives.
+
+    A file with a `scenario_creator` gives a `Creator` if it has no model, or for `scenarios`.
+    An AbstractModel is built from `data`, or else from the .dat file of the same name.
+    """
     with _running(path):
         namespace = runpy.run_path(str(path), run_name=_MODULE)
+    if name is None and _CREATOR in namespace and (scenarios or not _has_model(namespace)):
+        name = _CREATOR
+    if name == _CREATOR and callable(namespace.get(_CREATOR)):
+        names = namespace.get("scenario_names_creator", lambda n: [f"scen{k}" for k in range(n)])
+        return Creator(_guarded(path, namespace[_CREATOR]), _guarded(path, names))
     name = name or _choose(path, namespace)
     if name not in namespace:
         raise FormatError(f"{path}: it defines no '{name}'. {_advice(_candidates(namespace))}")
@@ -37,16 +56,43 @@ def read_script(path: Path, name: str | None = None) -> pyo.ConcreteModel:
             model = model()
     if not isinstance(model, pyo.Model):
         raise FormatError(f"{path}: '{name}' gives {type(model).__name__}, not a ConcreteModel.")
-    if not model.is_constructed():
+    if model.is_constructed():
+        if data is not None:
+            raise FormatError(f"{path}: '{name}' is a ConcreteModel, so it takes no {data}.")
+        return model
+    if not (data or path.with_suffix(".dat")).is_file():
         raise FormatError(
-            f"{path}: '{name}' is an AbstractModel. Add a line such as "
-            f"`instance = {name}.create_instance('data.dat')` to the file."
+            f"{data}: no such file."
+            if data
+            else f"{path}: '{name}' is an AbstractModel. Name its .dat file with --data, or add a "
+            f"line such as `instance = {name}.create_instance('data.dat')` to the file."
         )
-    return model
+    data = data or path.with_suffix(".dat")
+    with _running(path, f" with {data}"):
+        return model.create_instance(str(data))
+
+
+def _guarded(path: Path, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with _running(path):
+            return function(*arguments, **keywords)
+
+    return call
+
+
+def _has_model(namespace: dict[str, Any]) -> bool:
+    found = [namespace[name] for name in _candidates(namespace) if name != _CREATOR]
+    return any(
+        value.is_constructed()
+        if isinstance(value, pyo.Model)
+        else _needs_no_arguments(value)
+        and ("model" in value.__name__.lower() or "build" in value.__name__.lower())
+        for value in found
+    )
 
 
 @contextmanager
-def _running(path: Path) -> Iterator[None]:
+def _running(path: Path, beside: str = "") -> Iterator[None]:
     """Let the file's code see what `python FILE` shows it, and report its failure in one line."""
     arguments, folder = sys.argv, str(path.resolve().parent)
     sys.argv = [str(path)]
@@ -60,7 +106,7 @@ def _running(path: Path) -> Iterator[None]:
         if isinstance(error, SyntaxError) and error.filename == str(path):
             lines, detail = [error.lineno], error.msg
         where = f"{path}, line {lines[-1]}" if lines and lines[-1] else str(path)
-        raise FormatError(f"{where}: {type(error).__name__}: {detail}") from error
+        raise FormatError(f"{where}{beside}: {type(error).__name__}: {detail}") from error
     finally:
         sys.argv = arguments
         if folder in sys.path:

@@ -27,8 +27,8 @@ from pyomo_isparse.tolerances import (
     MATRIX, _, _, TECHNOLOGY, _, _, ROWS, _, _, COLUMNS, _, _,
     INNER, SWITCH, LINKING, INTEGER,
     COST, LOWER, UPPER, STEP, ROW_LOWER, ROW_UPPER,
-    OWN_STATES, OWN_VALUES, OWN_SLOPE,
-) = range(29)  # fmt: skip
+    OWN_STATES, OWN_VALUES, OWN_SLOPE, OWN_DUALS,
+) = range(30)  # fmt: skip
 
 
 class Packed(NamedTuple):
@@ -42,10 +42,12 @@ class Packed(NamedTuple):
     states: np.ndarray
     #: The pivots of each block's last solve, or -1 before its first.
     pivots: Ints
-    #: The last solution, the last one that a trial has confirmed, and the last plane's slope.
+    #: The last solution, the last one that a trial has confirmed, and the last plane's slope
+    #: and multipliers.
     values: Floats
     trials: Floats
     slopes: Floats
+    duals: Floats
 
 
 class Planes(NamedTuple):
@@ -179,7 +181,8 @@ def solve_block(
     states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
     rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
     work = dual_simplex.room(rows, columns, cost, states)
-    sources, duals = np.empty((2, n), np.int64), np.empty(height)
+    sources = np.empty((2, n), np.int64)
+    duals = packed.duals[place[OWN_DUALS] : place[OWN_DUALS] + height]
     if _bound(packed, place, point, work, sources, duals):
         dual_simplex.factor(work)
         outcome, packed.pivots[block] = dual_simplex.solve(work)

@@ -21,6 +21,7 @@ class Decomposition(NamedTuple):
     problem: Problem
     first_columns: Ints
     parts: list[Piece | Function]
+    first_rows: Ints
 
 
 def decompose(
@@ -51,7 +52,9 @@ def decompose(
         for function in nonlinear.functions
     ]
     problem = Problem(slicer.first(), blocks, extensive.offset + nonlinear.constant, sense)
-    return Decomposition(problem, slicer.columns[FIRST], [*pieces, *nonlinear.functions])
+    return Decomposition(
+        problem, slicer.columns[FIRST], [*pieces, *nonlinear.functions], slicer.rows[FIRST]
+    )
 
 
 def _names(extensive: Extensive, partition: Partition) -> list[str]:

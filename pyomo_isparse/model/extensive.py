@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
@@ -18,6 +18,7 @@ from pyomo_isparse.model.columns import Columns, Domains, round_inward
 from pyomo_isparse.model.objective import Objective
 from pyomo_isparse.model.outline import Outline, listing
 from pyomo_isparse.model.rows import Rows
+from pyomo_isparse.model.ties import Ties
 from pyomo_isparse.presolve.limits import touching
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
@@ -45,6 +46,7 @@ class Extensive:
     column_of: Ints
     implied: Floats
     num_merged: int
+    ties: Ties | None
 
     def needed_rows(self) -> Flags:
         """All rows but those that have no variables and hold."""
@@ -100,6 +102,7 @@ def assemble(
     constants = np.where(settled, shared.lower, 0.0)[leaders]
 
     cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
+    ties = _ties(matrix, rows, own, leaders, cost) if len(copies) else None
     row_lower, row_upper = _shifted(rows, matrix, constants, column_of)
     program = Program(
         cost=np.bincount(leaders, cost, count).astype(float)[kept],
@@ -122,6 +125,7 @@ def assemble(
         column_of=np.where(own.fixed, NO_COLUMN, column_of),
         implied=np.where(settled[leaders] & ~own.fixed, constants, np.nan),
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
+        ties=ties,
     )
 
 
@@ -153,12 +157,25 @@ def _renumbered(matrix: csr_array, column_of: Ints, width: int) -> csr_array:
     return _tidy(matrix, column_of.astype(matrix.indices.dtype)[matrix.indices], width)
 
 
+def _equations(matrix: csr_array, rows: Rows) -> Ints:
+    """The rows that say that two variables are equal."""
+    pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & (rows.lower == 0) & (rows.upper == 0))
+    starts = matrix.indptr[pairs]
+    return pairs[matrix.data[starts] == -matrix.data[starts + 1]]
+
+
+def _ties(matrix: csr_array, rows: Rows, own: Domains, leaders: Ints, cost: Floats) -> Ties:
+    copied = np.bincount(leaders)[leaders] > 1
+    tied, equations = np.flatnonzero(copied), _equations(matrix, rows)
+    equations = equations[copied[matrix.indices[matrix.indptr[equations]]]]
+    columns = csc_array(matrix[:, tied]), cost[tied], own.lower[tied], own.upper[tied]
+    return Ties(tied, leaders[tied], *columns, (own.fixed | own.integer)[tied], equations)
+
+
 def _leaders(matrix: csr_array, rows: Rows, domains: Domains, homes: Ints) -> Ints:
     """For each variable, the copy that stands for it: a free one, and as far out as can be."""
     count = matrix.shape[1]
-    pairs = (np.diff(matrix.indptr) == 2) & (rows.lower == 0) & (rows.upper == 0)
-    starts = matrix.indptr[:-1][pairs]
-    starts = starts[matrix.data[starts] == -matrix.data[starts + 1]]
+    starts = matrix.indptr[_equations(matrix, rows)]
     one, other = matrix.indices[starts], matrix.indices[starts + 1]
     if not len(starts):
         return np.arange(count)

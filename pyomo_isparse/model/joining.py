@@ -55,6 +55,8 @@ class Joined(NamedTuple):
     seats: list[Seat]
     notes: list[str]
     warnings: list[str]
+    #: With their shared variables in the order of the first.
+    heads: Sequence[Head] = ()
 
 
 class Store:
@@ -114,7 +116,11 @@ def join(heads: Sequence[Head]) -> Joined:
         width, count = width + len(private), count + head.num_blocks
     offset = math.fsum(weight * head.offset for head, weight in zip(heads, weights, strict=True))
     return Joined(
-        Problem(_first(heads, seats, width), [], offset, heads[0].sense), seats, notes, doubts
+        Problem(_first(heads, seats, width), [], offset, heads[0].sense),
+        seats,
+        notes,
+        doubts,
+        heads,
     )
 
 
@@ -205,6 +211,7 @@ def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
 def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
     cost, integer = np.zeros(width), np.zeros(width, bool)
     lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+    keys: dict[tuple[int, bytes, bytes], bytes] = {}
     rows: dict[bytes, tuple[csr_array, Floats, Floats]] = {}
     for head, seat in zip(heads, seats, strict=True):
         own, at = head.first, seat.columns
@@ -214,8 +221,10 @@ def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
         shared = slice(len(head.fixed))
         lower[shared] = np.fmax(lower[shared], head.fixed)
         upper[shared] = np.fmin(upper[shared], head.fixed)
-        key = digest(own.matrix, own.row_lower, own.row_upper, at, head.columns)
-        if key not in rows:
+        same = id(own), at.tobytes(), head.columns.tobytes()
+        if same not in keys:
+            keys[same] = digest(own.matrix, own.row_lower, own.row_upper, at, head.columns)
+        if (key := keys[same]) not in rows:
             rows[key] = _rows(head, at, width)
     lower, upper = round_inward(lower, upper, integer)
     lower = np.where(touching(lower, upper), upper, lower)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.core.util import quicksum
@@ -18,7 +19,7 @@ from pyomo_isparse.model.extensive import NO_COLUMN, Extensive, assemble
 from pyomo_isparse.model.nonlinear import Function, sort_terms
 from pyomo_isparse.model.objective import NO_OBJECTIVE, read_objective
 from pyomo_isparse.model.outline import Outline
-from pyomo_isparse.model.rows import read_rows
+from pyomo_isparse.model.rows import is_turned, read_rows
 from pyomo_isparse.model.slicing import Piece
 from pyomo_isparse.model.structure.detection import find_blocks
 from pyomo_isparse.model.structure.hints import block_positions, first_stage_columns
@@ -37,7 +38,7 @@ class Reading:
     def __init__(
         self, objective: Any, extensive: Extensive, decomposition: Decomposition, notes: list[str]
     ) -> None:
-        self.problem, self._first_columns, self._parts = decomposition
+        self.problem, self._first_columns, self._parts = decomposition[:3]
         self.objective = objective
         self.notes = notes
         self._variables = extensive.variables
@@ -45,7 +46,18 @@ class Reading:
         self._declared = extensive.declared
         self._column_of = extensive.column_of
         self._implied = extensive.implied
+        self._ties = extensive.ties
+        self._first_rows = decomposition.first_rows
         whole = extensive.program
+        #: The model's size, under the names that Pyomo's results have.
+        self.counts = {
+            "constraints": len(self._constraints),
+            "variables": len(whole.cost) + extensive.num_merged,
+            "nonzeros": whole.matrix.nnz,
+            "binary_variables": int(whole.binary.sum()),
+            "integer_variables": int(whole.integer.sum()),
+            "continuous_variables": int((~whole.integer).sum()) + extensive.num_merged,
+        }
         self._lower, self._upper, self._integer = whole.lower, whole.upper, whole.integer
         self.first_variables = [self._variables[j] for j in self._first_columns.tolist()]
 
@@ -90,6 +102,36 @@ class Reading:
         known = np.flatnonzero(~np.isnan(declared))
         variables = map(self._declared.__getitem__, known.tolist())
         return zip(variables, declared[known].tolist(), strict=True)
+
+    def prices(self, solution: Solution, duals: Solution) -> tuple[ComponentMap, ComponentMap]:
+        """The constraints' duals and the variables' reduced costs, with HiGHS's signs.
+
+        `duals` has an entry for each row of the first stage and of each block.
+        """
+        problem, rows = self.problem, np.zeros(len(self._constraints))
+        reduced, first = np.zeros(len(self._variables)), self._first_columns
+        rows[self._first_rows] = duals.first
+        reduced[first] = problem.first.cost - duals.first @ problem.first.matrix
+        for part, values, own in zip(self._parts, solution.recourse, duals.recourse, strict=True):
+            if isinstance(part, Piece):
+                program = part.block.program
+                rows[part.rows] = own[: len(part.rows)]
+                slope = program.cost + (0 if program.hessian is None else program.hessian @ values)
+                reduced[part.columns] += slope - own @ program.matrix
+                reduced[first[part.block.linking]] -= own @ part.block.technology
+        declared = np.append(reduced, 0.0)[self._column_of]
+        if self._ties is not None:
+            spread = self._ties.spread(rows)
+            declared[self._ties.columns] = spread
+        signs = [-1 if is_turned(constraint) else 1 for constraint in self._constraints]
+        used = np.flatnonzero((self._column_of != NO_COLUMN) | ~np.isnan(self._implied))
+        costs = (problem.sense * declared[used] + 0.0).tolist()
+        return (
+            ComponentMap(
+                zip(self._constraints, (problem.sense * rows * signs + 0.0).tolist(), strict=True)
+            ),
+            ComponentMap(zip((self._declared[j] for j in used), costs, strict=True)),
+        )
 
     def load(self, solution: Solution) -> None:
         """Set the variables' values. As after any Pyomo solve, all others become stale."""

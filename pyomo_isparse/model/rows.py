@@ -52,6 +52,15 @@ def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
     return rows
 
 
+def is_turned(constraint: Any) -> bool:
+    """Whether its row here is the negative of the body that Pyomo gives it."""
+    relation = constraint.expr
+    if relation.__class__ not in (InequalityExpression, EqualityExpression):
+        return False
+    left, right = relation.args
+    return left.__class__ not in native_numeric_types and constraint.body is right
+
+
 class _RowReader:
     """Walks rows in batches, and moves each batch from Python objects to typed arrays."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels import blocks as kernel
-from pyomo_isparse.kernels.dual_simplex import AT_LOWER, INFEASIBLE, OPTIMAL, UNFINISHED
+from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.oracles.base import Exact
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.problem import Cuts, Floats, Ints, Minorant, Program
@@ -73,7 +73,8 @@ class Batch:
         packer = _Packer()
         places = np.array([packer.place(*member[1:4]) for member in self._members])
         widths, links = places[:, kernel.WIDTH], places[:, kernel.LINKS]
-        rooms = np.column_stack([widths + places[:, kernel.INNER_COUNT], widths, links])
+        heights = places[:, kernel.HEIGHT]
+        rooms = np.column_stack([widths + places[:, kernel.INNER_COUNT], widths, links, heights])
         ends = rooms.cumsum(axis=0)
         self._indices = np.array([member[0] for member in self._members])
         self._linking = np.concatenate([member[1] for member in self._members]).astype(np.int32)
@@ -93,6 +94,7 @@ class Batch:
             np.zeros(ends[-1, 1]),
             np.zeros(ends[-1, 1]),
             np.zeros(ends[-1, 2]),
+            np.zeros(ends[-1, 3]),
         )
 
     def relax(
@@ -166,6 +168,38 @@ class Seat:
         return self._own(
             packed.values, kernel.OWN_VALUES, packed.places[self._number, kernel.WIDTH]
         ).copy()
+
+    def take_basis(self, older: Seat, before: Ints, after: Ints) -> None:
+        """The two blocks differ in their last rows, which have these sorted keys."""
+        (old, was), (new, now) = older._basis(len(before)), self._basis(len(after))
+        if len(old) - len(was) != len(new) - len(now):
+            return
+        new[:], common = BASIC, len(new) - len(now)
+        new[:common] = old[:common]
+        _, here, there = np.intersect1d(after[now], before[was], True, return_indices=True)
+        new[common + here] = old[common + there]
+        assert self.batch._packed is not None
+        self.batch._packed.pivots[self._number] = 0
+
+    def _basis(self, last: int) -> tuple[np.ndarray, Ints]:
+        """The variables' states, and which of the `last` rows have one."""
+        packed = self.batch._packed
+        assert packed is not None
+        place = packed.places[self._number]
+        rows = (
+            packed.whole[place[kernel.INNER] :][: place[kernel.INNER_COUNT]]
+            - place[kernel.HEIGHT]
+            + last
+        )
+        size = place[kernel.WIDTH] + place[kernel.INNER_COUNT]
+        return self._own(packed.states, kernel.OWN_STATES, size), rows[rows >= 0]
+
+    def duals(self) -> Floats:
+        """The multipliers of the last `relaxed`."""
+        packed = self.batch._packed
+        assert packed is not None
+        height = packed.places[self._number, kernel.HEIGHT]
+        return self._own(packed.duals, kernel.OWN_DUALS, height).copy()
 
     @property
     def tried(self) -> bool:

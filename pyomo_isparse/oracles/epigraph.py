@@ -15,7 +15,7 @@ from pyomo_isparse.oracles.base import Exact, Oracle
 from pyomo_isparse.oracles.batch import Seat
 from pyomo_isparse.oracles.minorants import Minorants
 from pyomo_isparse.oracles.table import Table
-from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Minorant, Program
+from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Ints, Minorant, Program
 from pyomo_isparse.tolerances import CANCELLATION, REACH
 
 
@@ -114,6 +114,15 @@ class Epigraph:
             self.floor = max(self.floor, lowest)
             if self.table is None:
                 self._pool.add(*self._tidy(plane))
+
+    def succeed(self, older: Epigraph, before: Ints, after: Ints) -> None:
+        """Go on from a block that was this one but for its last rows, which these keys name.
+
+        Its planes must hold here too.
+        """
+        self._pool, self.floor = older.pool, max(self.floor, older.floor)
+        if self.seat is not None and older.seat is not None and older.seat.active:
+            self.seat.take_basis(older.seat, before, after)
 
     def adopt(self, table: Table) -> None:
         self.table = table

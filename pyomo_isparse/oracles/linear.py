@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse import effort
-from pyomo_isparse.backends.base import Backend, Trouble
+from pyomo_isparse.backends.base import Backend, Trouble, Unbounded
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
 from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
 from pyomo_isparse.backends.proofs import refutation
@@ -80,6 +80,8 @@ class LinearOracle:
             shared.join(bunch, self._scaled.cost)
         #: Fetches the solution of the last `relaxed`.
         self._columns: Callable[[], Floats] = self._scaled.cost.copy
+        #: The multipliers of the last plane, unless the seat has them.
+        self._duals: Floats | None = None
 
     def join(self, batch: Batch, index: int, linking: Ints) -> None:
         """Let the compiled simplex have the first try, if the block suits it."""
@@ -124,7 +126,7 @@ class LinearOracle:
         if self._void:
             return math.inf, Minorant(1.0, np.zeros(len(point)), feasibility=True)
         if self.seat is not None and (found := self.seat.relaxed(point)):
-            self._columns = self.seat.columns
+            self._columns, self._duals = self.seat.columns, None
             return found
         if self.bunched and (found := self._bunched(point)):
             return found
@@ -141,6 +143,16 @@ class LinearOracle:
             return found or self._carefully(program, (backend.values(), duals), point)
         ray = refutation(program, backend.ray()) if status is Status.INFEASIBLE else None
         return self._refuted(ray, point) or self._carefully(program, status, point)
+
+    def columns(self) -> Floats:
+        """Straight after a finite `relaxed`: its solution, integral or not."""
+        return self._columns()
+
+    def multipliers(self, plane: Minorant) -> Floats:
+        """Straight after `relaxed`: the rows' multipliers that make its plane."""
+        duals = self.seat.duals() if self._duals is None and self.seat else self._duals
+        assert duals is not None
+        return duals * (1.0 if plane.feasibility else self.unit)
 
     def refined(self, point: Floats) -> Minorant:
         """The plane of `relaxed`, with nothing left to a solver's tolerance."""
@@ -247,7 +259,8 @@ class LinearOracle:
 
     def _trouble(self, status: Status) -> Trouble:
         outcome = "is unbounded" if status is Status.UNBOUNDED else "could not be solved reliably"
-        return Trouble(f"the relaxation of block {self.name} {outcome}")
+        kind = Unbounded if status is Status.UNBOUNDED else Trouble
+        return kind(f"the relaxation of block {self.name} {outcome}")
 
     def _quadratic(
         self, backend: Backend, program: Program, point: Floats
@@ -306,7 +319,7 @@ class LinearOracle:
         )
         if not math.isfinite(constant):
             return None
-        unit = 1.0 if ray else self.unit
+        unit, self._duals = 1.0 if ray else self.unit, duals
         return Minorant(constant * unit, slope * unit, ray)
 
     def _refuted(self, ray: Floats | None, point: Floats) -> tuple[float, Minorant] | None:

@@ -15,7 +15,7 @@ class UserView:
 
     def __init__(self, block: Epigraph) -> None:
         self._block = block
-        _, units, self._links = origin_of(block.block)
+        _, units, self._links, _ = origin_of(block.block)
         self._unit = units.objective
         self.lower, self.upper = self.point(block.lower), self.point(block.upper)
 

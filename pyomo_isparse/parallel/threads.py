@@ -70,6 +70,7 @@ class ThreadTeam:
         # A solver that the user names gets every solve.
         self._batch = Batch(first, options.presolve) if options.block_solver == "auto" else None
         self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers, self._batch)
+        self.blocks = {block.index: block for lane in self._lanes for block in lane}
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None
         sizes = (block.program.matrix.nnz for block in blocks.values() if isinstance(block, Block))

@@ -112,7 +112,7 @@ def for_one_solve(config: ConfigDict, keywords: Mapping[str, Any]) -> ConfigDict
 def as_options(config: ConfigDict) -> Options:
     values = {option.name: config[option.name] for option in fields(Options)}
     given = {name: value for name, value in values.items() if value is not None}
-    return Options().updated({**given, "tee": bool(config.tee)})
+    return Options().updated(given)
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,7 @@ class Settings:
         # Solver objects do not pickle, and any solver gives valid cuts.
         solver = self.options.block_solver
         plain = replace(self.options, blocks=None, first_stage=None, master_solver="auto")
+        plain = replace(plain, tee=bool(plain.tee))
         return Settings, (
             plain if isinstance(solver, str) else replace(plain, block_solver="auto"),
         )

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from pyomo_isparse.model.reading import Reading, read
+from pyomo_isparse.model.reading import read
 from pyomo_isparse.plugins.pipeline import as_written
-from pyomo_isparse.problem import Block, FunctionBlock
+from pyomo_isparse.problem import Block, FunctionBlock, Problem
 from pyomo_isparse.reporting import display, plots, shape
 
 if TYPE_CHECKING:
@@ -26,16 +27,17 @@ def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspecti
     options of those names.
     """
     with as_written(model):
-        return Inspection(read(model, blocks=blocks, first_stage=first_stage))
+        reading = read(model, blocks=blocks, first_stage=first_stage)
+    return Inspection(reading.problem, reading.first_variables, reading.notes)
 
 
 class Inspection:
     """What `inspect` found. Print it, show it in a notebook, or call `plot()`."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._problem = reading.problem
-        self._first = reading.first_variables
-        self._notes = list(reading.notes)
+    def __init__(self, problem: Problem, first: list[Any], notes: list[str]) -> None:
+        self._problem = problem
+        self._first = first
+        self._notes = list(notes)
         # Formulas are named by their abridged text, which can repeat.
         uses = Counter(block.name for block in self._problem.blocks)
         self._blocks = {
@@ -100,7 +102,7 @@ class Inspection:
     def _names(self, block: Block | FunctionBlock, width: int | None) -> str:
         names: list[str] = []
         for position in block.linking:
-            name = self._first[position].name
+            name = str(self._first[position])
             if width and names and len(", ".join([*names, name])) > width:
                 return ", ".join([*names, "..."])
             names.append(name)
@@ -111,7 +113,14 @@ class Inspection:
         return [f"... and {display.counted(more, 'more block')}"] if more else []
 
     def _remarks(self) -> list[str]:
-        return self._notes + [f"Warning: {line}" for line in shape.range_warnings(self._problem)]
+        warnings = [f"Warning: {line}" for line in shape.range_warnings(self._problem)]
+        return self._notes + self._plan + warnings
+
+    @cached_property
+    def _plan(self) -> list[str]:
+        from pyomo_isparse.algorithm.plan import foretell
+
+        return foretell(self._problem)
 
 
 def _facts(block: Block | FunctionBlock) -> tuple[str | int, ...]:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.suffix import active_import_suffix_generator
 
 from pyomo_isparse import collector
 from pyomo_isparse.clock import Stopped
@@ -32,6 +33,8 @@ class Outcome(NamedTuple):
     report: Report
     reading: Reading | None
     solution: Solution | None
+    #: An entry for each row, if the model has a Suffix that asks for them.
+    duals: Solution | None = None
 
 
 def generators_in(model: Any) -> list[Any]:
@@ -103,4 +106,34 @@ def solve_model(model: Any, options: Options) -> Outcome:
             run.stop(stop)
             return Outcome(run.monitor.report, None, None)
         solution = run.solve_whole(reading.problem, start)
-    return Outcome(run.monitor.report, reading, solution)
+        duals = None
+        if solution is not None and _wants_duals(model):
+            found = solution
+            solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
+    return Outcome(run.monitor.report, reading, solution, duals)
+
+
+def _wants_duals(model: Any) -> bool:
+    return any(name in ("dual", "rc") for name, _ in active_import_suffix_generator(model))
+
+
+def _priced(
+    reading: Reading, solution: Solution, monitor: Monitor
+) -> tuple[Solution, Solution | None]:
+    """The duals, with the solution that they belong to."""
+    from pyomo_isparse.algorithm.duals import price
+    from pyomo_isparse.backends.base import Trouble
+
+    report, sense = monitor.report, reading.problem.sense
+    try:
+        with monitor.phase("duals"):
+            solution, duals, gain = price(reading.problem, solution, monitor.clock)
+    except (Stopped, Trouble) as error:
+        cause = "the solve was stopped first" if isinstance(error, Stopped) else error
+        logger.warning(f"There are no duals or reduced costs: {cause}.")
+        return solution, None
+    assert report.objective is not None
+    report.objective -= sense * gain
+    if report.bound is not None:
+        report.bound = sense * min(sense * report.bound, sense * report.objective)
+    return solution, duals

@@ -48,7 +48,9 @@ def presolve(problem: Problem, clock: Clock) -> Problem:
     units = Units(scaling.columns, unit_of(np.concatenate(costs)))
     first = widened(scaler.program(first, scaling, units.objective))
     blocks = _built(problem.blocks, fitted, scaler, first, units, clock)
-    return Problem(first, blocks, problem.offset / units.objective, problem.sense, units)
+    return Problem(
+        first, blocks, problem.offset / units.objective, problem.sense, units, scaling.rows
+    )
 
 
 def presolve_blocks(
@@ -96,7 +98,7 @@ def _built(
         block, scaling = fitted[index]
         program = scaler.program(block.program, scaling, units.objective)
         technology = scaler.matrix(block.technology, scaling.rows, links)
-        origin = Origin(given, Units(scaling.columns, units.objective), links)
+        origin = Origin(given, Units(scaling.columns, units.objective), links, scaling.rows)
         scaled = Block(block.name, block.linking, program, technology, origin)
         built.append(widened_block(scaled, first))
     return built

@@ -22,7 +22,9 @@ _BEAT = 0.25
 class Log:
     """On a terminal, the line under the last row is redrawn with the present state."""
 
-    def __init__(self, tee: bool, path: str | None, now: Callable[[], Round]) -> None:
+    def __init__(
+        self, tee: bool | tuple[TextIO, ...], path: str | None, now: Callable[[], Round]
+    ) -> None:
         self._tee = tee
         self._path = path
         self._now = now
@@ -46,7 +48,9 @@ class Log:
                         f"Cannot write the logfile {self._path}: {error.strerror}. "
                         "Give a path in a folder that exists."
                     ) from error
-            if self._tee:
+            if isinstance(self._tee, tuple):
+                self._streams += self._tee
+            elif self._tee:
                 self._streams.append(sys.stdout)
                 self._terminal = sys.stdout if sys.stdout.isatty() else None
             if self._streams:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from pyomo_isparse.clock import Clock
@@ -25,6 +25,8 @@ class Monitor:
         #: The objective's unit after presolve. All that is shown is in the user's.
         self.unit = 1.0
         self._log = Log(options.tee, options.logfile, self._now)
+        #: Gives what the log ends with.
+        self.summary: Callable[[], object] = lambda: self.report
         self._phase = ""
         self._since = 0.0
         self._exits = ExitStack()
@@ -40,7 +42,7 @@ class Monitor:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._exits:
             if kind is None:
-                self._log.close_with(str(self.report))
+                self._log.close_with(str(self.summary()))
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -50,6 +52,13 @@ class Monitor:
             yield
         finally:
             self._enter(outer)
+
+    @staticmethod
+    def under(clock: Clock) -> Monitor:
+        """A silent monitor for a solve that is a step of another, and ends when that does."""
+        monitor = Monitor(Options())
+        monitor.clock = clock.within(math.inf)
+        return monitor
 
     def say(self, line: str) -> None:
         self._log.say(line)

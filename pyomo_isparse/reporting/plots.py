@@ -237,3 +237,48 @@ class _Picture:
     def show(self, axes: Any, left: float, right: float) -> None:
         extent = (left, right, self.rows - 0.5, -0.5)
         axes.imshow(self.cells, extent=extent, aspect="auto", interpolation="nearest")
+
+
+def plot_costs(costs: Any, marks: dict[str, Any], axes: Any = None) -> Any:
+    """The scenarios' costs, with a line for each value and a band for each interval."""
+    axes = axes or pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
+    finite = costs[np.isfinite(costs["cost"])]
+    bins = int(np.clip(2 * math.sqrt(len(finite)), 10, 60))
+    axes.hist(finite["cost"], bins, weights=finite["probability"], color="#b9c7d6")
+    for (label, mark), colour in zip(marks.items(), (_GREY, _BLUE, _ORANGE), strict=False):
+        if mark is None or not np.isfinite(mark).all():
+            continue
+        if isinstance(mark, tuple):
+            axes.axvspan(
+                *mark, color=colour, alpha=0.6, label=f"{label}: {mark[0]:.6g} to {mark[1]:.6g}"
+            )
+        else:
+            axes.axvline(mark, color=colour, label=f"{label}: {mark:.6g}")
+    lost = len(costs) - len(finite)
+    note = f" ({lost:,} without a finite one are left out)" if lost else ""
+    axes.set(xlabel=f"A scenario's objective{note}", ylabel="Probability")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
+    return axes
+
+
+def plot_policy(history: Any, interval: tuple[float, float] | None, simulated: Any) -> Any:
+    """The bound over time, and then the simulated paths of each column after the stage."""
+    shown = [] if simulated is None else list(simulated.columns[2:])
+    width = min(1 + len(shown), 3)
+    height = -(-(1 + len(shown)) // width)
+    figure = pyplot().figure(figsize=(4.2 * width, 3.2 * height), layout="constrained")
+    first = figure.add_subplot(height, width, 1, xlabel="Seconds", ylabel="Objective")
+    first.plot(history["time"], history["bound"], color=_BLUE, label="Bound")
+    if history["objective"].notna().any():
+        first.plot(history["time"], history["objective"], color=_ORANGE, label="The policy's value")
+    if interval is not None:
+        first.axhspan(*interval, color=_ORANGE, alpha=0.3, label="Simulated mean")
+    first.legend(frameon=False)
+    for place, name in enumerate(shown, 2):
+        axes = figure.add_subplot(height, width, place, xlabel="Stage", ylabel=name)
+        paths = simulated.pivot(index="stage", columns="path", values=name)
+        axes.plot(paths, color=_BLUE, alpha=0.15, linewidth=1)
+        axes.plot(paths.mean(axis=1), color=_GREY)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    return first

@@ -69,10 +69,11 @@ class Report:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for each round."""
+        """A row for each round. What was not known yet is NaN."""
         import pandas as pd
 
-        return pd.DataFrame(self._rounds, columns=list(Round._fields))
+        rounds = pd.DataFrame(self._rounds, columns=list(Round._fields))
+        return rounds.replace([-math.inf, math.inf], math.nan)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the bound and the incumbent over time, by phase (with the `plot` extra).
@@ -84,10 +85,13 @@ class Report:
         return plot_run(self, ax)
 
     def __repr__(self) -> str:
-        return "\n".join(display.facts_lines(_facts(self)))
+        return "\n".join(display.facts_lines(self._facts()))
 
     def _repr_html_(self) -> str:
-        return display.facts_html(_facts(self))
+        return display.facts_html(self._facts())
+
+    def _facts(self) -> display.Facts:
+        return _facts(self)
 
 
 def _facts(report: Report) -> display.Facts:

@@ -1,1 +1,1 @@
-"""Stochastic models that are given scenario by scenario."""
+"""Two-stage studies over scenarios: solving, evaluation, value, sampling and risk."""

@@ -56,7 +56,7 @@ class Lagrangian:
     def floor(self, box: Box) -> float:
         if not self._own.integer.any():
             return self._oracle.floor()
-        return self._least(box, np.zeros(len(box.lower)))
+        return self.least(box, np.zeros(len(box.lower)))
 
     def cut(self, box: Box, point: Floats, level: float) -> Minorant | None:
         self._count(effort.block_lp(self._own))
@@ -67,7 +67,7 @@ class Lagrangian:
             self._slopes.append(best.slope)
         for _ in range(_ROUNDS):
             slope = self._promising(box, point, max(level, best.at(point)), best.slope)
-            if slope is None or not math.isfinite(constant := self._least(box, slope)):
+            if slope is None or not math.isfinite(constant := self.least(box, slope)):
                 break
             best = max(best, Minorant(constant, slope), key=lambda plane: plane.at(point))
         return best
@@ -114,7 +114,7 @@ class Lagrangian:
         self.work += seconds
         self.solves += 1
 
-    def _least(self, box: Box, slope: Floats) -> float:
+    def least(self, box: Box, slope: Floats) -> float:
         """A bound on the least of the block's cost less `slope @ z`, over all z in the box."""
         own, unit, (lower, upper) = self._own, self._oracle.unit, self._clipped(box)
         if (lower > upper).any():

@@ -26,7 +26,7 @@ from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.listing import Listing
 from pyomo_isparse.problem import Floats, Problem, Program, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
-from pyomo_isparse.tolerances import AGREEMENT, FEASIBILITY, INTEGRALITY, ZERO
+from pyomo_isparse.tolerances import AGREEMENT, FAR, FEASIBILITY, INTEGRALITY, REACH, ZERO
 
 #: A node gets another round of cuts while the last closed this share of its gap.
 _WORTHWHILE, _ROUNDS = 0.1, 20
@@ -70,7 +70,7 @@ class BoxTree:
         cuts, floors = np.empty((0, len(self._cost) + 1)), np.full(count, np.nan)
         self._open = [_Node(-math.inf, 0, Box(first.lower, first.upper), box, cuts, floors)]
         self._numbers = itertools.count(1)
-        self._discarded, self._work = math.inf, 0.0
+        self._discarded, self._work, self._radius = math.inf, 0.0, REACH
         #: The best solution, as all columns.
         self._best: Floats | None = None
         self.after_node = lambda: None
@@ -133,10 +133,10 @@ class BoxTree:
                 self._discarded = min(self._discarded, node.bound)
                 return []
             room = min(progress.cutoff - before, 0.05 * np.abs(self._cost * values).sum())
-            if not rounds or bound - before < _WORTHWHILE * room:
+            if not rounds or bound < before + _WORTHWHILE * room:
                 break
             before, new = bound, self._cuts(boxes, values)
-            if not new:
+            if not new and bound > -math.inf:
                 break
             self._monitor.report.cuts += len(new)
             node = node._replace(cuts=np.vstack([node.cuts, *new]))
@@ -166,6 +166,18 @@ class BoxTree:
         ):
             return backend.values(), bound + self._problem.offset
         verdict = solve_carefully(program, self._clock)
+        if verdict.status is Status.UNBOUNDED and self._radius < FAR * REACH:
+            # Cuts at a far point may bound it.
+            self._radius *= 2
+            centre = np.clip(0.0, program.lower, program.upper)
+            ends = (
+                np.maximum(program.lower, centre - self._radius),
+                np.minimum(program.upper, centre + self._radius),
+            )
+            backend.set_bounds(*ends)
+            if backend.solve_lp() is Status.OPTIMAL:
+                return backend.values(), -math.inf
+            return self._solve(node)
         if verdict.values is None and verdict.status is not Status.INFEASIBLE:
             raise Trouble("the links' ranges do not bound the master")
         return verdict.values, verdict.bound + self._problem.offset

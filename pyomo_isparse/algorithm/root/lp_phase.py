@@ -26,7 +26,8 @@ def solve_relaxation(state: State) -> Relaxation:
     """Leaves the LP's bound in the progress, and returns its optimum."""
     master, progress = state.master, state.progress
     stabilizer = choose_stabilizer(state)
-    best = point = core_point(state)
+    start = None if state.first.integer.any() else state.incumbent
+    best = point = core_point(state) if start is None else start
     value = math.inf
     relaxed: Relaxation | None = None
     gaps = []

@@ -18,6 +18,7 @@ from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.scaling import cost_unit
+from pyomo_isparse.presolve.widening import with_columns
 from pyomo_isparse.problem import Floats, Problem, Program, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import AGREEMENT, FEASIBILITY, ZERO
@@ -162,19 +163,6 @@ def _for_a_solver(program: Program, offset: float) -> tuple[Program, float]:
 
     The objective's constant becomes a fixed column, so that the solver's gap is the user's.
     """
-    unit, width = cost_unit(program), len(program.cost) + 1
-    matrix, hessian = program.matrix.copy(), program.hessian
-    matrix.resize(matrix.shape[0], width)
-    if hessian is not None:
-        hessian = hessian / unit
-        hessian.resize(width, width)
-    widened = replace(
-        program,
-        cost=np.append(program.cost, offset) / unit,
-        lower=np.append(program.lower, 1.0),
-        upper=np.append(program.upper, 1.0),
-        integer=np.append(program.integer, False),
-        matrix=matrix,
-        hessian=hessian,
-    )
-    return widened, unit
+    unit, program = cost_unit(program), with_columns(program, [offset], 1.0, 1.0, False)
+    hessian = None if program.hessian is None else program.hessian / unit
+    return replace(program, cost=program.cost / unit, hessian=hessian), unit

@@ -1,29 +1,62 @@
-"""Two-stage SMPS instances: a core file, a TIME file and a STOCH file."""
+"""SMPS instances: a core file, a TIME file and a STOCH file."""
 
 from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_isparse.formats.mps import read_mps
+from pyomo_isparse.errors import FormatError, OptionError
 from pyomo_isparse.formats.smps.building import build_two_stage
-from pyomo_isparse.formats.smps.locating import locate
-from pyomo_isparse.formats.smps.stages import read_stages
-from pyomo_isparse.formats.smps.stoch import read_scenarios
+from pyomo_isparse.formats.smps.instance import Instance, read_instance
+from pyomo_isparse.formats.smps.stagewise import by_stage, obstacle
+from pyomo_isparse.formats.smps.tree import build_tree
+from pyomo_isparse.options import check_count
+from pyomo_isparse.problem import MAX_SCENARIOS
 
 
-def read_smps(path: str | os.PathLike[str]) -> pyo.ConcreteModel:
-    """Read a two-stage SMPS instance.
+def read_smps(
+    path: str | os.PathLike[str], sample: int | None = None, seed: int = 0, stages: bool = False
+) -> Any:
+    """Read an SMPS instance as a `ConcreteModel`.
 
     `path` is one of its three files, a stem, a folder with one instance, or a .smps list of files.
 
     The model has the first stage in `x` and `rows`, and a block `scenario[name]` with `y`, `rows`,
-    `cost` and `probability` for each scenario. The indices are the names in the files.
+    `cost` and `probability` for each scenario. The indices are the names in the files. With more
+    than two stages, each such block holds those of the next stage.
+
+    `sample` draws that many scenarios of two stages, as a Latin hypercube. With `stages`, the
+    result is not a model, but the arguments of `solve_stages`.
     Raises `FormatError`, with the file and line, if the instance is damaged or not supported.
     """
-    files = locate(Path(path))
-    core = read_mps(files.core)
-    stages = read_stages(files.time, core)
-    return build_two_stage(core.listing, stages, read_scenarios(files.stoch, core, stages))
+    if sample is not None:
+        check_count("sample", sample, 1, MAX_SCENARIOS)
+        check_count("seed", seed, 0, 2**63)
+    instance = read_instance(Path(path))
+    if not stages:
+        return build(instance, sample, seed)
+    if sample is not None:
+        raise OptionError("read_smps takes sample or stages=True, and not both.")
+    if reason := obstacle(instance):
+        raise FormatError(f"{instance.path}: {reason}. Read its tree, without stages=True.")
+    return by_stage(instance)
+
+
+def build(instance: Instance, sample: int | None = None, seed: int = 0) -> pyo.ConcreteModel:
+    _, core, stages, distribution = instance
+    if len(stages.periods) > 2:
+        if sample is not None:
+            raise OptionError(
+                f"{instance.path} has {len(stages.periods)} stages, and a sample needs two. Leave "
+                "it out: a solve by stages draws its own paths."
+            )
+        return build_tree(instance)
+    if sample is None:
+        return build_two_stage(core, stages, distribution.scenarios())
+    picks = distribution.picks(sample, np.random.default_rng(seed), stratified=True)
+    drawn = [distribution.scenario(k, own, 1 / sample) for k, own in enumerate(picks)]
+    return build_two_stage(core, stages, drawn)

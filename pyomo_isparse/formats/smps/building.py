@@ -10,9 +10,9 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.formats.listing import Listing, Row, add_rows, add_variables, objective_terms
+from pyomo_isparse.formats.smps.distribution import Scenario
 from pyomo_isparse.formats.smps.places import Place
 from pyomo_isparse.formats.smps.stages import Stages
-from pyomo_isparse.formats.smps.stoch import Scenario
 
 
 def build_two_stage(
@@ -21,45 +21,52 @@ def build_two_stage(
     model = pyo.ConcreteModel(name=core.name)
     with PauseGC():
         # First-stage rows and bounds are the same in all scenarios.
-        common = _changed(core, scenarios[0].values)
-        first = _add_stage(model, common, stages, 0, {})
+        common = changed(core, scenarios[0].values)
+        first = add_stage(model, common, stages, 0, {})
         names = [one.name for one, late in zip(core.columns, stages.columns, strict=True) if late]
         model.recourse_columns = pyo.Set(initialize=names)
         model.scenario = pyo.Block([scenario.name for scenario in scenarios])
         expected = []
         for scenario in scenarios:
             block = model.scenario[scenario.name]
-            listing = _changed(core, scenario.values)
-            variables = _add_stage(block, listing, stages, 1, first)
-            cost = _cost(listing.rows[core.objective], core, stages, 1, variables)
+            listing = changed(core, scenario.values)
+            variables = add_stage(block, listing, stages, 1, first, model.recourse_columns)
+            cost = stage_cost(listing.rows[core.objective], core, stages, 1, variables)
             block.cost = pyo.Expression(expr=cost)
             block.probability = pyo.Param(initialize=scenario.probability)
             expected.append(scenario.probability * block.cost)
-        cost = _cost(_mean_objective(core, scenarios), core, stages, 0, first)
+        cost = stage_cost(_mean_objective(core, scenarios), core, stages, 0, first)
         model.objective = pyo.Objective(expr=cost + sum(expected), sense=core.sense)
     return model
 
 
-def _add_stage(
-    block: Any, listing: Listing, stages: Stages, stage: int, earlier: Mapping[int, Any]
+def add_stage(
+    block: Any,
+    listing: Listing,
+    stages: Stages,
+    stage: int,
+    earlier: Mapping[int, Any],
+    index: Any = None,
 ) -> dict[int, Any]:
-    """Add the stage's variables and rows. Returns those and the `earlier` variables, by column."""
+    """Add the stage's variables and rows. Returns those and the `earlier` variables, by column.
+
+    `index` is a Set of the stage's columns, for blocks to share.
+    """
     numbers = [column for column, its in enumerate(stages.columns) if its == stage]
     columns = [listing.columns[column] for column in numbers]
-    if stage:
-        added = add_variables(block, "y", columns, block.model().recourse_columns)
-    else:
-        added = add_variables(block, "x", columns)
+    added = add_variables(block, "y" if stage else "x", columns, index)
     variables = {**dict(zip(numbers, added, strict=True)), **earlier}
     rows = [row for row, its in zip(listing.rows, stages.rows, strict=True) if its == stage]
-    if not stage:
-        # These can hold second-stage columns, with the coefficient zero.
-        rows = [replace(row, entries=_of_stage(row, stages, 0)) for row in rows]
+    if stage < len(stages.periods) - 1 or stage > 1:
+        # A row can hold columns of other stages, with the coefficient zero.
+        rows = [replace(row, entries={j: a for j, a in row.entries.items() if a}) for row in rows]
     add_rows(block, rows, variables)
     return variables
 
 
-def _cost(row: Row, core: Listing, stages: Stages, stage: int, variables: Mapping[int, Any]) -> Any:
+def stage_cost(
+    row: Row, core: Listing, stages: Stages, stage: int, variables: Mapping[int, Any]
+) -> Any:
     """One stage's part of the objective. The constant goes with the first."""
     part = Row(row.name, "N", _of_stage(row, stages, stage), 0.0 if stage else row.rhs)
     products = {
@@ -82,10 +89,10 @@ def _mean_objective(core: Listing, scenarios: Sequence[Scenario]) -> Row:
             if place.row == core.objective and place.part != "range":
                 base = place.value(core) or 0.0
                 means[place] = means.get(place, base) + scenario.probability * (value - base)
-    return _changed(core, means).rows[core.objective]
+    return changed(core, means).rows[core.objective]
 
 
-def _changed(core: Listing, values: Mapping[Place, float]) -> Listing:
+def changed(core: Listing, values: Mapping[Place, float]) -> Listing:
     """The core with `values` put in. What they do not touch is shared."""
     rows, columns = list(core.rows), list(core.columns)
     for number in {place.row for place in values if place.row is not None}:

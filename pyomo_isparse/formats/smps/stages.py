@@ -1,23 +1,32 @@
-"""The TIME file: which rows and columns belong to the second stage."""
+"""The TIME file: which rows and columns belong to which stage."""
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import Card, parse, quoted
+from pyomo_isparse.formats.listing import Listing
 from pyomo_isparse.formats.mps import Mps
+from pyomo_isparse.formats.smps.places import Place
 from pyomo_isparse.formats.text import read_text
 
 
 class Stages(NamedTuple):
-    """The stage, 0 or 1, of each period's name, and of each row and column of the core."""
+    """The stage, from 0, of each period's name, and of each row and column of the core."""
 
     periods: dict[str, int]
     rows: list[int]
     columns: list[int]
+
+    def of(self, place: Place, core: Listing) -> int:
+        """The stage that a number belongs to. A cost goes with its column."""
+        if place.row is not None and core.rows[place.row].kind != "N":
+            return self.rows[place.row]
+        return 0 if place.column is None else self.columns[place.column]
 
 
 def read_stages(path: Path, core: Mps) -> Stages:
@@ -54,7 +63,7 @@ def _stages(path: Path, cards: Iterator[Card], core: Mps) -> Stages:
 
 def _periods(path: Path, starts: list[Card], explicit: bool) -> dict[str, int]:
     if not starts:
-        raise FormatError(f"{path}: it lists no periods. A PERIODS section must list two.")
+        raise FormatError(f"{path}: it lists no periods. A PERIODS section must list two or more.")
     periods: dict[str, int] = {}
     for card in starts:
         if len(card.fields) != (1 if explicit else 3):
@@ -62,11 +71,8 @@ def _periods(path: Path, starts: list[Card], explicit: bool) -> dict[str, int]:
         if card.fields[-1] in periods:
             raise card.error(f"there are two periods named {quoted(card.fields[-1])}.")
         periods[card.fields[-1]] = len(periods)
-    if len(starts) != 2:
-        raise starts[:3][-1].error(
-            f"only two-stage problems are supported, and this has {len(starts)} "
-            f"stage{'s' if starts[1:] else ''}."
-        )
+    if len(starts) == 1:
+        raise starts[0].error("there must be two stages or more, and this has 1 stage.")
     return periods
 
 
@@ -77,11 +83,15 @@ def _implied(starts: list[Card], core: Mps) -> tuple[list[int], list[int]]:
     free = [row.kind == "N" for row in core.listing.rows]
     if columns[0] != 0 or not (free[rows[0]] or all(free[: rows[0]])):
         raise starts[0].error("the first period must start at the core's first column and row.")
-    if columns[1] == 0:
-        raise starts[1].error("the second period must start at a later column than the first.")
+    for stage, card in enumerate(starts[1:], 1):
+        which = ("second", "the first") if stage == 1 else ("next", "the one before")
+        if columns[stage] <= columns[stage - 1]:
+            raise card.error("the {} period must start at a later column than {}.".format(*which))
+        if stage > 1 and rows[stage] < rows[stage - 1]:
+            raise card.error("a period may not start at an earlier row than the one before.")
     return (
-        [int(row >= rows[1]) for row in range(len(core.rows))],
-        [int(column >= columns[1]) for column in range(len(core.columns))],
+        [bisect.bisect(rows[1:], row) for row in range(len(core.rows))],
+        [bisect.bisect(columns[1:], column) for column in range(len(core.columns))],
     )
 
 
@@ -101,7 +111,7 @@ def _listed(
         card.look_up(name, names, noun)
         stage = card.look_up(period, periods, "period")
         if stages.setdefault(name, stage) != stage:
-            raise card.error(f"{noun} {quoted(name)} is in both periods.")
+            raise card.error(f"{noun} {quoted(name)} is in two periods.")
     stages = defaults | stages
     for name in names:
         if name not in stages:
@@ -112,12 +122,15 @@ def _listed(
 
 def _check_staircase(card: Card, stages: Stages, core: Mps) -> None:
     for row, stage in zip(core.listing.rows, stages.rows, strict=True):
-        if stage or row.kind == "N":
-            continue
-        for column, value in row.entries.items():
-            if value and stages.columns[column]:
+        for column, value in () if row.kind == "N" else row.entries.items():
+            if value and stages.columns[column] > stage:
+                own, other = _ordinal(stage), _ordinal(stages.columns[column])
                 raise card.error(
-                    f"row {quoted(row.name)} is in the first period, but holds column "
-                    f"{quoted(core.listing.columns[column].name)} of the second. "
+                    f"row {quoted(row.name)} is in the {own} period, but holds column "
+                    f"{quoted(core.listing.columns[column].name)} of the {other}. "
                     "Move one of them to the other period."
                 )
+
+
+def _ordinal(stage: int) -> str:
+    return ("first", "second", "third")[stage] if stage < 3 else f"{stage + 1}."

@@ -1,47 +1,26 @@
-"""The STOCH file: discrete distributions, multiplied out into scenarios."""
+"""The STOCH file: discrete distributions."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import Card, is_number, parse, quoted
 from pyomo_isparse.formats.mps import Mps
+from pyomo_isparse.formats.smps.distribution import Distribution, Factor, Scenario
 from pyomo_isparse.formats.smps.places import Place, changes, is_bound, is_entry
 from pyomo_isparse.formats.smps.stages import Stages
 from pyomo_isparse.formats.text import read_text
 from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST, FILE_PROBABILITY_QUIET
-
-MAX_SCENARIOS = 100_000
 
 _SECTIONS = ("SCENARIOS", "INDEP", "BLOCKS")
 _REFUSED = ("NODES", "DISTRIB", "CHANCE", "ICC", "SIMPLE", "ROBUST", "PLINQUAD", "RISK")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 
 
-class Scenario(NamedTuple):
-    """`values` replace the core's."""
-
-    name: str
-    probability: float
-    values: dict[Place, float]
-
-
-@dataclass
-class _Factor:
-    """Outcomes that exclude each other. Factors are independent."""
-
-    label: str
-    card: Card
-    outcomes: list[Scenario] = field(default_factory=list)
-
-
-def read_scenarios(path: Path, core: Mps, stages: Stages) -> list[Scenario]:
+def read_distribution(path: Path, core: Mps, stages: Stages) -> Distribution:
     keywords = (*_SECTIONS, *_REFUSED)
     text = read_text(path)
     return parse(
@@ -52,18 +31,17 @@ def read_scenarios(path: Path, core: Mps, stages: Stages) -> list[Scenario]:
 class _Parser:
     def __init__(self, core: Mps, stages: Stages) -> None:
         self.core, self.stages = core, stages
-        self.factors: dict[Hashable, _Factor] = {}
-        self.owners: dict[Place, tuple[_Factor, Card]] = {}
+        self.factors: dict[Hashable, Factor] = {}
+        self.owners: dict[Place, tuple[Factor, Card]] = {}
         self.named: dict[str, Scenario] = {}
-        self.count = 1
         #: The first line to name each period.
         self.periods: dict[str, Card] = {}
         self.section = self.mode = ""
         #: The factor whose last outcome is being read, and the places that it has listed.
-        self.current: _Factor | None = None
+        self.current: Factor | None = None
         self.listed: dict[Place, float] = {}
 
-    def run(self, path: Path, cards: Iterator[Card]) -> list[Scenario]:
+    def run(self, path: Path, cards: Iterator[Card]) -> Distribution:
         for card in cards:
             if card.keyword == "STOCH":
                 continue
@@ -82,7 +60,9 @@ class _Parser:
         self._check_periods()
         for place, (factor, card) in self.owners.items():
             self._check_first_stage(place, factor, card)
-        return _multiply([_normalised(factor) for factor in self.factors.values()])
+        for factor in self.factors.values():
+            factor.outcomes = _normalised(factor)
+        return Distribution(list(self.factors.values()))
 
     def _open(self, card: Card) -> None:
         if card.keyword not in _SECTIONS:
@@ -114,15 +94,17 @@ class _Parser:
         inherited = {}
         if parent in self.named or parent.strip("'\"\u2018\u2019\u201c\u201d").upper() != "ROOT":
             inherited = card.look_up(parent, self.named, "parent scenario").values
-        factor = self.factors.setdefault("SCENARIOS", _Factor("the scenarios", card))
+        factor = self.factors.setdefault("SCENARIOS", Factor("the scenarios", card))
         self._begin(card, factor, name, probability, period, inherited)
-        self.named[name] = factor.outcomes[-1]
+        self.named[name] = factor.outcomes[-1] = factor.outcomes[-1]._replace(
+            parent=parent if parent in self.named else None
+        )
 
     def _block(self, card: Card) -> None:
         if len(card.fields) not in (3, 4):
             raise card.malformed("BL, a name, a period and a probability")
         _, name, *period, probability = card.fields
-        factor = self.factors.setdefault(("BL", name), _Factor(f"block {quoted(name)}", card))
+        factor = self.factors.setdefault(("BL", name), Factor(f"block {quoted(name)}", card))
         # Later outcomes list only how they differ from the block's first.
         inherited = factor.outcomes[0].values if factor.outcomes else {}
         self._begin(card, factor, "", probability, period, inherited)
@@ -137,14 +119,14 @@ class _Parser:
         *period, probability = fields[length:]
         places = tuple(place for place, _ in changes(card, fields[:length], self.core, self.mode))
         label = places[0].describe(self.core.listing)
-        factor = self.factors.setdefault(places, _Factor(label, card))
+        factor = self.factors.setdefault(places, Factor(label, card))
         self._begin(card, factor, "", probability, period, {})
         self._record(card, fields[:length])
 
     def _begin(
         self,
         card: Card,
-        factor: _Factor,
+        factor: Factor,
         name: str,
         probability: str,
         period: list[str],
@@ -155,13 +137,8 @@ class _Parser:
         weight = card.number(probability)
         if not 0 <= weight <= 1 + FILE_PROBABILITY_MOST:
             raise card.error(f"the probability {probability} is not between 0 and 1.")
-        self.count += self.count // len(factor.outcomes) if factor.outcomes else 0
-        if self.count > MAX_SCENARIOS:
-            raise card.error(
-                f"there are more than {MAX_SCENARIOS:,} scenarios, which is the limit. "
-                "Draw a sample and list that under SCENARIOS."
-            )
-        factor.outcomes.append(Scenario(name, weight, dict(inherited)))
+        stage = self.stages.periods.get(period[0]) if period else None
+        factor.outcomes.append(Scenario(name, weight, dict(inherited), stage))
         self.current, self.listed = factor, {}
 
     def _record(self, card: Card, fields: list[str]) -> None:
@@ -181,6 +158,10 @@ class _Parser:
 
     def _check_periods(self) -> None:
         """The two files may name the periods differently, as long as there are just two."""
+        if len(self.stages.periods) > 2:
+            for name, card in self.periods.items():
+                card.look_up(name, self.stages.periods, "period")
+            return
         first, second = self.stages.periods
         later = [name for name in self.periods if name != first]
         if self.named and len(self.periods) == len(later) == 2 and second not in later:
@@ -191,10 +172,10 @@ class _Parser:
             if name != second and (later[1:] or (is_number(name) and name not in ("1", "2"))):
                 raise self.periods[name].error(
                     f"unknown period {quoted(name)}. The TIME file has {quoted(first)} and "
-                    f"{quoted(second)}, and only two stages are supported. Write {quoted(second)}."
+                    f"{quoted(second)}, so there are two stages. Write {quoted(second)}."
                 )
 
-    def _check_first_stage(self, place: Place, factor: _Factor, card: Card) -> None:
+    def _check_first_stage(self, place: Place, factor: Factor, card: Card) -> None:
         """First-stage rows and bounds may be restated, but must be the same in every scenario."""
         core = self.core.listing
         late_column = place.column is not None and self.stages.columns[place.column]
@@ -211,7 +192,7 @@ class _Parser:
             )
 
 
-def _normalised(factor: _Factor) -> list[Scenario]:
+def _normalised(factor: Factor) -> list[Scenario]:
     total = math.fsum(outcome.probability for outcome in factor.outcomes)
     fault = f"the probabilities of {factor.label} add up to {total:.9g}, not 1."
     if abs(total - 1) > FILE_PROBABILITY_MOST:
@@ -219,16 +200,3 @@ def _normalised(factor: _Factor) -> list[Scenario]:
     if abs(total - 1) > FILE_PROBABILITY_QUIET:
         factor.card.warn(f"{fault} They have been scaled.")
     return [one._replace(probability=one.probability / total) for one in factor.outcomes]
-
-
-def _multiply(factors: list[list[Scenario]]) -> list[Scenario]:
-    if len(factors) == 1 and factors[0][0].name:
-        return factors[0]
-    return [
-        Scenario(
-            f"S{number}",
-            math.prod(outcome.probability for outcome in outcomes),
-            {place: value for outcome in outcomes for place, value in outcome.values.items()},
-        )
-        for number, outcomes in enumerate(itertools.product(*factors), 1)
-    ]

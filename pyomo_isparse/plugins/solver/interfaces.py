@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import datetime
-import io
 import time
-from collections.abc import Sequence
-from typing import Any, TextIO
+from typing import Any
 
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
@@ -29,19 +26,6 @@ from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.report import Report
 
 VERSION = (0, 1, 0)
-
-
-class _Streams(io.TextIOBase):
-    """Writes to several streams."""
-
-    def __init__(self, streams: Sequence[TextIO]) -> None:
-        self._streams = streams
-
-    def write(self, text: str) -> int:
-        for stream in self._streams:
-            stream.write(text)
-            stream.flush()
-        return len(text)
 
 
 class Isparse(SolverBase):
@@ -77,21 +61,19 @@ class Isparse(SolverBase):
         started, timestamp = time.perf_counter(), datetime.datetime.now(datetime.timezone.utc)
         self.report = None
         config = for_one_solve(self.config, keywords)
-        with contextlib.ExitStack() as stack:
-            if isinstance(config.tee, list):
-                stack.enter_context(contextlib.redirect_stdout(_Streams(config.tee)))
-            report, reading, solution = solve_model(model, as_options(config))
+        outcome = solve_model(model, as_options(config))
+        report, reading, solution, _ = outcome
         self.report = report
         if config.raise_exception_on_nonoptimal_result and report.status != Status.OPTIMAL.value:
             raise NoOptimalSolutionError
 
         if reading is None or solution is None:
-            loader = Loader(model, None)
+            loader = Loader(model, None, outcome)
         else:
             assignments = list(reading.assignments(solution))
             for generator in generators_in(model):
                 assignments += generator._rewriting.estimates_at(assignments)
-            loader = Loader(model, assignments)
+            loader = Loader(model, assignments, outcome)
             if config.load_solutions:
                 loader.load_solution()
         results = new_results(model, report, loader)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.enums import ObjectiveSense
@@ -22,6 +23,8 @@ from pyomo.core import Objective, SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolverResults
 
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.report import Report
 
@@ -34,27 +37,43 @@ _TERMINATION = {
     Status.ROOT_ONLY: TerminationCondition.iterationLimit,
     Status.FAILED: TerminationCondition.error,
 }
-_NO_DUALS = "isparse gives no {}. Fix the integer variables and solve with an LP solver for them."
 
 
 class Loader(SolutionLoader):
     """Holds a solution's values, so they stay right whatever is solved later."""
 
-    def __init__(self, model: Any, assignments: Iterable[tuple[Any, float]] | None) -> None:
+    def __init__(
+        self, model: Any, assignments: Iterable[tuple[Any, float]] | None, outcome: Outcome
+    ) -> None:
         self._pyomo_model = model
+        self.outcome = outcome
         self._assignments = None if assignments is None else list(assignments)
 
     def get_number_of_solutions(self) -> int:
         return int(self._assignments is not None)
+
+    @cached_property
+    def _prices(self) -> tuple[ComponentMap, ComponentMap]:
+        """Without a Suffix, they are worked out when they are first asked for."""
+        from pyomo_isparse.algorithm.duals import price
+        from pyomo_isparse.backends.base import Trouble
+
+        _, reading, solution, duals = self.outcome
+        if reading is None or solution is None:
+            raise NoDualsError
+        if duals is None:
+            try:
+                solution, duals, _ = price(reading.problem, solution, Clock())
+            except Trouble as trouble:
+                raise NoDualsError(f"There are no duals: {trouble}.") from None
+        return reading.prices(solution, duals)
 
     def _pairs(self, variables: Sequence[Any] | None) -> list[tuple[Any, float]]:
         if self._assignments is None:
             raise NoSolutionError
         if variables is None:
             return self._assignments
-        known = ComponentMap(self._assignments)
-        members = (v for var in variables for v in (var.values() if var.is_indexed() else [var]))
-        return [(var, known[var]) for var in members if var in known]
+        return _chosen(ComponentMap(self._assignments), variables)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         return ComponentMap(self._pairs(vars_to_load))
@@ -62,15 +81,26 @@ class Loader(SolutionLoader):
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         load_values(self._pairs(vars_to_load))
 
-    def get_duals(self, cons_to_load: Any = None) -> NoReturn:
-        raise NoDualsError(_NO_DUALS.format("duals"))
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        return dict(_chosen(self._prices[0], cons_to_load))
 
-    def get_reduced_costs(self, vars_to_load: Any = None) -> NoReturn:
-        raise NoReducedCostsError(_NO_DUALS.format("reduced costs"))
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        if self._assignments is None:
+            raise NoReducedCostsError
+        return ComponentMap(_chosen(self._prices[1], vars_to_load))
 
     def load_import_suffixes(self) -> None:
-        # Duals that an earlier solve left would pass for those of this solution.
-        self._collect_and_clear_import_suffixes()
+        if self.outcome.duals is None:  # those of an earlier solve would pass for this one's
+            self._collect_and_clear_import_suffixes()
+        else:
+            super().load_import_suffixes()
+
+
+def _chosen(known: ComponentMap, wanted: Sequence[Any] | None) -> list[tuple[Any, float]]:
+    if wanted is None:
+        return list(known.items())
+    members = (one for item in wanted for one in (item.values() if item.is_indexed() else [item]))
+    return [(one, known[one]) for one in members if one in known]
 
 
 def load_values(assignments: Iterable[tuple[Any, float]]) -> None:
@@ -118,7 +148,10 @@ def legacy_results(model: Any, results: Results) -> SolverResults:
     legacy.problem.name = model.name
     legacy.problem.sense = sense
     legacy.problem.number_of_objectives = 1
-    legacy.problem.number_of_constraints = legacy.problem.number_of_variables = math.nan
+    loader = results.solution_loader
+    reading, priced = loader.outcome.reading, loader.outcome.duals is not None
+    for name, count in ({} if reading is None else reading.counts).items():
+        setattr(legacy.problem, f"number_of_{name}", count)
     legacy.problem.lower_bound, legacy.problem.upper_bound = bounds[:: int(sense)]
 
     legacy._smap_id = legacy._smap = None
@@ -127,9 +160,15 @@ def legacy_results(model: Any, results: Results) -> SolverResults:
         solution.status = legacy_solution_status_map(results)
         solution.gap = abs(incumbent - results.objective_bound)
         solution.objective["objective"] = {"Value": incumbent}
-        for position, (var, value) in enumerate(results.solution_loader.get_vars().items()):
+        costs = loader.get_reduced_costs() if priced else ComponentMap()
+        for position, (row, dual) in enumerate(loader.get_duals().items() if priced else ()):
+            symbols.addSymbol(row, f"c{position}")
+            solution.constraint[f"c{position}"] = {"Dual": dual}
+        for position, (var, value) in enumerate(loader.get_vars().items()):
             symbols.addSymbol(var, f"x{position}")
             solution.variable[f"x{position}"] = {"Value": value}
+            if var in costs:
+                solution.variable[f"x{position}"]["Rc"] = costs[var]
         legacy.solution.insert(solution)
         legacy._smap_id, legacy._smap = id(symbols), symbols
     return legacy

@@ -1,0 +1,80 @@
+"""What `--output` holds. The keys are the names of the results' attributes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_isparse.cli.components import labelled
+from pyomo_isparse.formats.smps.stagewise import Stagewise
+from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.reporting.report import Report
+
+_REPORTED = (
+    *("status", "objective", "bound", "gap", "message", "method", "num_blocks"),
+    *("lp_bound", "root_bound", "time"),
+)
+_OF_POLICY = (
+    "status",
+    "objective",
+    "bound",
+    "gap",
+    "message",
+    "method",
+    "proved",
+    "interval",
+    "time",
+)
+
+
+def of_solve(report: Report, variables: dict[str, Any]) -> dict[str, Any]:
+    return {name: getattr(report, name) for name in _REPORTED} | {"variables": variables}
+
+
+def of_model(model: Any, outcome: Outcome, script: bool) -> dict[str, Any]:
+    variables = {}
+    if outcome.reading is not None and outcome.solution is not None:
+        values = {id(one): value for one, value in outcome.reading.assignments(outcome.solution)}
+        variables = {
+            name: values[id(one)] if id(one) in values else _idle(one, script)
+            for name, one in labelled(model, pyo.Var, script)
+        }
+    return of_solve(outcome.report, variables)
+
+
+def of_policy(policy: Any, stagewise: Stagewise) -> dict[str, Any]:
+    """The variables are those of the first stage."""
+    answer = {name: getattr(policy.report, name) for name in _OF_POLICY}
+    answer["variables"] = {}
+    if policy.bound is not None:
+        first = policy.decide(0, stagewise.outcomes[0][0][1], stagewise.initial).x
+        answer["variables"] = {
+            name: _idle(one, False) if one.value is None else one.value
+            for name, one in first.items()
+        }
+    return answer
+
+
+def of_study(result: Any) -> dict[str, Any]:
+    answer = {field.name: getattr(result, field.name) for field in fields(result)}
+    answer["costs"] = result.costs.reset_index(names="scenario").to_dict("records")
+    if "report" in answer:
+        answer["report"] = {name: getattr(result.report, name) for name in _REPORTED}
+    if "reports" in answer:
+        answer["reports"] = [{n: getattr(one, n) for n in _REPORTED} for one in result.reports]
+    return answer
+
+
+def _idle(variable: Any, script: bool) -> float | None:
+    """The value of a variable that the solve did not set. A file's columns all get one."""
+    if script:
+        return variable.value if variable.fixed else None
+    lower, upper = variable.bounds
+    if lower is not None and lower > 0:
+        return float(math.ceil(lower) if variable.is_integer() else lower)
+    if upper is not None and upper < 0:
+        return float(math.floor(upper) if variable.is_integer() else upper)
+    return 0.0

@@ -1,0 +1,73 @@
+"""What the command's file holds, as a model or as scenarios."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_isparse.cli.components import labelled, structure
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.formats import smps
+from pyomo_isparse.formats.loading import is_script, load
+from pyomo_isparse.formats.script import Creator
+from pyomo_isparse.formats.smps.instance import Instance
+from pyomo_isparse.model.reading import read
+from pyomo_isparse.options import check_count
+from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.studies import files
+from pyomo_isparse.studies.sources import Blocks, Created, Source
+
+
+def loaded(given: argparse.Namespace) -> Any:
+    """A model, an SMPS `Instance` or a `Creator`. A flag that does not fit it is an error."""
+    wanted = given.scenarios is not None or given.sample is not None or bool(given.kwarg)
+    if given.sample is not None:
+        check_count("--sample", given.sample, 1, MAX_SCENARIOS)
+        check_count("--seed", given.seed, 0, 2**63)
+    found = load(given.file, given.model, given.data or given.dat, wanted)
+    if isinstance(found, Creator):
+        if given.blocks or given.first_stage:
+            raise OptionError(
+                "A scenario_creator names its first stage. Leave out --blocks and --first-stage."
+            )
+        if (given.scenarios is None) == (given.sample is None):
+            raise OptionError(
+                f"{given.file} has a scenario_creator. Give one of --scenarios and --sample."
+            )
+    elif given.scenarios is not None or given.kwarg:
+        raise OptionError(
+            f"--scenarios and --kwarg are for a scenario_creator, and {given.file} has none."
+        )
+    elif given.sample is not None and not isinstance(found, Instance):
+        raise OptionError(
+            f"--sample needs an SMPS file or a scenario_creator, and {given.file} is neither."
+        )
+    return found
+
+
+def as_model(found: Any, given: argparse.Namespace) -> Any:
+    return smps.build(found, given.sample, given.seed) if isinstance(found, Instance) else found
+
+
+def created(found: Creator, given: argparse.Namespace) -> Source:
+    return Created("isparse", found.build, dict(given.kwarg))
+
+
+def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequence[Any], str]:
+    """With a remark for the log."""
+    if isinstance(found, Creator):
+        count = check_count("--scenarios", given.sample or given.scenarios, 1, MAX_SCENARIOS)
+        return created(found, given), list(found.names(count)), ""
+    if isinstance(found, Instance):
+        if given.sample is not None:
+            return *files.drawing(found, given.seed)(given.sample, True), ""
+        return *files.listed(found), ""
+    hints = structure(found, given)
+    reading = read(found, blocks=hints["blocks"], first_stage=hints["first_stage"])
+    labels = {id(one): name for name, one in labelled(found, pyo.Var, is_script(given.file))}
+    blocks = Blocks(found, reading, tuple(labels[id(one)] for one in reading.first_variables))
+    remark = "The blocks have no `probability`, so they count as equally likely scenarios."
+    return blocks, blocks.names, remark if blocks.equal else ""

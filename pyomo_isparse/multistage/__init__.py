@@ -1,0 +1,1 @@
+"""Multistage models with stagewise-independent outcomes, by nested cuts."""

@@ -1,0 +1,223 @@
+"""All stages, and the passes through them. Costs here minimise, in the scaled unit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Unbounded
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.blocks import solve_blocks
+from pyomo_isparse.kernels.compiler import pays
+from pyomo_isparse.multistage.backward import Planes
+from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.stage import Stage, Step
+from pyomo_isparse.multistage.states import Spelling, choose_units, spelled
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.risk import Risk
+from pyomo_isparse.tolerances import BLUR, FAR, INTEGRALITY, REACH
+
+Result = TypeVar("Result")
+
+#: A state that nothing bounds is sent this far, to learn what follows; and ever further.
+_RADII = 10.0, 100.0, REACH, 10 * REACH, FAR / 10, FAR, FAR * 30, FAR * REACH
+_TRIES = 25
+
+
+class Valued(NamedTuple):
+    """The policy's true value over the whole tree, and paths on which the cuts are furthest off."""
+
+    value: float
+    paths: list[list[Floats]]
+
+
+class _TooLarge(Exception):
+    """The tree has more distinct states than can be visited."""
+
+
+class Nest:
+    """A path here is the links that enter each stage, as far as it is feasible."""
+
+    def __init__(
+        self,
+        outcomes: Sequence[Sequence[Outcome]],
+        chances: Sequence[Floats],
+        initial: Floats,
+        risk: Risk,
+        options: Options,
+        clock: Clock,
+    ) -> None:
+        self.risk, self.options, self.clock = risk, options, clock
+        self.units, self.unit = choose_units(outcomes, initial, clock)
+        integer = [any(one.program.integer.any() for one in own) for own in outcomes]
+        spellings = [Spelling.at(initial, self.units[0])]
+        spellings += [
+            spelled(outcomes[t - 1], self.units[t], any(integer[t:]))
+            for t in range(1, len(outcomes))
+        ]
+        spellings.append(Spelling.at(np.empty(0), np.empty(0)))
+        self.stages = [
+            Stage(t, own, chances[t], (spellings[t], spellings[t + 1]), self.unit, options, clock)
+            for t, own in enumerate(outcomes)
+        ]
+        self.stages[-1].future.floor = 0.0
+        self.start = spellings[0].box.lower
+        #: The error that a stage's MIP may leave.
+        self.tolerance = BLUR
+        self.sparse = options.cuts != ()
+
+    @property
+    def solves(self) -> int:
+        return sum(stage.solves for stage in self.stages)
+
+    @property
+    def converges(self) -> bool:
+        """Whether the cuts can close any gap: every stage with integers has binary links."""
+        boxes = [stage.entering.box for stage in self.stages if stage.integer]
+        return all((box.binary | (box.lower == box.upper)).all() for box in boxes)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether all states are integers, so that even a huge tree may have few."""
+        return all(stage.leaving.box.integer.all() for stage in self.stages)
+
+    def use(self, clock: Clock) -> None:
+        """Between solves the stages keep no threads, and obey no old limit."""
+        self.clock = clock
+        for stage in self.stages:
+            stage.use(clock)
+
+    def warm(self) -> None:
+        if not self.stages[0].compiled and pays(solve_blocks, sum(s.work for s in self.stages)):
+            for stage in self.stages:
+                stage.compiled = True
+
+    def step(self, t: int, outcome: int, point: Floats, relaxed: bool = False) -> Step | None:
+        stage = self.stages[t]
+
+        def solved() -> Step | None:
+            return stage.step(stage.team().blocks[outcome], point, self.tolerance, relaxed)
+
+        found = self._bounded(t, point, solved)
+        if found is not None and not relaxed:
+            found = found._replace(state=stage.leaving.box.rounded(found.state))
+        return found
+
+    def bound(self) -> float:
+        """Infinite if the model is infeasible."""
+        steps = [self.step(0, k, self.start) for k in range(len(self.stages[0].outcomes))]
+        bounds = np.array([math.inf if step is None else step.bound for step in steps])
+        bound = self.risk.measure(bounds, self.stages[0].chances)
+        return bound if self.stages[0].future.known or bound == math.inf else -math.inf
+
+    def forward(
+        self, picks: Sequence[int], relaxed: bool = False
+    ) -> tuple[list[Floats], list[Step]]:
+        """The path of these outcomes, and the steps along it."""
+        path, steps = [self.start], []
+        for t, outcome in enumerate(picks):
+            self.clock.check()
+            if (step := self.step(t, outcome, path[-1], relaxed)) is None:
+                break
+            steps.append(step)
+            path.append(step.state)
+        return path[: len(self.stages)], steps
+
+    def backward(self, paths: Sequence[Sequence[Floats]]) -> bool:
+        """Whether any cut was news. All paths share each stage's blocks."""
+        news = False
+        for t in range(len(self.stages) - 1, 0, -1):
+            points = {path[t].tobytes(): path[t] for path in paths if len(path) > t}
+            for point in points.values():
+                self.clock.check()
+                news |= self._cut(t, point)
+        return news
+
+    def value(self, most: int) -> Valued | None:
+        """None if that would take more than `most` solves. Equal states are followed once."""
+        known: dict[tuple[int, bytes], float] = {}
+        limit = self.solves + most
+        misses: list[tuple[float, list[Floats]]] = []
+
+        def visit(t: int, path: list[Floats], chance: float) -> float:
+            if t == len(self.stages):
+                return 0.0
+            key, stage = (t, path[-1].tobytes()), self.stages[t]
+            if key not in known:
+                self.clock.check()
+                if self.solves > limit:
+                    raise _TooLarge
+                steps = [self.step(t, k, path[-1]) for k in range(len(stage.chances))]
+                costs = [
+                    math.inf
+                    if step is None
+                    else step.cost + visit(t + 1, [*path, step.state], chance * p)
+                    for step, p in zip(steps, stage.chances, strict=True)
+                ]
+                known[key] = self.risk.measure(np.array(costs), stage.chances)
+                if t:
+                    bounds = np.array([math.inf if step is None else step.bound for step in steps])
+                    miss = self.risk.measure(bounds, stage.chances) - self.stages[t - 1].future.at(
+                        path[-1]
+                    )
+                    misses.append((math.inf if miss == math.inf else miss * chance, path))
+            return known[key]
+
+        try:
+            value = visit(0, [self.start], 1.0)
+        except _TooLarge:
+            return None
+        misses.sort(key=lambda miss: -miss[0])
+        return Valued(value, [path for miss, path in misses[: 20 + len(misses) // 5] if miss > 0])
+
+    def _cut(self, t: int, point: Floats) -> bool:
+        """Cut the cost of stage t at `point`, with the cheapest kind first."""
+        stage, future = self.stages[t], self.stages[t - 1].future
+        box, margin = stage.entering.box, 0.1 * self.tolerance
+
+        def relaxed() -> Planes:
+            planes = Planes(stage, point)
+            planes.benders()
+            return planes
+
+        future.visit(point)
+        planes = self._bounded(t, point, relaxed)
+        if not planes.walls and not stage.future.known:
+            return False  # the later stages have given only feasibility cuts so far
+        news = planes.offer(future, self.risk, margin)
+        if planes.walls:
+            return news
+        if np.abs(point - box.rounded(point)).max(initial=0.0) > INTEGRALITY:
+            if box.binary.any():
+                planes.sparse(tilted=self.options.cuts == "auto" or "tilted" in self.options.cuts)
+        elif stage.integer:
+            planes.lagrangian()
+            news |= planes.offer(future, self.risk, margin)
+            if not planes.walls and (box.binary | (box.lower == box.upper)).all():
+                planes.integer(self.tolerance)
+        return planes.offer(future, self.risk, margin) or news
+
+    def _bounded(self, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
+        """A stage may be unbounded only for want of cuts far out. Those are found first."""
+        for radius in np.repeat(_RADII, _TRIES):
+            try:
+                return solve()
+            except Unbounded:
+                if t + 1 == len(self.stages):
+                    raise
+            self._look_ahead(t, point, radius)
+        raise Unbounded(f"the cost falls without limit as the state after stage {t} grows")
+
+    def _look_ahead(self, t: int, point: Floats, radius: float) -> None:
+        """Cut the next stage's cost at the states to which stage t goes within `radius`."""
+        stage = self.stages[t]
+        blocks = stage.team(radius).blocks.values()
+        for step in [stage.step(block, point, self.tolerance, relaxed=True) for block in blocks]:
+            if step is not None:
+                if t + 2 < len(self.stages) and not self.stages[t + 1].future.known:
+                    self._look_ahead(t + 1, step.state, radius)
+                self._cut(t + 1, step.state)

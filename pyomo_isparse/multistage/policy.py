@@ -1,0 +1,146 @@
+"""A trained policy: what it does in any outcome, and what that costs."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.highs import limit_threads, release_threads
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import OptionError, SolverError
+from pyomo_isparse.multistage import files
+from pyomo_isparse.multistage.nest import Nest
+from pyomo_isparse.multistage.reading import Reader
+from pyomo_isparse.multistage.report import PolicyReport
+from pyomo_isparse.multistage.stage import Stage
+from pyomo_isparse.multistage.states import Spelling
+from pyomo_isparse.multistage.training import draw
+from pyomo_isparse.options import check_count
+from pyomo_isparse.plugins.solver.results import load_values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PATHS, _DRAWN = 10_000_000, 50
+
+
+class Policy:
+    """What `solve_stages` found. Values are in the sense of the stages' objective."""
+
+    def __init__(self, report: PolicyReport, reader: Reader, nest: Nest | None) -> None:
+        self.report = report
+        self._reader, self._trained = reader, nest
+
+    @property
+    def bound(self) -> float | None:
+        """No policy is better than this."""
+        return self.report.bound
+
+    def simulate(self, paths: int, variables: Sequence[str] = (), seed: int = 0) -> pd.DataFrame:
+        """A row for each stage of each path, with its `cost` and a column for each variable.
+
+        `variables` names Vars or their members. A stage that lacks one has NaN. Where a path is
+        infeasible, its cost is infinite and it ends.
+        """
+        import pandas as pd
+
+        check_count("paths", paths, 1, _PATHS)
+        random, rows = np.random.default_rng(check_count("seed", seed, 0, 2**63)), []
+        with self._nest() as nest:
+            labels, places = _columns(
+                nest, [variables] if isinstance(variables, str) else variables
+            )
+            scale = nest.stages[0].outcomes[0].sense * nest.unit
+            for path in range(paths):
+                nest.warm()
+                steps = nest.forward(picks := draw(nest, random))[1]
+                for t, step in enumerate(steps):
+                    outcome = nest.stages[t].outcomes[picks[t]]
+                    values = np.append(outcome.values(step.columns), np.nan)[
+                        places[id(outcome.names)]
+                    ]
+                    rows.append([path, t, scale * step.cost + 0.0, *values])
+                if len(steps) < len(picks):
+                    rows.append([path, len(steps), scale * math.inf, *[math.nan] * len(labels)])
+        return pd.DataFrame(rows, columns=["path", "stage", "cost", *labels])
+
+    def decide(self, stage: int, data: Any, state: Mapping[str, Any]) -> Any:
+        """That stage's model, built for any `data` and solved from the incoming `state`."""
+        with self._nest() as nest:
+            trained = nest.stages[check_count("stage", stage, 0, len(nest.stages) - 1)]
+            entering = Spelling.at(
+                self._reader.vector(stage, state, "The state"), nest.units[stage]
+            )
+            outcome, model, variables = self._reader.read(stage, data, nest.clock)
+            spellings = entering, trained.leaving
+            own = Stage(
+                stage, [outcome], np.ones(1), spellings, nest.unit, nest.options, nest.clock
+            )
+            own.future = trained.future
+            step = own.step(own.team().blocks[0], entering.box.lower, nest.tolerance)
+        if step is None:
+            raise SolverError(
+                f"Stage {stage} is infeasible from this state with this data, or leads only to "
+                "states from which a later stage is. Give it a way out at a price."
+            )
+        values = zip(variables, outcome.values(step.columns).tolist(), strict=True)
+        load_values(
+            (one, value) for one, value in values if not one.fixed and not math.isnan(value)
+        )
+        return model
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the cuts and the report, for `load_policy`."""
+        with self._nest() as nest:
+            files.write(path, nest, self._reader.states, self.report)
+
+    def plot(self, variables: Sequence[str] = (), paths: int = _DRAWN, seed: int = 0) -> Any:
+        """Draw the bound over time, and simulated paths of the cost and of `variables`.
+
+        It needs the `plot` extra, and returns the first matplotlib Axes.
+        """
+        from pyomo_isparse.reporting.plots import plot_policy
+
+        simulated = None if self.bound is None else self.simulate(paths, variables, seed)
+        return plot_policy(self.report.history, self.report.interval, simulated)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+    @contextmanager
+    def _nest(self) -> Iterator[Nest]:
+        if self._trained is None or self.report.status in ("infeasible", "unbounded"):
+            raise SolverError(f"There is no policy: the solve's status is '{self.report.status}'.")
+        limit_threads(1)
+        try:
+            yield self._trained
+        except Trouble as trouble:
+            raise SolverError(f"The policy has no decision here: {trouble}.") from None
+        finally:
+            self._trained.use(Clock())
+            release_threads()
+
+
+def _columns(nest: Nest, wanted: Sequence[str]) -> tuple[list[str], dict[int, list[int]]]:
+    """The names of the wanted variables, and their places among each outcome's, or -1."""
+    outcomes = {id(one.names): one for stage in nest.stages for one in stage.outcomes}
+    known = {
+        n: c for one in outcomes.values() for n, c in zip(one.names, one.components, strict=True)
+    }
+    labels: list[str] = []
+    for given in wanted:
+        if not (found := [name for name, owner in known.items() if given in (name, owner)]):
+            listed = ", ".join(list(dict.fromkeys(known.values()))[:10])
+            raise OptionError(f"No stage has a variable {given!r}. Choose among: {listed}.")
+        labels += [name for name in found if name not in labels]
+    places = {key: {name: k for k, name in enumerate(one.names)} for key, one in outcomes.items()}
+    return labels, {key: [own.get(name, -1) for name in labels] for key, own in places.items()}

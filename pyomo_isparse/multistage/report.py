@@ -1,0 +1,41 @@
+"""What a multistage solve found, and how it got there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pyomo_isparse.intervals import Interval
+from pyomo_isparse.reporting import display
+from pyomo_isparse.reporting.report import Report
+
+
+@dataclass(repr=False)
+class PolicyReport(Report):
+    """`status` is "optimal" only of a proved gap. It is "stalled" where the bound stopped rising.
+
+    `objective` is the policy's value over the whole tree if `proved`, and else its simulated mean.
+    """
+
+    method: str = "nested"
+    proved: bool = False
+    #: A 95% interval for the policy's mean objective, where that was simulated.
+    interval: Interval | None = None
+    iterations: int = 0
+    num_stages: int = 0
+
+    def _facts(self) -> display.Facts:
+        facts = dict(super()._facts())
+        stages, rounds = (
+            display.counted(self.num_stages, "stage"),
+            display.counted(self.iterations, "iteration"),
+        )
+        facts["Method"] = f"nested cuts, {stages}, {rounds}"
+        if math.isfinite(self.gap):
+            facts["Gap"] += ", proved on the whole tree" if self.proved else ", statistical"
+        if self.interval is not None:
+            facts["Simulated"] = "{:.8g} to {:.8g} (95% interval of the mean)".format(
+                *self.interval
+            )
+        facts["Time"] = facts.pop("Time")
+        return list(facts.items())

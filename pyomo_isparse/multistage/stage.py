@@ -1,0 +1,194 @@
+"""A stage's outcomes as a batch of blocks, each with the cuts on the next stage's cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse import effort
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.model.joining import Store
+from pyomo_isparse.multistage.future import Future
+from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.states import Spelling, as_block
+from pyomo_isparse.options import Options
+from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.parallel.threads import ThreadTeam
+from pyomo_isparse.presolve.steps import presolve_blocks
+from pyomo_isparse.presolve.widening import with_columns
+from pyomo_isparse.problem import Block, Floats, Ints, Units, origin_of
+from pyomo_isparse.tolerances import REACH
+
+
+class Step(NamedTuple):
+    """What the policy does in one outcome."""
+
+    #: The stage's own cost, and a lower bound on that with all that follows.
+    cost: float
+    bound: float
+    #: The next stage's links.
+    state: Floats
+    #: The outcome's columns, in the user's units.
+    columns: Floats
+
+
+class _Base(NamedTuple):
+    """A scaled block without cuts. A link of the next stage is its column times its factor."""
+
+    block: Block
+    units: Floats
+    columns: Ints
+    factors: Floats
+
+
+class Stage:
+    """Its blocks have a last column for the cost-to-go, which is 0 until it has a bound."""
+
+    def __init__(
+        self,
+        number: int,
+        outcomes: Sequence[Outcome],
+        chances: Floats,
+        spellings: tuple[Spelling, Spelling],
+        unit: float,
+        options: Options,
+        clock: Clock,
+    ) -> None:
+        self.number, self.outcomes, self.chances = number, outcomes, chances
+        self.entering, self.leaving = spellings
+        self.future = Future(len(self.leaving.weights))
+        self.integer = any(outcome.program.integer.any() for outcome in outcomes)
+        self.clock, self.compiled = clock, False
+        #: Solves so far, and an estimate of their seconds without the compiled simplex.
+        self.solves, self.work = 0, 0.0
+        made = [as_block(f"{k} of stage {number}", o, *spellings) for k, o in enumerate(outcomes)]
+        units, store = Units(self.entering.units, unit), Store()
+        scaled: Any = presolve_blocks([store(b) for b, _ in made], self.entering.box, units, clock)
+        self._bases = []
+        for block, (_, columns) in zip(scaled, made, strict=True):
+            own = origin_of(block).units.columns
+            factors = own[columns] / self.leaving.units
+            self._bases.append(_Base(replace(block, origin=None), own, columns, factors))
+        self._seconds = effort.block_lp(self._bases[0].block.program)
+        pass_seconds = len(outcomes) * effort.block_compiled(self._bases[0].block.program)
+        threads = (
+            options.threads if pass_seconds > 10 * effort.WORTH_A_THREAD or self.integer else 1
+        )
+        self._options = replace(options, threads=threads, presolve=False)
+        self._team: ThreadTeam | None = None
+        self._built: tuple[Any, ...] = ()
+        self._sound = False
+        self._held: Ints = np.empty(0, np.int64)
+
+    def team(self, radius: float = math.inf) -> ThreadTeam:
+        """The blocks with the cuts that matter now, and with the outgoing state within `radius`."""
+        held = self.future.held()
+        wanted = held.tobytes(), self.future.floor, radius, self.compiled
+        if self._team is None or wanted != self._built:
+            made: dict[tuple[int, ...], csr_array] = {}
+            blocks = {
+                k: self._block(base, held, radius, made) for k, base in enumerate(self._bases)
+            }
+            team = ThreadTeam(blocks, self.entering.box, self._options, self.clock)
+            if self.compiled:
+                team.compile()
+            if self._team is not None:
+                self._team.close()
+                # A box, or a cost-to-go of 0, may have made the old planes too high.
+                for k in blocks if self._sound else ():
+                    team.blocks[k].succeed(self._team.blocks[k], self._held, held)
+            self._team, self._built, self._held = team, wanted, held
+            self._sound = radius == math.inf and self.future.known
+        return self._team
+
+    def use(self, clock: Clock) -> None:
+        if self._team is not None:
+            self._team.close()
+        self.clock, self._team = clock, None
+
+    def count(self, solves: int) -> None:
+        self.solves += solves
+        self.work += solves * self._seconds
+
+    def step(
+        self, block: Epigraph, point: Floats, tolerance: float, relaxed: bool = False
+    ) -> Step | None:
+        """None if the outcome is infeasible at `point`."""
+        self.count(1)
+        bound, _ = block.relaxed(point)
+        if bound == math.inf:
+            return None
+        if relaxed:
+            assert isinstance(block.oracle, LinearOracle)
+            return self._step(block, bound, block.oracle.columns())
+        if (found := block.oracle.attained(point)) is None:
+            found = block.oracle.exact(point, tolerance)
+        if found.columns is None:
+            return None
+        return self._step(block, max(bound, found.bound), found.columns)
+
+    def _step(self, block: Epigraph, bound: float, columns: Floats) -> Step:
+        base, box = self._bases[block.index], self.leaving.box
+        state = (columns[base.columns] * base.factors).clip(box.lower, box.upper)
+        width = len(self.outcomes[block.index].program.cost)
+        return Step(
+            base.block.program.value(columns[:-1]),
+            bound,
+            state,
+            (columns[:-1] * base.units)[:width],
+        )
+
+    def _block(
+        self, base: _Base, held: Ints, radius: float, made: dict[tuple[int, ...], csr_array]
+    ) -> Block:
+        future, block = self.future, base.block
+        constants, outside = future.constants[held], future.feasibility[held]
+        # The cost-to-go counts in a unit that keeps its rows' sides moderate.
+        size = np.abs(constants[~outside]).max(initial=0.0) / REACH
+        unit = 2.0 ** math.floor(math.log2(max(size, 1.0)))
+        ends = (future.floor / unit, math.inf) if future.known else (0.0, 0.0)
+        program = with_columns(block.program, [unit], *ends, False)
+        scale, width = np.where(outside, 1.0, 1 / unit), len(program.cost)
+        key = id(block.program.matrix), hash(base.columns.tobytes() + base.factors.tobytes())
+        if key not in made:
+            entries = np.column_stack(
+                [-future.slopes[held] * base.factors * scale[:, None], ~outside]
+            )
+            rows, places = np.nonzero(entries)
+            made[key] = _below(
+                program.matrix,
+                entries[rows, places],
+                np.append(base.columns, width - 1)[places],
+                np.bincount(rows, minlength=len(held)),
+            )
+        if (links := (id(block.technology),)) not in made:
+            made[links] = _below(
+                block.technology, np.empty(0), np.empty(0, int), np.zeros(len(held), int)
+            )
+        program = replace(
+            program,
+            matrix=made[key],
+            row_lower=np.append(program.row_lower, constants * scale),
+            row_upper=np.append(program.row_upper, np.full(len(held), np.inf)),
+        )
+        if radius < math.inf:
+            lower, upper = program.lower, program.upper
+            centre = np.clip(0.0, lower, upper)[base.columns]
+            lower[base.columns] = np.maximum(lower[base.columns], centre - radius)
+            upper[base.columns] = np.minimum(upper[base.columns], centre + radius)
+        return Block(block.name, block.linking, program, made[links])
+
+
+def _below(matrix: csr_array, entries: Floats, columns: Ints, lengths: Ints) -> csr_array:
+    """`matrix` with more rows."""
+    ends = np.append(matrix.indptr, matrix.nnz + np.cumsum(lengths))
+    parts = np.append(matrix.data, entries), np.append(matrix.indices, columns), ends
+    stacked = csr_array(parts, (len(ends) - 1, matrix.shape[1]))
+    stacked.sum_duplicates()
+    return stacked

@@ -1,0 +1,143 @@
+"""How the state between two stages is written as the links of the later one's blocks.
+
+A link is a member of the state in its own unit. A bounded integer has a binary for each digit
+instead, if a later stage has integers: cuts on binaries can be exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.presolve.absorbing import joined
+from pyomo_isparse.presolve.limits import as_meant
+from pyomo_isparse.presolve.magnitudes import unit_of
+from pyomo_isparse.presolve.scaling import fit
+from pyomo_isparse.presolve.widening import with_columns, with_rows
+from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
+from pyomo_isparse.tolerances import TAME
+
+
+class Spelling(NamedTuple):
+    """The state, in the user's units, is `base + matrix @ links`."""
+
+    base: Floats
+    matrix: csr_array
+    #: The links' bounds and kinds, as a first stage without rows.
+    box: Program
+    #: The members that are written in digits.
+    digital: Flags
+
+    @staticmethod
+    def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, exact: bool) -> Spelling:
+        binary = (lower >= 0) & (upper <= 1)
+        short = (lower < upper) & (np.maximum(-lower, upper) <= TAME / 2)
+        digital = integer & ~binary & short & exact
+        spans = np.where(digital, upper - lower, 1.0)
+        counts = np.array([int(span).bit_length() for span in spans], int)
+        member, ends = np.repeat(np.arange(len(lower)), counts), np.append(0, np.cumsum(counts))
+        digit, plain = np.arange(len(member)) - ends[member], ~digital[member]
+        weights, none = np.where(integer[member], 2.0**digit, units[member]), np.empty(0)
+        box = Program(
+            np.zeros(len(member)),
+            np.where(plain, lower[member] / weights, 0.0),
+            np.where(plain, upper[member] / weights, 1.0),
+            integer[member],
+            csr_array((0, len(member))),
+            none,
+            none,
+        )
+        matrix = csr_array((weights, np.arange(len(member)), ends), (len(lower), len(member)))
+        return Spelling(np.where(digital, lower, 0.0), matrix, box, digital)
+
+    @staticmethod
+    def at(state: Floats, units: Floats) -> Spelling:
+        """For one given state. Its only point is `box.lower`."""
+        return Spelling.of(state, state, np.zeros(len(state), bool), units, exact=False)
+
+    @property
+    def weights(self) -> Floats:
+        return self.matrix.data
+
+    @property
+    def units(self) -> Floats:
+        """Those of the links. An integer's is 1."""
+        return np.where(self.box.integer, 1.0, self.weights)
+
+
+def choose_units(
+    stages: Sequence[Sequence[Outcome]], initial: Floats, clock: Clock
+) -> tuple[list[Floats], float]:
+    """Those of the state that enters each stage, and the objective's. One path is fitted."""
+    path = [outcomes[0] for outcomes in stages]
+    programs = [as_meant(outcome.program) for outcome in path]
+    starts = np.cumsum([0, *(len(program.cost) for program in programs)])
+    unlinked = [
+        Block("", np.empty(0, np.int64), p, csr_array((len(p.row_lower), 0))) for p in programs[1:]
+    ]
+    rows = [
+        (np.array([j]), np.ones(1), v, v) for j, v in zip(path[0].incoming, initial, strict=True)
+    ]
+    for t in range(1, len(path)):
+        pairs = np.column_stack(
+            [starts[t] + path[t].incoming, starts[t - 1] + path[t - 1].outgoing]
+        )
+        rows += [(pair, np.array([1.0, -1.0]), 0.0, 0.0) for pair in pairs]
+    whole = with_rows(joined(programs[0], unlinked), rows)
+    units = fit(whole, clock).columns
+    costs = np.abs(whole.cost) * units + (
+        0 if whole.hessian is None else whole.hessian.diagonal() * units**2
+    )
+    entering = [
+        units[start + outcome.incoming] for start, outcome in zip(starts, path, strict=False)
+    ]
+    return entering, unit_of(costs[(costs != 0) & (whole.lower < whole.upper)])
+
+
+def spelled(before: Sequence[Outcome], units: Floats, exact: bool) -> Spelling:
+    """For any state that the outcomes of the stage `before` can pass on."""
+    programs = [(as_meant(outcome.program), outcome.outgoing) for outcome in before]
+    lower = np.min([program.lower[own] for program, own in programs], axis=0)
+    upper = np.max([program.upper[own] for program, own in programs], axis=0)
+    integer = np.all([program.integer[own] for program, own in programs], axis=0)
+    return Spelling.of(np.minimum(lower, upper), upper, integer, units, exact)
+
+
+def as_block(
+    name: str, outcome: Outcome, entering: Spelling, leaving: Spelling
+) -> tuple[Block, Ints]:
+    """The outcome in the user's units, and its column for each link of the next stage.
+
+    Its last rows hold the incoming variables at the state.
+    """
+    program, width = outcome.program, len(outcome.program.cost)
+    runs = leaving.matrix.indptr
+    columns = np.repeat(outcome.outgoing, np.diff(runs))
+    digits = np.repeat(leaving.digital, np.diff(runs))
+    columns[digits] = width + np.arange(digits.sum())
+    rows = []
+    for member in np.flatnonzero(leaving.digital):
+        run, side = slice(runs[member], runs[member + 1]), leaving.base[member]
+        rows.append(
+            (
+                np.append(outcome.outgoing[member], columns[run]),
+                np.append(1.0, -leaving.weights[run]),
+                side,
+                side,
+            )
+        )
+    rows += [
+        (np.array([j]), np.ones(1), v, v)
+        for j, v in zip(outcome.incoming, entering.base, strict=True)
+    ]
+    program = with_rows(with_columns(program, np.zeros(digits.sum()), 0.0, 1.0, True), rows)
+    links = len(entering.weights)
+    above = csr_array((len(program.row_lower) - len(entering.base), links))
+    per_unit = entering.matrix * (1 / entering.units)
+    technology = csr_array(vstack([above, -per_unit], format="csr"))
+    return Block(name, np.arange(links), program, technology), columns

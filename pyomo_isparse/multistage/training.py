@@ -1,0 +1,207 @@
+"""Forward and backward passes, until a gap is proved or the bound stalls."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_isparse.algorithm.progress import Progress
+from pyomo_isparse.backends.base import Trouble, Unbounded
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.multistage.nest import Nest
+from pyomo_isparse.multistage.report import PolicyReport
+from pyomo_isparse.problem import Floats, Status
+from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.tolerances import PRECISION
+
+#: Paths in an iteration, at the most. They share the work of setting up each stage's blocks.
+_PATHS = 8
+#: A tree is evaluated if that takes at most so many solves; or, with integers, the second number.
+_SOLVES, _MIPS = 100_000, 5_000
+#: The last simulation has this many paths, and the first share of the time or of a limit.
+_SIMULATED, _RESERVE = 2000, 0.15
+#: The bound has stalled if the last third of the iterations, and at least this many, gained less
+#: than the gap that is allowed, or than this share of the simulation's error.
+_PATIENCE, _FAINT = 10, 0.05
+_UNBOUNDED = "Unless it is infeasible, the model is unbounded: {}. Bound its variables."
+
+
+class Training:
+    def __init__(self, nest: Nest, monitor: Monitor, report: PolicyReport, seed: int) -> None:
+        self._nest, self._monitor, self._report = nest, monitor, report
+        self._progress = Progress(nest.options, monitor)
+        self._random = np.random.default_rng(seed)
+        self._bounds: list[float] = []
+        self._costs: list[float] = []
+        self._most = _MIPS if any(stage.integer for stage in nest.stages) else _SOLVES
+        self._size = float(_sizes(nest).sum())
+        #: Whether the tree may be small enough to evaluate, and the solves after which it is next.
+        self._small, self._due = self._size <= self._most or nest.discrete, 0.0
+        #: Whether the value in `progress` is that of today's policy.
+        self._current = False
+        self._finest = math.inf
+
+    def run(self) -> None:
+        report, monitor = self._report, self._monitor
+        try:
+            report.status = self._iterate()
+        except Stopped as stop:
+            report.status = stop.status.value
+        except Unbounded as trouble:
+            report.status, report.message = "unbounded", _UNBOUNDED.format(trouble)
+        except Trouble as trouble:
+            report.status, report.message = "failed", f"The solve cannot go on: {trouble}."
+        if self._progress.contradicted:
+            self._progress.forget_bound()
+            report.status, report.message = "failed", "A cut removed a feasible solution."
+        if report.status in ("infeasible", "unbounded"):
+            monitor.bounds(-math.inf, math.inf)
+        report.proved = self._current and report.objective is not None
+        if not report.proved:
+            report.objective = None
+            if report.status in ("stalled", "time_limit") and report.bound is not None:
+                with monitor.phase("simulate"), suppress(Trouble):
+                    self._simulate()
+        report.block_solves = self._nest.solves
+
+    def _iterate(self) -> str:
+        nest, progress, monitor = self._nest, self._progress, self._monitor
+        paths: list[list[Floats]] = []
+        while True:
+            nest.warm()
+            with monitor.phase("forward"):
+                checked, paths = bool(paths), paths + self._sample()
+            with monitor.phase("backward"):
+                current, self._current = self._current, False
+                news = nest.backward(paths)
+                self._current = current and not news
+                progress.prove(nest.bound())
+                if progress.bound == math.inf:
+                    return "infeasible"
+                self._end_iteration()
+            stalled, paths = self._stalled(1 / 3), []
+            if self._small and (
+                not news or stalled or (nest.solves >= self._due and self._is_slow())
+            ):
+                if checked and not news and not self._sharpen():
+                    return self._stuck()
+                with monitor.phase("evaluate"):
+                    paths = self._evaluate()
+                if progress.closed:
+                    return "optimal"
+                if self._small and not paths and not self._sharpen():
+                    return self._stuck()
+            if stalled and not (self._small and nest.converges) and self._may_stop():
+                return "stalled"
+            if monitor.clock.elapsed() > (1 - _RESERVE) * monitor.clock.limit and not self._current:
+                raise Stopped(Status.TIME_LIMIT)
+
+    def _sample(self) -> list[list[Floats]]:
+        nest, paths = self._nest, []
+        for _ in range(min(1 + self._report.iterations // 3, _PATHS)):
+            picks = draw(nest, self._random)
+            path, steps = nest.forward(picks)
+            paths.append(path)
+            if len(steps) == len(picks):
+                self._costs.append(sum(step.cost for step in steps))
+                self._progress.magnitude = sum(abs(step.cost) for step in steps)
+            if nest.sparse and any(stage.entering.box.binary.any() for stage in nest.stages):
+                paths.append(nest.forward(picks, relaxed=True)[0])
+        return paths
+
+    def _end_iteration(self) -> None:
+        nest, report, bound = self._nest, self._report, self._progress.bound
+        self._bounds.append(bound)
+        allowed = self._progress.allowed(bound if math.isfinite(bound) else 0.0)
+        nest.tolerance = min(0.1 * allowed / len(nest.stages), self._finest)
+        report.iterations += 1
+        report.cuts, report.block_solves = sum(len(s.future) for s in nest.stages), nest.solves
+        self._monitor.record()
+
+    def _evaluate(self) -> list[list[Floats]]:
+        nest, began = self._nest, self._nest.solves
+        valued = nest.value(self._most)
+        self._small = valued is not None
+        self._due = 2 * nest.solves - began
+        if valued is None:
+            return []
+        self._current = True
+        self._progress.attain(valued.value, self._progress.magnitude)
+        self._monitor.record()
+        return valued.paths
+
+    def _is_slow(self) -> bool:
+        """Whether the last iterations gained so little that an evaluation may end the solve."""
+        bounds = self._bounds
+        return len(bounds) > 2 and bounds[-1] - bounds[-3] <= self._progress.allowed(bounds[-1])
+
+    def _sharpen(self) -> bool:
+        """Ask more of the MIPs and the cuts, if more can be asked."""
+        if self._finest <= PRECISION:
+            return False
+        self._finest = self._nest.tolerance = self._nest.tolerance / 1000
+        return True
+
+    def _stuck(self) -> str:
+        if self._progress.blurred:
+            return "optimal"
+        if self._progress.objective == math.inf:
+            raise Trouble("a stage with integers is infeasible at a state that no cut can rule out")
+        self._report.message = "No cut closes the rest of the gap."
+        return "stalled"
+
+    def _stalled(self, share: float) -> bool:
+        bounds = self._bounds
+        back = max(_PATIENCE, int(share * len(bounds)))
+        if len(bounds) <= back or not math.isfinite(bounds[-1 - back]):
+            return False
+        error = 2 * np.std(self._costs[len(self._costs) // 2 :] or [0.0]) / math.sqrt(_SIMULATED)
+        enough = max(self._progress.allowed(bounds[-1]), 0.0 if self._small else _FAINT * error)
+        return bool(bounds[-1] - bounds[-1 - back] <= enough)
+
+    def _may_stop(self) -> bool:
+        """While the paths cost clearly more than the bound, a stall must have lasted longer."""
+        low, _ = interval(np.array(self._costs[-len(self._costs) // 3 :]), 0.95)
+        return low <= self._bounds[-1] + self._progress.allowed(self._bounds[-1]) or self._stalled(
+            2 / 3
+        )
+
+    def _simulate(self) -> None:
+        nest, report, monitor = self._nest, self._report, self._monitor
+        costs: list[float] = []
+        most = nest.solves + max(_RESERVE * nest.solves, 10 * _SIMULATED * nest.converges)
+        with suppress(Stopped):
+            while len(costs) < _SIMULATED and (len(costs) < 100 or nest.solves < most):
+                steps = nest.forward(draw(nest, self._random))[1]
+                costs.append(
+                    sum(s.cost for s in steps) if len(steps) == len(nest.stages) else math.inf
+                )
+        if math.inf in costs:
+            report.message = (
+                f"The policy meets a dead end on {costs.count(math.inf)} of {len(costs)} paths."
+            )
+        elif len(costs) > 1:
+            report.interval = in_sense(
+                interval(monitor.unit * np.array(costs), 0.95), monitor.sense
+            )
+            if not nest.risk.weight:  # a mean says nothing of the distance to a bound on the risk
+                report.objective = monitor.in_sense(float(np.mean(costs)))
+
+
+def draw(nest: Nest, random: np.random.Generator) -> list[int]:
+    """An outcome for each stage."""
+    shares = random.random(len(nest.stages))
+    ends = [np.cumsum(stage.chances) for stage in nest.stages]
+    return [
+        int(np.searchsorted(e, share * e[-1], "right"))
+        for e, share in zip(ends, shares, strict=True)
+    ]
+
+
+def _sizes(nest: Nest) -> np.ndarray:
+    """The nodes of the tree in each stage."""
+    with np.errstate(over="ignore"):
+        return np.cumprod([float(len(stage.chances)) for stage in nest.stages])

@@ -1,0 +1,194 @@
+"""`evaluate_scenarios`: what a given first stage costs on any scenarios."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pyomo_isparse.algorithm.on_ranks import Session, session
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.errors import OptionError
+from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.model.joining import Head, Store
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.reporting.shape import block_size
+from pyomo_isparse.risk import Risk
+from pyomo_isparse.studies.arguments import (
+    check_confidence,
+    check_probabilities,
+    names_for,
+    options_for,
+)
+from pyomo_isparse.studies.pricing import costs_at
+from pyomo_isparse.studies.results import Evaluation, listing
+from pyomo_isparse.studies.sources import Created, Sample, Source
+from pyomo_isparse.tolerances import LOOSEST_INTEGRALITY
+
+#: A rank holds the first number of scenarios at once, then ever more, up to the second or so many
+#: nonzeros.
+_FIRST_BATCH, _LARGEST_BATCH, _NONZEROS = 16, 1024, 3_000_000
+#: Seconds between two lines of progress.
+_PACE = 2.0
+
+
+class Priced(NamedTuple):
+    """The scenarios that were finished. `costs` minimise, and have a column for each way."""
+
+    names: list[Any]
+    probabilities: Floats
+    costs: Floats
+    sense: int
+    status: str
+
+    def table(self, *columns: str) -> pd.DataFrame:
+        costs = dict(zip(columns, self.sense * self.costs.T + 0.0, strict=True))
+        index = pd.Index(self.names, name="scenario", tupleize_cols=False)
+        return pd.DataFrame({"probability": self.probabilities, **costs}, index=index)
+
+    def infeasible(self, way: int) -> list[Any]:
+        return [self.names[k] for k in np.flatnonzero(self.costs[:, way] == math.inf)]
+
+
+def price(
+    run: Session,
+    source: Source,
+    names: Sequence[Any],
+    ways: Sequence[Callable[[list[Sample]], Floats]],
+    weighted: bool = True,
+) -> Priced:
+    """Cost the scenarios in each way, a batch at a time. A stop keeps the batches before it."""
+    ranks, monitor, clock = run.ranks, run.monitor, run.monitor.clock
+    places, size = range(ranks.rank, len(names), ranks.size), _FIRST_BATCH
+    #: By place: the probability that is stated, the sense, and the costs.
+    own: dict[int, tuple[Any, ...]] = {}
+    start, said, status = 0, clock.elapsed(), "finished"
+
+    def work(batch: range) -> int:
+        store, samples = Store(), []
+        for place in batch:
+            clock.check()
+            samples.append(source.read(names[place], store, clock))
+        stated = [sample.head.probability if weighted else None for sample in samples]
+        check_probabilities([*(row[0] for row in own.values()), *stated], len(names))
+        costs = np.column_stack([way(samples) for way in ways]) if samples else ()
+        own.update(
+            zip(
+                batch, zip(stated, (s.head.sense for s in samples), costs, strict=True), strict=True
+            )
+        )
+        return sum(block_size(block).nonzeros for sample in samples for block in sample.blocks)
+
+    try:
+        while start * ranks.size < len(names):
+            with monitor.phase("evaluate"):
+                nonzeros = ranks.collect(partial(work, places[start : start + size]))
+            start += size
+            grows = ranks.on_first(partial(_has_room, nonzeros))
+            size = min(2 * size, _LARGEST_BATCH) if grows else size
+            if clock.elapsed() > said + _PACE:
+                said = clock.elapsed()
+                monitor.say(
+                    f"Priced {min(start * ranks.size, len(names)):,} of {len(names):,} scenarios."
+                )
+    except Stopped as stop:
+        status = stop.status.value
+    shares = ranks.collect(lambda: own)
+    rows = ranks.on_first(
+        lambda: sorted(
+            (item for share in shares for item in share.items()), key=lambda item: item[0]
+        )
+    )
+    stated, senses, costs = ([row[part] for _, row in rows] for part in range(3))
+    check_probabilities(stated, len(names))
+    weights = np.array([1 / len(names) if chance is None else chance for chance in stated])
+    done, table = [names[place] for place, _ in rows], np.reshape(costs, (len(rows), len(ways)))
+    return Priced(done, weights / (weights.sum() or 1.0), table, senses[0] if rows else 1, status)
+
+
+def _has_room(nonzeros: list[int]) -> bool:
+    return 2 * max(nonzeros) < _NONZEROS
+
+
+def under(
+    run: Session, lead: Head, decision: Mapping[str, float]
+) -> Callable[[list[Sample]], Floats]:
+    """The way to cost scenarios under a decision."""
+    values = _values(lead, decision)
+    return lambda samples: costs_at(values, lead, samples, run.options, run.monitor.clock)
+
+
+def evaluation(
+    priced: Priced, decision: Mapping[str, float], risk: Risk, confidence: float
+) -> Evaluation:
+    found = Evaluation(
+        priced.status, dict(decision), priced.table("cost"), None, priced.infeasible(0)
+    )
+    costs, weights = priced.costs[:, 0], priced.probabilities
+    if len(costs):
+        measure = risk.measure(costs, weights)
+        found.objective, ends = priced.sense * measure, (measure, measure)
+        if np.isfinite(costs).all():
+            ends = interval(risk.linearised(costs, weights), confidence, weights)
+        found.interval = in_sense(ends, priced.sense)
+    return found
+
+
+def evaluate_scenarios(
+    scenario_creator: Callable[..., Any],
+    scenario_names: Iterable[Any],
+    first_stage: Mapping[str, float],
+    scenario_creator_kwargs: Mapping[str, Any] | None = None,
+    *,
+    cvar: tuple[float, float] | None = None,
+    confidence: float = 0.95,
+    **options: Any,
+) -> Evaluation:
+    """Price `first_stage`, which gives values by name, on these scenarios.
+
+    They are built and solved in batches, so there may be any number. The other arguments are those
+    of `solve_scenarios`.
+    """
+    source = Created("evaluate_scenarios", scenario_creator, scenario_creator_kwargs)
+    risk, confidence = Risk.of(cvar), check_confidence(confidence)
+    with session(options_for("evaluate_scenarios", options)) as run:
+        names = names_for(run, scenario_names)
+        with run.monitor.clock.overtime():
+            lead = run.ranks.on_first(
+                lambda: source.read(names[0], Store(), run.monitor.clock).head
+            )
+        priced = price(run, source, names, [under(run, lead, first_stage)])
+        found = evaluation(priced, first_stage, risk, confidence)
+        run.monitor.summary = lambda: found
+    return found
+
+
+def _values(lead: Head, decision: Mapping[str, float]) -> Floats:
+    if not hasattr(decision, "keys"):
+        raise OptionError(f"first_stage is {decision!r}; it must map variables' names to values.")
+    if missing := [name for name in lead.shared if name not in decision]:
+        raise OptionError(
+            f"first_stage is missing {listing(missing)}. Give a value for each first-stage "
+            "variable, under the names that `solve_scenarios(...).first_stage` has."
+        )
+    if strangers := sorted(set(decision.keys()) - set(lead.shared), key=str):
+        raise OptionError(
+            f"first_stage has {listing(strangers)}, but the first-stage variables are "
+            f"{listing(list(lead.shared))}. Leave the others out."
+        )
+    whole = np.append(lead.first.integer, False)[lead.columns]
+    for name, integer in zip(lead.shared, whole, strict=True):
+        value = decision[name]
+        number = isinstance(value, numbers.Real) and math.isfinite(value)
+        if not number or (integer and abs(value - round(value)) > LOOSEST_INTEGRALITY):
+            kind = "whole" if integer else "finite"
+            raise OptionError(
+                f"first_stage gives {value!r} for {name}; it must be a {kind} number."
+            )
+    values = np.array([decision[name] for name in lead.shared], float)
+    return np.where(whole, np.round(values), values)

@@ -1,0 +1,56 @@
+"""The scenarios of a two-stage SMPS instance, without a Pyomo model for any."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import FormatError
+from pyomo_isparse.formats.smps.arrays import Arrays
+from pyomo_isparse.formats.smps.instance import Instance
+from pyomo_isparse.formats.smps.stoch import Scenario
+from pyomo_isparse.model.joining import Store
+from pyomo_isparse.studies.sources import Sample, Source, plain_head
+
+
+class Listed:
+    def __init__(self, arrays: Arrays, scenarios: Callable[[Any], Scenario], equal: bool) -> None:
+        self._arrays, self._scenarios, self._equal = arrays, scenarios, equal
+
+    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
+        scenario = self._scenarios(name)
+        problem = self._arrays.problem(scenario.values)
+        head = plain_head(name, problem.first, problem.offset, problem.sense, self._arrays.names)
+        blocks = [replace(block, name=str(name)) for block in problem.blocks]
+        return Sample(
+            head._replace(probability=None if self._equal else scenario.probability), blocks
+        )
+
+
+def listed(instance: Instance) -> tuple[Source, list[str]]:
+    scenarios = {one.name: one for one in instance.distribution.scenarios()}
+    return Listed(_arrays(instance), scenarios.__getitem__, equal=False), list(scenarios)
+
+
+def drawing(instance: Instance, seed: int) -> Callable[[int, bool], tuple[Source, Sequence[Any]]]:
+    """Each call gives a new sample: a Latin hypercube for a solve, or else independent draws."""
+    arrays, random = _arrays(instance), np.random.default_rng(seed)
+
+    def draw(count: int, solving: bool) -> tuple[Source, Sequence[Any]]:
+        picks = instance.distribution.picks(count, random, stratified=solving)
+        source = Listed(arrays, lambda k: instance.distribution.scenario(k, picks[k], 0.0), True)
+        return source, range(count)
+
+    return draw
+
+
+def _arrays(instance: Instance) -> Arrays:
+    if len(instance.stages.periods) > 2 or instance.core.products:
+        raise FormatError(
+            f"{instance.path}: a study takes two stages and linear costs. Use `isparse solve`."
+        )
+    return Arrays(instance.core, instance.stages, instance.distribution.places())

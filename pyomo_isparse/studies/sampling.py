@@ -1,0 +1,159 @@
+"""`solve_sampled`: a decision from samples, with intervals below and above the true optimum."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyomo_isparse.algorithm.on_ranks import Session, session
+from pyomo_isparse.clock import Stopped
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.model.joining import Head
+from pyomo_isparse.options import check_count
+from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.risk import Risk
+from pyomo_isparse.studies.arguments import check_confidence, options_for
+from pyomo_isparse.studies.evaluation import evaluation, price, under
+from pyomo_isparse.studies.results import Sampled
+from pyomo_isparse.studies.solving import gather, solve_gathered
+from pyomo_isparse.studies.sources import Created, Source
+
+#: Gives that many scenarios that it has not given before, for a solve (True) or for pricing.
+Draw = Callable[[int, bool], tuple[Source, Sequence[Any]]]
+
+_REPLICATIONS, _EVALUATED = 1000, 10_000_000
+#: The least number of scenarios that price the decision, unless the user names one.
+_USUAL = 200
+#: Under a time limit, no replication begins after this share of it, once there are two.
+_SOLVING = 0.6
+
+
+class Sizes:
+    def __init__(self, sample: Any, replications: Any, evaluation: Any, confidence: Any) -> None:
+        self.sample = check_count("sample", sample, 1, MAX_SCENARIOS)
+        self.replications = check_count("replications", replications, 2, _REPLICATIONS)
+        usual = min(max(self.sample * self.replications, _USUAL), _EVALUATED)
+        self.evaluation = check_count(
+            "evaluation", usual if evaluation is None else evaluation, 2, _EVALUATED
+        )
+        self.confidence = check_confidence(confidence)
+
+
+def solve_sampled(
+    scenario_creator: Callable[..., Any],
+    sample: int,
+    scenario_creator_kwargs: Mapping[str, Any] | None = None,
+    *,
+    replications: int = 10,
+    evaluation: int | None = None,
+    seed: int = 0,
+    cvar: tuple[float, float] | None = None,
+    confidence: float = 0.95,
+    **options: Any,
+) -> Sampled:
+    """Solve `replications` samples of that size, and price the best decision on new scenarios.
+
+    The creator is called with "scen0", "scen1" and so on, and must make an independent draw for
+    each name. Each `seed` has names of its own. `evaluation` is the number of new scenarios.
+    """
+    source, risk = (
+        Created("solve_sampled", scenario_creator, scenario_creator_kwargs),
+        Risk.of(cvar),
+    )
+    sizes = Sizes(sample, replications, evaluation, confidence)
+    with session(options_for("solve_sampled", options)) as run:
+        return sampled(run, by_name(source, sizes, seed), sizes, risk)
+
+
+def by_name(source: Source, sizes: Sizes, seed: Any) -> Draw:
+    needed = sizes.sample * (sizes.replications + 1) + sizes.evaluation
+    numbers = itertools.count(check_count("seed", seed, 0, 2**32 // needed - 1) * needed)
+    return lambda count, _: (source, [f"scen{k}" for k in itertools.islice(numbers, count)])
+
+
+def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
+    monitor = run.monitor
+    found = Sampled("finished", {}, pd.DataFrame(columns=["probability", "cost"], dtype=float))
+    monitor.summary = lambda: found
+    lead, decisions = _replicate(run, draw, sizes, risk, found)
+    if lead is None or not decisions:
+        return found
+    found.first_stage = decisions[0]
+    bounds = [-math.inf if r.bound is None else lead.sense * r.bound for r in found.reports]
+    proven, met = (
+        in_sense(interval(np.array(bounds), sizes.confidence), lead.sense),
+        found.upper_interval,
+    )
+    if found.status == "finished" and len(decisions) > 1:
+        monitor.say(
+            f"Choosing among {len(decisions)} decisions, on {sizes.sample:,} new scenarios."
+        )
+        ways = [under(run, lead, decision) for decision in decisions]
+        priced = price(run, *draw(sizes.sample, True), ways, weighted=False)
+        ranks = [
+            (np.count_nonzero(costs == math.inf), risk.measure(costs, priced.probabilities))
+            for costs in priced.costs.T
+        ]
+        found.first_stage, found.status = decisions[ranks.index(min(ranks))], priced.status
+    if found.status == "finished":
+        monitor.say(f"Pricing the decision on {sizes.evaluation:,} new scenarios.")
+        priced = price(
+            run,
+            *draw(sizes.evaluation, False),
+            [under(run, lead, found.first_stage)],
+            weighted=False,
+        )
+        trial = evaluation(priced, found.first_stage, risk, sizes.confidence)
+        found.status, found.objective, met = trial.status, trial.objective, trial.interval
+        found.costs, found.infeasible = trial.costs, trial.infeasible
+    found.lower_interval, found.upper_interval = (proven, met)[:: lead.sense]
+    return found
+
+
+def _replicate(
+    run: Session, draw: Draw, sizes: Sizes, risk: Risk, found: Sampled
+) -> tuple[Head | None, list[dict[str, float]]]:
+    """A scenario to match the others to, and the distinct decisions. Reports go into `found`."""
+    monitor, clock, lead, start = run.monitor, run.monitor.clock, None, None
+    decisions: list[dict[str, float]] = []
+    for number in range(1, sizes.replications + 1):
+        if number > 2 and run.ranks.on_first(lambda: clock.elapsed() > _SOLVING * clock.limit):
+            found.message = f"Time allowed only {number - 1} replications."
+            break
+        step = run.step()
+        try:
+            with monitor.phase("sample"):
+                gathered = gather(step, *draw(sizes.sample, True), risk, _check_equal)
+                solution = solve_gathered(step, gathered, False, start)
+        except Stopped as stop:
+            found.status = stop.status.value
+            break
+        report, lead = step.monitor.report, lead or gathered.lead
+        if solution is not None and gathered.decision(solution) not in decisions:
+            decisions.append(gathered.decision(solution))
+        if report.status != "optimal":
+            stopped = run.ranks.on_first(lambda: clock.interrupted)
+            found.status = "interrupted" if stopped else report.status
+            found.message = f"Replication {number} ended {found.status}. {report.message}".strip()
+            break
+        found.reports.append(report)
+        start = None if solution is None else solution.first
+        monitor.say(
+            f"Replication {number} of {sizes.replications}: bound {report.bound:.8g}, "
+            f"in {report.time:.1f} s."
+        )
+    return lead, decisions
+
+
+def _check_equal(stated: list[float | None]) -> None:
+    if len(set(stated)) > 1:
+        raise ModelError(
+            "The scenarios have different probabilities, but those of a sample are equally likely. "
+            "Let the creator draw by the probabilities, and make _mpisppy_probability 'uniform'."
+        )

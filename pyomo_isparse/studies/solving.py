@@ -1,0 +1,133 @@
+"""One two-stage solve over the scenarios of a source."""
+
+from __future__ import annotations
+
+import gc
+import logging
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.algorithm.on_ranks import Session
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.model.joining import Head, Joined, Seat, Store, join, seated
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program, Solution
+from pyomo_isparse.risk import Risk
+from pyomo_isparse.studies.risk import with_excess, with_threshold
+from pyomo_isparse.studies.sources import Sample, Source
+from pyomo_isparse.tolerances import CANCELLATION
+
+logger = logging.getLogger("pyomo_isparse")
+
+#: Scenarios that a rank builds before it hears of an error on another.
+_BATCH = 64
+
+
+class Gathered(NamedTuple):
+    """The whole problem's outline, its first scenario, and this rank's blocks by position."""
+
+    joined: Joined
+    lead: Head
+    blocks: dict[int, Block | FunctionBlock]
+
+    def decision(self, solution: Solution) -> dict[str, float]:
+        return dict(zip(self.lead.shared, (solution.first + 0.0).tolist(), strict=False))
+
+
+def gather(
+    run: Session,
+    source: Source,
+    names: Sequence[Any],
+    risk: Risk,
+    check: Callable[[list[float | None]], None] = lambda _: None,
+) -> Gathered:
+    """Each rank reads its share. `check` sees the probabilities as they come."""
+    ranks, clock, store = run.ranks, run.monitor.clock, Store()
+    own: dict[int, Sample] = {}
+
+    def read(places: range) -> None:
+        for place in places:
+            clock.check()
+            own[place] = source.read(names[place], store, clock)
+            if risk.weight:
+                own[place] = _with_one_block(own[place])
+        gc.collect(1)  # models that the creator held on to for a while
+        check([sample.head.probability for sample in own.values()])
+
+    def joined_up(heads: dict[int, Head]) -> tuple[Joined, Head]:
+        ordered = [heads[place] for place in sorted(heads)]
+        check([head.probability for head in ordered])
+        return join(ordered)._replace(heads=()), ordered[0]
+
+    def seat(joined: Joined) -> dict[int, Block | FunctionBlock]:
+        """The unweighted blocks are let go."""
+        placed: dict[int, Block | FunctionBlock] = {}
+        store = Store()
+        for place in list(own):
+            clock.check()
+            sample, seat = own.pop(place), joined.seats[place]
+            for position, block in zip(seat.blocks, sample.blocks, strict=True):
+                placed[position] = (
+                    store(_at_risk(sample, seat, joined.outline, risk, store))
+                    if risk.weight
+                    else seated(block, seat, store)
+                )
+        return placed
+
+    with run.monitor.phase("read"):
+        places = range(ranks.rank, len(names), ranks.size)
+        for start in range(0, -(-len(names) // ranks.size), _BATCH):
+            ranks.everywhere(partial(read, places[start : start + _BATCH]))
+        with run.monitor.phase("join"):
+            shares = ranks.collect(lambda: {place: own[place].head for place in own})
+            joined, lead = ranks.on_first(
+                lambda: joined_up({k: h for s in shares for k, h in s.items()})
+            )
+        store = Store()
+        blocks = ranks.everywhere(lambda: seat(joined))
+    if risk.weight:
+        joined = joined._replace(outline=with_threshold(joined.outline, risk))
+    for note in joined.notes + joined.warnings:
+        run.monitor.say(note)
+    for warning in joined.warnings if ranks.rank == 0 else ():
+        logger.warning(warning)
+    return Gathered(joined, lead, blocks)
+
+
+def solve_gathered(
+    run: Session, gathered: Gathered, recourse: bool, start: Floats | None = None
+) -> Solution | None:
+    first = gathered.joined.outline.first
+    if start is not None and len(start) != len(first.cost):
+        start = None
+    solution = run.solve_apart(gathered.joined.outline, gathered.blocks, recourse, start)
+    if solution is None:
+        return None
+    return solution._replace(first=first.rounded(solution.first).clip(first.lower, first.upper))
+
+
+def _with_one_block(sample: Sample) -> Sample:
+    head, blocks = sample
+    if not blocks:
+        none = np.empty(0)
+        empty = Program(none, none, none, np.empty(0, bool), csr_array((0, 0)), none, none)
+        blocks = [Block(head.name, np.empty(0, np.int64), empty, csr_array((0, 0)))]
+    if blocks[1:] or not isinstance(blocks[0], Block) or blocks[0].program.hessian is not None:
+        raise ModelError(
+            f"Scenario '{head.name}' has a cost that is not linear, and cvar puts the cost into a "
+            "row. Linearise it, or leave cvar out."
+        )
+    return Sample(head._replace(num_blocks=1), blocks)
+
+
+def _at_risk(sample: Sample, seat: Seat, outline: Problem, risk: Risk, store: Store) -> Block:
+    block, mean = seated(sample.blocks[0], seat._replace(weight=1.0), store), outline.first.cost
+    assert isinstance(block, Block)
+    extra = np.bincount(seat.columns, sample.head.first.cost, len(mean)) - mean
+    extra[np.abs(extra) <= 100 * CANCELLATION * np.abs(mean)] = 0.0
+    offset = sample.head.offset - outline.offset
+    offset *= abs(offset) > CANCELLATION * abs(outline.offset)
+    return with_excess(block, seat.weight, extra, offset, risk)
