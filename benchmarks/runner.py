@@ -81,7 +81,7 @@ def _in_child(work: Any) -> None:
 
 
 def _warm_up() -> None:
-    effort.COLD, effort.LOADING, effort.COMPILING = effort.WARM, 0.0, 0.0
+    effort.WARM = effort.COLD = effort.LOADING = effort.COMPILING = 0.0
     for name in WARM_UP:
         pyo.SolverFactory("isparse").solve(catalog.build(name), method="benders")
 

@@ -83,8 +83,11 @@ def _make_up(work: Work) -> None:
 @lean_helper
 def factor(work: Work) -> bool:
     """Invert the basis that the states name. False if they had to be mended."""
-    states, basic, same = work.states, work.inverse.basic, True
+    states, basic, named = work.states, work.inverse.basic, 0
     etas.factor(work.inverse, work.rows, work.columns, states, BASIC, work.column)
+    for v in range(len(states)):
+        named += states[v] == BASIC
+    same = named == len(basic)
     for r in range(len(basic)):
         same &= states[basic[r]] == BASIC
     if not same:

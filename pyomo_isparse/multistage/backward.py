@@ -22,6 +22,7 @@ from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.oracles.batch import Request
 from pyomo_isparse.oracles.epigraph import Epigraph
+from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.problem import Block, Cut, Floats, Minorant
 from pyomo_isparse.risk import Risk
 
@@ -61,8 +62,8 @@ class Planes:
         """Exact at a binary point."""
         self._ask(_integer, True, tolerance)
 
-    def lagrangian(self) -> None:
-        self._ask(_lagrangian, True)
+    def lagrangian(self, tolerance: float) -> None:
+        self._ask(_lagrangian, True, tolerance)
 
     def offer(self, future: Future, risk: Risk, margin: float) -> bool:
         """Whether the cut is news."""
@@ -96,15 +97,17 @@ def _integer(block: Epigraph, point: Floats, level: float, tolerance: float) -> 
     return benders.exact(block, point, level, tolerance)
 
 
-def _lagrangian(block: Epigraph, point: Floats, level: float) -> Found:
+def _lagrangian(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
     """The Benders slope, with the constant that the integers allow."""
     value, plane = block.relaxed(point)
     if value == math.inf or block.oracle.attained(point) is not None:
         return math.nan, []
-    assert isinstance(block.block, Block)
+    assert isinstance(block.block, Block) and isinstance(block.oracle, LinearOracle)
     solver = choose(block.options.block_solver, "block")
-    part = Lagrangian(block.index, block.block, block.first, solver, block.clock)
-    constant = part.least(Box(block.lower, block.upper), plane.slope)
+    part = Lagrangian(
+        block.index, block.block, block.first, solver, block.clock, block.oracle.is_worth_compiling
+    )
+    constant = part.least(Box(block.lower, block.upper), plane.slope, tolerance)
     if constant == math.inf:
         return math.nan, block.cuts(Minorant(1.0, 0 * plane.slope, True), point, level)
     return math.nan, block.cuts(

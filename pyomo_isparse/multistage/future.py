@@ -25,6 +25,7 @@ class Future:
         self._best: Ints = np.empty(0, np.int64)
         #: The cuts that are held whatever the points say.
         self._pinned = 0
+        self._held: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.constants)
@@ -35,9 +36,11 @@ class Future:
         return self.floor > -math.inf or not self.feasibility.all()
 
     def held(self) -> Ints:
-        kept = self.feasibility.copy()
-        kept[self._best[self._best >= 0]] = kept[: self._pinned] = True
-        return np.flatnonzero(kept)
+        if self._held is None:
+            kept = self.feasibility.copy()
+            kept[self._best[self._best >= 0]] = kept[: self._pinned] = True
+            self._held = np.flatnonzero(kept)
+        return self._held
 
     def at(self, point: Floats) -> float:
         return self._highest(point)[0]
@@ -47,7 +50,7 @@ class Future:
         if not (self._points == point).all(axis=1).any():
             self._points = np.vstack([self._points[-_REMEMBERED:], point])
             self._heights = np.append(self._heights[-_REMEMBERED:], height)
-            self._best = np.append(self._best[-_REMEMBERED:], best)
+            self._best, self._held = np.append(self._best[-_REMEMBERED:], best), None
 
     def add(self, cut: Minorant, point: Floats, margin: float = 0.0) -> bool:
         """Keep a cut if it is news at `point`, which has been visited."""
@@ -64,11 +67,18 @@ class Future:
         self.constants = np.append(self.constants, cut.constant)
         self.slopes = np.vstack([self.slopes, cut.slope])
         self.feasibility = np.append(self.feasibility, cut.feasibility)
+        self._held = None
         return True
+
+    def copy(self) -> Future:
+        """With the cuts that matter now, for good."""
+        held, twin = self.held(), Future(self.slopes.shape[1])
+        twin.restore(self.floor, self.constants[held], self.slopes[held], self.feasibility[held])
+        return twin
 
     def restore(self, floor: float, constants: Floats, slopes: Floats, feasibility: Flags) -> None:
         self.floor, self.constants, self.slopes = floor, constants, slopes
-        self.feasibility, self._pinned = feasibility, len(constants)
+        self.feasibility, self._pinned, self._held = feasibility, len(constants), None
 
     def _highest(self, point: Floats) -> tuple[float, int]:
         heights = np.where(self.feasibility, -np.inf, self.constants + self.slopes @ point)

@@ -24,8 +24,7 @@ from pyomo_isparse.tolerances import BLUR, FAR, INTEGRALITY, REACH
 Result = TypeVar("Result")
 
 #: A state that nothing bounds is sent this far, to learn what follows; and ever further.
-_RADII = 10.0, 100.0, REACH, 10 * REACH, FAR / 10, FAR, FAR * 30, FAR * REACH
-_TRIES = 25
+_RADII = np.repeat(np.geomspace(10, FAR * REACH, 9), 25).tolist()
 
 
 class Valued(NamedTuple):
@@ -68,7 +67,11 @@ class Nest:
         self.start = spellings[0].box.lower
         #: The error that a stage's MIP may leave.
         self.tolerance = BLUR
-        self.sparse = options.cuts != ()
+        self.integer = any(stage.integer for stage in self.stages)
+        binary = any(stage.entering.box.binary.any() for stage in self.stages)
+        #: The kinds of cuts that are in use, and those that wait until these have stalled.
+        self.kinds: list[str] = []
+        self.waiting = ["sparse"] * (binary and options.cuts != ()) + ["integer"] * self.integer
 
     @property
     def solves(self) -> int:
@@ -103,7 +106,7 @@ class Nest:
             return stage.step(stage.team().blocks[outcome], point, self.tolerance, relaxed)
 
         found = self._bounded(t, point, solved)
-        if found is not None and not relaxed:
+        if found is not None and stage.integer and not relaxed:
             found = found._replace(state=stage.leaving.box.rounded(found.state))
         return found
 
@@ -192,10 +195,10 @@ class Nest:
         if planes.walls:
             return news
         if np.abs(point - box.rounded(point)).max(initial=0.0) > INTEGRALITY:
-            if box.binary.any():
+            if "sparse" in self.kinds and box.binary.any():
                 planes.sparse(tilted=self.options.cuts == "auto" or "tilted" in self.options.cuts)
-        elif stage.integer:
-            planes.lagrangian()
+        elif stage.integer and "integer" in self.kinds:
+            planes.lagrangian(self.tolerance)
             news |= planes.offer(future, self.risk, margin)
             if not planes.walls and (box.binary | (box.lower == box.upper)).all():
                 planes.integer(self.tolerance)
@@ -203,7 +206,7 @@ class Nest:
 
     def _bounded(self, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
         """A stage may be unbounded only for want of cuts far out. Those are found first."""
-        for radius in np.repeat(_RADII, _TRIES):
+        for radius in _RADII:
             try:
                 return solve()
             except Unbounded:

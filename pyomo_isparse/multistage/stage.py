@@ -98,6 +98,9 @@ class Stage:
             team = ThreadTeam(blocks, self.entering.box, self._options, self.clock)
             if self.compiled:
                 team.compile()
+            for block in team.blocks.values():
+                assert isinstance(block.oracle, LinearOracle)
+                block.oracle.earlier = 10 * self.work
             if self._team is not None:
                 self._team.close()
                 # A box, or a cost-to-go of 0, may have made the old planes too high.
@@ -121,6 +124,10 @@ class Stage:
     ) -> Step | None:
         """None if the outcome is infeasible at `point`."""
         self.count(1)
+        # The first stage's bound is the model's, so it comes with a proof.
+        quick = block.seat if self.number and not relaxed else None
+        if quick is not None and (found := quick.attained(point)) and found.columns is not None:
+            return self._step(block, found.bound, found.columns)
         bound, _ = block.relaxed(point)
         if bound == math.inf:
             return None

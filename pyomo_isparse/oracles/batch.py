@@ -20,7 +20,9 @@ from pyomo_isparse.problem import Cuts, Floats, Ints, Minorant, Program
 _TALLEST = 2000
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
-_CALLS, _NONZEROS = 8, 100_000
+_CALLS, _NONZEROS = 16, 100_000
+#: But a call is not worth making for fewer nonzeros than this.
+_FEWEST = 2000
 #: The planes of this many passes wait for blocks that may want them.
 _REMEMBERED = 64
 
@@ -81,7 +83,9 @@ class Batch:
         self._owners = np.repeat(np.arange(len(places)), links)
         self._turns = np.arange(ends[-1, 2]) - (ends - rooms)[self._owners, 2]
         nonzeros = sum(member[2].program.matrix.nnz for member in self._members)
-        self._calls = np.array_split(np.arange(len(places)), max(_CALLS, nonzeros // _NONZEROS))
+        self._calls = np.array_split(
+            np.arange(len(places)), max(min(_CALLS, 1 + nonzeros // _FEWEST), nonzeros // _NONZEROS)
+        )
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
@@ -160,6 +164,17 @@ class Seat:
             return None
         slope = self._own(packed.slopes, kernel.OWN_SLOPE, len(point))
         return value, Minorant(constant, slope.copy(), outcome == INFEASIBLE)
+
+    def attained(self, point: Floats) -> Exact | None:
+        """A solution at an integer point, if the kernel finds one. Its bound is its value."""
+        if (packed := self.batch._packed) is None:
+            return None
+        self.forget_trial()
+        outcome, value, _ = kernel.solve_block(packed, self._number, point, True)
+        if outcome != OPTIMAL or math.isnan(value):
+            return None
+        width = packed.places[self._number, kernel.WIDTH]
+        return Exact(value, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
 
     def columns(self) -> Floats:
         """The solution of the last `relaxed`."""

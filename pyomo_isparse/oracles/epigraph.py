@@ -120,7 +120,8 @@ class Epigraph:
 
         Its planes must hold here too.
         """
-        self._pool, self.floor = older.pool, max(self.floor, older.floor)
+        if self.binary.any():  # nothing else is made of them
+            self._pool, self.floor = older.pool, max(self.floor, older.floor)
         if self.seat is not None and older.seat is not None and older.seat.active:
             self.seat.take_basis(older.seat, before, after)
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,9 +16,8 @@ from scipy.sparse import csr_array
 from pyomo_isparse import effort
 from pyomo_isparse.backends.base import Backend, Trouble, Unbounded
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
-from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
+from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
-from pyomo_isparse.backends.small_mips import solve_small
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.compiler import pays
@@ -41,9 +39,6 @@ from pyomo_isparse.tolerances import (
     ZERO,
 )
 
-#: The compiled branch and bound gets this many nodes, over the nonzeros and a node's other costs.
-_NODE_WORK, _NODE_BASE = 4e7, 500
-
 
 class LinearOracle:
     """See `Oracle`. The solver sees costs divided by `unit`, which brings them near 1."""
@@ -61,6 +56,8 @@ class LinearOracle:
         self.recourse = recourse
         self.unit = unit or cost_unit(program)
         self.solves = 0
+        #: The seconds of MIPs that were solved for the blocks whose place this one has taken.
+        self.earlier = 0.0
         hessian = None if program.hessian is None else program.hessian / self.unit
         self._scaled = replace(program, cost=program.cost / self.unit, hessian=hessian)
         self._rows, self._links = arrays(program.matrix), arrays(recourse.technology)
@@ -70,7 +67,7 @@ class LinearOracle:
             (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
         )
         self._steep = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
-        self._patience, self._nodes = Patience(), Patience()
+        self.mips = Mips(shared.clock, self.is_worth_compiling)
         #: By point: the tolerance that was met, the answer, and its columns.
         self._solved: dict[bytes, tuple[float, Exact, csr_array | None]] = {}
         self._shared = shared
@@ -91,10 +88,6 @@ class LinearOracle:
     @property
     def bunched(self) -> bool:
         return not (self.seat and self.seat.active) and self._shared.bunches(self._bunch)
-
-    @cached_property
-    def _tame(self) -> bool:
-        return not self._steep and is_tame(self._scaled)
 
     @property
     def shared(self) -> SharedProgram:
@@ -185,26 +178,7 @@ class LinearOracle:
         return known[1]._replace(columns=None if known[2] is None else known[2].toarray()[0])
 
     def _exact(self, program: Program, slack: float) -> Exact:
-        start = None
-        if self.seat is not None and self._tame and self._is_worth_compiling(self.seat):
-            most = int(self._nodes.share * _NODE_WORK / (_NODE_BASE + program.matrix.nnz))
-            status, start, bound, _ = solve_small(program, slack, max(most, 1))
-            self._nodes.share = min(
-                1.0, self._nodes.share * (0.5 if status is Status.FAILED else 4)
-            )
-            if status is Status.INFEASIBLE:
-                return Exact(math.inf, math.inf, None)
-            if start is not None and program.value(start) - bound <= 1.01 * slack + ZERO:
-                return Exact(bound * self.unit, program.value(start) * self.unit, start)
-        answer = solve_integral(
-            self._shared.holding(program),
-            program,
-            self._shared.clock,
-            lambda value, bound: value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf,
-            (0.0, slack),
-            start,
-            patience=self._patience,
-        )
+        answer = self.mips.solve(program, lambda: self._shared.holding(program), slack)
         if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
             raise Stopped(answer.status)
         if answer.status is Status.INFEASIBLE:
@@ -214,10 +188,12 @@ class LinearOracle:
         value = program.value(answer.values) * self.unit
         return Exact(answer.bound * self.unit, value, answer.values)
 
-    def _is_worth_compiling(self, seat: Seat) -> bool:
+    def is_worth_compiling(self) -> bool:
         """Judged as if every block of the batch had done as this one, which no thread can sway."""
-        mips = len(seat.batch) * (1 + len(self._solved))
-        return pays(branch_and_bound, mips * effort.block_mip(self._scaled))
+        if self.seat is None or self._steep:
+            return False
+        mips = len(self.seat.batch) * (1 + len(self._solved))
+        return pays(branch_and_bound, self.earlier + mips * effort.block_mip(self._scaled))
 
     def _bunched(self, point: Floats) -> tuple[float, Minorant] | None:
         shared, cost = self._shared, self._scaled.cost

@@ -24,9 +24,9 @@ def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: A
     return replace(
         program,
         cost=np.append(program.cost, cost),
-        lower=np.append(program.lower, np.broadcast_to(lower, count)),
-        upper=np.append(program.upper, np.broadcast_to(upper, count)),
-        integer=np.append(program.integer, np.broadcast_to(integer, count)),
+        lower=np.append(program.lower, np.full(count, lower)),
+        upper=np.append(program.upper, np.full(count, upper)),
+        integer=np.append(program.integer, np.full(count, integer)),
         matrix=csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width)),
         hessian=hessian,
     )

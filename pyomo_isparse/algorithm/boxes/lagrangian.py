@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from pyomo_isparse import effort
 from pyomo_isparse.algorithm.boxes.base import Box
 from pyomo_isparse.backends.base import Solver, Trouble
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.shared import SharedProgram
@@ -39,12 +40,20 @@ class Lagrangian:
     """See `Part`. Its expressions are the block's linking variables."""
 
     def __init__(
-        self, index: int, block: Block, first: Program, solver: Solver, clock: Clock
+        self,
+        index: int,
+        block: Block,
+        first: Program,
+        solver: Solver,
+        clock: Clock,
+        compiled: Callable[[], bool],
     ) -> None:
         self.expressions = csr_array(identity(len(first.cost), format="csr"))[block.linking]
         self.blocks, self.work, self.solves = [index], 0.0, 0
         self._clock, self._solver = clock, solver
         self._oracle = LinearOracle(block.name, unchanged(block), SharedProgram(solver, clock))
+        self._mips = Mips(clock, compiled)
+        self._oracle.mips = self._mips
         self._own = program = block.program
         self._links = Box(first.lower[block.linking], first.upper[block.linking])
         self._whole = first.integer[block.linking]
@@ -114,7 +123,7 @@ class Lagrangian:
         self.work += seconds
         self.solves += 1
 
-    def least(self, box: Box, slope: Floats) -> float:
+    def least(self, box: Box, slope: Floats, slack: float = 0.0) -> float:
         """A bound on the least of the block's cost less `slope @ z`, over all z in the box."""
         own, unit, (lower, upper) = self._own, self._oracle.unit, self._clipped(box)
         if (lower > upper).any():
@@ -128,12 +137,8 @@ class Lagrangian:
             matrix=self._matrix,
         )
         self._count(effort.block_mip(program))
-        status, values, bound, _ = solve_integral(
-            self._solver.load(program, self._clock),
-            program,
-            self._clock,
-            lambda value, bound: value - bound <= 10 * BLUR * (1 + abs(bound)) < math.inf,
-            (BLUR, BLUR),
+        status, values, bound, _ = self._mips.solve(
+            program, lambda: self._solver.load(program, self._clock), max(slack / unit, BLUR)
         )
         self._clock.check()
         if status is Status.FAILED:

@@ -12,6 +12,8 @@ from pyomo_isparse.algorithm.boxes.lagrangian import Lagrangian
 from pyomo_isparse.algorithm.boxes.listed import WIDEST, Listed
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.branching import branch_and_bound
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.presolve.listing import Listing
 from pyomo_isparse.problem import Block, Floats, Problem
 
@@ -32,12 +34,16 @@ def sort(problem: Problem, listings: dict[int, Listing], solver: Solver, clock: 
     groups: dict[tuple[_Key, ...], dict[int, tuple[Listing, Floats]]] = {}
     parts: list[Part] = []
     width = len(problem.first.cost)
+
+    def compiled() -> bool:
+        return solver.name == "highs" and pays(branch_and_bound, len(parts) * parts[0].work)
+
     for index, block in enumerate(problem.blocks):
         assert isinstance(block, Block)
         clock.check()
         listing = listings.get(index)
         if listing is None or not 0 < len(listing.expressions) <= WIDEST:
-            parts.append(Lagrangian(index, block, problem.first, solver, clock))
+            parts.append(Lagrangian(index, block, problem.first, solver, clock, compiled))
             continue
         needs: dict[_Key, Floats] = {}
         for row, need in zip(listing.expressions, listing.needs.T, strict=True):

@@ -32,6 +32,8 @@ class Factor:
     label: str
     card: Card
     outcomes: list[Scenario] = field(default_factory=list)
+    #: What the probabilities add up to in the file. Those of the outcomes are divided by it.
+    total: float = 1.0
 
     def places(self) -> list[Place]:
         return list({place: None for outcome in self.outcomes for place in outcome.values})

@@ -12,7 +12,7 @@ from pyomo_isparse.formats.smps.building import add_stage, changed, stage_cost
 from pyomo_isparse.formats.smps.distribution import Distribution
 from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.formats.smps.places import Place
-from pyomo_isparse.formats.smps.tree import revealed
+from pyomo_isparse.formats.smps.tree import mass, revealed
 from pyomo_isparse.problem import MAX_SCENARIOS
 
 
@@ -83,5 +83,5 @@ def _stage_model(
         {core.columns[j].name: variables[j] for j in states[stage + 1]}, ctype=pyo.Var
     )
     cost = stage_cost(listing.rows[core.objective], core, stages, stage, variables)
-    model.objective = pyo.Objective(expr=cost, sense=core.sense)
+    model.objective = pyo.Objective(expr=mass(instance, stage) * cost, sense=core.sense)
     return model

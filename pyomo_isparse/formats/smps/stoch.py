@@ -61,7 +61,7 @@ class _Parser:
         for place, (factor, card) in self.owners.items():
             self._check_first_stage(place, factor, card)
         for factor in self.factors.values():
-            factor.outcomes = _normalised(factor)
+            _normalise(factor, len(self.stages.periods))
         return Distribution(list(self.factors.values()))
 
     def _open(self, card: Card) -> None:
@@ -192,11 +192,13 @@ class _Parser:
             )
 
 
-def _normalised(factor: Factor) -> list[Scenario]:
-    total = math.fsum(outcome.probability for outcome in factor.outcomes)
+def _normalise(factor: Factor, stages: int) -> None:
+    factor.total = total = math.fsum(outcome.probability for outcome in factor.outcomes)
     fault = f"the probabilities of {factor.label} add up to {total:.9g}, not 1."
     if abs(total - 1) > FILE_PROBABILITY_MOST:
         raise factor.card.error(f"{fault} Look for a missing line, or write more digits.")
     if abs(total - 1) > FILE_PROBABILITY_QUIET:
-        factor.card.warn(f"{fault} They have been scaled.")
-    return [one._replace(probability=one.probability / total) for one in factor.outcomes]
+        factor.card.warn(
+            f"{fault} They {'have been scaled' if stages == 2 else 'stand as written'}."
+        )
+    factor.outcomes = [one._replace(probability=one.probability / total) for one in factor.outcomes]

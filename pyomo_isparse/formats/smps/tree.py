@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -28,6 +29,12 @@ def revealed(factor: Factor, instance: Instance) -> int:
     stated = [outcome.stage for outcome in factor.outcomes if outcome.stage is not None]
     needed = [instance.stages.of(place, instance.core) for place in factor.places()]
     return max(min(stated or needed, default=1), 1)
+
+
+def mass(instance: Instance, stage: int) -> float:
+    """What a stage's probabilities add up to as they are written. Published optima rest on that."""
+    factors = instance.distribution.factors
+    return math.prod(factor.total for factor in factors if revealed(factor, instance) <= stage)
 
 
 def build_tree(instance: Instance) -> pyo.ConcreteModel:
@@ -70,6 +77,7 @@ class _Builder:
     def __init__(self, model: Any, instance: Instance) -> None:
         self._instance = instance
         _, core, stages, distribution = instance
+        self._masses = [mass(instance, stage) for stage in stages.periods.values()]
         self._places: list[list[Place]] = [[] for _ in stages.periods]
         for place in distribution.places():
             self._places[stages.of(place, core)].append(place)
@@ -87,7 +95,7 @@ class _Builder:
         variables = add_stage(block, listing, stages, stage, earlier, self._columns[stage])
         costs = [stage_cost(listing.rows[core.objective], core, stages, stage, variables)]
         if stage:
-            chance = sum(leaf.scenario.probability for leaf in leaves)
+            chance = self._masses[stage] * sum(leaf.scenario.probability for leaf in leaves)
             block.cost, block.probability = (
                 pyo.Expression(expr=costs[0]),
                 pyo.Param(initialize=chance),

@@ -1,0 +1,46 @@
+"""One block's MIPs: first on the compiled branch and bound, while that has been succeeding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from pyomo_isparse.backends.base import Backend, MipAnswer
+from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
+from pyomo_isparse.backends.small_mips import solve_small
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.problem import Program, Status
+from pyomo_isparse.tolerances import ZERO
+
+#: The compiled search gets this many nodes, over the nonzeros and a node's other costs.
+_NODE_WORK, _NODE_BASE = 4e7, 500
+
+
+class Mips:
+    def __init__(self, clock: Clock, compiled: Callable[[], bool] = bool) -> None:
+        """`compiled` says whether the kernel is worth its wait by now."""
+        self._clock, self._compiled = clock, compiled
+        self._patience, self._share = Patience(), 1.0
+
+    def solve(self, program: Program, backend: Callable[[], Backend], slack: float) -> MipAnswer:
+        """To within `slack`. `backend` gives a solver that holds the program."""
+
+        def closed(value: float, bound: float) -> bool:
+            return value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf
+
+        start = None
+        if program.hessian is None and self._compiled() and is_tame(program):
+            most = int(self._share * _NODE_WORK / (_NODE_BASE + program.matrix.nnz))
+            answer = solve_small(program, slack, max(most, 1))
+            self._share = min(1.0, self._share * (0.5 if answer.status is Status.FAILED else 4))
+            start = answer.values
+            if answer.status is Status.INFEASIBLE or (
+                start is not None
+                and answer.bound > -math.inf
+                and closed(program.value(start), answer.bound)
+            ):
+                return answer
+        gaps = 0.0, slack
+        return solve_integral(
+            backend(), program, self._clock, closed, gaps, start, None, self._patience
+        )
