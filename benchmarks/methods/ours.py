@@ -25,7 +25,7 @@ TECHNIQUES = {
     "splitting": {"algorithm.plan.SHAPING": [merging.merge]},
     "merging": {"algorithm.plan.SHAPING": [splitting.split]},
     "levels": {"algorithm.plan.LINKING": []},
-    "rounding": {"algorithm.root.rounded_cuts.separate": lambda *_, **__: 0},
+    "rounding": {"algorithm.root.rounded_cuts.Rounder.separate": lambda *_, **__: 0},
     "swaps": {"algorithm.heuristics.flips._ROUNDS": 0},
 }
 

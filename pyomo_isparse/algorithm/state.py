@@ -86,6 +86,8 @@ class State:
         self.tabulated = np.zeros(len(self.profiles), bool)
         #: Each is called between passes, when the pool and the incumbent are in order.
         self.after_pass: list[Callable[[], None]] = []
+        #: Searches a box for solutions, once there is a tree.
+        self.explore: Callable[[Floats, Floats], None] = lambda *_: None
         #: Each is called with every feasible point that is met, and the blocks' values there.
         self.on_solution: list[Callable[[Floats, Floats], None]] = []
         self._seconds = np.array([profile.seconds for profile in self.profiles])

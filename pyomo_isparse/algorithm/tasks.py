@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pyomo_isparse import effort
@@ -12,7 +13,7 @@ from pyomo_isparse.kernels.pooled import neighbours
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.presolve.rewriting import applied
-from pyomo_isparse.problem import Block, Cut, Flags, Floats, Ints, origin_of
+from pyomo_isparse.problem import Block, Cut, Flags, Floats, FunctionBlock, Ints, origin_of
 from pyomo_isparse.tolerances import FEASIBILITY
 
 
@@ -100,6 +101,10 @@ def _own_columns(block: Epigraph, point: Floats) -> Floats:
     if not isinstance(block.oracle, LinearOracle):
         return trial.columns
     return block.oracle.recourse.restored(trial.columns, point[block.linking])
+
+
+def fetch(block: Epigraph, index: int) -> Block | FunctionBlock | None:
+    return replace(block.block, origin=None) if block.index == index else None
 
 
 def keep_trial(block: Epigraph) -> None:

@@ -265,6 +265,11 @@ class HighsBackend:
             status, self.values() if found else None, bound, max(info.mip_node_count, 0)
         )
 
+    def sketch(self, rel_gap: float) -> Floats | None:
+        """Any solution that a MIP solve finds within the limits that are set."""
+        self.solve_mip(rel_gap, 0.0)
+        return self.values() if self._has_solution() else None
+
     def _completed(self, start: Floats) -> Floats | None:
         """`start` with a whole value for each integer, if a short search finds them.
 

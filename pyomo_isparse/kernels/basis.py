@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.kernels.compiler import helper
+from pyomo_isparse.kernels.compiler import lean_helper
 from pyomo_isparse.kernels.duality import Rows
 from pyomo_isparse.kernels.inverse import (
     add_multiple,
@@ -44,14 +44,14 @@ class Basis(NamedTuple):
     x: Floats
 
 
-@helper
+@lean_helper
 def add_row(rows: Rows, row: int, factor: float, target: Floats) -> None:
     starts, indices, entries = rows
     for at in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
         target[np.uint32(indices[at])] += factor * entries[at]
 
 
-@helper
+@lean_helper
 def decompose(
     pieces: Pieces, basis: Basis, inverse: Floats, vector: Floats, shares: Floats, kept: Floats
 ) -> None:
@@ -74,7 +74,7 @@ def decompose(
         vector[basis.basic[i]] = 0.0
 
 
-@helper
+@lean_helper
 def restore_ties(
     pieces: Pieces, basis: Basis, inverse: Floats, heights: Floats, misses: Floats
 ) -> None:
@@ -90,7 +90,7 @@ def restore_ties(
             add_row(pieces.columns, basis.basic[i], move, heights)
 
 
-@helper
+@lean_helper
 def factorise(pieces: Pieces, basis: Basis, inverse: Floats, scratch: Floats, swaps: Ints) -> bool:
     clear(scratch)
     for a in range(basis.size[0]):
@@ -102,7 +102,7 @@ def factorise(pieces: Pieces, basis: Basis, inverse: Floats, scratch: Floats, sw
     return invert(inverse, basis.size[0], swaps)
 
 
-@helper
+@lean_helper
 def change_key(pieces: Pieces, basis: Basis, inverse: Floats, group: int) -> int:
     """Let the key trade places with an active piece of its group: that slot, or -1 if none."""
     size, slot = basis.size[0], -1

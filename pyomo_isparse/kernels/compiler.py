@@ -28,6 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 #: No call with more entries than this in its arrays is interpreted.
 _SMALL = 12_000
 _POLL = 0.05
+_VECTOR = {"nnan", "nsz", "reassoc", "contract"}
 
 
 class _Thread(threading.local):
@@ -52,7 +53,7 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, for loops that vectorise only if they never meet a NaN."""
-    return cast(Function, Kernel(function, _SMALL, fastmath={"nnan", "nsz", "reassoc", "contract"}))
+    return cast(Function, Kernel(function, _SMALL, fastmath=_VECTOR))
 
 
 def engine(function: Function) -> Function:
@@ -69,6 +70,12 @@ def helper(function: Function) -> Function:
 def lean_helper(function: Function) -> Function:
     """A helper that neither makes nor returns an array, and so need not count references."""
     _helpers.append((function, {"_nrt": False}))
+    return function
+
+
+def vector_helper(function: Function) -> Function:
+    """A lean helper whose loops vectorise only if they never meet a NaN."""
+    _helpers.append((function, {"_nrt": False, "fastmath": _VECTOR}))
     return function
 
 

@@ -4,24 +4,24 @@ The inverse fills the top left `size` by `size` corner of its array. Its entry [
 column i and row a of the matrix.
 """
 
-from pyomo_isparse.kernels.compiler import helper, vector_kernel
+from pyomo_isparse.kernels.compiler import lean_helper, vector_helper
 from pyomo_isparse.problem import Floats, Ints
 from pyomo_isparse.tolerances import DROP, SINGULAR
 
 
-@helper
+@lean_helper
 def clear(target: Floats) -> None:
     for k in range(len(target)):
         target[k] = 0.0
 
 
-@vector_kernel
+@vector_helper
 def add_multiple(target: Floats, factor: float, source: Floats, size: int) -> None:
     for k in range(size):
         target[k] += factor * source[k]
 
 
-@vector_kernel
+@vector_helper
 def inner(left: Floats, right: Floats, size: int) -> float:
     total = 0.0
     for k in range(size):
@@ -29,7 +29,7 @@ def inner(left: Floats, right: Floats, size: int) -> float:
     return total
 
 
-@helper
+@lean_helper
 def invert(matrix: Floats, size: int, swaps: Ints) -> bool:
     """Gauss-Jordan elimination in place. False if the matrix is all but singular."""
     for k in range(size):
@@ -55,7 +55,7 @@ def invert(matrix: Floats, size: int, swaps: Ints) -> bool:
     return True
 
 
-@helper
+@lean_helper
 def grow(inverse: Floats, size: int, column: Floats) -> None:
     """The matrix gains `column`, and a row that is 1 in that column alone."""
     for i in range(size):
@@ -64,7 +64,7 @@ def grow(inverse: Floats, size: int, column: Floats) -> None:
     inverse[size, size] = 1.0
 
 
-@helper
+@lean_helper
 def replace_row(inverse: Floats, size: int, row: int, combination: Floats) -> None:
     """The matrix's `row` gives way to this `combination` of its rows."""
     for i in range(size):
@@ -74,7 +74,7 @@ def replace_row(inverse: Floats, size: int, row: int, combination: Floats) -> No
         inverse[i, row] = factor
 
 
-@helper
+@lean_helper
 def shrink(inverse: Floats, size: int, row: int, column: int) -> None:
     """The matrix loses `column`, and a `row` with no other entry. The last ones move there."""
     for k in range(size):

@@ -57,9 +57,11 @@ def round_rows(
         side -= CANCELLATION * mass
         if side <= FRACTIONAL * mass:
             continue
+        slack, largest = -side, 0.0
         for j in range(count):
             sizes[j] = min(sizes[j], side)
-        tried = 0
+            slack, largest = slack + sizes[j] * x[j], max(largest, sizes[j])
+        tried = 0 if slack < largest else _DIVISORS  # no rounding gains a whole unit
         for k in range(count):
             if not FRACTIONAL < x[k] < 1 - FRACTIONAL or tried == _DIVISORS:
                 continue

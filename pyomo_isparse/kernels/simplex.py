@@ -11,7 +11,7 @@ from pyomo_isparse.kernels.basis import (
     factorise,
     restore_ties,
 )
-from pyomo_isparse.kernels.compiler import engine, helper
+from pyomo_isparse.kernels.compiler import engine, lean_helper
 from pyomo_isparse.kernels.inverse import (
     add_multiple,
     clear,
@@ -27,7 +27,7 @@ from pyomo_isparse.tolerances import MASTER_PIVOT, MASTER_PRIMAL, ROUNDING, ZERO
 OPTIMAL, INFEASIBLE, UNFINISHED, BROKEN = range(4)
 
 
-@helper
+@lean_helper
 def _ratio_test(
     count: int, names: Ints, rates: Floats, rooms: Floats, spans: Floats, violation: float
 ) -> tuple[int, int]:

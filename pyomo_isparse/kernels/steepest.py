@@ -8,7 +8,7 @@ from pyomo_isparse.kernels.basis import (
     Basis,
     Pieces,
 )
-from pyomo_isparse.kernels.compiler import helper
+from pyomo_isparse.kernels.compiler import lean_helper
 from pyomo_isparse.kernels.inverse import (
     add_multiple,
     clear,
@@ -33,7 +33,7 @@ class Work(NamedTuple):
     rises: Floats
 
 
-@helper
+@lean_helper
 def _weight(pieces: Pieces, basis: Basis, inverse: Floats, work: Work, piece: int) -> float:
     """The squared length of a piece's row in the inverse of the whole basis."""
     size, group, shares = basis.size[0], pieces.groups[piece], work.shares
@@ -41,13 +41,13 @@ def _weight(pieces: Pieces, basis: Basis, inverse: Floats, work: Work, piece: in
     for a in range(size):
         shares[a] = 0.0
     for row, sign in ((basis.keys[group], 1.0), (piece, -1.0)):
-        for at in range(starts[row], starts[row + 1]):
+        for at in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
             if work.places[indices[at]] >= 0:
                 add_multiple(shares, sign * slopes[at], inverse[work.places[indices[at]]], size)
     return 1.0 + _length(pieces, basis, shares, group, work.key_shares)
 
 
-@helper
+@lean_helper
 def _length(pieces: Pieces, basis: Basis, shares: Floats, group: int, key_shares: Floats) -> float:
     """The sum of the squares of `shares`, and of those that follow from them for the keys."""
     clear(key_shares)
@@ -57,7 +57,7 @@ def _length(pieces: Pieces, basis: Basis, shares: Floats, group: int, key_shares
     return inner(shares, shares, basis.size[0]) + inner(key_shares, key_shares, len(key_shares) - 1)
 
 
-@helper
+@lean_helper
 def steepest(
     pieces: Pieces, basis: Basis, inverse: Floats, work: Work, lower: Floats, upper: Floats
 ) -> int:
@@ -86,7 +86,7 @@ def steepest(
     return best
 
 
-@helper
+@lean_helper
 def advance(
     pieces: Pieces, basis: Basis, work: Work, moves: Floats, length: float, weight: float
 ) -> None:

@@ -25,6 +25,10 @@ class CutRows(NamedTuple):
     lower: Floats
     keys: Ints
 
+    def rule_out(self, width: int) -> bool:
+        """Whether any is a feasibility cut, which has only the first `width` columns."""
+        return bool(np.count_nonzero(self.matrix.indices >= width) < len(self.lower))
+
     def without(self, held: set[int]) -> CutRows | None:
         """The rows whose keys are not in `held`, if there are any."""
         new = np.array([key not in held for key in self.keys.tolist()])

@@ -111,10 +111,13 @@ class Master:
             columns, bound = solved.columns, self._outward(solved.bound)
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
-            if bound >= cutoff or self._suffices(point, estimates, bound, cutoff):
+            if bound >= cutoff:
                 break
-            if aim is not None and self._nearly(point, estimates, bound, aim):
-                break
+            if rows is not None and not rows.rule_out(layout.width):
+                if self._suffices(point, estimates, bound, cutoff):
+                    break
+                if aim is not None and self._nearly(point, estimates, bound, aim):
+                    break
             if not self.add(rows):
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
@@ -129,7 +132,7 @@ class Master:
 
     def _nearly(self, point: Floats, estimates: Floats, bound: float, aim: float) -> bool:
         """Whether the rest of the pool would add little, beside the distance to `aim`."""
-        if not math.isfinite(aim - bound) or self.layout.pool.infeasible.any():
+        if not math.isfinite(aim - bound):
             return False
         missing = self.offset + self.layout.first.cost @ point + estimates.sum() - bound
         return bool(missing < _HASTE * (aim - bound))

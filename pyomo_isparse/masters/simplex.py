@@ -14,6 +14,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels import simplex
 from pyomo_isparse.kernels.basis import Basis, Pieces
 from pyomo_isparse.kernels.duality import arrays
+from pyomo_isparse.kernels.pool import as_pieces
 from pyomo_isparse.kernels.steepest import UNKNOWN
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
@@ -42,7 +43,7 @@ class Simplex:
         self._width = width
         self._count = len(bare.cost) - width
         self._capped = np.flatnonzero(bare.row_upper < math.inf)
-        self._caps = bare.matrix[self._capped]
+        self._caps = arrays(bare.matrix[self._capped])
         self._lead = self._count + 1 + len(self._capped)
         # A box keeps every basis dual feasible.
         boxed = (bare.upper[:width] - bare.lower[:width] < FAR * REACH).all()
@@ -150,28 +151,14 @@ class Simplex:
         return dual_bound(program, np.concatenate([basis.x, thetas]), by_row, width)
 
     def _convert(self, program: Program) -> None:
-        width, count, caps = self._width, self._count, self._caps
-        starts, indices, entries = arrays(program.matrix)
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        theta = indices >= width
-        self._scales = np.ones(len(starts) - 1)
-        self._scales[rows[theta]] = 1 / entries[theta]
-        groups = np.full(self._lead + len(self._scales), count)
-        groups[:count] = np.arange(count)
-        groups[self._lead + rows[theta]] = indices[theta] - width
-        ends = caps.nnz + starts[1:] - np.cumsum(groups[self._lead :] < count)
-        slopes = csr_array(
-            (
-                np.concatenate([caps.data, (entries * -self._scales[rows])[~theta]]),
-                np.concatenate([caps.indices, indices[~theta]]),
-                np.concatenate([np.zeros(count + 1, np.int32), caps.indptr, ends], dtype=np.int32),
-            ),
-            (len(groups), width),
+        width, count = self._width, self._count
+        rows, columns, groups, self._scales = as_pieces(
+            arrays(program.matrix), self._caps, width, count
         )
         sides = -program.row_upper[self._capped], program.row_lower * self._scales
         constants = np.maximum(np.concatenate([np.zeros(count + 1), *sides]), _ABSENT)
-        self._pieces = Pieces(arrays(slopes), arrays(slopes.tocsc()), constants, groups)
-        self._matrix, self._slopes = program.matrix, slopes
+        self._pieces, self._matrix = Pieces(rows, columns, constants, groups), program.matrix
+        self._slopes = csr_array(rows[::-1], (len(groups), width))
 
 
 def _loosened(program: Program) -> Program:

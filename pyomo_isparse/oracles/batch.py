@@ -18,6 +18,8 @@ from pyomo_isparse.problem import Cuts, Floats, Ints, Minorant, Program
 
 #: With more rows than this, not counting those that are bounds, HiGHS's pivots are quicker.
 _TALLEST = 2000
+#: The same for blocks that differ in their costs alone, which HiGHS can often solve in one go.
+_TALLEST_BUNCHED = 250
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -61,10 +63,16 @@ class Batch:
         return len(self._members)
 
     def join(
-        self, index: int, linking: Ints, recourse: Recourse, cost: Floats, unit: float
+        self,
+        index: int,
+        linking: Ints,
+        recourse: Recourse,
+        cost: Floats,
+        unit: float,
+        bunched: bool = False,
     ) -> Seat | None:
         """A seat for the block with that index, if it is small enough. `cost` is in `unit`s."""
-        if np.count_nonzero(_inner(recourse.program)) > _TALLEST:
+        if np.count_nonzero(_inner(recourse.program)) > (_TALLEST_BUNCHED if bunched else _TALLEST):
             return None
         self._members.append((index, linking, recourse, cost, unit))
         return Seat(self, len(self._members) - 1)

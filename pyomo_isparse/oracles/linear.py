@@ -80,10 +80,12 @@ class LinearOracle:
         #: The multipliers of the last plane, unless the seat has them.
         self._duals: Floats | None = None
 
-    def join(self, batch: Batch, index: int, linking: Ints) -> None:
+    def join(self, batch: Batch, index: int, linking: Ints, bunched: bool) -> None:
         """Let the compiled simplex have the first try, if the block suits it."""
         if self._scaled.hessian is None and not self._void:
-            self.seat = batch.join(index, linking, self.recourse, self._scaled.cost, self.unit)
+            self.seat = batch.join(
+                index, linking, self.recourse, self._scaled.cost, self.unit, bunched
+            )
 
     @property
     def bunched(self) -> bool:

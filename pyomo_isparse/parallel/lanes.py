@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -54,6 +55,7 @@ def build_lanes(
     longest = -(-len(blocks) // max(_LANES, 2 * workers))
     for family in families.values():
         family.sort(key=lambda member: member[:2])
+        sizes = Counter(bunch for bunch, _, _ in family)
         pieces = -(-len(family) // max(longest, 4))
         for piece in np.array_split(np.arange(len(family)), pieces):
             clock.check()
@@ -63,7 +65,7 @@ def build_lanes(
                 block = blocks[index]
                 linear = LinearOracle(block.name, recourse, shared, bunch + known(block.linking))
                 if batch is not None:
-                    linear.join(batch, index, block.linking)
+                    linear.join(batch, index, block.linking, sizes[bunch] > 2)
                 lanes[-1].append(Epigraph(index, block, linear, first, options, clock))
     return sorted(lanes, key=len, reverse=True)
 

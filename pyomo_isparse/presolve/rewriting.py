@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve import flows, soft_switches
-from pyomo_isparse.presolve.base import Rewrite
 from pyomo_isparse.presolve.implied import Recourse, tighten, unchanged
 from pyomo_isparse.presolve.plain import plain
 from pyomo_isparse.presolve.sides import Links
@@ -26,30 +25,51 @@ class Rewriter:
         self._options = options
         #: For each shape: the blocks in which nothing was found, or None once something was.
         self._misses: dict[tuple[int, ...], int | None] = {}
+        #: Blocks without implied bounds, by all that those depend on.
+        self._plain: set[tuple[int, int, int]] = set()
 
     def __call__(self, block: Block) -> Recourse:
         if not self._options.presolve or not (links := Links.of(block, self._first)).binary.any():
             return unchanged(block)
-        rewrites = self._rewrites(block, links) if self._options.reformulate else []
-        if not rewrites:
-            return tighten(block, *links)
-        recourse = tighten(rewrites[-1].block, *links)
-        if not (recourse.switch >= 0).any() and {r.name for r in rewrites} <= {"", flows.NAME}:
-            return tighten(block, *links)  # bounds that no binary moves strengthen nothing
-        return replace(recourse, rewrites=tuple(rewrites))
-
-    def _rewrites(self, block: Block, links: Links) -> list[Rewrite]:
-        matrix = block.program.matrix
+        program, matrix = block.program, block.program.matrix
+        parts = (
+            program.lower,
+            program.upper,
+            program.row_lower,
+            program.row_upper,
+            program.cost >= 0,
+        )
+        twin = (
+            id(matrix),
+            id(block.technology),
+            hash(b"".join(a.tobytes() for a in (*parts, *links))),
+        )
         shape = *matrix.shape, matrix.nnz, block.technology.nnz
         misses = self._misses.get(shape, 0)
-        if misses == _TRIES or block.program.hessian is not None:
-            return []
-        rewrites = [plain(block, links)]
-        for step in STEPS:
-            if (found := step(rewrites[-1].block, links)) is not None:
-                rewrites.append(found)
-        self._misses[shape] = None if misses is None or len(rewrites) > 1 else misses + 1
-        return rewrites if len(rewrites) > 1 else []
+        if self._options.reformulate and misses != _TRIES and program.hessian is None:
+            recourse = _rewritten(block, links)
+            self._misses[shape] = None if misses is None or recourse else misses + 1
+            if recourse is not None:
+                return recourse
+        if twin in self._plain:
+            return unchanged(block)
+        recourse = tighten(block, *links)
+        if recourse.program is program:
+            self._plain.add(twin)
+        return recourse
+
+
+def _rewritten(block: Block, links: Links) -> Recourse | None:
+    rewrites = [plain(block, links)]
+    for step in STEPS:
+        if (found := step(rewrites[-1].block, links)) is not None:
+            rewrites.append(found)
+    if len(rewrites) == 1:
+        return None
+    recourse = tighten(rewrites[-1].block, *links)
+    if not (recourse.switch >= 0).any() and {r.name for r in rewrites} <= {"", flows.NAME}:
+        return None  # bounds that no binary moves strengthen nothing
+    return replace(recourse, rewrites=tuple(rewrites))
 
 
 def applied(recourse: Recourse) -> tuple[str, ...]:

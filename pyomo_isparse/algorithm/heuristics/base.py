@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
 import numpy as np
 
 from pyomo_isparse.algorithm import tasks
 from pyomo_isparse.algorithm.state import State
-from pyomo_isparse.problem import Flags, Floats, Program
-from pyomo_isparse.tolerances import ZERO
+from pyomo_isparse.problem import Block, Flags, Floats, FunctionBlock, Program
+from pyomo_isparse.tolerances import FEASIBILITY, ZERO
+
+#: The shares by which a continuous variable may move, tried in turn.
+_NEAR = 0.02, 0.3
 
 
 class Heuristic(Protocol):
@@ -39,6 +43,7 @@ class View:
         self.box = box or (state.first.lower, state.first.upper)
         #: Each block's linking variables.
         self.linking = [profile.linking for profile in state.profiles]
+        self.clock = state.monitor.clock
         self.relax = state.master.solve
         self.estimates = state.estimates
         self.total = state.total
@@ -49,12 +54,21 @@ class View:
         return self._state.progress.objective
 
     @property
+    def incumbent(self) -> Floats | None:
+        return self._state.incumbent
+
+    @property
     def cutoff(self) -> float:
         return self._state.progress.cutoff
 
     @property
     def magnitude(self) -> float:
         return self._state.progress.magnitude
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether any block has been infeasible somewhere."""
+        return bool(self._state.pool.infeasible.any())
 
     @property
     def closed(self) -> bool:
@@ -64,14 +78,34 @@ class View:
         """For each wanted block, an estimate at an integer point and at each flip of it."""
         return self._state.team.map(tasks.flips, point, wanted)
 
-    def complete(self, point: Floats) -> Floats | None:
-        """`point` with its continuous variables chosen by the master, if the rows allow that."""
+    def promise(self, point: Floats) -> float:
+        """What the cuts say of a point: a lower bound, which is infinite if one rules it out."""
+        heights, misses = np.split(self._state.pool.strongest(point)[0], 2)
+        return math.inf if misses.max() > FEASIBILITY else self.total(point, heights)
+
+    def complete(self, point: Floats, near: bool = False) -> Floats | None:
+        """`point` with its continuous variables chosen by the master, if the rows allow that.
+
+        With `near` they move little, for when the cuts are good only around the point.
+        """
         first = self.first
         if first.integer.all():
             return point if first.violation(point) <= ZERO else None
-        lower, upper = (np.where(first.integer, point, side) for side in (first.lower, first.upper))
-        relaxed = self.relax(lower, upper)
-        return None if relaxed is None else relaxed.point
+        for share in (*_NEAR * near, math.inf):
+            room = np.where(first.integer, 0.0, share * (1 + np.abs(point)))
+            relaxed = self.relax(
+                np.maximum(first.lower, point - room), np.minimum(first.upper, point + room)
+            )
+            if relaxed is not None:
+                return relaxed.point
+        return None
+
+    def explore(self, lower: Floats, upper: Floats) -> None:
+        """Search a box for a share of the work so far."""
+        self._state.explore(lower, upper)
+
+    def block(self, index: int) -> Block | FunctionBlock:
+        return next(b for b in self._state.team.map(tasks.fetch, index) if b is not None)
 
     def confirm(self, point: Floats, value: float) -> None:
         """Solve the integer blocks at a point that was sampled at `value`, if that is due."""

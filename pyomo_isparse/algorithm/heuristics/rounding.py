@@ -10,15 +10,29 @@ from pyomo_isparse.algorithm.heuristics.base import View, miss
 from pyomo_isparse.problem import Floats, Program
 from pyomo_isparse.tolerances import INTEGRALITY, ZERO
 
+#: Fractions from each of these up are rounded up. Switching more on tends to make blocks feasible.
+_THRESHOLDS = 0.5, 0.25, 0.1, INTEGRALITY
 
-def propose(view: View, point: Floats) -> Floats | None:
-    """An integer point near `point` at which the blocks' relaxations are feasible."""
-    # Switching more on is the usual way to make the blocks feasible.
-    for threshold in (0.5, INTEGRALITY):
-        rounded = view.complete(_round(view.first, point, threshold))
-        if rounded is not None and view.sample(rounded) < math.inf:
-            return rounded
-    return None
+
+def propose(view: View, point: Floats, near: bool = False) -> Floats | None:
+    """An integer point close to `point` at which the blocks' relaxations are feasible.
+
+    Lower thresholds are tried for as long as the cuts promise something better.
+    """
+    best, value, seen = None, math.inf, set()
+    for threshold in _THRESHOLDS:
+        rounded = _round(view.first, point, threshold)
+        if rounded.tobytes() in seen:
+            continue
+        seen.add(rounded.tobytes())
+        completed = view.complete(rounded, near)
+        if completed is None or view.promise(completed) >= (
+            value if best is None else min(value, view.objective)
+        ):
+            continue
+        if (found := view.sample(completed)) < value:
+            best, value = completed, found
+    return best
 
 
 def _round(first: Program, point: Floats, threshold: float) -> Floats:

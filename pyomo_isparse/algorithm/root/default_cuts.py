@@ -43,6 +43,7 @@ class DefaultCuts:
     def __init__(self, state: State) -> None:
         self._state = state
         self._tilted = state.options.cuts == "auto"
+        self._rounder = rounded_cuts.Rounder(state)
         self._turn = 0
         #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
         self._gains, self._works = np.zeros(2), np.zeros(2)
@@ -67,7 +68,7 @@ class DefaultCuts:
         state = self._state
         found = self._from_blocks(point, depth)
         if state.options.reformulate and state.options.presolve:
-            found += rounded_cuts.separate(state, point, searching=depth > 0)
+            found += self._rounder.separate(point, searching=depth > 0)
         return found
 
     def _from_blocks(self, point: Floats, depth: int) -> int:

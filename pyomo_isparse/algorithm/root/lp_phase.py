@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array, hstack, identity, vstack
 
-from pyomo_isparse.algorithm.heuristics import flips, rounding
+from pyomo_isparse.algorithm.heuristics import rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.root.stabilizers import choose_stabilizer
 from pyomo_isparse.algorithm.state import Infeasible, State
@@ -20,6 +21,8 @@ from pyomo_isparse.tolerances import FAR, PRECISION
 _PATIENCE = 100
 #: A best point that is a solution is offered as one after this many rounds, then ever more seldom.
 _FIRST_OFFER = 3
+#: After this much work the best point is rounded, and the last digits are left to the search.
+_LONG = 3.0
 
 
 def solve_relaxation(state: State) -> Relaxation:
@@ -33,7 +36,7 @@ def solve_relaxation(state: State) -> Relaxation:
     gaps = []
     next_offer, offered = _FIRST_OFFER, math.inf
     # A phase that may outlast the time limit must not leave the user without a solution.
-    hurry = 0.15 * state.monitor.clock.limit
+    hurry = min(_LONG, 0.05 * state.monitor.clock.limit)
     while True:
         predicted = state.total(point, state.estimates(point))
         values, cuts = state.relax(point)
@@ -53,11 +56,12 @@ def solve_relaxation(state: State) -> Relaxation:
         if due and value < offered and _is_solution(state, best):
             next_offer, offered = 4 * len(gaps), value
             state.sample(best)
-        if gaps[-1] <= 5 * master.tolerance or progress.closed:
+        rough = state.work > _LONG and state.first.integer.any() and not state.options.root_only
+        if gaps[-1] <= (100 if rough else 5) * master.tolerance or progress.closed:
             return relaxed
-        if state.incumbent is None and state.work > hurry and state.first.integer.any():
-            hurry *= 2
-            attempt(state, relaxed.point, rounding.propose, flips.propose)
+        if state.work > hurry and state.first.integer.any():
+            hurry = 2.5 * state.work
+            attempt(state, best, partial(rounding.propose, near=True))
         if stuck and _same(previous, point) and _same(relaxed, point):
             if relaxed.bound > -math.inf:
                 return relaxed

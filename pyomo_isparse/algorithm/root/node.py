@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
-from pyomo_isparse.algorithm.heuristics import flips, rounding
+from pyomo_isparse.algorithm.heuristics import dropping, flips, one_block, rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.root.default_cuts import DefaultCuts
 from pyomo_isparse.algorithm.root.lp_phase import solve_relaxation
@@ -46,10 +47,12 @@ def solve_root(state: State, strategy: Strategy, searching: bool) -> None:
     report.lp_bound = monitor.in_sense(progress.bound)
     try:
         state.aim(progress.bound)
-        attempt(state, relaxed.point, rounding.propose)
+        attempt(state, relaxed.point, rounding.propose, dropping.propose)
+        if state.progress.objective == math.inf and not state.integer_recourse:
+            attempt(state, relaxed.point, one_block.propose, dropping.propose)
         if not progress.closed:
             relaxed = strategy.root(relaxed, searching)
         if not progress.closed:
-            attempt(state, relaxed.point, rounding.propose, flips.propose)
+            attempt(state, relaxed.point, rounding.propose, dropping.propose, flips.propose)
     finally:
         report.root_bound = monitor.in_sense(min(state.root_bound, progress.objective))

@@ -20,17 +20,26 @@ from pyomo_isparse.tolerances import FRACTIONAL
 _MOST = 30
 
 
-def separate(state: State, point: Floats, searching: bool) -> int:
-    """Pool roundings that `point` violates, and count them."""
-    binary = state.first.binary
-    if not state.pool.infeasible.any() or not binary.any():
-        return 0
-    # A useful row is often not violated before it is rounded. Lesser points bring such rows out.
-    for lesser in () if searching else (0.9 * point, point**2, point * (point > 0.3)):
-        state.relax(np.where(binary, np.maximum(lesser, state.first.lower), point))
-    cuts = rounded(state.pool, binary, point)
-    state.pool.add(cuts)
-    return len(cuts)
+class Rounder:
+    """Each time that it finds nothing, it sits out twice as many turns."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._rest = self._resting = 0
+
+    def separate(self, point: Floats, searching: bool) -> int:
+        """Pool roundings that `point` violates, and count them."""
+        state, first = self._state, self._state.first
+        self._resting -= 1
+        if self._resting >= 0 or not state.pool.infeasible.any() or not first.binary.any():
+            return 0
+        # A useful row is often not violated before it is rounded. Lesser points bring such out.
+        for lesser in () if searching else (0.9 * point, point**2, point * (point > 0.3)):
+            state.relax(np.where(first.binary, np.maximum(lesser, first.lower), point))
+        cuts = rounded(state.pool, first.binary, point)
+        state.pool.add(cuts)
+        self._rest = self._resting = 0 if cuts else 2 * self._rest + 1
+        return len(cuts)
 
 
 def rounded(pool: CutPool, binary: Flags, point: Floats) -> list[Cut]:

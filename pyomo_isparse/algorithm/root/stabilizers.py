@@ -33,7 +33,7 @@ def choose_stabilizer(state: State) -> Stabilizer:
     wish = state.options.stabilization
     if wish == "level":
         return Level(state)
-    if wish == "auto" and not state.first.integer.any():  # the LP is all there is to solve
+    if wish == "auto" and not state.first.binary.any():  # capped cuts suit the in-out method
         return Frugal(state)
     return InOut(1.0 if wish == "none" else 0.5)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_isparse.algorithm.heuristics import diving, flips, rounding
+from pyomo_isparse.algorithm.heuristics import diving, dropping, flips, neighbourhood, rounding
 from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.search.branching import Brancher, half
 from pyomo_isparse.algorithm.state import State
@@ -26,6 +26,8 @@ _ROUNDS = 5
 _POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.25
+#: The usual share of the work for searching neighbourhoods, and the least work for one.
+_EXPLORING, _GLIMPSE = 0.1, 0.2
 
 
 class Separator(Protocol):
@@ -49,10 +51,12 @@ class _Node(NamedTuple):
 class Tree:
     """Best bound first, with dives. All cuts are globally valid, so all nodes share one LP."""
 
-    def __init__(self, state: State, separator: Separator) -> None:
+    def __init__(self, state: State, separator: Separator, within: Tree | None = None) -> None:
         self._state = state
         self._separator = separator
-        self._brancher = Brancher(state.master)
+        #: A tree within another only looks for solutions.
+        self._proves = within is None
+        self._brancher: Brancher = Brancher(state.master) if within is None else within._brancher
         self._numbers = itertools.count(1)
         state.master.lean = bool(state.tabulated.all())
         first = state.first
@@ -61,7 +65,11 @@ class Tree:
         self._discarded = math.inf
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
-        self._next_heuristic = 0
+        self._next_heuristic = 0 if self._proves else math.inf
+        #: The work spent on neighbourhoods, and the share of all work that they may have.
+        self._explored, self._share = 0.0, _EXPLORING
+        if self._proves:
+            state.explore = self._explore
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. True if nothing is left to search."""
@@ -82,8 +90,21 @@ class Tree:
                 if report.nodes % max(1, report.nodes // 200) == 0:
                     state.monitor.record()
             lowest = min(self._lowest(), node.bound if node else math.inf, self._discarded)
-            progress.prove(min(lowest, progress.objective))
+            if self._proves:
+                progress.prove(min(lowest, progress.objective))
         return True
+
+    def _explore(self, lower: Floats, upper: Floats) -> None:
+        """Neighbourhoods get more of the work while they find better solutions."""
+        state, inner = self._state, Tree(self._state, self._separator, self)
+        began, objective = state.work, state.progress.objective
+        inner._open = [inner._open[0]._replace(lower=lower, upper=upper)]
+        inner.run(max(self._share * began - self._explored, _GLIMPSE))
+        self._explored += state.work - began
+        gained = state.progress.objective < objective
+        self._share = (
+            min(2 * self._share, 4 * _EXPLORING) if gained else max(self._share / 2, _EXPLORING / 4)
+        )
 
     def run_while_gaining(self, budget: float, share: float) -> bool:
         """`run` again and again, for as long as each time closes `share` of the gap."""
@@ -174,7 +195,7 @@ class Tree:
         objective = state.progress.objective
         cuts = state.settle(relaxed.point)
         if state.progress.objective < objective and state.incumbent is not None:
-            attempt(state, state.incumbent, flips.propose)
+            attempt(state, state.incumbent, dropping.propose, flips.propose)
         if cuts and cuts.feasibility == cuts.cuts:
             # The LP may keep a point that misses a feasibility cut by less than its tolerance.
             return not np.array_equal(settled, relaxed.point)
@@ -216,8 +237,11 @@ class Tree:
         )
         if state.monitor.report.nodes >= self._next_heuristic:  # now that the probes are made
             self._next_heuristic = 2 * state.monitor.report.nodes + 20
-            steps = diving.propose, rounding.propose, flips.propose
+            steps = diving.propose, rounding.propose, dropping.propose, flips.propose
             attempt(state, relaxed.point, *steps, box=(lower, upper))
+        if self._proves and self._share * state.work - self._explored >= _GLIMPSE:
+            self._explored += _GLIMPSE / 10
+            attempt(state, relaxed.point, neighbourhood.propose)
         children = [
             _Node(
                 max(node.bound, float(bounds[side])),
@@ -231,7 +255,9 @@ class Tree:
         near = int(gains[1] <= gains[0])
         self._push(children[1 - near])
         lowest = min(self._lowest(), children[near].bound)
-        if not children[near].bound - lowest > _DIVE * (progress.cutoff - lowest):
+        if not self._proves or not children[near].bound - lowest > _DIVE * (
+            progress.cutoff - lowest
+        ):
             return children[near]
         self._push(children[near])
         return None
