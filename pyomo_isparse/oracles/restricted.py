@@ -12,6 +12,7 @@ from scipy.sparse import bmat, csr_array, hstack
 
 from pyomo_isparse.fingerprints import digest
 from pyomo_isparse.kernels.duality import box_minimum
+from pyomo_isparse.oracles.batch import Batch
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.minorants import Minorants
@@ -109,8 +110,23 @@ class Restricted:
             unit = self._oracle.unit if with_cost else 1.0
             shared = self._oracle.shared.sibling((self._matrix_key, with_cost))
             recourse = replace(self._recourse, program=program)
-            self._priced = key, LinearOracle(self._block.name, recourse, shared, unit=unit)
+            oracle = LinearOracle(self._block.name, recourse, shared, unit=unit)
+            if self._block.seat is not None and self._block.seat.active:
+                self._seat(oracle)
+            self._priced = key, oracle
         return self._priced[1]
+
+    def _seat(self, oracle: LinearOracle) -> None:
+        """A batch of one, which goes on from the last tilt's basis."""
+        batch, none = Batch(self._block.first, capping=False), np.empty(0, np.int64)
+        oracle.join(batch, 0, np.arange(2 * len(self.boxed)), bunched=False)
+        batch.start()
+        if (
+            oracle.seat is not None
+            and self._priced is not None
+            and self._priced[1].seat is not None
+        ):
+            oracle.seat.take_basis(self._priced[1].seat, none, none)
 
     @cached_property
     def _matrix_key(self) -> bytes:

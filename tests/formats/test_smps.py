@@ -141,7 +141,7 @@ def test_rounded_probabilities_are_scaled(read, caplog, low, warned):
 @pytest.mark.parametrize(
     ("text", "old", "new", "line", "message"),
     [
-        (TIME, "ENDATA", " buy mix LAST\nENDATA", 5, "has 3 stages"),
+        (TIME, "ENDATA", " buy mix LAST\nENDATA", 5, "must start at a later column"),
         (TIME, "    ship      demand                   LATER\n", "", 3, "has 1 stage"),
         (TIME, "ship", "boat", 4, "unknown column 'boat'"),
         (TIME, "near", "far ", 3, "first column"),
@@ -239,8 +239,6 @@ def test_its_large_instances_have_all_their_scenarios(instances, monkeypatch, na
     ("name", "message"),
     [
         *((f"SLP/{name}", "more than 100,000 scenarios") for name in ("20term", "ssn", "lands")),
-        ("MULTISTAGE/pltexpa-3-6.sto", "has 3 stages"),
-        ("MULTISTAGE/pltexpa-4-16.sto", "has 4 stages"),
     ],
 )
 def test_public_instances_that_are_out_of_reach(instances, name, message):
