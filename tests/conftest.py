@@ -23,7 +23,7 @@ def instances():
 def _no_race(request, monkeypatch):
     """Who wins a race depends on the machine, so only the tests that ask for one get it."""
     if "racing" not in request.fixturenames:
-        monkeypatch.setattr("pyomo_isparse.algorithm.attempts.races", lambda *_: False)
+        monkeypatch.setattr("pyomo_isparse.algorithm.plan.races", lambda *_: False)
 
 
 @pytest.fixture

@@ -13,12 +13,12 @@ from pyomo_isparse.algorithm.plan import (
     choose_plan,
     fits_one_solver,
     linear_blocks,
-    races,
 )
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.whole.extensive_form import Whole
 from pyomo_isparse.algorithm.whole.race import Race
 from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_threads
+from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.base import Reduction
@@ -76,14 +76,13 @@ class Attempts:
         if _crossed(problem):
             return Status.INFEASIBLE
         with monitor.phase("setup"):
-            linked, reason, boxes = choose_plan(
+            linked, reason, boxes, racing = choose_plan(
                 problem, monitor.report.num_blocks, self._options, monitor.clock
             )
         if reason is not None:
             return self._whole(reason)
         for line in linked.notes:
             monitor.say(line)
-        racing = races(problem, self._options)
         with (
             Race(problem, self._options, monitor, self._progress)
             if racing
@@ -150,8 +149,13 @@ class Attempts:
         from pyomo_isparse.algorithm.boxes.tree import BoxTree
 
         limit_threads(1)
+        if race is not None:
+            race.yields = True
         with self._monitor.phase("search"):
-            tree = BoxTree(self.problem, listings, self._options, self._monitor, self._progress)
+            try:
+                tree = BoxTree(self.problem, listings, self._options, self._monitor, self._progress)
+            except Stopped as stop:
+                return stop.status
             if race is not None:
                 race.work, tree.after_node = lambda: tree.work, race.offer
                 race.best = lambda: (found := tree.solution()) and _flat(found)

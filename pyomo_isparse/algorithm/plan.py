@@ -5,11 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from pyomo_isparse.backends.integral import has_tame_rows
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.options import Options
-from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.base import Reduction
 from pyomo_isparse.presolve.digits import with_digits
 from pyomo_isparse.presolve.levels import with_levels
@@ -90,6 +88,7 @@ class Plan(NamedTuple):
     reason: str | None = None
     #: The blocks that can be listed, for a search over boxes.
     boxes: dict[int, Listing] | None = None
+    racing: bool = False
 
 
 def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) -> Plan:
@@ -101,19 +100,22 @@ def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) ->
         listings = list_blocks(problem, inexact_blocks(problem), clock)
         for step in LINKING:
             linked = linked.then(step(linked.problem, listings, clock))
-    if free and _is_inexact(linked.problem) and not options.root_only and _suits_boxes(problem):
-        return Plan(Reduction(problem), None, listings)
+    racing = races(problem, options)
+    # A search over boxes may converge slowly, so it runs alone only on request.
+    wanted = free and (racing or options.method == "benders") and not options.root_only
+    if wanted and _is_inexact(linked.problem) and _suits_boxes(problem):
+        return Plan(Reduction(problem), None, listings, racing)
     if not fits_one_solver(problem):
-        return Plan(linked)
+        return Plan(linked, racing=racing)
     reason = why_whole(linked.problem, options)
-    return Plan(linked, reason or ("there is only one block" if single else None))
+    return Plan(linked, reason or ("there is only one block" if single else None), None, racing)
 
 
 def foretell(problem: Problem) -> list[str]:
     """What a solve with the default options would do before it starts cutting."""
     options, clock = Options(), Clock()
     shape = reshaped(problem, options, clock)
-    linked, reason, boxes = choose_plan(
+    linked, reason, boxes, _ = choose_plan(
         presolve(shape.problem, clock), len(problem.blocks), options, clock
     )
     if reason is not None:
@@ -132,11 +134,9 @@ def _is_inexact(problem: Problem) -> bool:
 
 
 def _suits_boxes(problem: Problem) -> bool:
-    """Its cuts rest on MIP solvers' bounds, and its master is dense."""
+    """Its master is dense."""
     size = (sum(problem.first.matrix.shape) + len(problem.blocks)) * len(problem.first.cost)
-    if size > _DENSEST or len(linear_blocks(problem)) < len(problem.blocks):
-        return False
-    return has_tame_rows(absorb(problem, range(len(problem.blocks))).problem.first.matrix)
+    return size <= _DENSEST and len(linear_blocks(problem)) == len(problem.blocks)
 
 
 def _may_change_blocks(options: Options) -> bool:

@@ -61,17 +61,17 @@ def listed(block: Block, links: Links) -> Listing | None:
     solutions = _enumerated(program, matrix, *_reach(technology, links.lower, links.upper))
     if solutions is None or not len(solutions):
         return None
-    for column, row in zip(loose, entries.argmax(axis=0), strict=True):
+    for column, row in zip(loose, np.nonzero(entries.T)[1], strict=True):
         rest = solutions @ matrix[row]
         ends = [
             (side[row] - rest) / matrix[row, column]
             for side in (program.row_lower, program.row_upper)
         ]
         wish = -np.copysign(np.inf, program.cost[column]) if program.cost[column] else 0.0
-        solutions[:, column] = np.clip(wish, np.minimum(*ends), np.maximum(*ends))
-    solutions = solutions.clip(program.lower, program.upper)
-    if not np.isfinite(solutions).all():
-        return None
+        best = np.clip(wish, np.minimum(*ends), np.maximum(*ends))
+        solutions[:, column] = best.clip(program.lower[column], program.upper[column])
+        if not np.isfinite(solutions[:, column]).all():
+            return None
     activity = solutions @ matrix.T
     below, above = linked & (program.row_lower > -np.inf), linked & (program.row_upper < np.inf)
     expressions = np.vstack([technology[below], -technology[above]])

@@ -38,7 +38,7 @@ def acquisition(seed, links=pyo.Reals, mixed=False, scenarios=3, periods=2):
 
 def solved(model, capsys, **options):
     truth, solver = extensive(model), pyo.SolverFactory("isparse")
-    solver.solve(model, tee=True, **options)
+    solver.solve(model, tee=True, method="benders", **options)
     report, sense = solver.report, model.cost.sense
     assert (report.status, report.method) == (truth.status, "benders"), report.message
     if truth.status == "optimal":
@@ -86,6 +86,23 @@ def test_the_blocks_stay_as_they_are_when_asked(options, capsys):
     solver = pyo.SolverFactory("isparse")
     solver.solve(acquisition(1), tee=True, **options)
     assert solver.report.method == "extensive" and "Presolve" not in capsys.readouterr().out
+
+
+def test_boxes_are_not_searched_alone_unless_asked():
+    solver = pyo.SolverFactory("isparse")
+    solver.solve(acquisition(0, mixed=True, periods=1))
+    assert solver.report.method == "extensive"
+
+
+def test_a_block_without_links_beside_others(capsys):
+    m = pyo.ConcreteModel()
+    m.x, m.part = pyo.Var(bounds=(0, 6)), pyo.Block(range(3))
+    for k, b in m.part.items():
+        b.y, b.r = pyo.Var(range(2), domain=pyo.Binary), pyo.Var(bounds=(0, 0.7))
+        b.room = pyo.Constraint(expr=(1.3 + k) * b.y[0] + 2.1 * b.y[1] - b.r <= k * m.x + 1.5)
+    gains = sum(7 * b.y[0] + 5 * b.y[1] - b.r for b in m.part.values())
+    m.cost = pyo.Objective(expr=2 * m.x - gains)
+    assert solved(m, capsys)[0].search == "tree on the links"
 
 
 def test_blocks_with_opposite_costs_are_not_merged(capsys):

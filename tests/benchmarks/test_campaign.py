@@ -31,6 +31,10 @@ def test_a_slice(trial):
     check(trial, range(SLICES[trial]))
 
 
+def test_a_slice_that_insists_on_decomposition():
+    check("solver", range(150, 250), method="benders")
+
+
 def test_the_seeds_that_found_faults():
     check("solver", FOUND)
 
@@ -66,9 +70,8 @@ def test_with_the_compiled_master_and_blocks(monkeypatch):
 
 @pytest.mark.parametrize("nodes", [4000, 0])
 def test_solved_whole_with_and_without_proofs(nodes, monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.algorithm.plan.why_whole", lambda *_: "a test")
     monkeypatch.setattr("pyomo_isparse.backends.integral._NODES", nodes)
-    check("solver", range(300, 340))
+    check("solver", range(300, 340), method="extensive")
 
 
 @pytest.mark.parametrize("name", ["cbc", "glpk"])

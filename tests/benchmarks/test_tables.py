@@ -48,13 +48,13 @@ def test_a_wrong_answer_closes_nothing():
     assert plots.slowdowns(records) == {"isparse": [math.inf], "highs": [1], "scip": [2]}
 
 
-@pytest.mark.parametrize(("time", "value", "met"), [(8, 5, "yes"), (8.1, 5, "NO"), (1, 6, "NO")])
-def test_the_criterion_for_awkward_models(time, value, met):
+@pytest.mark.parametrize(("time", "value", "met"), [(6.5, 5, "yes"), (6.6, 5, "NO"), (1, 6, "NO")])
+def test_the_criterion_for_keeping_up(time, value, met):
     records = [
         solved("highs", 3, "awkward-tiny", 5),
         solved("isparse", time, "awkward-tiny", value),
     ]
-    assert tables.awkward(records).endswith(f"| {met} |")
+    assert tables.field(records).endswith(f"| {met} |")
 
 
 def test_resuming_repeats_only_what_could_change(tmp_path):

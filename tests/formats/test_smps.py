@@ -141,7 +141,7 @@ def test_rounded_probabilities_are_scaled(read, caplog, low, warned):
 @pytest.mark.parametrize(
     ("text", "old", "new", "line", "message"),
     [
-        (TIME, "ENDATA", " buy mix LAST\nENDATA", 5, "must start at a later column"),
+        (TIME, "ENDATA", " near mix LAST\nENDATA", 5, "must start at a later column"),
         (TIME, "    ship      demand                   LATER\n", "", 3, "has 1 stage"),
         (TIME, "ship", "boat", 4, "unknown column 'boat'"),
         (TIME, "near", "far ", 3, "first column"),
@@ -180,7 +180,7 @@ def test_faults_give_the_file_and_line(read, text, old, new, line, message):
 def test_too_many_scenarios_are_refused_before_any_is_built(read):
     places = itertools.product(("ship", "buy"), ("demand", "link", "mix", "cost"))
     lines = [f" {column} {row} {k} LATER 0.1" for column, row in places for k in range(10)]
-    with pytest.raises(FormatError, match=r"line 53: .*more than 100,000 scenarios"):
+    with pytest.raises(FormatError, match=r"line 52: .*more than 100,000 scenarios"):
         read(stoch="\n".join(["INDEP DISCRETE", *lines, "ENDATA"]))
 
 

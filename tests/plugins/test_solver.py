@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoDualsError, NoOptimalSolutionError, NoSolutionError
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
@@ -134,8 +134,7 @@ def test_later_load_in_the_new_interface():
     assert (model.x[0].value in (0, 1), model.x[1].value) == (True, None)
     loader.load_vars()
     assert pyo.value(model.goal) == pytest.approx(optimum(model), rel=1e-4)
-    with pytest.raises(NoDualsError):
-        loader.get_duals()
+    assert set(loader.get_duals()) == set(model.component_data_objects(pyo.Constraint))
 
 
 def infeasible():
@@ -220,12 +219,12 @@ def test_where_the_log_goes(factory, tmp_path, capsys, caplog):
     assert all("optimal" in log for log in logs)
 
 
-def test_old_duals_are_cleared(factory):
+def test_old_duals_are_replaced(factory):
     model = facilities()
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.dual[model.budget] = 3.0
     assert pyo.check_optimal_termination(factory("isparse").solve(model))
-    assert len(model.dual) == 0
+    assert model.dual[model.budget] == 0
 
 
 def test_a_solve_leaves_the_garbage_collector_as_it_was():

@@ -70,7 +70,7 @@ class Lagrangian:
     def cut(self, box: Box, point: Floats, level: float) -> Minorant | None:
         self._count(effort.block_lp(self._own))
         value, best = self._oracle.relaxed(point)
-        if best.feasibility or not self._own.integer.any() or value > level:
+        if best.feasibility or not self._own.integer.any() or value > level or not len(point):
             return best
         if best.slope.any() and not any(np.allclose(best.slope, s) for s in self._slopes):
             self._slopes.append(best.slope)

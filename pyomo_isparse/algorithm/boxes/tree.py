@@ -73,6 +73,8 @@ class BoxTree:
         self._discarded, self._work, self._radius = math.inf, 0.0, REACH
         #: The best solution, as all columns.
         self._best: Floats | None = None
+        #: The point of the last node that was put back. An LP that repeats it ignores the cuts.
+        self._repeated = np.empty(0)
         self.after_node = lambda: None
 
     @property
@@ -220,7 +222,8 @@ class BoxTree:
                         node._replace(number=-next(self._numbers), box=box, floors=floors.copy())
                         for box in _halves(node.box, axis, split[1], split[1])
                     ]
-            if self._cuts(boxes, values):
+            if not np.array_equal(values, self._repeated) and self._cuts(boxes, values):
+                self._repeated = values
                 return [node]
             if not distance.any():
                 self._discarded = min(self._discarded, node.bound)

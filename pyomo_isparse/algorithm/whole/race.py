@@ -65,6 +65,8 @@ class Race:
         #: The decomposition's work, and its best solution as all columns in the user's units.
         self.work: Callable[[], float] = float
         self.best: Callable[[], Floats | None] = lambda: None
+        #: Whether the decomposition is no safer on wide numbers, and so yields to any answer.
+        self.yields = False
         self.whole: Whole | None = None
         self._child: Child | None = None
         self._answer: MipAnswer | None = None
@@ -112,10 +114,12 @@ class Race:
                 return whole.await_answer(child)
             except Gone:
                 return status
-        if self._answer is not None and (self._believed or status is Status.FAILED):
+        if self._answer is not None and (self._believed or self.yields or status is Status.FAILED):
             report.method = "extensive"
             return whole.conclude(self._answer)
-        if self._believed and whole.claimed > progress.bound and status is not Status.OPTIMAL:
+        goes_on = status is Status.FAILED  # and a later "optimal" would rest on this bound
+        usable = self._final if goes_on else self._believed and status is not Status.OPTIMAL
+        if usable and whole.claimed > progress.bound:
             report.method = "extensive"
             progress.prove(min(whole.claimed, progress.objective))
         return Status.OPTIMAL if progress.closed and self._final else status
@@ -197,7 +201,7 @@ class Race:
             self._count()
             self._ours.reach(progress.bound)
             self._theirs.reach(claimed)
-        answered = self._answer is not None and self._believed
+        answered = self._answer is not None and (self._believed or self.yields)
         self._over = answered or (
             self._final and claimed >= progress.cutoff > -math.inf and claimed < math.inf
         )
