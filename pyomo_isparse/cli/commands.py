@@ -148,7 +148,7 @@ def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) 
             if isinstance(found, Instance):
                 draw = files.drawing(found, given.seed)
             else:
-                draw = by_name(created(found, given), sizes, given.seed)
+                draw = by_name(created(found, given), sizes, given.seed, found.names)
             result = sampled(run, draw, sizes, risk)
     return _Ending(result.status, partial(answers.of_study, result), result.plot)
 

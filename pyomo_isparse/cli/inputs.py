@@ -18,7 +18,9 @@ from pyomo_isparse.model.reading import read
 from pyomo_isparse.options import check_count
 from pyomo_isparse.problem import MAX_SCENARIOS
 from pyomo_isparse.studies import files
-from pyomo_isparse.studies.sources import Blocks, Created, Source
+from pyomo_isparse.studies.arguments import first_draw
+from pyomo_isparse.studies.blocks import Blocks
+from pyomo_isparse.studies.sources import Created, Source
 
 
 def loaded(given: argparse.Namespace) -> Any:
@@ -53,14 +55,16 @@ def as_model(found: Any, given: argparse.Namespace) -> Any:
 
 
 def created(found: Creator, given: argparse.Namespace) -> Source:
-    return Created("isparse", found.build, dict(given.kwarg))
+    labelled = given.command == "study" and given.sample is None
+    return Created("isparse", found.build, dict(given.kwarg), labelled)
 
 
 def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequence[Any], str]:
     """With a remark for the log."""
     if isinstance(found, Creator):
         count = check_count("--scenarios", given.sample or given.scenarios, 1, MAX_SCENARIOS)
-        return created(found, given), list(found.names(count)), ""
+        start = 0 if given.sample is None else first_draw(given.seed, count)
+        return created(found, given), found.names(count, start), ""
     if isinstance(found, Instance):
         if given.sample is not None:
             return *files.drawing(found, given.seed)(given.sample, True), ""
@@ -69,5 +73,4 @@ def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequenc
     reading = read(found, blocks=hints["blocks"], first_stage=hints["first_stage"])
     labels = {id(one): name for name, one in labelled(found, pyo.Var, is_script(given.file))}
     blocks = Blocks(found, reading, tuple(labels[id(one)] for one in reading.first_variables))
-    remark = "The blocks have no `probability`, so they count as equally likely scenarios."
-    return blocks, blocks.names, remark if blocks.equal else ""
+    return blocks, blocks.names, blocks.remark

@@ -8,6 +8,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +22,14 @@ _CREATOR = "scenario_creator"
 
 
 class Creator(NamedTuple):
-    """A file in mpi-sppy's convention. `names` gives those of the first so many scenarios."""
+    """A file in mpi-sppy's convention. `names(count, start)` gives those of so many scenarios."""
 
     build: Callable[..., Any]
-    names: Callable[[int], list[Any]]
+    names: Callable[[int, int], list[Any]]
+
+
+def numbered(count: int, start: int) -> list[str]:
+    return [f"scen{k}" for k in range(start, start + count)]
 
 
 def read_script(
@@ -40,8 +45,9 @@ def read_script(
     if name is None and _CREATOR in namespace and (scenarios or not _has_model(namespace)):
         name = _CREATOR
     if name == _CREATOR and callable(namespace.get(_CREATOR)):
-        names = namespace.get("scenario_names_creator", lambda n: [f"scen{k}" for k in range(n)])
-        return Creator(_guarded(path, namespace[_CREATOR]), _guarded(path, names))
+        own = namespace.get("scenario_names_creator")
+        names = numbered if own is None else partial(_names, path, own)
+        return Creator(_guarded(path, namespace[_CREATOR]), names)
     name = name or _choose(path, namespace)
     if name not in namespace:
         raise FormatError(f"{path}: it defines no '{name}'. {_advice(_candidates(namespace))}")
@@ -70,6 +76,20 @@ def read_script(
     data = data or path.with_suffix(".dat")
     with _running(path, f" with {data}"):
         return model.create_instance(str(data))
+
+
+def _names(path: Path, creator: Callable[..., Any], count: int, start: int) -> list[Any]:
+    with _running(path):
+        if start and "start" in inspect.signature(creator).parameters:
+            names = list(creator(count, start=start))
+        else:
+            names = list(creator(start + count))[start:]
+    if len(names) != count:
+        raise FormatError(
+            f"{path}: scenario_names_creator gives {len(names)} names, where {count} are needed "
+            f"from number {start} on. Ask for fewer with --scenarios, or let it name any number."
+        )
+    return names
 
 
 def _guarded(path: Path, function: Callable[..., Any]) -> Callable[..., Any]:

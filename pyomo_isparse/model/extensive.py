@@ -15,8 +15,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.columns import Columns, Domains, round_inward
-from pyomo_isparse.model.objective import Objective
+from pyomo_isparse.model.objective import Objective, Term
 from pyomo_isparse.model.outline import Outline, listing
+from pyomo_isparse.model.quadratics import affine_factors, expand
 from pyomo_isparse.model.rows import Rows
 from pyomo_isparse.model.ties import Ties
 from pyomo_isparse.presolve.limits import touching
@@ -102,7 +103,7 @@ def assemble(
     constants = np.where(settled, shared.lower, 0.0)[leaders]
 
     cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
-    ties = _ties(matrix, rows, own, leaders, cost) if len(copies) else None
+    ties = _ties(matrix, rows, own, leaders, cost, objective.terms, clock) if len(copies) else None
     row_lower, row_upper = _shifted(rows, matrix, constants, column_of)
     program = Program(
         cost=np.bincount(leaders, cost, count).astype(float)[kept],
@@ -164,11 +165,22 @@ def _equations(matrix: csr_array, rows: Rows) -> Ints:
     return pairs[matrix.data[starts] == -matrix.data[starts + 1]]
 
 
-def _ties(matrix: csr_array, rows: Rows, own: Domains, leaders: Ints, cost: Floats) -> Ties:
+def _ties(
+    matrix: csr_array,
+    rows: Rows,
+    own: Domains,
+    leaders: Ints,
+    cost: Floats,
+    terms: list[Term],
+    clock: Clock,
+) -> Ties:
     copied = np.bincount(leaders)[leaders] > 1
     tied, equations = np.flatnonzero(copied), _equations(matrix, rows)
     equations = equations[copied[matrix.indices[matrix.indptr[equations]]]]
-    columns = csc_array(matrix[:, tied]), cost[tied], own.lower[tied], own.upper[tied]
+    curved = [t for t in terms if copied[list(t.columns)].any() and affine_factors(t) is not None]
+    quadratic = expand(curved, np.arange(len(cost)), len(cost), clock)
+    slopes = (cost + quadratic.cost)[tied], csr_array(quadratic.hessian()[tied])
+    columns = csc_array(matrix[:, tied]), *slopes, own.lower[tied], own.upper[tied]
     return Ties(tied, leaders[tied], *columns, (own.fixed | own.integer)[tied], equations)
 
 

@@ -61,6 +61,16 @@ class Reading:
         self._lower, self._upper, self._integer = whole.lower, whole.upper, whole.integer
         self.first_variables = [self._variables[j] for j in self._first_columns.tolist()]
 
+    def first_constraints(self) -> list[Any]:
+        return [self._constraints[i] for i in self._first_rows]
+
+    def first_positions(self) -> ComponentMap:
+        """The first-stage column of each of its variables, and of each of their copies."""
+        positions = np.full(len(self._variables) + 1, -1)
+        positions[self._first_columns] = np.arange(len(self._first_columns))
+        pairs = zip(self._declared, positions[self._column_of].tolist(), strict=True)
+        return ComponentMap(pair for pair in pairs if pair[1] >= 0)
+
     def block_variables(self, k: int) -> list[Any]:
         """The variable behind each column of block k."""
         part = self._parts[k]
@@ -88,6 +98,12 @@ class Reading:
 
     def assignments(self, solution: Solution) -> Iterator[tuple[Any, float]]:
         """Every free variable that the model uses, with its value in `solution`."""
+        declared = self._declared_values(solution)
+        known = np.flatnonzero(~np.isnan(declared))
+        variables = map(self._declared.__getitem__, known.tolist())
+        return zip(variables, declared[known].tolist(), strict=True)
+
+    def _declared_values(self, solution: Solution) -> Floats:
         values = np.empty(len(self._variables))
         values[self._first_columns] = solution.first
         for part, recourse in zip(self._parts, solution.recourse, strict=True):
@@ -99,9 +115,7 @@ class Reading:
         declared = self._implied.copy()
         free = self._column_of != NO_COLUMN
         declared[free] = values[self._column_of[free]]
-        known = np.flatnonzero(~np.isnan(declared))
-        variables = map(self._declared.__getitem__, known.tolist())
-        return zip(variables, declared[known].tolist(), strict=True)
+        return declared
 
     def prices(self, solution: Solution, duals: Solution) -> tuple[ComponentMap, ComponentMap]:
         """The constraints' duals and the variables' reduced costs, with HiGHS's signs.
@@ -121,8 +135,8 @@ class Reading:
                 reduced[first[part.block.linking]] -= own @ part.block.technology
         declared = np.append(reduced, 0.0)[self._column_of]
         if self._ties is not None:
-            spread = self._ties.spread(rows)
-            declared[self._ties.columns] = spread
+            point = np.nan_to_num(self._declared_values(solution))
+            declared[self._ties.columns] = self._ties.spread(rows, point)
         signs = [-1 if is_turned(constraint) else 1 for constraint in self._constraints]
         used = np.flatnonzero((self._column_of != NO_COLUMN) | ~np.isnan(self._implied))
         costs = (problem.sense * declared[used] + 0.0).tolist()

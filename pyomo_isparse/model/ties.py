@@ -18,7 +18,9 @@ class Ties(NamedTuple):
     columns: Ints
     leaders: Ints
     matrix: csc_array
+    #: Their slopes in the objective are `cost + curvature @ values`, over all declared variables.
     cost: Floats
+    curvature: csr_array
     lower: Floats
     upper: Floats
     #: Whether one is fixed, by the user or as an integer, and so may have any reduced cost.
@@ -26,13 +28,14 @@ class Ties(NamedTuple):
     #: The rows that tie two of them.
     rows: Ints
 
-    def spread(self, duals: Floats) -> Floats:
+    def spread(self, duals: Floats, values: Floats) -> Floats:
         """Fill in the ties' `duals`, and return the variables' reduced costs.
 
         What a set of copies has in all goes to one whose own bound can bear it.
         """
         duals[self.rows] = 0.0
-        reduced, count = self.cost - duals @ self.matrix, len(self.columns)
+        reduced = self.cost + self.curvature @ values - duals @ self.matrix
+        count = len(self.columns)
         _, sets = np.unique(self.leaders, return_inverse=True)
         tightness = np.where(np.bincount(sets, reduced)[sets] > 0, self.lower, -self.upper)
         order = np.lexsort((-tightness, ~self.held))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -25,6 +26,8 @@ Result = TypeVar("Result")
 
 #: A state that nothing bounds is sent this far, to learn what follows; and ever further.
 _RADII = np.repeat(np.geomspace(10, FAR * REACH, 9), 25).tolist()
+#: The most values that are kept of the steps of an evaluation.
+_KEPT = 50_000_000
 
 
 class Valued(NamedTuple):
@@ -32,10 +35,24 @@ class Valued(NamedTuple):
 
     value: float
     paths: list[list[Floats]]
+    #: For each stage and each state that enters it, the step in each outcome.
+    steps: list[dict[bytes, list[Step | None]]]
 
 
-class _TooLarge(Exception):
-    """The tree has more distinct states than can be visited."""
+class _Node(NamedTuple):
+    """A state that the policy reaches, with one of the nodes that lead to it."""
+
+    point: Floats
+    parent: _Node | None
+    chance: float
+    steps: list[Step | None]
+
+    def path(self) -> list[Floats]:
+        points, node = [self.point], self.parent
+        while node is not None:
+            points.append(node.point)
+            node = node.parent
+        return points[::-1]
 
 
 class Nest:
@@ -67,6 +84,8 @@ class Nest:
         self.start = spellings[0].box.lower
         #: The error that a stage's MIP may leave.
         self.tolerance = BLUR
+        #: The steps on which a proved value rests. Where cuts tie, a new solve may choose worse.
+        self.proved: list[dict[bytes, list[Step | None]]] = []
         self.integer = any(stage.integer for stage in self.stages)
         binary = any(stage.entering.box.binary.any() for stage in self.stages)
         #: The kinds of cuts that are in use, and those that wait until these have stalled.
@@ -101,6 +120,8 @@ class Nest:
 
     def step(self, t: int, outcome: int, point: Floats, relaxed: bool = False) -> Step | None:
         stage = self.stages[t]
+        if (step := self.recall(t, outcome, point)) is not None:
+            return step
 
         def solved() -> Step | None:
             return stage.step(stage.team().blocks[outcome], point, self.tolerance, relaxed)
@@ -109,6 +130,11 @@ class Nest:
         if found is not None and stage.integer and not relaxed:
             found = found._replace(state=stage.leaving.box.rounded(found.state))
         return found
+
+    def recall(self, t: int, outcome: int, point: Floats) -> Step | None:
+        steps = self.proved[t].get(point.tobytes()) if self.proved else None
+        step = None if steps is None else steps[outcome]
+        return step if step is not None and len(step.columns) else None
 
     def bound(self) -> float:
         """Infinite if the model is infeasible."""
@@ -142,40 +168,50 @@ class Nest:
 
     def value(self, most: int) -> Valued | None:
         """None if that would take more than `most` solves. Equal states are followed once."""
-        known: dict[tuple[int, bytes], float] = {}
-        limit = self.solves + most
-        misses: list[tuple[float, list[Floats]]] = []
-
-        def visit(t: int, path: list[Floats], chance: float) -> float:
-            if t == len(self.stages):
-                return 0.0
-            key, stage = (t, path[-1].tobytes()), self.stages[t]
-            if key not in known:
-                self.clock.check()
-                if self.solves > limit:
-                    raise _TooLarge
-                steps = [self.step(t, k, path[-1]) for k in range(len(stage.chances))]
-                costs = [
-                    math.inf
-                    if step is None
-                    else step.cost + visit(t + 1, [*path, step.state], chance * p)
-                    for step, p in zip(steps, stage.chances, strict=True)
-                ]
-                known[key] = self.risk.measure(np.array(costs), stage.chances)
-                if t:
-                    bounds = np.array([math.inf if step is None else step.bound for step in steps])
-                    miss = self.risk.measure(bounds, stage.chances) - self.stages[t - 1].future.at(
-                        path[-1]
-                    )
-                    misses.append((math.inf if miss == math.inf else miss * chance, path))
-            return known[key]
-
-        try:
-            value = visit(0, [self.start], 1.0)
-        except _TooLarge:
+        if (levels := self._unfold(most)) is None:
             return None
+        misses: list[tuple[float, _Node]] = []
+        later: dict[bytes, float] = defaultdict(float)
+        for t, stage in reversed(list(enumerate(self.stages))):
+            values = {}
+            for key, node in levels[t].items():
+                costs, bounds = np.full((2, len(node.steps)), np.inf)
+                for k, step in enumerate(node.steps):
+                    if step is not None:
+                        costs[k], bounds[k] = step.cost + later[step.state.tobytes()], step.bound
+                values[key] = self.risk.measure(costs, stage.chances)
+                if t:
+                    miss = self.risk.measure(bounds, stage.chances)
+                    miss -= self.stages[t - 1].future.at(node.point)
+                    misses.append((math.inf if miss == math.inf else miss * node.chance, node))
+            later = values
         misses.sort(key=lambda miss: -miss[0])
-        return Valued(value, [path for miss, path in misses[: 20 + len(misses) // 5] if miss > 0])
+        paths = [node.path() for miss, node in misses[: 20 + len(misses) // 5] if miss > 0]
+        taken = [{key: node.steps for key, node in level.items()} for level in levels]
+        return Valued(later[self.start.tobytes()], paths, taken)
+
+    def _unfold(self, most: int) -> list[dict[bytes, _Node]] | None:
+        """The distinct states that enter each stage."""
+        levels, limit = (
+            [{self.start.tobytes(): _Node(self.start, None, 1.0, [])}],
+            self.solves + most,
+        )
+        kept = 0
+        for t, stage in enumerate(self.stages):
+            if self.solves + len(levels[t]) * len(stage.chances) > limit:
+                return None
+            levels.append({})
+            for node in levels[t].values():
+                self.clock.check()
+                for k, chance in enumerate(stage.chances):
+                    if (step := self.step(t, k, node.point)) is not None:
+                        reached = _Node(step.state, node, node.chance * chance, [])
+                        levels[-1].setdefault(step.state.tobytes(), reached)
+                        # Only the states matter for the value, and the columns may not fit.
+                        if (kept := kept + len(step.columns)) > _KEPT:
+                            step = step._replace(columns=np.empty(0))
+                    node.steps.append(step)
+        return levels[:-1]
 
     def _cut(self, t: int, point: Floats) -> bool:
         """Cut the cost of stage t at `point`, with the cheapest kind first."""
@@ -217,10 +253,17 @@ class Nest:
 
     def _look_ahead(self, t: int, point: Floats, radius: float) -> None:
         """Cut the next stage's cost at the states to which stage t goes within `radius`."""
-        stage = self.stages[t]
-        blocks = stage.team(radius).blocks.values()
-        for step in [stage.step(block, point, self.tolerance, relaxed=True) for block in blocks]:
-            if step is not None:
-                if t + 2 < len(self.stages) and not self.stages[t + 1].future.known:
-                    self._look_ahead(t + 1, step.state, radius)
-                self._cut(t + 1, step.state)
+
+        def reached(t: int, point: Floats) -> list[Floats]:
+            stage = self.stages[t]
+            blocks = stage.team(radius).blocks.values()
+            steps = [stage.step(block, point, self.tolerance, relaxed=True) for block in blocks]
+            return [step.state for step in reversed(steps) if step is not None]
+
+        waiting = [(t + 1, state, False) for state in reached(t, point)]
+        while waiting:
+            t, state, seen = waiting.pop()
+            if seen or t + 1 == len(self.stages) or self.stages[t].future.known:
+                self._cut(t, state)
+            else:
+                waiting += [(t, state, True), *((t + 1, own, False) for own in reached(t, state))]

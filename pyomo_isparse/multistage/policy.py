@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,19 +15,25 @@ from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import OptionError, SolverError
+from pyomo_isparse.fingerprints import of_problem
 from pyomo_isparse.multistage import files
 from pyomo_isparse.multistage.nest import Nest
-from pyomo_isparse.multistage.reading import Reader
+from pyomo_isparse.multistage.reading import Outcome, Reader
 from pyomo_isparse.multistage.report import PolicyReport
-from pyomo_isparse.multistage.stage import Stage
+from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import Spelling
 from pyomo_isparse.multistage.training import draw
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
+from pyomo_isparse.problem import Floats, Problem
+from pyomo_isparse.tolerances import PRECISION, ZERO
 
 if TYPE_CHECKING:
     import pandas as pd
 
+logger = logging.getLogger("pyomo_isparse")
+
+_OWN = ["path", "stage", "cost"]
 _PATHS, _DRAWN = 10_000_000, 50
 
 
@@ -46,7 +53,8 @@ class Policy:
         """A row for each stage of each path, with its `cost` and a column for each variable.
 
         `variables` names Vars or their members. A stage that lacks one has NaN. Where a path is
-        infeasible, its cost is infinite and it ends.
+        infeasible, its cost is infinite and it ends. A variable named as one of the table's own
+        columns gets a last underscore.
         """
         import pandas as pd
 
@@ -68,27 +76,29 @@ class Policy:
                     rows.append([path, t, scale * step.cost + 0.0, *values])
                 if len(steps) < len(picks):
                     rows.append([path, len(steps), scale * math.inf, *[math.nan] * len(labels)])
-        return pd.DataFrame(rows, columns=["path", "stage", "cost", *labels])
+        return pd.DataFrame(rows, columns=_OWN + [f"{n}_" if n in _OWN else n for n in labels])
 
     def decide(self, stage: int, data: Any, state: Mapping[str, Any]) -> Any:
         """That stage's model, built for any `data` and solved from the incoming `state`."""
         with self._nest() as nest:
             trained = nest.stages[check_count("stage", stage, 0, len(nest.stages) - 1)]
-            entering = Spelling.at(
-                self._reader.vector(stage, state, "The state"), nest.units[stage]
-            )
+            given = self._reader.vector(stage, state, "The state")
             outcome, model, variables = self._reader.read(stage, data, nest.clock)
-            spellings = entering, trained.leaving
-            own = Stage(
-                stage, [outcome], np.ones(1), spellings, nest.unit, nest.options, nest.clock
-            )
-            own.future = trained.future
-            step = own.step(own.team().blocks[0], entering.box.lower, nest.tolerance)
+            limits = _limits(outcome, trained.leaving)
+            if (step := _recalled(nest, trained, outcome, given)) is None:
+                spellings = Spelling.at(given, nest.units[stage]), trained.leaving
+                own = Stage(
+                    stage, [outcome], np.ones(1), spellings, nest.unit, nest.options, nest.clock
+                )
+                own.future = trained.future
+                step = own.step(own.team().blocks[0], own.entering.box.lower, nest.tolerance)
         if step is None:
             raise SolverError(
                 f"Stage {stage} is infeasible from this state with this data, or leads only to "
-                "states from which a later stage is. Give it a way out at a price."
+                f"states from which a later stage is. {limits or 'Give it a way out at a price.'}"
             )
+        if limits:
+            logger.warning(limits)
         values = zip(variables, outcome.values(step.columns).tolist(), strict=True)
         load_values(
             (one, value) for one, value in values if not one.fixed and not math.isnan(value)
@@ -128,6 +138,40 @@ class Policy:
         finally:
             self._trained.use(Clock())
             release_threads()
+
+
+def _recalled(nest: Nest, stage: Stage, outcome: Outcome, state: Floats) -> Step | None:
+    """The step that a proof has taken from this state, if the outcome is one of the training's."""
+    if not nest.proved:
+        return None
+    marks = [of_problem(Problem(one.program, [])) for one in (outcome, *stage.outcomes)]
+    keys, entering = list(nest.proved[stage.number]), stage.entering
+    if marks[0] not in marks[1:] or not keys:
+        return None
+    points = np.array([np.frombuffer(key) for key in keys])
+    states = entering.base + points @ entering.matrix.T
+    near = np.isclose(states, state, rtol=PRECISION, atol=ZERO * nest.units[stage.number])
+    found = (
+        nest.recall(stage.number, marks.index(marks[0], 1) - 1, p) for p in points[near.all(1)]
+    )
+    return next(found, None)
+
+
+def _limits(outcome: Outcome, leaving: Spelling) -> str:
+    """Words for an integer state that may leave the range which the policy knows."""
+    program, own = outcome.program, outcome.outgoing
+    low, high = (
+        leaving.base,
+        leaving.base + leaving.matrix @ leaving.digital.repeat(np.diff(leaving.matrix.indptr)),
+    )
+    beyond = leaving.digital & ((program.lower[own] < low) | (program.upper[own] > high))
+    for member in np.flatnonzero(beyond):
+        name = outcome.names[outcome.columns.tolist().index(own[member])]
+        return (
+            f"The policy keeps '{name}' from {low[member]:g} to {high[member]:g}, the range that "
+            "its training has covered. Train with outcomes whose bounds cover more."
+        )
+    return ""
 
 
 def _columns(nest: Nest, wanted: Sequence[str]) -> tuple[list[str], dict[int, list[int]]]:

@@ -15,6 +15,7 @@ from pyomo_isparse.intervals import in_sense, interval
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.report import PolicyReport
+from pyomo_isparse.multistage.stage import Step
 from pyomo_isparse.problem import Floats, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import PRECISION
@@ -48,6 +49,7 @@ class Training:
         self._small, self._due = self._size <= self._most or nest.discrete, 0.0
         #: Whether the value in `progress` is that of today's policy.
         self._current = False
+        self._steps: list[dict[bytes, list[Step | None]]] = []
         self._finest = math.inf
         #: The iteration before which no stall counts, and the bound at the last one refuted.
         self._doubted = 0, -math.inf
@@ -74,7 +76,9 @@ class Training:
             with monitor.phase("evaluate"), suppress(Trouble, Stopped):
                 self._go_back()
         report.proved = self._current and report.objective is not None
-        if not report.proved:
+        if report.proved:
+            self._nest.proved = self._steps
+        else:
             report.objective = None
             if report.status in ("stalled", "time_limit") and report.bound is not None:
                 with monitor.phase("simulate"), suppress(Trouble, Stopped):
@@ -166,7 +170,7 @@ class Training:
         self._due = 2 * nest.solves - began
         if valued is None:
             return []
-        self._current = True
+        self._current, self._steps = True, valued.steps
         self._progress.attain(valued.value, self._progress.magnitude)
         if valued.value < self._best[0]:
             self._best = valued.value, [stage.future.copy() for stage in nest.stages]
@@ -199,7 +203,10 @@ class Training:
         if self._progress.blurred:
             return "optimal"
         if self._progress.objective == math.inf:
-            raise Trouble("a stage with integers is infeasible at a state that no cut can rule out")
+            raise Trouble(
+                "a stage with integers is infeasible at a continuous state that no cut can rule "
+                "out. Make the state a bounded integer, or give the stage a way out at a price"
+            )
         self._report.message = "No cut closes the rest of the gap."
         return "stalled"
 

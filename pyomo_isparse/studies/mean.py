@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import operator
+from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import block_diag, csr_array, vstack
 
 from pyomo_isparse.algorithm.on_ranks import Session
 from pyomo_isparse.model.columns import round_inward
@@ -17,10 +18,15 @@ from pyomo_isparse.model.joining import Seat, Store
 from pyomo_isparse.problem import Block, Problem, Program
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.solving import Gathered
-from pyomo_isparse.studies.sources import Sample, Source
+from pyomo_isparse.studies.sources import Labels, Sample, Source
 
-#: A scenario's numbers, times its probability; or None where scenarios cannot be added up.
-_Terms = list[Any] | None
+
+class _Terms(NamedTuple):
+    """A scenario's numbers times its probability, in the order of the sorted labels."""
+
+    name: str
+    labels: Labels
+    parts: list[Any]
 
 
 def mean_decision(
@@ -30,8 +36,8 @@ def mean_decision(
     ranks, clock, seats = run.ranks, run.monitor.clock, gathered.joined.seats
     width, outer = len(gathered.lead.shared), gathered.joined.outline.first
 
-    def share() -> list[_Terms]:
-        total: list[_Terms] = []
+    def share() -> list[_Terms | str]:
+        total: list[_Terms | str] = []
         for place in range(ranks.rank, len(names), ranks.size):
             clock.check()
             if seats[place].weight:
@@ -39,10 +45,11 @@ def mean_decision(
                 total = [reduce(_added, total, terms)]
         return total
 
-    def decide(shares: list[list[_Terms]]) -> tuple[dict[str, float], str]:
-        if (terms := reduce(_added, (part for own in shares for part in own))) is None:
-            return {}, "There is no mean scenario: the scenarios differ in their variables or rows."
-        cost, lower, upper, integer, matrix, below, above, hessian, technology = terms
+    def decide(shares: list[list[_Terms | str]]) -> tuple[dict[str, float], str]:
+        terms = reduce(_added, (part for own in shares for part in own))
+        if isinstance(terms, str):
+            return {}, f"There is no mean scenario: {terms}."
+        cost, lower, upper, integer, matrix, below, above, hessian, technology = terms.parts
         bounds = round_inward(lower, upper, integer > 0)
         curved = hessian if hessian.nnz else None
         program = Program(cost, *bounds, integer > 0, matrix, below, above, curved)
@@ -59,37 +66,51 @@ def mean_decision(
     return ranks.on_first(lambda: decide(shares))
 
 
-def _terms(sample: Sample, seat: Seat, width: int) -> _Terms:
-    first, blocks = sample.head.first, sample.blocks
-    if (
-        len(blocks) != 1
-        or not isinstance(block := blocks[0], Block)
-        or (seat.columns >= width).any()
-    ):
-        return None
-    own, size = block.program, len(block.program.cost)
+def _terms(sample: Sample, seat: Seat, width: int) -> _Terms | str:
+    """Or why it cannot be added to others."""
+    first, name = sample.head.first, sample.head.name
+    blocks = [block for block in sample.blocks if isinstance(block, Block)]
+    if len(blocks) < len(sample.blocks):
+        return f"'{name}' has a cost that is neither linear nor quadratic"
+    if not blocks or (seat.columns >= width).any():
+        return f"'{name}' has no second stage, or one with a quadratic cost on integers"
 
     def moved(matrix: csr_array, columns: np.ndarray) -> csr_array:
         return csr_array(
             (matrix.data, columns[matrix.indices], matrix.indptr), (matrix.shape[0], width)
         )
 
-    links = [
-        moved(block.technology, seat.columns[block.linking]),
-        moved(first.matrix, seat.columns),
-    ]
+    def joined(field: str, *before: Program) -> np.ndarray:
+        return 1.0 * np.concatenate([getattr(program, field) for program in (*before, *own)])
+
+    own = [block.program for block in blocks]
+    links = [moved(first.matrix, seat.columns)]
+    links += [moved(block.technology, seat.columns[block.linking]) for block in blocks]
+    matrices = [csr_array((len(first.row_lower), 0)), *(program.matrix for program in own)]
+    curves = [csr_array(p.cost.shape * 2) if p.hessian is None else p.hessian for p in own]
+    matrix, hessian = (csr_array(block_diag(parts, "csr")) for parts in (matrices, curves))
+    labels = sample.labels or Labels(*(_numbered(size) for size in matrix.shape[::-1]))
+    columns, rows = (np.argsort(names, kind="stable") for names in labels)
     parts = [
-        *(own.cost, own.lower, own.upper, 1.0 * own.integer),
-        csr_array(vstack([own.matrix, csr_array((len(first.row_lower), size))], format="csr")),
-        np.append(own.row_lower, first.row_lower),
-        np.append(own.row_upper, first.row_upper),
-        csr_array((size, size)) if own.hessian is None else own.hessian,
-        csr_array(vstack(links, format="csr")),
+        *(joined(field)[columns] for field in ("cost", "lower", "upper", "integer")),
+        matrix[rows][:, columns],
+        *(joined(field, first)[rows] for field in ("row_lower", "row_upper")),
+        hessian[columns][:, columns],
+        csr_array(vstack(links, format="csr"))[rows],
     ]
-    return [part * seat.weight for part in parts]
+    ordered = Labels(*(tuple(sorted(names)) for names in labels))
+    return _Terms(name, ordered, [part * seat.weight for part in parts])
 
 
-def _added(one: _Terms, other: _Terms) -> _Terms:
-    if one is None or other is None or [p.shape for p in one] != [p.shape for p in other]:
-        return None
-    return list(map(operator.add, one, other))
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"number {k + 1}" for k in range(count))
+
+
+def _added(one: _Terms | str, other: _Terms | str) -> _Terms | str:
+    if isinstance(one, str) or isinstance(other, str):
+        return one if isinstance(one, str) else other
+    for kind, ours, theirs in zip(("free variable", "row"), one.labels, other.labels, strict=True):
+        if ours != theirs:
+            odd = min((Counter(ours) - Counter(theirs)) | (Counter(theirs) - Counter(ours)))
+            return f"only one of '{one.name}' and '{other.name}' uses the {kind} '{odd}'"
+    return one._replace(parts=list(map(operator.add, one.parts, other.parts)))

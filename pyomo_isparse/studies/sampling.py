@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,12 +12,13 @@ import pandas as pd
 from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.formats.script import numbered
 from pyomo_isparse.intervals import in_sense, interval
 from pyomo_isparse.model.joining import Head
 from pyomo_isparse.options import check_count
 from pyomo_isparse.problem import MAX_SCENARIOS
 from pyomo_isparse.risk import Risk
-from pyomo_isparse.studies.arguments import check_confidence, options_for
+from pyomo_isparse.studies.arguments import check_confidence, first_draw, options_for
 from pyomo_isparse.studies.evaluation import evaluation, price, under
 from pyomo_isparse.studies.results import Sampled
 from pyomo_isparse.studies.solving import gather, solve_gathered
@@ -71,10 +71,18 @@ def solve_sampled(
         return sampled(run, by_name(source, sizes, seed), sizes, risk)
 
 
-def by_name(source: Source, sizes: Sizes, seed: Any) -> Draw:
-    needed = sizes.sample * (sizes.replications + 1) + sizes.evaluation
-    numbers = itertools.count(check_count("seed", seed, 0, 2**32 // needed - 1) * needed)
-    return lambda count, _: (source, [f"scen{k}" for k in itertools.islice(numbers, count)])
+def by_name(
+    source: Source, sizes: Sizes, seed: Any, names: Callable[[int, int], list[Any]] = numbered
+) -> Draw:
+    """`names(count, start)` gives those of so many scenarios."""
+    start = first_draw(seed, sizes.sample * (sizes.replications + 1) + sizes.evaluation)
+
+    def draw(count: int, solving: bool) -> tuple[Source, Sequence[Any]]:
+        nonlocal start
+        start += count
+        return source, names(count, start - count)
+
+    return draw
 
 
 def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:

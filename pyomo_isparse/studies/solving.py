@@ -110,7 +110,7 @@ def solve_gathered(
 
 
 def _with_one_block(sample: Sample) -> Sample:
-    head, blocks = sample
+    head, blocks = sample.head, sample.blocks
     if not blocks:
         none = np.empty(0)
         empty = Program(none, none, none, np.empty(0, bool), csr_array((0, 0)), none, none)

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.expr import value
 
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.errors import ModelError, OptionError
+from pyomo_isparse.errors import OptionError
 from pyomo_isparse.model.joining import Head, Store, head_of
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.model.scenario import read_scenario
 from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
 
 
+class Labels(NamedTuple):
+    """The names of a scenario's block columns, and of its rows, the first stage's first."""
+
+    columns: tuple[str, ...]
+    rows: tuple[str, ...]
+
+
 class Sample(NamedTuple):
-    """One scenario."""
+    """One scenario. Without labels, its columns and rows match the others' by position."""
 
     head: Head
     blocks: list[Block | FunctionBlock]
+    labels: Labels | None = None
 
     @property
     def problem(self) -> Problem:
@@ -39,10 +45,13 @@ class Source(Protocol):
 class Created:
     """The models of a scenario creator, in mpi-sppy's convention."""
 
-    def __init__(self, caller: str, creator: Any, keywords: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, caller: str, creator: Any, keywords: Mapping[str, Any] | None, labelled: bool = False
+    ) -> None:
         if not callable(creator):
             raise OptionError(f"{caller} takes the scenario creator first, and then the names.")
         self.build: Callable[[Any], Any] = partial(creator, **(keywords or {}))
+        self._labelled = labelled
 
     def read(self, name: Any, store: Store, clock: Clock) -> Sample:
         # A Pyomo model is full of cycles. While the collector is paused it stays in the youngest
@@ -53,9 +62,15 @@ class Created:
         return sample
 
     def _read(self, name: Any, store: Store, clock: Clock) -> Sample:
-        scenario = read_scenario(self.build(name), str(name), clock)
-        blocks = [store(block) for block in scenario.reading.problem.blocks]
-        return Sample(head_of(str(name), scenario, store), blocks)
+        model = self.build(name)
+        scenario = read_scenario(model, str(name), clock)
+        reading, labels = scenario.reading, None
+        blocks = [store(block) for block in reading.problem.blocks]
+        if self._labelled:
+            columns, rows = names_in(reading, range(len(blocks)), model)
+            rows = _names(reading.first_constraints(), model) + rows
+            labels = Labels(store(columns), store(rows))
+        return Sample(head_of(str(name), scenario, store), blocks, labels)
 
 
 class Kept:
@@ -71,37 +86,23 @@ class Kept:
         return self._known[name]
 
 
-class Blocks:
-    """The blocks of one model. They are equally likely, unless each has a `probability`."""
+def names_in(reading: Reading, blocks: Iterable[int], home: Any) -> Labels:
+    """Those of some blocks, within the Pyomo block `home`."""
+    columns: tuple[str, ...] = ()
+    rows: tuple[str, ...] = ()
+    for k in blocks:
+        if isinstance(block := reading.problem.blocks[k], Block):
+            variables, constraints = reading.block_variables(k), reading.block_constraints(k)
+            own = _names(variables, home)
+            copies = len(block.program.row_lower) - len(constraints)
+            columns += own
+            rows += _names(constraints, home) + own[len(own) - copies :]
+    return Labels(columns, rows)
 
-    def __init__(self, model: Any, reading: Reading, first_names: tuple[str, ...]) -> None:
-        self._problem, self._shared = reading.problem, first_names
-        self._blocks = {block.name: block for block in reading.problem.blocks}
-        self.names = list(self._blocks)
-        if len(self.names) < 2 or not all(isinstance(b, Block) for b in self._blocks.values()):
-            raise ModelError(
-                "A study needs a block with rows for each scenario, and this model has no such "
-                "blocks. Name them with --blocks, or give a scenario_creator."
-            )
-        homes = (None if " " in name else model.find_component(name) for name in self.names)
-        stated = [getattr(home, "probability", None) for home in homes]
-        self.equal = any(weight is None for weight in stated)
-        weights = [1 / len(stated) if self.equal else value(weight) for weight in stated]
-        self._weights = dict(zip(self.names, weights, strict=True))
 
-    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
-        block, problem, weight = self._blocks[name], self._problem, self._weights[name]
-        assert isinstance(block, Block)
-        if not weight:
-            raise ModelError(
-                f"Block '{name}' has the probability 0, so the objective has lost its costs. "
-                "Give a scenario_creator."
-            )
-        program = block.program
-        hessian = None if program.hessian is None else program.hessian / weight
-        full = replace(program, cost=program.cost / weight, hessian=hessian)
-        head = plain_head(name, problem.first, problem.offset, problem.sense, self._shared)
-        return Sample(head._replace(probability=weight), [replace(block, program=full)])
+def _names(components: Iterable[Any], home: Any) -> tuple[str, ...]:
+    start = "" if home.parent_block() is None else f"{home.name}."
+    return tuple(component.name.removeprefix(start) for component in components)
 
 
 def plain_head(

@@ -31,7 +31,7 @@ def study_scenarios(
     **options: Any,
 ) -> Study:
     """Solve as `solve_scenarios` does; then find each scenario's cost, the EVPI and the VSS."""
-    source = Created("study_scenarios", scenario_creator, scenario_creator_kwargs)
+    source = Created("study_scenarios", scenario_creator, scenario_creator_kwargs, labelled=True)
     risk = Risk.of(cvar)
     with session(options_for("study_scenarios", options)) as run:
         return study(run, source, names_for(run, scenario_names), risk)

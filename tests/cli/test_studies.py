@@ -32,6 +32,29 @@ RHS
  RHS b1 2
 ENDATA
 """
+OWN_TERMS = """
+import pyomo.environ as pyo
+m = pyo.ConcreteModel()
+m.x, m.day = pyo.Var(bounds=(1, 1)), pyo.Block(range(3))
+for s, b in m.day.items():
+    b.y = pyo.Var(bounds=(0, None))
+    b.need = pyo.Constraint(expr=b.y + m.x >= 1 + s)
+    b.cost = pyo.Expression(expr=b.y - 10 * s + s * s * m.x)
+m.cost = pyo.Objective(expr=7 + 2 * m.x + sum(m.day[:].cost) / 3)
+"""
+NAMED = """
+import pyomo.environ as pyo
+from types import SimpleNamespace
+def scenario_names_creator(count, start=None):
+    return [f"day_{k}" for k in range(start or 0, (start or 0) + count)]
+def scenario_creator(name):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 0)), pyo.Var()
+    m.need = pyo.Constraint(expr=m.x + m.y >= int(name.removeprefix("day_")))
+    m.cost = pyo.Objective(expr=m.y)
+    m._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=[m.x])]
+    return m
+"""
 DEC = "\\ a remark\nPRESOLVED\n0\nNBLOCKS\n2\nBLOCK 1\na1\na2\nBLOCK 2\nb1\nMASTERCONSS\n"
 
 
@@ -70,6 +93,21 @@ def test_a_sampled_study_brackets_the_published_value(answer, instances, tmp_pat
     assert study["lower_interval"][0] < 225.63 < study["upper_interval"][1]
     assert (tmp_path / "costs.png").stat().st_size > 1000
     assert answer("solve", *given[:3])["objective"] == pytest.approx(225.63, rel=0.01)
+
+
+def test_a_block_keeps_its_own_constant_and_first_stage_cost(answer, tmp_path):
+    (tmp_path / "m.py").write_text(OWN_TERMS)
+    costs = answer("study", tmp_path / "m.py")["costs"]
+    assert [row["cost"] for row in costs] == pytest.approx([9, 1, -5])
+    assert answer("solve", tmp_path / "m.py", "--cvar", 0.7, 1)["objective"] == pytest.approx(9)
+
+
+def test_a_sample_has_the_names_of_the_file_and_of_the_seed(answer, tmp_path):
+    (tmp_path / "m.py").write_text(NAMED)
+    given = tmp_path / "m.py", "--sample", 3
+    assert answer("solve", *given, "--seed", 2)["objective"] == pytest.approx(7)
+    study = answer("study", *given, "--replications", 2, "--evaluation", 4)
+    assert study["objective"] == pytest.approx(7.5)
 
 
 def test_an_abstract_model_takes_its_data(answer, tmp_path):

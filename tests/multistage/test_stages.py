@@ -1,5 +1,6 @@
 import json
 import math
+import random
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -203,3 +204,44 @@ def test_bad_input(change, error, words):
     }
     with pytest.raises(error, match=words):
         solve_stages(**given | change)
+
+
+def choice(stage, data):
+    """Whole prices, so that cuts often tie. A Var has the name of a column of the simulation."""
+    (need, price, room), m = data, pyo.ConcreteModel()
+    m.stock_in, m.stock_out = pyo.Var(), pyo.Var(domain=pyo.Integers, bounds=(0, room))
+    m.lots, m.cost = pyo.Var(domain=pyo.NonNegativeIntegers), pyo.Var()
+    m.balance = pyo.Constraint(expr=m.stock_out == m.stock_in + 3 * m.lots - need)
+    m.paid = pyo.Constraint(expr=m.cost == price * m.lots + m.stock_out)
+    m.least = pyo.Objective(expr=m.cost)
+    return m
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_decisions_have_the_value_that_was_proved(seed):
+    rng = random.Random(seed)
+    outcomes = [[(0.5, (rng.randint(0, 6), rng.randint(1, 6), 7)) for _ in "ab"] for _ in range(4)]
+    trained = solve_stages(choice, outcomes, STATES, INITIAL)
+
+    def worth(t, stock):
+        models = [trained.decide(t, data, {"stock_in": stock}) for _, data in outcomes[t]]
+        later = [worth(t + 1, m.stock_out.value) if t < 3 else 0 for m in models]
+        return (sum(m.cost.value for m in models) + sum(later)) / 2
+
+    assert worth(0, 0) == pytest.approx(trained.report.objective)
+    table = trained.simulate(3, ["cost"])
+    assert table["cost"].tolist() == pytest.approx(table["cost_"].tolist())
+    with pytest.raises(SolverError, match="keeps 'stock_out' from 0 to 7"):
+        trained.decide(1, (0, 1, 30), {"stock_in": 20})
+
+
+def test_more_stages_than_python_can_nest_calls():
+    def stage(t, need):
+        m = pyo.ConcreteModel()
+        m.stock_in, m.stock_out, m.made = pyo.Var(), pyo.Var(bounds=(0, 0)), pyo.Var()
+        m.balance = pyo.Constraint(expr=m.stock_out == m.stock_in + m.made - need)
+        m.cost = pyo.Objective(expr=m.made)
+        return m
+
+    report = solve_stages(stage, [[(1, 2)]] * 520, STATES, INITIAL).report
+    assert (report.status, report.objective) == ("optimal", pytest.approx(1040))

@@ -46,3 +46,13 @@ def test_without_a_suffix_the_loader_gives_them():
     loader = SolverFactory("isparse").solve(m).solution_loader
     assert loader.get_duals() == pytest.approx({m.need: 6})
     assert list(loader.get_reduced_costs([m.x, m.y]).values()) == pytest.approx([0, 4], abs=1e-6)
+
+
+def test_equal_variables_with_quadratic_costs():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, 2))
+    m.tie = pyo.Constraint(expr=m.x == m.y)
+    m.cost = pyo.Objective(expr=(m.x - 5) ** 2 + m.y**2 / 4)
+    loader = SolverFactory("isparse").solve(m).solution_loader
+    assert loader.get_duals() == pytest.approx({m.tie: -6})
+    assert list(loader.get_reduced_costs([m.x, m.y]).values()) == pytest.approx([0, -5], abs=1e-6)

@@ -49,7 +49,7 @@ def test_scenarios_of_different_shapes_have_no_mean():
         return model
 
     study = study_scenarios(creator, HARVESTS)
-    assert study.vss is None and "no mean scenario" in study.message
+    assert study.vss is None and "uses the row 'extra'" in study.message
     assert study.evpi == pytest.approx(7_015.56, abs=0.01)
 
 
@@ -226,3 +226,19 @@ MISTAKES = [
 def test_bad_input(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def two_needs(name, curved=False):
+    """In "dry", `use` is useless for the first need, whose row then has only the first stage."""
+    m, dry = pyo.ConcreteModel(), name == "dry"
+    m.store, m.use = pyo.Var(bounds=(0, 50)), pyo.Var(bounds=(0, 10))
+    m.first = pyo.Constraint(expr=m.store + (0 if dry else 2) * m.use >= (2 if dry else 22))
+    m.second = pyo.Constraint(expr=m.use >= 1)
+    m.cost = pyo.Objective(expr=(m.store**2 if curved else 3 * m.store) + m.use)
+    return with_root(m, [m.store])
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_the_mean_scenario_matches_rows_by_name(curved):
+    study = study_scenarios(two_needs, ["dry", "wet"], {"curved": curved})
+    assert study.mean_first_stage == pytest.approx({"store": 2}, abs=1e-4)
