@@ -1,5 +1,6 @@
 """The option `method`, and the race of the decomposition against the whole model."""
 
+import math
 import os
 import signal
 import subprocess
@@ -70,6 +71,13 @@ def test_the_whole_model_wins_when_the_decomposition_stalls(threads, monkeypatch
     assert (report.status, report.method) == ("optimal", "extensive")
     assert violation(model) < 1e-6
     assert [report.objective, report.bound] == pytest.approx([optimum(model)] * 2, rel=1e-4)
+
+
+def test_without_a_solution_it_begins_early_in_the_limit(monkeypatch):
+    stall(monkeypatch)
+    for name, value in ("_HEAD_START", math.inf), ("_LATEST", math.inf), ("_URGENT", 0.001):
+        monkeypatch.setattr(f"pyomo_isparse.algorithm.whole.race.{name}", value)
+    assert solved(facilities()).status == "optimal"
 
 
 def test_it_finds_that_a_model_is_infeasible(monkeypatch):

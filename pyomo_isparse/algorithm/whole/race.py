@@ -25,6 +25,8 @@ from pyomo_isparse.reporting.monitor import Monitor
 
 #: The race begins after this much work by the decomposition, or else after this many seconds.
 _HEAD_START, _LATEST = 0.5, 1.5
+#: Without a solution, it begins after this share of the time limit at the latest.
+_URGENT = 0.03
 #: The share of the core for the side that is behind.
 _TRAILING = 0.15
 #: Seconds between two looks at the other side, and of one turn at the core.
@@ -141,7 +143,8 @@ class Race:
         self._busy = True
         try:
             late = now - self._began - (Kernel.interpreted - self._interpreted) >= _LATEST
-            if not self._begun and (late or self.work() >= _HEAD_START):
+            urgent = self._progress.objective == math.inf and now >= _URGENT * self._clock.limit
+            if not self._begun and (late or urgent or self.work() >= _HEAD_START):
                 self._begin()
             self._listen(0.0)
             if self._alone and self._owed >= _TURN:
@@ -216,6 +219,8 @@ class Race:
         share = _TRAILING if self._is_ahead() else 1 - _TRAILING
         if self._alone and self._ours.bound == self._theirs.bound:
             share = 0.5
+        if self._progress.objective == math.inf:
+            share = max(share, 0.5)
         self._owed = max(self._owed + seconds * (share - (not self._held)), -_TURN)
         self._theirs.seconds += seconds * (not self._held)
         self._ours.seconds += seconds * (self._held or not self._alone)
