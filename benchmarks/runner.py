@@ -69,10 +69,15 @@ def execute(plan: Plan) -> None:
         print(f"Keeping {kept} earlier runs in {plan.results.path}; --again repeats them.")
     if plan.warm_up and any(methods.parse(label).ours for _, label in due):
         print("Warming up: compiling the kernels, if they are not cached.")
-        _in_child(_warm_up)
+        warm_up()
     # This process stays small and starts no solver, so that every model's memory is its own.
     for _, names in groupby(dict.fromkeys(name for name, _ in due), catalog.variant_of):
         _in_child(partial(_Host(plan).run_all, list(names)))
+
+
+def warm_up() -> None:
+    """Compile the kernels, in another process."""
+    _in_child(_warm_up)
 
 
 def _in_child(work: Any) -> None:

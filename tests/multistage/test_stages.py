@@ -6,8 +6,9 @@ from pathlib import Path
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.models.multistage import expansion, hydrothermal
 from benchmarks.trees import verdict
+from examples.generation_expansion import expansion
+from examples.hydrothermal import hydrothermal
 from pyomo_isparse import (
     FormatError,
     ModelError,
