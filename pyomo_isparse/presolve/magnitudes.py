@@ -74,7 +74,8 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
         tops = _most(rows[kind], entries[kind], height), _most(columns[kind], entries[kind], width)
         depths[kind] = np.minimum(tops[0][rows[kind]], tops[1][columns[kind]]) - entries[kind]
     top = _most(rows, entries, height)[rows]
-    counted = ~free & (depths <= _WINDOW) & (entries > np.minimum(_UNSEEN, top - _RESIDUE))
+    visible = ~free & (entries > np.minimum(_UNSEEN, top - _RESIDUE))
+    counted = visible & (depths <= _WINDOW)
     smallest = _least(rows[counted], entries[counted], height)
     whole = matrix.data[matrix.data != 0][counted], (rows[counted], columns[counted])
     constants = _constants(program, csr_array(whole, matrix.shape), smallest)
@@ -103,7 +104,9 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     steepest = _most(columns[held], entries[held] - row_sizes[rows[held]], width)
     column_sizes = np.fmin(column_sizes, np.floor(_STEEPEST - steepest))
     largest = _most(rows, entries + column_sizes[columns], height)
-    plain = np.floor(np.fmax(smallest, largest - _WIDEST_ROW))
+    # In a row of integers alone, a step of any of them must exceed the tolerance.
+    step = _least(rows[visible], entries[visible], height)
+    plain = np.floor(np.fmax(step, largest - _WIDEST_ROW))
     row_sizes = np.where((graph.held[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
     return np.fmax(row_sizes, np.ceil(largest - _LARGEST_ENTRY)), column_sizes
 

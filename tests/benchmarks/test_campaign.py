@@ -52,6 +52,10 @@ def test_a_dense_feasibility_cut_has_room_for_its_last_digits():
     check("disjunctive", [201919, 202461])
 
 
+def test_a_step_of_an_integer_beside_a_big_m_is_not_lost_in_the_tolerance():
+    check("solver", [417906])
+
+
 def test_a_big_m_rounds_away_the_digits_of_an_integer_term():
     check("disjunctive", [302461])
 
