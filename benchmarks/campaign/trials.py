@@ -143,10 +143,13 @@ def _solve_exactly(case: Case) -> str:
         sizes = {j: abs(a) * units.get(id(variables[j]), 1.0) for j, a in body.items()}
         if row.parent_block() is not model.isparse:
             body = {j: a for j, a in body.items() if sizes[j] > 1e-20 * max(sizes.values())}
-        # Without room for the rounding of its data, an equation may have no solution.
+        # Without room for the rounding of its data, an equation may have no solution, and a row
+        # of integers may lose one.
         sides = [None if side is None else side - form.constant for side in (row.lb, row.ub)]
         whole = [abs(a) for j, a in body.items() if columns[j].integer]
-        room = 1e-15 * (max(abs(side or 0) for side in sides) + (sum(whole) if row.equality else 0))
+        own = row.parent_block() is not model.isparse
+        tight = row.equality or (own and len(whole) == len(body))
+        room = 1e-15 * (max(abs(side or 0) for side in sides) + (sum(whole) if tight else 0))
         lower, upper = (
             s if s is None else s + d for s, d in zip(sides, (-room, room), strict=True)
         )

@@ -48,6 +48,10 @@ def test_a_users_loop_does_not_end_where_a_penalty_is_just_being_paid():
     check("benders", [202567])
 
 
+def test_a_users_loop_on_the_edge_of_its_feasibility_cuts():
+    check("benders", [400422, 400880, 400950])
+
+
 def test_a_dense_feasibility_cut_has_room_for_its_last_digits():
     check("disjunctive", [201919, 202461])
 

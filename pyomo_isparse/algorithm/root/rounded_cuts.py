@@ -15,7 +15,7 @@ from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.kernels.rounding import round_rows
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.problem import Cut, Flags, Floats
-from pyomo_isparse.tolerances import FRACTIONAL
+from pyomo_isparse.tolerances import FRACTIONAL, ROUNDING
 
 _MOST = 30
 
@@ -54,5 +54,6 @@ def rounded(pool: CutPool, binary: Flags, point: Floats) -> list[Cut]:
         if depths[turn] > FRACTIONAL:
             run = slice(starts[chosen[turn]], starts[chosen[turn] + 1])
             used, block = entries[run] != 0, int(pool.owners[chosen[turn]]) - pool.blocks
-            cuts.append(Cut(block, indices[run][used], entries[run][used], sides[turn], True))
+            side = sides[turn] - ROUNDING * np.abs(entries[run]).sum()  # the complements' error
+            cuts.append(Cut(block, indices[run][used], entries[run][used], side, True))
     return cuts

@@ -198,7 +198,21 @@ class Separator:
         solution = self._ready().recourse(point)
         if solution is None and (moved := self._onto_feasible(point, [])) is not None:
             solution = self._ready().recourse(moved)
+        if solution is None and (moved := self._inside(point)) is not None:
+            solution = self._ready().recourse(moved)
         return None if solution is None else solution._replace(first=solution.first * columns)
+
+    def _inside(self, point: Floats) -> Floats | None:
+        """A point just within the feasibility cuts whose big-Ms make a miss too faint to report."""
+        first, walls = self.scaled.first, []
+        for cut in self._ready().cuts():
+            free = ~first.integer[cut.indices]
+            if cut.feasibility and free.any():
+                slope = cut.coefficients[free]
+                margin = 0.1 * FEASIBILITY * np.abs(slope).max()
+                constant = height(cut, point) - slope @ point[cut.indices[free]] + margin
+                walls.append(Cut(cut.block, cut.indices[free], slope, constant, True))
+        return _nearest(first, point, walls) if walls else None
 
     def _onto_feasible(self, point: Floats, cuts: Sequence[Cut]) -> Floats | None:
         """A point very near `point` at which every block is feasible, or None."""
