@@ -56,8 +56,11 @@ class Line:
     def _read(self, stream: IO[bytes]) -> None:
         with suppress(Exception), stream:  # a message may break off anywhere
             while True:
-                self._received.put(pickle.load(stream))
+                self._take(pickle.load(stream))
         self._hung_up()
+
+    def _take(self, message: Any) -> None:
+        self._received.put(message)
 
     def _hung_up(self) -> None:
         self._received.put(Gone)
@@ -84,14 +87,26 @@ class Child(Line):
             )
         except OSError as error:
             raise Gone from error
+        self._ready, self._held, self._lock = False, False, threading.RLock()
         assert self._process.stdin and self._process.stdout
         super().__init__(self._process.stdout, self._process.stdin)
         self.send(sys.path)
 
     def hold(self, held: bool) -> None:
         """Take the processor from it, or give it back, where the system can."""
-        if hasattr(signal, "SIGSTOP"):
-            self._process.send_signal(signal.SIGSTOP if held else signal.SIGCONT)
+        with self._lock:
+            self._held = held
+            if self._ready and hasattr(signal, "SIGSTOP"):
+                self._process.send_signal(signal.SIGSTOP if held else signal.SIGCONT)
+
+    def _take(self, message: Any) -> None:
+        """Its first message says that it will now end with its parent even while it is held."""
+        if self._ready:
+            super()._take(message)
+        else:
+            with self._lock:
+                self._ready = True
+                self.hold(self._held)
 
     def close(self) -> None:
         self._process.kill()
@@ -116,6 +131,7 @@ def _main(module: str, function: str) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     line = _Inside(sys.stdin.buffer, outgoing)
+    line.send("ready")
     package = sys.modules["pyomo_isparse"] = types.ModuleType("pyomo_isparse")
     package.__path__ = [os.path.dirname(__file__)]
     sys.path[:] = line.receive()
