@@ -67,9 +67,9 @@ def water(given: argparse.Namespace) -> Rows:
 
 
 def plants(given: argparse.Namespace) -> Rows:
-    """Each gap is from the bound at that time to the best simulated mean of the seed's runs."""
+    """Each gap is from the bound at that time to the best policy of the seed's runs."""
     times = given.time_limit * np.array([0.1, 0.25, 0.5, 1])
-    yield "Seed", "Cuts", *(f"Gap at {t:g} s" for t in times), "Its policy's mean"
+    yield "Seed", "Cuts", *(f"Gap at {t:g} s" for t in times), "Its policy's cost"
     for seed in 1, 2:
         reports = {
             label: solve_stages(*expansion(seed=seed), cuts=cuts, time_limit=times[-1]).report
@@ -79,19 +79,21 @@ def plants(given: argparse.Namespace) -> Rows:
         for label, report in reports.items():
             rounds = report.history
             gaps = (f"{1 - rounds.bound[rounds.time <= t].max() / best:.1%}" for t in times)
-            yield str(seed), label, *gaps, _range(report.interval)
+            cost = f"{report.objective:.0f}" if report.proved else _range(report.interval)
+            yield str(seed), label, *gaps, cost
 
 
 def growth(given: argparse.Namespace) -> Rows:
     """The same iterations of each run, so that all have as many paths and about as many cuts."""
-    yield "Stages", "Outcomes", "Seconds for iterations 3 to 12", "Growth"
+    yield "Stages", "Outcomes", "Seconds an iteration, from the 6th to the 10th", "Growth"
     base = None
-    for stages, outcomes in (24, 20), (240, 20), (24, 200):
-        report = solve_stages(
-            *hydrothermal(stages, outcomes), time_limit=given.time_limit / 2
-        ).report
-        ends = report.history.time[report.history.phase == "backward"].tolist()
-        seconds = ends[11] - ends[1]
+    for stages, outcomes, share in (24, 20, 0.2), (240, 20, 1), (24, 200, 1):
+        limit = share * given.time_limit
+        history = solve_stages(*hydrothermal(stages, outcomes), time_limit=limit).report.history
+        ends = history.time[history.phase == "backward"].tolist()
+        if len(ends) < 10:
+            raise SystemExit(f"Only {len(ends)} iterations fit in {limit:g} s. Raise --time-limit.")
+        seconds = (ends[9] - ends[4]) / 5
         base = base or seconds
         yield str(stages), str(outcomes), f"{seconds:.2f}", f"{seconds / base:.1f}"
 
