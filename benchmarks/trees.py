@@ -29,6 +29,7 @@ class Tree:
         odd = rng.random() < 0.3
         self.money = 10.0 ** rng.integers(-4, 7) if odd else 1.0
         self.unit = 10.0 ** rng.integers(-4, 7) if odd and seed % 4 < 2 else 1.0
+        self.cuts = ("auto", ["isparse"], ["isparse", "tilted"])[seed // 8 % 3]
         self.goods = range(rng.integers(1, 4 if self.state == "binary" else 3))
         self.outcomes = []
         for stage in range(rng.integers(2, 5)):
@@ -104,10 +105,10 @@ class Tree:
         return found.problem.upper_bound if pyo.check_optimal_termination(found) else math.inf
 
 
-def verdict(seed: int, **options: Any) -> str:
+def verdict(seed: int) -> str:
     """ "reached", "gap" where one may remain, "infeasible", or else what is wrong."""
     tree = Tree(seed)
-    truth, report = tree.optimum(), tree.solve(threads=1, time_limit=60, **options).report
+    truth, report = tree.optimum(), tree.solve(threads=1, time_limit=60, cuts=tree.cuts).report
     plain, slack = tree.sense / tree.money, 1e-5 * (1 + abs(truth))
     if report.status == "infeasible":
         return "infeasible" if truth == math.inf else "WRONG: it has a solution"

@@ -88,9 +88,11 @@ class Nest:
         self.proved: list[dict[bytes, list[Step | None]]] = []
         self.integer = any(stage.integer for stage in self.stages)
         binary = any(stage.entering.box.binary.any() for stage in self.stages)
+        # In the benchmark, I-sparse cuts gain less than the cuts whose time they take.
+        sparse = binary and options.cuts not in ("auto", ())
         #: The kinds of cuts that are in use, and those that wait until these have stalled.
         self.kinds: list[str] = []
-        self.waiting = ["sparse"] * (binary and options.cuts != ()) + ["integer"] * self.integer
+        self.waiting = ["sparse"] * sparse + ["integer"] * self.integer
 
     @property
     def solves(self) -> int:
@@ -232,7 +234,7 @@ class Nest:
             return news
         if np.abs(point - box.rounded(point)).max(initial=0.0) > INTEGRALITY:
             if "sparse" in self.kinds and box.binary.any():
-                planes.sparse(tilted=self.options.cuts == "auto" or "tilted" in self.options.cuts)
+                planes.sparse(tilted="tilted" in self.options.cuts)
         elif stage.integer and "integer" in self.kinds:
             planes.lagrangian(self.tolerance)
             news |= planes.offer(future, self.risk, margin)

@@ -96,7 +96,7 @@ def test_a_large_tree_is_never_called_optimal(capsys):
     assert 1.5 * low - 0.5 * high < report.bound < 1.5 * high - 0.5 * low
 
 
-@pytest.mark.parametrize("cuts", ["auto", []])
+@pytest.mark.parametrize("cuts", ["auto", ["isparse"], ["isparse", "tilted"]])
 def test_binary_states_converge_with_and_without_sparse_cuts(cuts):
     report = solve_stages(*expansion(3, 2, 5), cuts=cuts).report
     assert report.status == "optimal" and report.gap <= 1e-4
