@@ -17,6 +17,7 @@ from pyomo_isparse.algorithm.plan import (
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.whole.extensive_form import Whole
 from pyomo_isparse.algorithm.whole.race import Race
+from pyomo_isparse.algorithm.whole.walls import tight_walls
 from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_threads
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
@@ -132,6 +133,7 @@ class Attempts:
 
             if race is not None:
                 race.work, race.best = lambda: state.foreseen, best
+                race.cuts = lambda: tight_walls(state, len(self.problem.first.cost))
                 state.after_pass.append(race.offer)
 
         start, width = self._start, len(absorbed.problem.first.cost)

@@ -51,6 +51,8 @@ class HighsBackend:
     mip_presolve = "choose"
     #: Asked now and then, during a MIP solve, for a solution that was found elsewhere.
     hints: Callable[[], Floats | None] | None = None
+    #: The nodes of the MIP solve under way.
+    nodes = 0
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
         self._clock = clock
@@ -235,6 +237,7 @@ class HighsBackend:
         def polled(event: Any) -> None:
             event.interrupt(self._clock.remaining() == 0)
             if progress is not None:
+                self.nodes = event.data_out.mip_node_count
                 progress(None, event.data_out.mip_dual_bound)
 
         def asked(event: Any) -> None:

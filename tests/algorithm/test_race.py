@@ -1,19 +1,22 @@
 """The option `method`, and the race of the decomposition against the whole model."""
 
+import itertools
 import math
 import os
+import random
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from benchmarks import catalog
 from pyomo_isparse import OptionError
-from pyomo_isparse.algorithm.whole import memory, worker
+from pyomo_isparse.algorithm.whole import memory, race, worker
 from pyomo_isparse.backends.base import Trouble
 from tests.plugins.models import facilities, optimum, violation
 
@@ -122,6 +125,71 @@ def test_the_decomposition_goes_on_when_the_other_side_crashes(monkeypatch, tmp_
     model = facilities()
     report = solved(model, logfile=log)
     assert (report.method, report.objective) == ("benders", pytest.approx(optimum(model), rel=1e-4))
+
+
+def depots(seed):
+    """Each day's demand must be met, so the blocks send feasibility cuts."""
+    rng, m = random.Random(seed), pyo.ConcreteModel()
+    m.open, m.day = pyo.Var(range(10), domain=pyo.Binary), pyo.Block(range(6))
+    cost = sum(rng.randint(20, 60) * depot for depot in m.open.values())
+    for day in m.day.values():
+        day.ship, day.rows = pyo.Var(range(10), bounds=(0, None)), pyo.ConstraintList()
+        day.need, day.sizes = rng.randint(60, 90), [rng.randint(5, 40) for _ in range(10)]
+        day.rows.add(sum(day.ship.values()) >= day.need)
+        for i, shipped in day.ship.items():
+            day.rows.add(shipped <= day.sizes[i] * m.open[i])
+            cost += rng.random() / 10 * shipped
+    m.cost = pyo.Objective(expr=cost)
+    return m
+
+
+def second_start(monkeypatch, then=lambda: None):
+    """HiGHS begins after the root, and again at once. Returns the jobs that it is given."""
+    from pyomo_isparse.algorithm import decomposed
+
+    jobs, begin, root = [], worker.begin, decomposed.solve_root
+
+    def stalled(state, strategy, _):
+        root(state, strategy, False)
+        monkeypatch.setattr(race, "_HEAD_START", 0.0)
+        while True:
+            state.monitor.clock.check()
+            if len(jobs) == 2:
+                then()
+
+    for name in "_HEAD_START", "_LATEST", "_URGENT":
+        monkeypatch.setattr(race, name, math.inf)
+    monkeypatch.setattr(race.Race, "_has_led_long", lambda _: True)
+    monkeypatch.setattr(worker, "begin", lambda job: jobs.append(job) or begin(job))
+    monkeypatch.setattr(decomposed, "solve_root", stalled)
+    return jobs
+
+
+@pytest.mark.parametrize(("seed", "threads"), [(0, 1), (1, 2), (2, 2)])
+def test_highs_begins_again_with_all_threads_and_valid_cuts(seed, threads, monkeypatch):
+    jobs, model = second_start(monkeypatch), depots(seed)
+    report = solved(model, threads=threads)
+    assert report.status == "optimal" and violation(model) < 1e-6
+    assert report.objective == pytest.approx(optimum(depots(seed)), rel=1e-4)
+    assert [job.threads for job in jobs] == [1, threads]
+    rows, program = len(jobs[0].program.row_lower), jobs[1].program
+    cuts, sides = program.matrix[rows:, :10], program.row_upper[rows:]
+    assert len(sides) and cuts.nnz == program.matrix[rows:].nnz
+    for point in itertools.product([0, 1], repeat=10):
+        if all(np.dot(day.sizes, point) >= day.need for day in model.day.values()):
+            assert (cuts @ point <= sides + 1e-9).all()
+
+
+def test_a_bound_that_rests_on_the_cuts_is_dropped_when_the_decomposition_fails(monkeypatch):
+    def fail():
+        raise Trouble("a test")
+
+    second_start(monkeypatch, fail)
+    monkeypatch.setattr(race.Race, "_give_turn", lambda _: None)
+    monkeypatch.setattr("pyomo_isparse.algorithm.progress.Progress.closed", False)
+    report = solved(depots(0), threads=2)
+    assert report.message.startswith("Solved as the extensive form: a test")
+    assert report.objective == pytest.approx(optimum(depots(0)), rel=1e-4)
 
 
 def test_a_model_that_would_not_fit_is_not_raced(monkeypatch, tmp_path):

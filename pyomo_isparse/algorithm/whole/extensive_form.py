@@ -18,7 +18,7 @@ from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
 from pyomo_isparse.presolve.scaling import cost_unit
-from pyomo_isparse.presolve.widening import with_columns
+from pyomo_isparse.presolve.widening import Row, with_columns, with_rows
 from pyomo_isparse.problem import Floats, Problem, Program, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import AGREEMENT, FEASIBILITY, ZERO
@@ -65,6 +65,13 @@ class Whole:
         gaps = options.rel_gap, max(options.abs_gap / self._monitor.unit, ZERO) / self.unit
         start = None if start is None else self.columns(start)
         return worker.Job(self.program, self._closed, gaps, start, threads)
+
+    def second_job(self, threads: int, cuts: list[Row]) -> worker.Job:
+        """From its best solution. The sparsest cuts are added, up to half the model's nonzeros."""
+        cuts = sorted(cuts, key=lambda row: len(row[0]))
+        fitting = np.cumsum([len(row[0]) for row in cuts]) <= self.program.matrix.nnz / 2
+        program = with_rows(self.program, cuts[: np.count_nonzero(fitting)])
+        return self.job(None, threads)._replace(program=program, start=self._values)
 
     def columns(self, start: Floats) -> Floats:
         """Values in the user's units, for the first columns or for all, as the solver's."""
@@ -132,7 +139,7 @@ class Whole:
         try:
             while not isinstance(news := child.receive(_POLL), MipAnswer):
                 if news is not None:
-                    self.hear(*news)
+                    self.hear(news.values, news.bound)
                     self._progress.show(-math.inf if self.refuted else self.claimed)
                     if news.values is not None:
                         self._monitor.record()

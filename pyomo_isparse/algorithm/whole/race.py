@@ -1,12 +1,13 @@
-"""HiGHS on the whole model, beside the decomposition. They share solutions, and one core.
+"""HiGHS on the whole model, beside the decomposition. They share solutions, and the cores.
 
 The race has no thread of its own. It acts whenever the decomposition looks at the clock. With one
-thread the two take turns at the core. With more, HiGHS keeps it unless a pass can use it.
+thread the two take turns at the core. With more, HiGHS keeps one unless a pass can use it. HiGHS
+takes neither rows nor threads during a solve, so it gets those by beginning again, once it has led
+a long search. From then on the two take turns at all cores.
 """
 
 from __future__ import annotations
 
-import bisect
 import math
 import threading
 from collections.abc import Callable
@@ -14,12 +15,14 @@ from collections.abc import Callable
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.whole import memory, worker
 from pyomo_isparse.algorithm.whole.extensive_form import Whole
+from pyomo_isparse.algorithm.whole.pace import Side
 from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.integral import has_tame_rows, is_tame
 from pyomo_isparse.child import Child, Gone
 from pyomo_isparse.kernels.compiler import Kernel
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
+from pyomo_isparse.presolve.widening import Row
 from pyomo_isparse.problem import Floats, Problem, Status
 from pyomo_isparse.reporting.monitor import Monitor
 
@@ -31,28 +34,8 @@ _URGENT = 0.03
 _TRAILING = 0.15
 #: Seconds between two looks at the other side, and of one turn at the core.
 _POLL, _TURN = 0.02, 0.2
-
-
-class _Side:
-    """One side's bounds, over the seconds for which it has run."""
-
-    def __init__(self) -> None:
-        self.seconds, self.bound = 0.0, -math.inf
-        self._times: list[float] = []
-        self._bounds: list[float] = []
-
-    def reach(self, bound: float) -> None:
-        if bound > self.bound:
-            self.bound = bound
-            self._times.append(self.seconds)
-            self._bounds.append(bound)
-
-    def needs(self, cutoff: float) -> float:
-        """The seconds to `cutoff`, at the pace of the later half of its time."""
-        if not self._times:
-            return math.inf
-        gain = self.bound - self._bounds[max(bisect.bisect(self._times, self.seconds / 2) - 1, 0)]
-        return (cutoff - self.bound) * self.seconds / 2 / gain if gain > 0 else math.inf
+#: HiGHS begins again only if the search ahead is this many times as long as what it would lose.
+_WORTHWHILE = 4
 
 
 class Race:
@@ -63,16 +46,19 @@ class Race:
     ) -> None:
         self._given = problem, options, monitor, progress
         self._monitor, self._progress, self._clock = monitor, progress, monitor.clock
-        self._alone = (options.threads or available_cores()) == 1
+        self._threads = options.threads or available_cores()
+        self._in_turns = self._threads == 1
         #: The decomposition's work, and its best solution as all columns in the user's units.
         self.work: Callable[[], float] = float
         self.best: Callable[[], Floats | None] = lambda: None
+        #: Its cuts that hold for the whole model.
+        self.cuts: Callable[[], list[Row]] = list
         #: Whether the decomposition is no safer on wide numbers, and so yields to any answer.
         self.yields = False
         self.whole: Whole | None = None
         self._child: Child | None = None
         self._answer: MipAnswer | None = None
-        self._ours, self._theirs = _Side(), _Side()
+        self._ours, self._theirs = Side(), Side()
         self._owner, self._lock = threading.get_ident(), threading.RLock()
         self._begun = self._held = self._over = self._busy = False
         #: Whether its bounds are used at all, and whether they are before it has confirmed them.
@@ -82,6 +68,12 @@ class Race:
         #: The seconds of the core that the whole model has yet to get.
         self._owed = 0.0
         self._offered = math.inf
+        #: Since when HiGHS has been branching in the lead, and whether it may still begin again.
+        self._leads_since, self._branching, self._first_run = math.inf, False, True
+        #: Whether its bound rests on the decomposition's cuts.
+        self._dependent = False
+        #: Held during a turn of the whole model, so that the decomposition's other threads wait.
+        self._turn = threading.Lock()
 
     def __enter__(self) -> Race:
         self._clock.watcher = self._look
@@ -108,6 +100,8 @@ class Race:
         progress.show(-math.inf)
         if progress.closed or status is Status.INFEASIBLE:
             return Status.OPTIMAL if progress.closed else status
+        if status is Status.FAILED and self._dependent:  # the cuts may be what failed
+            return status
         if status is Status.FAILED and self._child is not None and self._answer is None:
             self._hold(False)
             child, self._child = self._child, None
@@ -128,17 +122,24 @@ class Race:
 
     def lend(self) -> bool:
         with self._lock:
+            if self._in_turns:  # a pass that began before the turns did
+                return True
             self._count()
             if lent := self._owed < (_TURN if self._held else 0.0) and self._is_ahead():
                 self._hold(True)
             return lent or self._child is None
 
     def take_back(self) -> None:
-        self._hold(False)
+        with self._lock:
+            if not self._in_turns:
+                self._hold(False)
 
     def _look(self) -> bool:
         now = self._clock.elapsed()
-        if now < self._seen + _POLL or threading.get_ident() != self._owner or self._busy:
+        if threading.get_ident() != self._owner:
+            with self._turn:
+                return self._over
+        if now < self._seen + _POLL or self._busy:
             return self._over
         self._busy = True
         try:
@@ -147,14 +148,20 @@ class Race:
             if not self._begun and (late or urgent or self.work() >= _HEAD_START):
                 self._begin()
             self._listen(0.0)
-            if self._alone and self._owed >= _TURN:
-                self._hold(False)
-                while self._child and self._owed > 0 and not self._over and self._clock.remaining():
-                    self._listen(_POLL)
-                self._hold(True)
+            if self._first_run and self._child is not None and self._has_led_long():
+                self._begin_again()
+            if self._in_turns and self._owed >= _TURN:
+                self._give_turn()
         finally:
             self._seen, self._busy = self._clock.elapsed(), False
         return self._over
+
+    def _give_turn(self) -> None:
+        with self._turn:
+            self._hold(False)
+            while self._child and self._owed > 0 and not self._over and self._clock.remaining():
+                self._listen(_POLL)
+            self._hold(True)
 
     def _begin(self) -> None:
         self._begun = True
@@ -171,8 +178,46 @@ class Race:
         self._monitor.say("HiGHS begins on the whole model, in a race.")
         self._counted = self._clock.elapsed()
         self._ours.seconds = self._counted - self._began
-        self._clock.lender = None if self._alone else self
-        self._hold(self._alone)
+        self._clock.lender = None if self._in_turns else self
+        self._hold(self._in_turns)
+
+    def _has_led_long(self) -> bool:
+        """Whether HiGHS has branched in the lead for half of the time, with far to go.
+
+        A lead counts for nothing while the decomposition is adding the cuts of its root.
+        """
+        now, report = self._counted, self._monitor.report
+        cutting = report.lp_bound is not None and report.search is None
+        if cutting or not self._branching or self._is_ahead():
+            self._leads_since = math.inf
+            return False
+        self._leads_since = since = min(self._leads_since, now)
+        ahead = min(self._theirs.needs(self._progress.cutoff), self._clock.limit - now)
+        long = now - since >= max(_LATEST, since - self._began)
+        return long and ahead >= _WORTHWHILE * self._theirs.seconds
+
+    def _begin_again(self) -> None:
+        assert self.whole is not None
+        self._first_run, job = False, self.whole.second_job(self._threads, self.cuts())
+        cuts = len(job.program.row_lower) - len(self.whole.program.row_lower)
+        if self._threads == 1 and not cuts:
+            return
+        try:
+            child = worker.begin(job)
+        except Gone:
+            return
+        self._dismiss()
+        with self._lock:
+            self._child, self._held, self._in_turns, self._dependent = (
+                child,
+                False,
+                True,
+                bool(cuts),
+            )
+            self._clock.lender, self._offered, self._owed = None, math.inf, _TURN
+        self._monitor.say(
+            f"HiGHS leads. It begins again with all threads and {cuts:,} of the cuts."
+        )
 
     def _listen(self, seconds: float) -> None:
         whole, progress = self.whole, self._progress
@@ -182,6 +227,7 @@ class Race:
             while self._child is not None and (news := self._child.receive(seconds)) is not None:
                 seconds, value = 0.0, progress.objective
                 whole.hear(news.values, news.bound if isinstance(news, worker.News) else -math.inf)
+                self._branching = news.nodes > 1
                 if isinstance(news, MipAnswer):
                     self._answer = None if news.status is Status.FAILED else news
                     self._dismiss()
@@ -217,13 +263,13 @@ class Race:
             self._owed = 0.0
             return
         share = _TRAILING if self._is_ahead() else 1 - _TRAILING
-        if self._alone and self._ours.bound == self._theirs.bound:
+        if self._in_turns and self._ours.bound == self._theirs.bound:
             share = 0.5
         if self._progress.objective == math.inf:
             share = max(share, 0.5)
         self._owed = max(self._owed + seconds * (share - (not self._held)), -_TURN)
         self._theirs.seconds += seconds * (not self._held)
-        self._ours.seconds += seconds * (self._held or not self._alone)
+        self._ours.seconds += seconds * (self._held or not self._in_turns)
 
     def _is_ahead(self) -> bool:
         """The higher bound leads, unless the other promises to close the gap soon, and sooner."""

@@ -37,6 +37,7 @@ class News(NamedTuple):
 
     values: Floats | None
     bound: float
+    nodes: int
 
 
 def begin(job: Job) -> Child:
@@ -57,15 +58,15 @@ def _serve(line: Line) -> None:
     program, closed, gaps, start, threads = line.receive()
     if threads is not None:
         limit_threads(threads)
-    clock, told, due = Clock(), -math.inf, 0.0
+    clock, told, due = Clock(), (-math.inf, 0), 0.0
 
     def tell(values: Floats | None, bound: float) -> None:
         nonlocal told, due
         if values is not None:
             values = repaired(program, values, clock)
-        if values is not None or (bound > told and time.perf_counter() > due):
-            told, due = bound, time.perf_counter() + _PACE
-            line.send(News(values, bound))
+        if values is not None or ((bound, backend.nodes) > told and time.perf_counter() > due):
+            told, due = (bound, backend.nodes), time.perf_counter() + _PACE
+            line.send(News(values, bound, backend.nodes))
 
     def latest() -> Floats | None:
         hint = None
