@@ -16,7 +16,7 @@ from pyomo_isparse.algorithm.search.own_tree import Tree
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.cuts import automatic
 from pyomo_isparse.masters.master import Relaxation
-from pyomo_isparse.problem import Floats
+from pyomo_isparse.problem import Flags, Floats
 
 #: Tables of up to this many estimated seconds are filled without a second thought.
 _CHEAP = 3.0
@@ -32,6 +32,8 @@ _ROOT_PROBES, _NODE_PROBES = 4, 1
 _MARGIN = 0.02
 #: The root ends when three rounds close less than this share of the gap that is left.
 _STALL = 0.03
+#: A gap beyond this share of the bound is put down to a poor solution.
+_WIDEST_GAP = 0.1
 #: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
 _ISPARSE, _BENDERS = range(2)
 _RETRY, _MEMORY = 25, 0.9
@@ -44,6 +46,11 @@ class DefaultCuts:
         self._state = state
         self._tilted = state.options.cuts == "auto"
         self._rounder = rounded_cuts.Rounder(state)
+        binary = state.first.binary
+        #: With no binary among the links, the best cut from a block's planes is its Benders cut.
+        self._plain = not any(binary[block.linking].any() for block in state.profiles)
+        #: Whether there are tables beyond a sample.
+        self._tabled = False
         self._turn = 0
         #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
         self._gains, self._works = np.zeros(2), np.zeros(2)
@@ -51,9 +58,12 @@ class DefaultCuts:
         self._last: tuple[int, float] | None = None
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+        if self._plain:
+            return self._rounds(relaxed, math.inf)
         state = self._state
         plan = TablePlan(state)
         plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
+        self._tabled = bool(state.tabulated.any())
         state.sweep(tasks.lowest_corner, relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
@@ -61,7 +71,11 @@ class DefaultCuts:
         relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
         if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
             return relaxed
-        plan.build(plan.within(min(price, state.monitor.clock.remaining() * state.team.workers)))
+        rest = plan.within(min(price, state.monitor.clock.remaining() * state.team.workers))
+        if searching and rest.any() and not self._promises(plan, rest):
+            return solve_master(state)
+        plan.build(rest & ~state.tabulated)
+        self._tabled = bool(state.tabulated.any())
         return self._rounds(relaxed, math.inf)
 
     def separate(self, point: Floats, depth: int = 0) -> int:
@@ -75,7 +89,9 @@ class DefaultCuts:
         state = self._state
         self._turn += 1
         self._last = None
-        if depth and state.relaxes_quickly and not state.tabulated.any():
+        if self._plain:
+            return state.relax(point)[1].cuts
+        if depth and state.relaxes_quickly and not self._tabled:
             self._last = self._kind(), state.work
             if self._last[0] == _BENDERS:
                 return state.relax(point)[1].cuts
@@ -120,6 +136,22 @@ class DefaultCuts:
                 if len(bounds) > 3 and not bounds[-1] - bounds[-4] > _STALL * left:
                     break
         return relaxed
+
+    def _promises(self, plan: TablePlan, rest: Flags) -> bool:
+        """Fill a sample of the tables, and judge by it whether all would move the root's bound.
+
+        The bound cannot rise by more than the hulls lie above the estimates at the LP's point.
+        """
+        state, sample = self._state, plan.sample(rest)
+        relaxed = solve_master(state)
+        if state.progress.objective == math.inf or np.array_equal(sample, rest):
+            return True
+        plan.build(sample)
+        before = state.estimates(relaxed.point)[sample]
+        cuts = state.sweep(automatic.from_table, relaxed.point)[1]
+        rise = (state.estimates(relaxed.point)[sample] - before).mean() * rest.sum()
+        gap = min(state.progress.objective - relaxed.bound, _WIDEST_GAP * abs(relaxed.bound))
+        return any(cut.feasibility for cut in cuts) or not rise <= _STALL * gap
 
     def _outruns(self, price: float, share: float) -> bool:
         """Search in slices of that `share` of the tables' price, while it promises to beat them."""

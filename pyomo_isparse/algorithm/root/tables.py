@@ -22,6 +22,8 @@ from pyomo_isparse.problem import MAX_SUPPORT, Flags
 ENTRY_BYTES = 8.2
 #: The dense simplex takes no block with more entries than this.
 _DENSEST = 2_000_000
+#: A sample has about this many tables.
+_SAMPLE = 12
 
 
 class Quote(NamedTuple):
@@ -66,6 +68,12 @@ class TablePlan:
                 if self.seconds(classes <= price) <= budget:
                     chosen = classes <= price
         return chosen
+
+    def sample(self, chosen: Flags) -> Flags:
+        """An even spread of the chosen tables, with their twins."""
+        keys = list(dict.fromkeys(self._keys[k] for k in np.flatnonzero(chosen)))
+        taken = set(keys[:: max(1, len(keys) // _SAMPLE)])
+        return chosen & np.array([key in taken for key in self._keys])
 
     def seconds(self, chosen: Flags) -> float:
         return sum({self._keys[k]: self._seconds[k] for k in np.flatnonzero(chosen)}.values())
