@@ -107,6 +107,8 @@ def compiling_within(clock: Clock) -> Iterator[None]:
 class Kernel:
     #: The seconds for which any kernels have been interpreted.
     interpreted = 0.0
+    #: Whether numba has started, after which a kernel comes from the cache at little cost.
+    started = False
 
     def __init__(self, function: Any, small: int, **settings: Any) -> None:
         functools.update_wrapper(self, function)
@@ -127,7 +129,8 @@ class Kernel:
         if _thread.interpreting:
             return self._function(*arguments)
         small = _entries(arguments) <= self._small and self._seconds < effort.COMPILING
-        if small and (Kernel.interpreted < effort.LOADING or self._uncached):
+        early = not Kernel.started and Kernel.interpreted < effort.LOADING
+        if small and (early or self._uncached):
             return self._interpret(arguments)
         with _exclusive():
             self._prepare(arguments, wait=not small)
@@ -194,6 +197,7 @@ class Kernel:
     def _prepare(self, arguments: tuple[Any, ...], wait: bool) -> None:
         import numba
 
+        Kernel.started = True
         dispatcher, signature = self._dispatcher, tuple(map(numba.typeof, arguments))
         if not _loaded(dispatcher, signature):
             if not self._uncached and self._account is not None:
