@@ -150,6 +150,8 @@ def _outcome(record: Record | None, records: list[Record]) -> str:
         text = "WRONG"
     elif record.solved:
         text = f"{record.time:.1f}"
+    elif record.gap is None and record.status == "killed":
+        text = "overran"
     elif record.gap is None:
         text = "no solution" if record.objective is None else "no bound"
     else:

@@ -43,6 +43,17 @@ def test_only_a_large_call_waits_and_another_process_compiles(total):
     assert total.on_disk and sum(total._dispatcher.stats.cache_hits.values()) == 1
 
 
+@pytest.mark.parametrize("started", [False, True])
+def test_a_small_call_uses_the_cache_once_numba_has_started(total, monkeypatch, started):
+    with compiler.compiling_within(Clock()):
+        total(LARGE)
+    again = compiler.kernel(total.__wrapped__)
+    monkeypatch.setattr("pyomo_isparse.effort.LOADING", np.inf)
+    monkeypatch.setattr(compiler.Kernel, "started", started)
+    assert again(np.ones(5)) == 5 and not again.waited
+    assert (again._compiled is not None) == started
+
+
 def test_the_clock_ends_the_wait(total):
     with pytest.raises(Stopped), compiler.compiling_within(Clock(0)):
         total(LARGE)
