@@ -63,7 +63,7 @@ def test_text_and_html_show_the_first_blocks_and_the_warnings():
     found = inspect(ring(25, big=1e11))
     html = ElementTree.fromstring(f"<div>{found._repr_html_()}</div>")
     for text in (str(found), " ".join(html.itertext())):
-        assert "open[9], open[10]" in text and "site[10]" not in text
+        assert "open[9], open[10]" in text and "site[10]" not in text, text
         assert "and 15 more blocks" in text
         assert "Warning: Magnitudes in the matrix" in text
 
