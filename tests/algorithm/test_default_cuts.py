@@ -10,14 +10,14 @@ from pyomo_isparse import effort
 from pyomo_isparse.algorithm.root import tables
 from pyomo_isparse.algorithm.root.default_cuts import DefaultCuts
 from pyomo_isparse.cuts import automatic
+from tests.algorithm.truth import extensive
 
 
 def assert_solves(model):
-    whole, solver = model.clone(), pyo.SolverFactory("isparse")
-    pyo.SolverFactory("highs").solve(whole)
+    optimum, solver = model.objective.sense * extensive(model).value, pyo.SolverFactory("isparse")
     solver.solve(model, method="benders", threads=1)
     assert (solver.report.status, solver.report.method) == ("optimal", "benders")
-    assert solver.report.objective == pytest.approx(pyo.value(whole.objective), rel=2e-4)
+    assert solver.report.objective == pytest.approx(optimum, rel=2e-4)
     return solver.report
 
 
