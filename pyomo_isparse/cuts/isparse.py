@@ -36,7 +36,8 @@ def cut_on(
         # The base holds at integer points, so it bounds each vertex even where the LP is weaker.
         table.learn(Minorant(base.constant, base.slope[support]))
     level -= float(tilt @ point)
-    found = table.cut(point[support], supports.evaluator(support, tilt), level)
+    evaluate, shortcut = supports.evaluator(support, tilt), supports.shortcut(support, tilt)
+    found = table.cut(point[support], evaluate, level, shortcut)
     if found is None:
         return None
     slope = np.zeros(len(point)) if found.feasibility else tilt

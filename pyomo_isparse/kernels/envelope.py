@@ -98,9 +98,12 @@ def _scan(
 
 
 @kernel
-def _start(point: Floats, vertices: Ints, weights: Floats, inverse: Floats) -> None:
-    """The chain of vertices that sorting the nudged point gives: always a feasible basis."""
+def first_basis(point: Floats) -> tuple[Ints, Floats, Floats]:
+    """The chain of vertices that sorting the nudged point gives, their weights and their inverse."""
     size = len(point)
+    vertices = np.empty(size + 1, np.int64)
+    weights = np.empty(size + 1)
+    inverse = np.zeros((size + 1, size + 1))
     inside = np.empty(size)
     order = np.empty(size, np.int64)
     for i in range(size):
@@ -121,6 +124,7 @@ def _start(point: Floats, vertices: Ints, weights: Floats, inverse: Floats) -> N
         weights[rank + 1] = inside[i]
         inverse[rank, i] = -1.0
         inverse[rank + 1, i] = 1.0
+    return vertices, weights, inverse
 
 
 @kernel
@@ -165,13 +169,26 @@ def envelope(
     calls on one table, as long as none of its entries falls; `scratch` makes new ones. The plane
     is lowered by whatever it exceeds the table, so it is valid even if the simplex gave up.
     """
-    size = len(point)
-    vertices = np.empty(size + 1, np.int64)
-    weights = np.empty(size + 1)
-    inverse = np.zeros((size + 1, size + 1))
+    vertices, weights, inverse = first_basis(point)
+    plane = highest(table, ceiling, vertices, weights, inverse, slack, scanned, recent)
+    return plane, vertices, weights
+
+
+@kernel
+def highest(
+    table: Floats,
+    ceiling: float,
+    vertices: Ints,
+    weights: Floats,
+    inverse: Floats,
+    slack: Floats,
+    scanned: Floats,
+    recent: Ints,
+) -> Floats:
+    """The plane of `envelope`, from any basis for its point. The basis is left at the last one."""
+    size = len(vertices) - 1
     column = np.empty(size + 1)
     plane = np.empty(size + 1)
-    _start(point, vertices, weights, inverse)
     # Candidates are priced by adding two lookups, one for each half of the bits.
     half = size // 2
     low = np.empty(1 << half)
@@ -229,7 +246,7 @@ def envelope(
             cursor = (cursor + 1) % len(recent)
     for r in range(size + 1):
         recent[len(recent) - 1 - r] = vertices[r]
-    return plane, vertices, weights
+    return plane
 
 
 @kernel

@@ -6,11 +6,14 @@ depend on the vertex, so a dual feasible basis stays so, and one step costs a fe
 The tableau gives the basic variables in terms of the nonbasic ones: tableau[j, i] is the rate of
 basic[i] in nonbasic[j]. Position m is the objective, so tableau[j, m] is a reduced cost. Its width
 is padded for the sake of vector instructions.
+
+A variable whose bounds meet never enters the basis. While they both stay at zero its column is not
+kept up to date, and as most steps change only the low bits, that can be most of the columns.
 """
 
 import numpy as np
 
-from pyomo_isparse.kernels.compiler import kernel, vector_kernel
+from pyomo_isparse.kernels.compiler import kernel, vector_helper
 from pyomo_isparse.problem import Floats, Ints
 from pyomo_isparse.tolerances import (
     AGREEMENT,
@@ -29,14 +32,15 @@ from pyomo_isparse.tolerances import (
 Moves = tuple[Ints, Ints, Floats, Floats, Ints, Ints]
 
 
-@vector_kernel
-def _exchange(tableau: Floats, row: int, column: int, spare: Floats) -> None:
-    """Pivot, so that basic[row] and nonbasic[column] can trade places."""
-    count, width = tableau.shape
+@vector_helper
+def _exchange(tableau: Floats, row: int, column: int, spare: Floats, live: Ints, count: int) -> None:
+    """Pivot in the first `count` columns of `live`, for basic[row] and nonbasic[column]."""
+    width = tableau.shape[1]
     inverse = 1.0 / tableau[column, row]
     for i in range(width):
         spare[i] = tableau[column, i] * inverse
-    for j in range(count):
+    for at in range(count):
+        j = np.uint64(live[at])
         factor = tableau[j, row]
         if j == column:
             continue
@@ -58,7 +62,7 @@ def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: 
     Afterwards place[v] is v's row if it is basic, and -1 - its column if not.
     """
     n, m = len(nonbasic), len(basic)
-    spare = np.empty(tableau.shape[1])
+    spare, live = np.empty(tableau.shape[1]), np.arange(n)
     for j in range(n):
         nonbasic[j] = j
         for i in range(tableau.shape[1]):
@@ -76,7 +80,7 @@ def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: 
                 row = i
         if row < 0:
             return False
-        _exchange(tableau, row, j, spare)
+        _exchange(tableau, row, j, spare, live, n)
         nonbasic[j], basic[row] = basic[row], j
     for i in range(m):
         place[basic[i]] = i
@@ -86,11 +90,13 @@ def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: 
 
 
 @kernel
-def _drift(old: Floats, old_basic: Ints, old_nonbasic: Ints, new: Floats, place: Ints) -> float:
-    """How far a walked tableau is from the clean one of the same basis."""
+def _drift(
+    old: Floats, old_basic: Ints, old_nonbasic: Ints, live: Ints, new: Floats, place: Ints
+) -> float:
+    """How far the `live` columns of a walked tableau are from the clean ones of the same basis."""
     m = len(old_basic)
     worst = 0.0
-    for j in range(len(old_nonbasic)):
+    for j in live:
         column = -1 - place[old_nonbasic[j]]
         for i in range(m + 1):
             clean = new[column, m if i == m else place[old_basic[i]]]
@@ -100,7 +106,7 @@ def _drift(old: Floats, old_basic: Ints, old_nonbasic: Ints, new: Floats, place:
     return worst
 
 
-@vector_kernel
+@vector_helper
 def _most_violated(values: Floats, floors: Floats, ceilings: Floats) -> int:
     worst = 0.0
     for i in range(len(values)):
@@ -128,10 +134,10 @@ def walk(
     """Fill the table at steps first to last - 1 of the Gray code. `clean` is W' with the costs.
 
     An entry becomes the optimum, less its estimated error; inf where the LP is infeasible; or NaN
-    where that could not be certified. Every `stride` steps (or twice as many pivots) the tableau
-    is rebuilt from `clean`, and the steps since count only if the two agree. `place` marks a dual
-    feasible basis (see `_factor`), and is left at the last one. A reduced cost may have the wrong
-    sign by `faint`.
+    where that could not be certified. Every `stride` steps, a power of two, or after twice as many
+    pivots, the tableau is rebuilt from `clean`. The steps since count only if the two agree.
+    `place` marks a dual feasible basis (see `_factor`), and is left at the last one. A reduced cost
+    may have the wrong sign by `faint`.
     """
     n, width = clean.shape
     m = len(base_lower) - n
@@ -144,6 +150,11 @@ def walk(
     resting = np.empty(n)  # the values of the nonbasic variables
     side = np.zeros(n + m)  # 1 at the lower bound, -1 at the upper, 0 free
     spare = np.empty(width)
+    live, count = np.empty(n, np.int64), 0
+    calm = np.ones(n + m, np.bool_)  # whether a variable's bounds rest within a stride
+    for v in range(n + m):
+        for at in range(starts[v], starts[v + 1]):
+            calm[v] &= 1 << bits[at] >= stride
     safe = place.copy()
     tie = TIE * faint
     for step in range(first, last):
@@ -174,7 +185,7 @@ def walk(
         for j in range(n):
             v = nonbasic[j]
             reduced = tableau[j, m]
-            if start == done:
+            if start == done or upper[v] <= lower[v]:
                 finite_lower, finite_upper = lower[v] > -np.inf, upper[v] < np.inf
                 rises = finite_lower and (reduced >= 0 or not finite_upper)
                 side[v] = 1.0 if rises else -1.0 if finite_upper else 0.0
@@ -187,7 +198,8 @@ def walk(
             floors[i], ceilings[i] = lower[basic[i]], upper[basic[i]]
 
         if start > done:
-            sound = sound and _drift(walked, old_basic, old_nonbasic, tableau, place) <= ZERO
+            kept = live[:count]
+            sound = sound and _drift(walked, old_basic, old_nonbasic, kept, tableau, place) <= ZERO
             error = 2 * abs(values[m] - walked_objective) + 10 * ROUNDING * largest
             for step in range(done, start):
                 value = table[step ^ (step >> 1)]
@@ -202,7 +214,7 @@ def walk(
         if start == last or not sound:
             return
         done = start
-        start = min(start + stride, last)
+        start = min(start - start % stride + stride, last)
         largest = 0.0
         exchanges = 0
 
@@ -210,6 +222,7 @@ def walk(
             if exchanges > 2 * stride:
                 start = step
                 break
+            moved = 0  # the row whose bounds have moved is the likeliest to leave
             if step ^ (step >> 1) != vertex:
                 bit = 0
                 while not (step >> bit) & 1:
@@ -217,13 +230,16 @@ def walk(
                 vertex ^= 1 << bit
                 for entry in range(bit_starts[bit], bit_starts[bit + 1]):
                     v = bit_variables[entry]
+                    if upper[v] <= lower[v] and place[v] < 0:
+                        side[v] = 1.0 if tableau[-1 - place[v], m] >= 0 else -1.0
                     lower[v], upper[v] = base_lower[v], base_upper[v]
                     for at in range(starts[v], starts[v + 1]):
                         if (vertex >> bits[at]) & 1:
                             lower[v] += lower_steps[at]
                             upper[v] += upper_steps[at]
                     if place[v] >= 0:
-                        floors[place[v]], ceilings[place[v]] = lower[v], upper[v]
+                        moved = place[v]
+                        floors[moved], ceilings[moved] = lower[v], upper[v]
                     elif side[v] != 0:
                         j = -1 - place[v]
                         change = (lower[v] if side[v] > 0 else upper[v]) - resting[j]
@@ -231,9 +247,16 @@ def walk(
                         if change != 0:
                             for i in range(width):
                                 values[i] += tableau[j, i] * change
+            if step == done:
+                count = 0
+                for j in range(n):
+                    v, live[count] = nonbasic[j], j
+                    count += not (calm[v] and lower[v] == 0 == upper[v])
 
             for pivots in range(50 + 5 * (n + m)):
-                row = _most_violated(values, floors, ceilings)
+                row = moved
+                if pivots or max(floors[row] - values[row], values[row] - ceilings[row]) <= ZERO:
+                    row = _most_violated(values, floors, ceilings)
                 largest = max(largest, abs(values[m]))
                 if row < 0:
                     table[vertex] = values[m]
@@ -246,18 +269,22 @@ def walk(
                             break
                 wanted = 1.0 if values[row] < floors[row] else -1.0
                 target = floors[row] if wanted > 0 else ceilings[row]
-                column = -1
+                turn = -1
                 ratio, size = np.inf, 0.0
-                for j in range(n):
-                    rests = side[nonbasic[j]]
+                for at in range(count):
+                    j = np.uint64(live[at])
+                    v = np.uint64(nonbasic[j])
+                    if upper[v] <= lower[v]:
+                        continue
+                    rests = side[v]
                     rate = abs(tableau[j, row]) if rests == 0 else tableau[j, row] * wanted * rests
                     if rate > SINGULAR:
                         reduced = max(tableau[j, m] * rests, 0.0)
                         if reduced < (ratio - tie) * rate or (
                             reduced <= (ratio + tie) * rate and rate > size
                         ):
-                            column, ratio, size = j, reduced / rate, rate
-                if column < 0 and abs(target - values[row]) > CLEARLY_INFEASIBLE * (
+                            turn, ratio, size = at, reduced / rate, rate
+                if turn < 0 and abs(target - values[row]) > CLEARLY_INFEASIBLE * (
                     1 + abs(target)
                 ):
                     # The running values carry the rounding of every big bound that came and went.
@@ -274,10 +301,11 @@ def walk(
                         table[vertex] = np.inf
                 if size < PIVOT:
                     break
+                column = live[turn]
                 change = (target - values[row]) / tableau[column, row]
                 for i in range(width):
                     values[i] += tableau[column, i] * change
-                _exchange(tableau, row, column, spare)
+                _exchange(tableau, row, column, spare, live, count)
                 exchanges += 1
                 entering, leaving = nonbasic[column], basic[row]
                 values[row] = resting[column] + change
@@ -286,3 +314,6 @@ def walk(
                 side[leaving] = wanted
                 basic[row], nonbasic[column] = entering, leaving
                 place[entering], place[leaving] = row, -1 - column
+                if calm[leaving] and lower[leaving] == 0 == upper[leaving]:
+                    count -= 1
+                    live[turn] = live[count]

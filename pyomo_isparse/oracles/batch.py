@@ -17,9 +17,9 @@ from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.problem import Cuts, Floats, Ints, Minorant, Program
 
 #: With more rows than this, not counting those that are bounds, HiGHS's pivots are quicker.
-_TALLEST = 2000
+TALLEST = 2000
 #: The same for blocks that differ in their costs alone, which HiGHS can often solve in one go.
-_TALLEST_BUNCHED = 250
+TALLEST_BUNCHED = 250
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -69,10 +69,10 @@ class Batch:
         recourse: Recourse,
         cost: Floats,
         unit: float,
-        bunched: bool = False,
+        tallest: int = TALLEST,
     ) -> Seat | None:
         """A seat for the block with that index, if it is small enough. `cost` is in `unit`s."""
-        if np.count_nonzero(_inner(recourse.program)) > (_TALLEST_BUNCHED if bunched else _TALLEST):
+        if np.count_nonzero(_inner(recourse.program)) > tallest:
             return None
         self._members.append((index, linking, recourse, cost, unit))
         return Seat(self, len(self._members) - 1)
@@ -172,6 +172,10 @@ class Seat:
             return None
         slope = self._own(packed.slopes, kernel.OWN_SLOPE, len(point))
         return value, Minorant(constant, slope.copy(), outcome == INFEASIBLE)
+
+    @property
+    def packed(self) -> kernel.Packed | None:
+        return self.batch._packed
 
     def attained(self, point: Floats) -> Exact | None:
         """A solution at an integer point, if the kernel finds one. Its bound is its value."""

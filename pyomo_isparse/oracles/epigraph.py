@@ -34,6 +34,7 @@ class Epigraph:
         first: Program,
         options: Options,
         clock: Clock,
+        peers: int = 1,
     ) -> None:
         self.index = index
         self.block = block
@@ -41,6 +42,8 @@ class Epigraph:
         self.first = first
         self.options = options
         self.clock = clock
+        #: The number of blocks in its process.
+        self.peers = peers
         self.name = block.name
         self.linking = block.linking
         self.lower, self.upper = first.lower[block.linking], first.upper[block.linking]

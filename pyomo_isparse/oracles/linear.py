@@ -80,11 +80,11 @@ class LinearOracle:
         #: The multipliers of the last plane, unless the seat has them.
         self._duals: Floats | None = None
 
-    def join(self, batch: Batch, index: int, linking: Ints, bunched: bool) -> None:
+    def join(self, batch: Batch, index: int, linking: Ints, tallest: int) -> None:
         """Let the compiled simplex have the first try, if the block suits it."""
         if self._scaled.hessian is None and not self._void:
             self.seat = batch.join(
-                index, linking, self.recourse, self._scaled.cost, self.unit, bunched
+                index, linking, self.recourse, self._scaled.cost, self.unit, tallest
             )
 
     @property

@@ -10,14 +10,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bmat, csr_array, hstack
 
+from pyomo_isparse import effort
 from pyomo_isparse.fingerprints import digest
+from pyomo_isparse.kernels import vertices
+from pyomo_isparse.kernels.blocks import solve_block
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.duality import box_minimum
 from pyomo_isparse.oracles.batch import Batch
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.minorants import Minorants
+from pyomo_isparse.oracles.vertices import VertexTable
 from pyomo_isparse.presolve.implied import Recourse
 from pyomo_isparse.problem import Floats, Ints, Minorant, Program
+
+#: The compiled simplex takes subproblems with up to this many rows.
+_TALLEST = 10_000
+#: The most solves between two looks at the clock, and how many of their planes are kept.
+_LEG, _KEPT = 200, 8
 
 
 class Term(NamedTuple):
@@ -49,7 +59,7 @@ class Restricted:
         self._offsets = slice(own, own + len(block.linking))
         #: The planes of earlier solves, which bound the vertices of any support.
         self.planes = Minorants(len(block.linking))
-        self._priced: tuple[tuple[bytes, bool], LinearOracle] | None = None
+        self._priced: tuple[tuple[bytes, bool, bool], LinearOracle] | None = None
 
     def solve(self, support: Ints, vertex: Floats, tilt: Floats) -> Minorant:
         """A plane whose least value over the term, less `tilt`, is the optimum."""
@@ -64,6 +74,30 @@ class Restricted:
         point = box[: len(tilt)] + solution.columns[self._offsets]
         cost = self._oracle.recourse.program.value(solution.columns[: self._offsets.start])
         return Term(plane, point, cost)
+
+    def settle(
+        self,
+        support: Ints,
+        tilt: Floats,
+        table: VertexTable,
+        ceiling: float,
+        point: Floats,
+        level: float,
+    ) -> None:
+        """See `Shortcut`. It does nothing until the kernel is worth the wait."""
+        if not self.boxed.all() or not pays(vertices.settle, self._work):
+            return
+        seat, box = self._with_tilt(tilt, True).seat, np.append(self._corner, self._width)
+        if seat is None or seat.packed is None:
+            return
+        self._block.clock.check()
+        inside = (point - self._corner[support]).clip(0, 1)
+        given = box, support, tilt, table.values, table.settled, ceiling, inside, level, _LEG
+        planes = np.empty((_KEPT, len(tilt) + 1))
+        count = vertices.settle(seat.packed, *given, planes)
+        self._block.other_solves += count
+        for plane in planes[:count]:
+            self._remember(plane[-1], plane[:-1])
 
     def project(self, plane: Minorant, support: Ints, tilt: Floats) -> Minorant:
         """What `plane` says about Q - tilt @ x, with the other variables at their worst."""
@@ -95,12 +129,22 @@ class Restricted:
         # At width 0 the corner is x itself. An unbounded variable has been minimised out.
         slope = np.where(self.boxed, found.slope[:size], 0.0 if found.feasibility else tilt)
         if with_cost and not found.feasibility:
-            used = np.flatnonzero(slope)
-            self.planes.add(found.constant, used, slope[used])
+            self._remember(found.constant, slope)
         return Minorant(found.constant, slope, found.feasibility), oracle, box
 
+    def _remember(self, constant: float, slope: Floats) -> None:
+        used = np.flatnonzero(slope)
+        self.planes.add(constant, used, slope[used])
+
+    @property
+    def _work(self) -> float:
+        """Judged as if every block had done as this one, which no thread can sway."""
+        solves = self._block.peers * (1 + self._block.other_solves)
+        return solves * effort.block_lp(self._recourse.program)
+
     def _with_tilt(self, tilt: Floats, with_cost: bool) -> LinearOracle:
-        key = tilt.tobytes(), with_cost
+        compiled = self._block.options.block_solver == "auto" and pays(solve_block, self._work)
+        key = tilt.tobytes(), with_cost, compiled
         if self._priced is None or self._priced[0] != key:
             program = self._recourse.program
             cost = program.cost * with_cost
@@ -111,22 +155,20 @@ class Restricted:
             shared = self._oracle.shared.sibling((self._matrix_key, with_cost))
             recourse = replace(self._recourse, program=program)
             oracle = LinearOracle(self._block.name, recourse, shared, unit=unit)
-            if self._block.seat is not None and self._block.seat.active:
+            if compiled:
                 self._seat(oracle)
             self._priced = key, oracle
         return self._priced[1]
 
     def _seat(self, oracle: LinearOracle) -> None:
-        """A batch of one, which goes on from the last tilt's basis."""
+        """A batch of one. It goes on from the last tilt's basis, or else from another block's."""
         batch, none = Batch(self._block.first, capping=False), np.empty(0, np.int64)
-        oracle.join(batch, 0, np.arange(2 * len(self.boxed)), bunched=False)
+        oracle.join(batch, 0, np.arange(2 * len(self.boxed)), _TALLEST)
         batch.start()
-        if (
-            oracle.seat is not None
-            and self._priced is not None
-            and self._priced[1].seat is not None
-        ):
-            oracle.seat.take_basis(self._priced[1].seat, none, none)
+        older = (self._priced and self._priced[1].seat) or oracle.shared.last_seat
+        if oracle.seat is not None and older is not None:
+            oracle.seat.take_basis(older, none, none)
+        oracle.shared.last_seat = oracle.seat
 
     @cached_property
     def _matrix_key(self) -> bytes:
@@ -136,7 +178,8 @@ class Restricted:
     @cached_property
     def _recourse(self) -> Recourse:
         """Its columns are the block's, then the offsets s, then the rest of the first stage."""
-        block, first, size = self._block, self._block.first, len(self.boxed)
+        block, size = self._block, len(self.boxed)
+        first = _without_slacks(block.first, block.linking)
         own, technology = _with_bounds_as_rows(self._oracle.recourse)
         others = np.setdiff1d(first.matrix.indices, block.linking)
         links = first.matrix[:, block.linking]
@@ -161,6 +204,23 @@ class Restricted:
         switch[self._offsets] = np.where(self.boxed, size + np.arange(size), -1)
         moves = hstack([matrix[:, self._offsets], csr_array((count, size))], format="csr")
         return Recourse(program, csr_array(moves), switch, (switch >= 0).astype(float))
+
+
+def _without_slacks(first: Program, linking: Ints) -> Program:
+    """Any other column that is in one row alone only widens that row's sides."""
+    matrix = first.matrix
+    lone = np.bincount(matrix.indices, minlength=len(first.cost)) == 1
+    lone[linking] = False
+    gone = lone[matrix.indices]
+    kept = csr_array((matrix.data * ~gone, matrix.indices, matrix.indptr), matrix.shape, copy=True)
+    kept.eliminate_zeros()
+    gone &= matrix.data != 0
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[gone]
+    ends = matrix.data[gone] * np.array([first.lower, first.upper])[:, matrix.indices[gone]]
+    least, most = (np.bincount(rows, end, matrix.shape[0]) for end in np.sort(ends, axis=0))
+    return replace(
+        first, matrix=kept, row_lower=first.row_lower - most, row_upper=first.row_upper - least
+    )
 
 
 def _with_bounds_as_rows(recourse: Recourse) -> tuple[Program, csr_array]:

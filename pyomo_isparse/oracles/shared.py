@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.oracles.batch import Seat
 from pyomo_isparse.oracles.pricing import pricing
 from pyomo_isparse.problem import Floats, Program, Status
 
@@ -48,6 +49,8 @@ class SharedProgram:
         #: The mean pivots from the last block's basis and from a block's own, and the solves.
         self._pivots, self._solves = [0.0, 0.0], 0
         self._siblings: dict[Hashable, SharedProgram] = {}
+        #: For those that the compiled simplex solves one by one: the last to have begun.
+        self.last_seat: Seat | None = None
 
     def sibling(self, key: Hashable) -> SharedProgram:
         """Another back end for the same blocks, which those that give equal keys share."""

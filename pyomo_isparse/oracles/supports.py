@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pyomo_isparse.oracles.function import FunctionOracle
 from pyomo_isparse.oracles.grid import Grid
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.restricted import Restricted
-from pyomo_isparse.oracles.vertices import Evaluator, VertexTable
+from pyomo_isparse.oracles.vertices import Evaluator, Shortcut, VertexTable
 from pyomo_isparse.problem import Block, Floats, Ints, Minorant
 from pyomo_isparse.tolerances import BLUR
 
@@ -86,6 +86,17 @@ class Supports:
             return value, plane
 
         return evaluate
+
+    def shortcut(self, support: Ints, tilt: Floats) -> Shortcut | None:
+        """The compiled loop, for a cube whose vertices need no MIP."""
+        block = self._block
+        if (
+            not isinstance(block.oracle, LinearOracle)
+            or (self.integer and self.covers(support))
+            or not (block.upper[support] - block.lower[support] == 1).all()
+        ):
+            return None
+        return partial(self.restricted.settle, support, tilt)
 
     def _new_table(self, support: Ints, tilt: Floats, point: Floats) -> VertexTable:
         table, oracle = VertexTable(self.grid(support)), self._block.oracle

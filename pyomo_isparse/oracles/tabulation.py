@@ -121,8 +121,8 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
         if failed > _REPAIRS + len(table) * _REPAIR_SHARE:
             break
     table *= dense.unit
-    # A column whose bounds cross may rest at one of them unnoticed.
-    for room in dense.upper[:columns] - dense.lower[:columns]:
+    # A variable whose bounds cross may rest at one of them unnoticed.
+    for room in dense.upper - dense.lower:
         if room[-1] + room[:-1].clip(max=0).sum() < -ZERO:
             rooms = room[-1:]
             for step in room[:-1]:
@@ -142,18 +142,21 @@ def _dense(recourse: Recourse) -> _Dense:
     moving = np.flatnonzero(recourse.switch >= 0)
     upper[moving, recourse.switch[moving]] = recourse.step[moving]
 
-    # A row in one column becomes that column's bound, where the place is free.
+    # A row gives its sides to an earlier multiple of it, or to its only column, if they are free.
     kept = np.ones(len(lower), bool)
-    for row in np.flatnonzero((matrix != 0).sum(axis=1) == 1):
-        column = int(np.flatnonzero(matrix[row])[0])
-        entry = matrix[row, column]
-        sides = lower[count + row] / entry, upper[count + row] / entry
-        pairs = zip((lower, upper), sides if entry > 0 else sides[::-1], strict=True)
+    shapes: dict[bytes, tuple[int, float]] = {}
+    for row in np.flatnonzero(matrix.any(axis=1)):
+        used = np.flatnonzero(matrix[row])
+        lead = matrix[row, used[0]]
+        shape = (matrix[row] / lead + 0.0).tobytes()
+        v, first = shapes.setdefault(shape, (count + row, lead) if used[1:].size else (used[0], 1.0))
+        sides = lower[count + row] * first / lead, upper[count + row] * first / lead
+        pairs = zip((lower, upper), sides if first / lead > 0 else sides[::-1], strict=True)
         finite = [(bounds, side) for bounds, side in pairs if math.isfinite(side[-1])]
-        if all(math.isinf(bounds[column, -1]) for bounds, _ in finite):
+        if v != count + row and all(math.isinf(bounds[v, -1]) for bounds, _ in finite):
             kept[count + row] = False
             for bounds, side in finite:
-                bounds[column] = side
+                bounds[v] = side
     matrix, lower, upper = matrix[kept[count:]], lower[kept], upper[kept]
 
     row_unit = _power(np.abs(matrix).max(axis=1, initial=0.0))

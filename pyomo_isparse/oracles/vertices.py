@@ -15,6 +15,8 @@ from pyomo_isparse.tolerances import CANCELLATION, FLAT, NUDGED, OUTSIDE
 #: From a vertex to a proven lower bound on its value (infinite if it is infeasible), and perhaps a
 #: plane on the support that holds at all vertices. It may raise `Trouble`.
 Evaluator = Callable[[Floats], tuple[float, Minorant | None]]
+#: Settles many vertices of a table at once, given its ceiling, the point and the level of `cut`.
+Shortcut = Callable[["VertexTable", float, Floats, float], None]
 
 #: Bytes for each vertex of a table that is being worked on.
 _WORKING_BYTES = 32
@@ -70,7 +72,13 @@ class VertexTable:
         for vertex in self.grid.gray_code():
             self.settle(vertex, lambda point: (evaluate(point)[0], None))
 
-    def cut(self, point: Floats, evaluate: Evaluator, level: float = -math.inf) -> Minorant | None:
+    def cut(
+        self,
+        point: Floats,
+        evaluate: Evaluator,
+        level: float = -math.inf,
+        shortcut: Shortcut | None = None,
+    ) -> Minorant | None:
         """The highest plane at `point`; or a feasibility cut, if no feasible vertices surround it.
 
         None if there is no plane, or as soon as it is clear that none rises above `level`.
@@ -80,7 +88,7 @@ class VertexTable:
                 return None
             self.settle(lowest, evaluate)
         for penalty in _PENALTIES:
-            facet = self._supported(point, evaluate, level, penalty)
+            facet = self._supported(point, evaluate, level, penalty, shortcut)
             infeasible = self.values == math.inf
             if facet.weights[infeasible[facet.vertices]].sum() <= NUDGED:
                 break
@@ -89,9 +97,18 @@ class VertexTable:
                 return outside._replace(feasibility=True)
         return facet.plane if facet.plane.at(point) > level else None
 
-    def _supported(self, point: Floats, evaluate: Evaluator, level: float, penalty: float) -> Facet:
+    def _supported(
+        self,
+        point: Floats,
+        evaluate: Evaluator,
+        level: float,
+        penalty: float,
+        shortcut: Shortcut | None,
+    ) -> Facet:
         while True:
-            facet = self.grid.facet(self._finite(penalty), point)
+            if shortcut is not None:
+                shortcut(self, self._ceiling(penalty), point, level)
+            facet = self.grid.facet(np.minimum(self.values, self._ceiling(penalty)), point)
             doubt = np.where(self.settled[facet.vertices], -math.inf, facet.weights)
             heaviest = int(doubt.argmax())
             hopeless = doubt[heaviest] <= NUDGED and facet.plane.at(point) <= level
@@ -99,12 +116,12 @@ class VertexTable:
                 return facet
             self.settle(facet.vertices[heaviest], evaluate)
 
-    def _finite(self, penalty: float) -> Floats:
-        """The values, with a ceiling for the infinite ones that keeps a plane's slopes moderate."""
+    def _ceiling(self, penalty: float) -> float:
+        """What stands in for infinite values. It keeps a plane's slopes moderate."""
         values = self.values
         if values.max() < math.inf:
-            return values
+            return math.inf
         finite = values[values < math.inf] if values.min() < math.inf else np.zeros(1)
         highest = finite.max()
         span = max(highest - finite.min(), FLAT * abs(highest)) or 1.0
-        return np.minimum(values, highest + penalty * span)
+        return float(highest + penalty * span)

@@ -12,7 +12,7 @@ from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.fingerprints import digest
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import Batch
+from pyomo_isparse.oracles.batch import TALLEST, TALLEST_BUNCHED, Batch
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.oracles.function import FunctionOracle
 from pyomo_isparse.oracles.linear import LinearOracle
@@ -65,8 +65,9 @@ def build_lanes(
                 block = blocks[index]
                 linear = LinearOracle(block.name, recourse, shared, bunch + known(block.linking))
                 if batch is not None:
-                    linear.join(batch, index, block.linking, sizes[bunch] > 2)
-                lanes[-1].append(Epigraph(index, block, linear, first, options, clock))
+                    tallest = TALLEST_BUNCHED if sizes[bunch] > 2 else TALLEST
+                    linear.join(batch, index, block.linking, tallest)
+                lanes[-1].append(Epigraph(index, block, linear, first, options, clock, len(blocks)))
     return sorted(lanes, key=len, reverse=True)
 
 
