@@ -16,7 +16,7 @@ from pyomo_isparse.problem import Floats, Program, Status
 from pyomo_isparse.tolerances import FAR
 
 #: The level lies this share of the gap above the bound.
-_LEVEL = 0.3
+_LEVEL = 0.5
 #: Solves of one projection, each with the cuts of the pool that the last one violated.
 _PASSES = 5
 
@@ -62,18 +62,21 @@ class Level:
     """The level method of Lemaréchal, Nemirovskii and Nesterov.
 
     The next point is the nearest to the best that the cuts value at the level.
-    Distance is the largest move plus the mean move, so the projection is an LP. It runs on a HiGHS
-    object of its own, and only proposes points: no bound rests on it, whatever solves the master.
+    Distance is the largest move plus the mean move, so the projection is an LP. A move counts as a
+    share of the variable's range; without one, of the most that the master has asked for.
+    It runs on a HiGHS object of its own, and only proposes points: no bound rests on it.
     """
 
     def __init__(self, state: State) -> None:
         self._state = state
         #: An estimate of the seconds spent on projections.
         self.work = 0.0
+        self._reach = np.ones(len(state.first.cost))
 
     def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
         if not math.isfinite(value - relaxed.bound):
             return relaxed.point
+        self._reach = np.maximum(self._reach, np.abs([best, relaxed.point]).max(axis=0))
         projected = self._project(best, relaxed.bound + _LEVEL * (value - relaxed.bound))
         # By convexity this point is in the level set too.
         return _LEVEL * best + (1 - _LEVEL) * relaxed.point if projected is None else projected
@@ -84,7 +87,9 @@ class Level:
     def _project(self, centre: Floats, level: float) -> Floats | None:
         state, master = self._state, self._state.master
         layout, first = master.layout, state.first
-        program = _projection(master.program(), centre, (level - master.offset) / layout.unit)
+        spread = first.upper - first.lower
+        unit = np.where((spread > 0) & (spread < FAR), spread, self._reach)
+        program = _projection(master.program(), centre, unit, (level - master.offset) / layout.unit)
         backend = HighsBackend(program, state.monitor.clock)
         for _ in range(_PASSES):
             status = backend.solve_lp()
@@ -116,11 +121,9 @@ class Frugal:
         self._current.observe(predicted, found)
 
 
-def _projection(master: Program, centre: Floats, level: float) -> Program:
+def _projection(master: Program, centre: Floats, unit: Floats, level: float) -> Program:
     """The master's columns, then each variable's move up and down, then the largest move."""
     width, count = len(centre), len(master.cost)
-    spread = (master.upper - master.lower)[:width]
-    unit = np.where((spread > 0) & (spread < FAR), spread, np.maximum(np.abs(centre), 1.0))
     one = identity(width, format="csr")
     step = csr_array(one.multiply(unit))
     rows = [
