@@ -15,6 +15,7 @@ from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root.node import Strategy, choose_strategy, solve_root
 from pyomo_isparse.algorithm.state import Infeasible, State
 from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts import benders
 from pyomo_isparse.cuts.registry import check_names
@@ -71,6 +72,7 @@ class Engine:
             return Status.FAILED
         finally:
             self.close()
+            release_threads()  # or the user's own HiGHS would refuse any other number of them
         return Status.OPTIMAL if self._state.progress.closed else Status.ROOT_ONLY
 
     def cuts(self) -> list[Cut]:

@@ -76,7 +76,7 @@ def races(problem: Problem, options: Options) -> bool:
 def reshaped(problem: Problem, options: Options, clock: Clock) -> Reduction:
     """With its blocks split and merged. `problem` is in the user's units."""
     reduction = Reduction(problem)
-    for step in SHAPING if _may_change_blocks(options) else ():
+    for step in SHAPING if may_change_blocks(options) else ():
         reduction = reduction.then(step(reduction.problem, clock))
     return reduction
 
@@ -95,7 +95,7 @@ def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) ->
     """The model had `given` blocks, before they were split and merged."""
     single = max(given, len(problem.blocks)) == 1 and not _insists(options)
     linked, listings = Reduction(problem), {}
-    free = _may_change_blocks(options) and not single
+    free = may_change_blocks(options) and not single
     if free:
         listings = list_blocks(problem, inexact_blocks(problem), clock)
         for step in LINKING:
@@ -139,7 +139,7 @@ def _suits_boxes(problem: Problem) -> bool:
     return size <= _DENSEST and len(linear_blocks(problem)) == len(problem.blocks)
 
 
-def _may_change_blocks(options: Options) -> bool:
+def may_change_blocks(options: Options) -> bool:
     """Checkpoints, ranks, the paper's methods and users' own families know the user's blocks."""
     named = options.cuts not in ("auto", ()) or options.support_rule != "auto"
     kept = named or options.support_size != "auto" or options.checkpoint or options.comm is not None

@@ -99,7 +99,7 @@ def _scan(
 
 @kernel
 def first_basis(point: Floats) -> tuple[Ints, Floats, Floats]:
-    """The chain of vertices that sorting the nudged point gives, their weights and their inverse."""
+    """The chain of vertices that sorting the nudged point gives, with weights and inverse."""
     size = len(point)
     vertices = np.empty(size + 1, np.int64)
     weights = np.empty(size + 1)

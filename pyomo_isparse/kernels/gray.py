@@ -33,7 +33,9 @@ Moves = tuple[Ints, Ints, Floats, Floats, Ints, Ints]
 
 
 @vector_helper
-def _exchange(tableau: Floats, row: int, column: int, spare: Floats, live: Ints, count: int) -> None:
+def _exchange(
+    tableau: Floats, row: int, column: int, spare: Floats, live: Ints, count: int
+) -> None:
     """Pivot in the first `count` columns of `live`, for basic[row] and nonbasic[column]."""
     width = tableau.shape[1]
     inverse = 1.0 / tableau[column, row]
@@ -272,21 +274,19 @@ def walk(
                 turn = -1
                 ratio, size = np.inf, 0.0
                 for at in range(count):
-                    j = np.uint64(live[at])
-                    v = np.uint64(nonbasic[j])
-                    if upper[v] <= lower[v]:
+                    k = np.uint64(live[at])
+                    u = np.uint64(nonbasic[k])
+                    if upper[u] <= lower[u]:
                         continue
-                    rests = side[v]
-                    rate = abs(tableau[j, row]) if rests == 0 else tableau[j, row] * wanted * rests
+                    rests = side[u]
+                    rate = abs(tableau[k, row]) if rests == 0 else tableau[k, row] * wanted * rests
                     if rate > SINGULAR:
-                        reduced = max(tableau[j, m] * rests, 0.0)
+                        reduced = max(tableau[k, m] * rests, 0.0)
                         if reduced < (ratio - tie) * rate or (
                             reduced <= (ratio + tie) * rate and rate > size
                         ):
                             turn, ratio, size = at, reduced / rate, rate
-                if turn < 0 and abs(target - values[row]) > CLEARLY_INFEASIBLE * (
-                    1 + abs(target)
-                ):
+                if turn < 0 and abs(target - values[row]) > CLEARLY_INFEASIBLE * (1 + abs(target)):
                     # The running values carry the rounding of every big bound that came and went.
                     level = mass = 0.0
                     for j in range(n):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -144,12 +144,14 @@ def _dense(recourse: Recourse) -> _Dense:
 
     # A row gives its sides to an earlier multiple of it, or to its only column, if they are free.
     kept = np.ones(len(lower), bool)
-    shapes: dict[bytes, tuple[int, float]] = {}
+    shapes: dict[bytes, tuple[Any, float]] = {}
     for row in np.flatnonzero(matrix.any(axis=1)):
         used = np.flatnonzero(matrix[row])
         lead = matrix[row, used[0]]
         shape = (matrix[row] / lead + 0.0).tobytes()
-        v, first = shapes.setdefault(shape, (count + row, lead) if used[1:].size else (used[0], 1.0))
+        v, first = shapes.setdefault(
+            shape, (count + row, lead) if used[1:].size else (used[0], 1.0)
+        )
         sides = lower[count + row] * first / lead, upper[count + row] * first / lead
         pairs = zip((lower, upper), sides if first / lead > 0 else sides[::-1], strict=True)
         finite = [(bounds, side) for bounds, side in pairs if math.isfinite(side[-1])]

@@ -1,6 +1,7 @@
 import numpy as np
+import pytest
 
-from pyomo_isparse.algorithm.root.rounded_cuts import rounded
+from pyomo_isparse.algorithm.root.rounded_cuts import combined, rounded
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.problem import Cut
 from tests.kernels.cubes import cube
@@ -35,3 +36,33 @@ def test_other_cuts_are_not_rounded():
     pool.add([Cut(0, np.arange(2), slope, 3.0, True)])
     assert rounded(pool, np.ones(2, bool), half)
     assert not rounded(pool, np.array([True, False]), half)
+
+
+def test_rows_and_their_roundings_combine_into_cuts_that_keep_every_feasible_vertex(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.algorithm.root.rounded_cuts._SUPPORT", 4)
+    rng, vertices, binary, found = np.random.default_rng(1), cube(SIZE), np.ones(SIZE, bool), 0
+    for _ in range(200):
+        point = rng.random(SIZE).round(1) * (rng.random(SIZE) < 0.8)
+        slopes = rng.choice([-1, -1, 0, 1], (2, 3, SIZE)) * rng.integers(1, 30, (2, 3, SIZE)) / 7
+        pool, constants = CutPool(2), -slopes @ point
+        for k, row in np.ndindex(2, 3):
+            used = np.flatnonzero(slopes[k, row])
+            pool.add([Cut(k, used, slopes[k, row, used], constants[k, row], True)])
+        feasible = (constants[..., None] + slopes @ vertices.T <= 1e-9).all(axis=1)
+        for family in combined, rounded, combined:
+            cuts = family(pool, binary, point)
+            for cut in cuts:
+                kept = vertices[feasible[cut.block]][:, cut.indices]
+                assert cut.constant + point[cut.indices] @ cut.coefficients > 0
+                assert (cut.constant + kept @ cut.coefficients <= 1e-9).all()
+            pool.add(cuts)
+            found += len(cuts) * (family is combined)
+    assert found > 300
+
+
+def test_rows_that_no_rounding_improves_still_combine():
+    pool, half = CutPool(1), np.full(3, 0.5)
+    pool.add([Cut(0, np.array(pair), -np.ones(2), 1.0, True) for pair in [(0, 1), (1, 2), (0, 2)]])
+    assert not rounded(pool, np.ones(3, bool), half)
+    (cut,) = combined(pool, np.ones(3, bool), half)
+    assert [cut.constant, *cut.coefficients] == pytest.approx([2, -1, -1, -1])

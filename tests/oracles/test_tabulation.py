@@ -80,3 +80,33 @@ def test_a_wrong_walk_is_noticed(monkeypatch):
     truth = values(block)
     monkeypatch.setattr(tabulation, "walked", lambda *_: truth + 1)
     assert tabulate(oracle_of(block), Clock()) == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("stride", [4, 512])
+def test_columns_that_a_vertex_fixes_may_fall_behind(monkeypatch, stride):
+    """Products of binaries and one variable, whose rows come in parallel pairs."""
+    monkeypatch.setattr(tabulation, "_STRIDE", stride)
+    rng, size = np.random.default_rng(4), 11
+    weight, profit, one = rng.uniform(1, 9, size), rng.normal(3, 5, size), np.eye(size)
+    lead = np.ones((size, 1))
+    matrix = np.block([[2.0, weight], [2 * lead, -2 * one], [-lead, one], [0 * lead, 2 * one]])
+    upper = np.concatenate([[1], np.ones(size), np.zeros(2 * size)])
+    lower = np.append(1, np.full(3 * size, -np.inf))
+    program = program_of(np.append(0, weight * profit), matrix, lower, upper)
+    block = block_of(program, np.vstack([np.zeros(size), one, 0 * one, -one]))
+    truth = cube(size) @ (weight * profit) / (2 + cube(size) @ weight)
+    assert certified_share(walked(recourse_of(block, presolve=False), Clock()), truth) == 1
+
+
+def test_short_strides_on_blocks_whose_columns_close(monkeypatch):
+    monkeypatch.setattr(tabulation, "_STRIDE", 4)
+    rng, shares = np.random.default_rng(5), []
+    for block in [*(facilities(rng, 6) for _ in range(6)), *(general(rng, 6) for _ in range(6))]:
+        shares.append(certified_share(walked(recourse_of(block), Clock()), values(block)))
+    assert np.mean(shares) > 0.9
+
+
+def test_parallel_rows_that_cross_are_infeasible():
+    program = program_of([1, 2], [[1, 1], [-3, -3]], [0, -3], np.inf)
+    table = walked(recourse_of(block_of(program, [[-2, 0], [0, 9]]), presolve=False), Clock())
+    assert table == pytest.approx([0, np.inf, 0, 2])

@@ -7,6 +7,7 @@ import highspy
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks import catalog
 from pyomo_isparse import CutGenerator, ModelError, OptionError
 from tests.backends.solvers import ONE_EACH, solver_object
 from tests.plugins.models import benders_loop, facilities, highs, optimum, violation
@@ -320,3 +321,56 @@ def test_tokens_unwind_in_order():
     for kind, token in reversed(tokens):
         apply(kind, model, reverse=token)
         assert printed(model) == stages.pop()
+
+
+def declared_together():
+    """Twelve segments with their own products, declared as two blocks."""
+    model = catalog.build("lla-40-12-8-0.3-s1")
+    model.goal = pyo.Objective(expr=model.objective.expr, sense=pyo.maximize)
+    model.objective.deactivate()
+    segments, model.half = list(model.scenario.values()), pyo.Block(range(2))
+    for k, segment in enumerate(segments):
+        for component in list(segment.component_objects(descend_into=False)):
+            name = component.local_name
+            segment.del_component(component)
+            model.half[k % 2].add_component(f"{name}{k}", component)
+    model.del_component(model.scenario)
+    return model
+
+
+def relaxed(model):
+    model = model.clone()
+    for x in model.x.values():
+        x.domain = pyo.UnitInterval
+    return highs(model)
+
+
+def test_strengthen_cuts_the_pieces_of_a_block():
+    model, whole = declared_together(), declared_together()
+    expected, rows = optimum(model), printed(model)
+    token = apply(STRENGTHEN, model, blocks=[model.half])
+    apply(STRENGTHEN, whole, blocks=[whole.half], reformulate=False)
+    assert len(model.isparse.theta) == 2 < len(model.isparse.piece_theta)
+    assert expected - 1e-6 <= relaxed(model) < relaxed(whole) - 1e-3
+    solved = pickle.loads(pickle.dumps(model))
+    assert highs(solved) == pytest.approx(expected, rel=1e-6)
+    pyo.SolverFactory("isparse").solve(solved)
+    assert violation(solved) <= 1e-6
+    apply(STRENGTHEN, model, reverse=token)
+    assert printed(model) == rows
+
+
+def test_strengthen_hands_over_a_soft_switchs_gain():
+    models = [catalog.build("sslp-6-12-4") for _ in range(2)]
+    expected = optimum(models[0])
+    for model, reformulate in zip(models, (True, False), strict=True):
+        apply(STRENGTHEN, model, reformulate=reformulate, cuts=[])
+    assert relaxed(models[1]) + 1e-3 < relaxed(models[0]) <= expected + 1e-6
+    assert highs(models[0]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_highs_takes_any_number_of_threads_afterwards():
+    apply(STRENGTHEN, model := facilities())
+    results = pyo.SolverFactory("highs").solve(model, options={"threads": 3})
+    highspy.Highs.resetGlobalScheduler(True)
+    assert pyo.check_optimal_termination(results)

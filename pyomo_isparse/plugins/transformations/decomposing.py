@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
+from pyomo_isparse.algorithm.plan import may_change_blocks
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.options import Options
@@ -25,10 +26,11 @@ from pyomo_isparse.plugins.transformations.penalties import (
     is_steep,
     span,
 )
+from pyomo_isparse.plugins.transformations.pieces import Pieces, Share
 from pyomo_isparse.plugins.transformations.pyomo_master import (
     Estimate,
     Master,
-    legible,
+    at_least_zero,
     linear,
     unit_for,
 )
@@ -59,8 +61,14 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         separator = exact = Separator(absorbed.problem, settings)
         for line in describe(reading.problem):
             monitor.say(line)
+        pieces = None
         if not benders and absorbed.kept and has_penalties(exact.scaled):
             separator, root = _root_for_rows(absorbed.problem, settings, monitor)
+        elif not benders and may_change_blocks(options) and (pieces := Pieces.of(exact.problem)):
+            monitor.say(f"Presolve: the blocks fall into {len(pieces.problem.blocks):,} pieces.")
+            fine = Separator(pieces.problem, settings)
+            root = pieces.summed(fine_root := fine.root(monitor))
+            monitor.report.num_blocks = len(absorbed.kept)
         else:
             root = separator.root(monitor) if absorbed.kept else _NO_ROOT
         monitor.stop(root.status)
@@ -68,6 +76,7 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
         absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
         separator = exact = Separator(absorbed.problem, settings)
+        pieces = None
 
     generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
     generator.construct()
@@ -78,17 +87,25 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     generator.cuts = ConstraintList()
     master = Master(separator, variables, estimates, generator.cuts, exact)
     master.add(cut for cut in root.cuts if benders or not is_steep(cut, separator.scaled, root))
+    shares, rows = list[Share](), []
+    if pieces is not None:
+        owned = [reading.block_variables(k) for k in absorbed.kept]
+        parts, shares = pieces.declare(generator, fine_root, estimates, owned)
+        gentle = (cut for cut in fine_root.cuts if not is_steep(cut, fine.scaled, fine_root))
+        rows = Master(fine, variables, parts, generator.cuts).add(gentle)
+        rows += generator.piece_rows.values()
 
     switched_off = []
     generator.epigraph = Constraint(generator.theta.index_set())
     if benders and estimates:
         _add_objective(generator, reading, absorbed, variables, master)
-        rows = [row for k in absorbed.kept for row in reading.block_constraints(k)]
-        switched_off = [reading.objective, *covering(model, rows, variables, previous)]
+        moved = [row for k in absorbed.kept for row in reading.block_constraints(k)]
+        switched_off = [reading.objective, *covering(model, moved, variables, previous)]
     else:
         _tie_to_blocks(generator, reading, absorbed, master)
     snapshot = Snapshot(model, previous)
     generator._rewriting = Rewriting(generator, reading, absorbed, master, snapshot, switched_off)
+    generator._rewriting.shares, generator._rewriting.piece_rows = shares, rows
     return generator
 
 
@@ -169,6 +186,5 @@ def _tie_to_blocks(generator: Any, reading: Reading, absorbed: Absorbed, master:
             costs = master.blocks[position].program.cost  # type: ignore[union-attr]
             variables = [estimate.variable, *reading.block_variables(k)]
             coefficients = np.append(-1.0, costs / estimate.unit)
-            body = linear(legible(coefficients) * coefficients, variables)
             # Not an equality, with which one solver's presolve was seen to lose the optimum.
-            generator.epigraph[position] = body >= 0
+            generator.epigraph[position] = at_least_zero(coefficients, variables)

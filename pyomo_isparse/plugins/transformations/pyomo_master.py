@@ -45,6 +45,10 @@ def linear(coefficients: Floats, variables: Iterable[Any]) -> Any:
     return LinearExpression([MonomialTermExpression(pair) for pair in pairs if pair[0]])
 
 
+def at_least_zero(coefficients: Floats, variables: Iterable[Any]) -> Any:
+    return linear(legible(coefficients) * coefficients, variables) >= 0
+
+
 class Master:
     """Reads points from a Pyomo model, and writes cuts to its ConstraintList `rows`.
 

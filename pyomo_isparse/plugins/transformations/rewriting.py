@@ -13,6 +13,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.plugins.transformations.pieces import Share
 from pyomo_isparse.plugins.transformations.pyomo_master import Master
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
 from pyomo_isparse.presolve.absorbing import Absorbed
@@ -25,6 +26,10 @@ class Rewriting:
     `switched_off` holds what the transformation deactivates: nothing if the model is only
     strengthened, and otherwise its objective with the blocks' rows.
     """
+
+    #: Where the blocks were cut piece by piece: the pieces' estimates, and all their rows.
+    shares: Sequence[Share] = ()
+    piece_rows: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -85,7 +90,10 @@ class Rewriting:
         def values(variables: Iterable[Any]) -> Any:
             return np.array([known.get(id(v), v.value or 0.0) for v in variables], dtype=float)
 
-        pairs = []
+        pairs = [
+            (estimate.variable, float(costs @ values(variables)) / estimate.unit)
+            for estimate, costs, variables in self.shares
+        ]
         parts = self._absorbed.kept, self.master.blocks, self.master.estimates
         for k, block, estimate in zip(*parts, strict=True):
             if estimate is None:
@@ -126,6 +134,7 @@ class Rewriting:
         """Raise an error if the user's own components would lose their meaning without ours."""
         block = self._block
         ours = {id(row) for _, row in self.master.written} | set(map(id, block.epigraph.values()))
+        ours |= set(map(id, self.piece_rows))
         guests = (row for row in live_members(block, Constraint, None) if id(row) not in ours)
         others = itertools.chain(
             self._snapshot.new_rows(block), live_members(block.parent_block(), Objective, block)

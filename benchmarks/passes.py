@@ -1,0 +1,130 @@
+"""What a pass over the blocks costs, and a first solve: python -m benchmarks.passes"""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import multiprocessing
+import os
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import pyomo.environ as pyo
+
+from benchmarks import catalog
+from benchmarks.field.planning import farmer
+from benchmarks.isolation import megabytes
+from benchmarks.scaling import table
+from pyomo_isparse.algorithm.state import State
+
+CASES = "uncapacitated-250", "netdes-30-20-L", "farmer-10000"
+PARTS = "solves", "growth", "cold"
+
+
+class Passes(NamedTuple):
+    """The seconds of each pass of Benders cuts, and the megabytes beyond the Pyomo model."""
+
+    seconds: list[float]
+    blocks: int
+    added: float
+
+    def mean(self, count: int) -> float:
+        """Without the first two, which load the kernel and start from no basis."""
+        return sum(self.seconds[2:count]) / (count - 2)
+
+
+def _peak() -> float:
+    return megabytes(resource.getrusage(resource.RUSAGE_SELF))
+
+
+def _timed(name: str | int, data: str | None, most: int, options: dict[str, Any]) -> Passes:
+    model = farmer(12, name) if isinstance(name, int) else catalog.build(name, data)
+    gc.collect()
+    before, seconds, relax = _peak(), [], State.relax
+
+    def timing(state: State, *arguments: Any, **keywords: Any) -> Any:
+        if len(seconds) == most:
+            state.monitor.clock.limit = 0.0
+            state.monitor.clock.check()
+        began = time.perf_counter()
+        found = relax(state, *arguments, **keywords)
+        seconds.append(time.perf_counter() - began)
+        return found
+
+    solver = pyo.SolverFactory("isparse")
+    with patch.object(State, "relax", timing):
+        solver.solve(model, method="benders", load_solutions=False, **options)
+    return Passes(seconds, solver.report.num_blocks, _peak() - before)
+
+
+def timed(name: str | int, data: str | None, most: int, **options: Any) -> Passes:
+    """The first passes of an ordinary solve, in a new process. A number is the farmer's size."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_timed, name, data, most, options).result()
+
+
+def solves(names: Sequence[str], data: str | None) -> None:
+    rows = []
+    for name in names:
+        plain = timed(name, data, 8, threads=1, block_solver="highs")
+        one, two = (timed(name, data, 100, threads=threads) for threads in (1, 2))
+        count = min(len(one.seconds), len(two.seconds))
+        means = plain.mean(len(plain.seconds)), one.mean(count), two.mean(count)
+        each = (f"{1e6 * mean / one.blocks:.1f}" for mean in means)
+        rows.append([name, *each, f"{means[1] / means[2]:.2f}x"])
+    header = "Case", "HiGHS", "Compiled", "Two threads", "Their gain"
+    table("Microseconds for each block in a pass", header, rows)
+
+
+def growth(sizes: Sequence[int]) -> None:
+    runs = [timed(size, None, 1000) for size in sizes]
+    count = min(len(run.seconds) for run in runs)
+    rows = [[f"{r.blocks:,}", f"{1e3 * r.mean(count):.1f}", f"{r.added:.0f}"] for r in runs]
+    table("The farmer's growth", ("Blocks", "A pass (ms)", "Beyond the model (MB)"), rows)
+
+
+def cold() -> None:
+    """The README's model in a new process: with an empty cache, and with the usual one."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    command = [sys.executable, "-c", re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]]
+    row = []
+    with tempfile.TemporaryDirectory() as empty:
+        for setting in {"NUMBA_CACHE_DIR": empty}, {}:
+            began = time.perf_counter()
+            subprocess.run(command, env=os.environ | setting, check=True, capture_output=True)
+            row.append(f"{time.perf_counter() - began:.1f}")
+    table("The README's model", ("Cold (s)", "Warm (s)"), [row])
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.passes", description=__doc__)
+    add = parser.add_argument
+    add("cases", nargs="*", default=CASES)
+    add("--data", help="The folder of public instances; or set ISPARSE_INSTANCES.")
+    add("--sizes", nargs="+", type=int, default=[10_000, 100_000], metavar="BLOCKS")
+    add("--parts", nargs="+", choices=PARTS, default=PARTS)
+    given = parser.parse_args(arguments)
+    if "solves" in given.parts:
+        try:
+            for name in given.cases:
+                catalog.instance(name, given.data)
+        except (OSError, ValueError) as error:
+            parser.error(str(error))
+        solves(given.cases, given.data)
+    if "growth" in given.parts:
+        growth(given.sizes)
+    if "cold" in given.parts:
+        cold()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""The paper's cuts when their vertices are solved in one compiled call."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import bmat
+
+from pyomo_isparse.cuts.isparse import cut_on
+from pyomo_isparse.kernels import vertices
+from pyomo_isparse.problem import Cut, Minorant
+from tests.cuts.cases import case, envelope_value, epigraph
+
+
+def restricted(problem, support, vertex, tilt):
+    """The least tilted cost over the relaxed first stage, with the support held at a vertex."""
+    first, block = problem.first, problem.blocks[0]
+    own, lower, upper = block.program, first.lower.copy(), first.upper.copy()
+    lower[support] = upper[support] = vertex
+    rows = LinearConstraint(
+        bmat([[block.technology, own.matrix], [first.matrix, None]]),
+        np.append(own.row_lower, first.row_lower),
+        np.append(own.row_upper, first.row_upper),
+    )
+    bounds = Bounds(np.append(lower, own.lower), np.append(upper, own.upper))
+    found = milp(np.append(-tilt, own.cost), constraints=rows, bounds=bounds)
+    return found.fun if found.success else np.inf
+
+
+@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize("kind", ["plain", "incomplete", "rows", "integer"])
+def test_the_cut_is_valid_and_as_high_as_enumeration_allows(kind, tilted, monkeypatch):
+    counts, settle = [], vertices.settle
+    monkeypatch.setattr("pyomo_isparse.oracles.restricted.pays", lambda *_: True)
+    monkeypatch.setattr(vertices, "settle", lambda *a: counts.append(settle(*a)) or counts[-1])
+    cube = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
+    for seed in range(4):
+        truth, rng = case(kind, seed), np.random.default_rng(seed)
+        block, feasible = epigraph(truth.problem), truth.points[truth.values[:, 0] < np.inf]
+        for _ in range(3):
+            point = rng.dirichlet(np.ones(len(feasible))) @ feasible
+            support, tilt = np.sort(rng.choice(5, 4, replace=False)), np.zeros(5)
+            base = Minorant(-1e3, rng.normal(size=5)) if tilted else None
+            if tilted:
+                tilt = np.where(np.isin(range(5), support), 0.0, base.slope)
+            plane = cut_on(block, support, point, base=base)
+            assert truth.excess(Cut(0, np.arange(5), plane.slope, plane.constant)) <= 1e-7
+            values = [restricted(truth.problem, support, vertex, tilt) for vertex in cube]
+            best = envelope_value(cube, values, point[support]) + tilt @ point
+            assert plane.at(point) == pytest.approx(best, rel=1e-4, abs=1e-4)
+    assert sum(counts) > 20
