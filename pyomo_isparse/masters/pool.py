@@ -11,6 +11,16 @@ from pyomo_isparse.kernels.pool import strongest
 from pyomo_isparse.problem import Cut, Cuts, Floats, Ints
 
 
+def _appended(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """`old` with `new` behind it. It is the start of a longer array, which is seldom copied."""
+    room, size = old.base, len(old) + len(new)
+    if room is None or len(room) < size:
+        room = np.empty(size + size // 2, old.dtype)
+        room[: len(old)] = old
+    room[len(old) : size] = new
+    return room[:size]
+
+
 class CutPool:
     """Cuts by owner: block k owns its optimality cuts, and `blocks + k` its feasibility cuts."""
 
@@ -49,15 +59,15 @@ class CutPool:
         if not len(owners):
             return
         self.rows = (
-            np.concatenate([starts, starts[-1] + np.cumsum(cuts.lengths)], dtype=np.int32),
-            np.concatenate([indices, cuts.indices]),
-            np.concatenate([slopes, cuts.coefficients]),
+            _appended(starts, starts[-1] + np.cumsum(cuts.lengths)),
+            _appended(indices, cuts.indices),
+            _appended(slopes, cuts.coefficients),
         )
         self.infeasible[owners[owners >= self.blocks] - self.blocks] = True
-        self.constants = np.concatenate([self.constants, cuts.constants])
-        self.owners = np.concatenate([self.owners, owners])
-        self.keys = np.concatenate([self.keys, self._random.integers(1, 2**62, len(owners))])
-        self.used = np.concatenate([self.used, np.full(len(owners), self.tick)])
+        self.constants = _appended(self.constants, cuts.constants)
+        self.owners = _appended(self.owners, owners)
+        self.keys = _appended(self.keys, self._random.integers(1, 2**62, len(owners)))
+        self.used = _appended(self.used, np.full(len(owners), self.tick))
         self.received += len(owners)
 
     def strongest(self, point: Floats) -> tuple[Floats, Ints]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +15,8 @@ from pyomo_isparse.problem import Block, Floats, Ints, Program
 
 #: The label of a row that goes nowhere.
 DROPPED = -2
+
+_VECTORS = "cost", "lower", "upper", "integer", "row_lower", "row_upper"
 
 
 class Piece(NamedTuple):
@@ -53,6 +55,7 @@ class Slicer:
         for label in range(FIRST, num_blocks):
             self.positions[self.columns[label]] = np.arange(len(self.columns[label]))
         self._matrices: dict[tuple[int, bytes, bytes, bytes], csr_array] = {}
+        self._last: dict[str, np.ndarray] = {}
 
     def first(self) -> Program:
         columns, rows = self.columns[FIRST], self.rows[FIRST]
@@ -68,8 +71,16 @@ class Slicer:
         linking, slots = np.unique(positions[linked], return_inverse=True)
         technology = self._matrix(values[linked], slots, linked_ends, len(linking))
         matrix = self._matrix(values[~linked], positions[~linked], ends - linked_ends, len(columns))
-        block = Block(name, linking, self._whole.part(columns, rows, matrix), technology)
+        own = self._whole.part(columns, rows, matrix)
+        shared: dict[str, Any] = {key: self._as_before(key, getattr(own, key)) for key in _VECTORS}
+        block = Block(name, self._as_before("linking", linking), replace(own, **shared), technology)
         return Piece(block, columns, rows)
+
+    def _as_before(self, key: str, array: np.ndarray) -> np.ndarray:
+        """The last block's array if that is equal, so that presolve and the oracles share too."""
+        if key not in self._last or self._last[key].tobytes() != array.tobytes():
+            self._last[key] = array
+        return self._last[key]
 
     def with_quadratic(self, piece: Piece, left: Ints, right: Ints, values: Floats) -> Piece:
         """`piece` with products in its cost, and private copies of their first-stage columns."""

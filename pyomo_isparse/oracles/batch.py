@@ -25,8 +25,8 @@ TALLEST_BUNCHED = 250
 _CALLS, _NONZEROS = 16, 100_000
 #: But a call is not worth making for fewer nonzeros than this.
 _FEWEST = 2000
-#: The planes of this many passes wait for blocks that may want them.
-_REMEMBERED = 64
+#: The planes of this many passes wait for blocks that may want them, with at most so many slopes.
+_REMEMBERED, _SLOPES = 64, 10_000_000
 
 
 class Request(NamedTuple):
@@ -56,7 +56,7 @@ class Batch:
         self._capping = capping
         self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
         self._packed: kernel.Packed | None = None
-        self._history: deque[kernel.Planes] = deque(maxlen=_REMEMBERED)
+        self._history: deque[kernel.Planes] = deque()
         self._passes = 0
 
     def __len__(self) -> int:
@@ -86,6 +86,7 @@ class Batch:
         heights = places[:, kernel.HEIGHT]
         rooms = np.column_stack([widths + places[:, kernel.INNER_COUNT], widths, links, heights])
         ends = rooms.cumsum(axis=0)
+        self._history = deque(maxlen=min(_REMEMBERED, 2 + _SLOPES // (1 + int(links.sum()))))
         self._indices = np.array([member[0] for member in self._members])
         self._linking = np.concatenate([member[1] for member in self._members]).astype(np.int32)
         self._owners = np.repeat(np.arange(len(places)), links)

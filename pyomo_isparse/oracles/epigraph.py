@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,6 @@ class Epigraph:
         self.binary = self.integer & (self.lower >= 0) & (self.upper <= 1)
         #: A lower bound on Q, which rises as planes are found.
         self.floor = oracle.floor()
-        self._pool = Minorants(len(block.linking))
         self.seat: Seat | None = getattr(oracle, "seat", None)
         self.table: Table | None = None
         #: The most variables in a support in this round, which an adaptive schedule raises.
@@ -65,6 +65,10 @@ class Epigraph:
         #: Solves made for this block by anything but its oracle.
         self.other_solves = 0
         self._solves_told = 0
+
+    @cached_property
+    def _pool(self) -> Minorants:
+        return Minorants(len(self.linking))
 
     @property
     def pool(self) -> Minorants:

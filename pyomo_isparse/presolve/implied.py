@@ -8,6 +8,7 @@ in between.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -41,8 +42,13 @@ class Recourse:
 
 def unchanged(block: Block) -> Recourse:
     """The block as its author wrote it."""
-    width = len(block.program.cost)
-    return Recourse(block.program, block.technology, np.full(width, -1), np.zeros(width))
+    return Recourse(block.program, block.technology, *_resting(len(block.program.cost)))
+
+
+@lru_cache(maxsize=8)
+def _resting(width: int) -> tuple[Ints, Floats]:
+    """The switches and steps of bounds that stay. Many blocks share them."""
+    return np.full(width, -1), np.zeros(width)
 
 
 def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recourse:
@@ -70,7 +76,8 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
 
     # A column has room for one moving bound. Further ones become rows.
     _, leading = np.unique(column, return_index=True)
-    moving = replace(unchanged(block), program=replace(program, upper=program.upper.copy()))
+    own = replace(program, upper=program.upper.copy())
+    moving = Recourse(own, block.technology, *(part.copy() for part in _resting(len(own.cost))))
     moving.switch[column[leading]] = switch[leading]
     moving.step[column[leading]] = step[leading]
     moving.program.upper[column[leading]] = at_zero[leading]

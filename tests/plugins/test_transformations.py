@@ -352,7 +352,7 @@ def test_strengthen_cuts_the_pieces_of_a_block():
     apply(STRENGTHEN, whole, blocks=[whole.half], reformulate=False)
     assert len(model.isparse.theta) == 2 < len(model.isparse.piece_theta)
     assert expected - 1e-6 <= relaxed(model) < relaxed(whole) - 1e-3
-    solved = pickle.loads(pickle.dumps(model))
+    solved = model.clone()
     assert highs(solved) == pytest.approx(expected, rel=1e-6)
     pyo.SolverFactory("isparse").solve(solved)
     assert violation(solved) <= 1e-6
