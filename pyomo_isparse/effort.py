@@ -11,6 +11,8 @@ from pyomo_isparse.problem import Program
 
 #: Looking up a formula's value, and setting up a table.
 FORMULA, TABLE = 5e-5, 2e-3
+#: Drawing a move for a local search, and holding it against the rows.
+MOVE = 1e-4
 #: A compiled simplex takes over after the first amount of work, or after the second if it has yet
 #: to be compiled. So small solves never wait for it.
 WARM, COLD = 0.3, 4.0
@@ -40,6 +42,11 @@ def block_compiled(program: Program) -> float:
 def sweep(blocks: int, cuts: int) -> float:
     """A pass over the blocks, without their solves."""
     return 3e-5 * blocks + 1e-4 * cuts
+
+
+def scan(nonzeros: int) -> float:
+    """Finding the highest cuts in a pool."""
+    return 2e-5 + 7e-10 * nonzeros
 
 
 def vertex(program: Program, binaries: int) -> float:

@@ -74,6 +74,20 @@ class View:
     def closed(self) -> bool:
         return self._state.progress.closed
 
+    @property
+    def work(self) -> float:
+        return self._state.work
+
+    @property
+    def pool_size(self) -> int:
+        """The nonzeros of all cuts."""
+        return len(self._state.pool.rows[2])
+
+    def charge(self, seconds: float) -> None:
+        """Count a heuristic's own work."""
+        self._state.block_work += seconds
+        self.clock.check()
+
     def flips(self, point: Floats, wanted: Flags) -> list[tuple[float, Floats] | None]:
         """For each wanted block, an estimate at an integer point and at each flip of it."""
         return self._state.team.map(tasks.flips, point, wanted)

@@ -5,13 +5,22 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_isparse.algorithm.heuristics import diving, dropping, flips, neighbourhood, rounding
+from pyomo_isparse.algorithm.heuristics import (
+    diving,
+    dropping,
+    exchanges,
+    flips,
+    neighbourhood,
+    rounding,
+)
 from pyomo_isparse.algorithm.heuristics.base import attempt
 from pyomo_isparse.algorithm.search.branching import Brancher, half
+from pyomo_isparse.algorithm.search.ration import Ration
 from pyomo_isparse.algorithm.state import State
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.problem import Floats, Ints
@@ -26,8 +35,8 @@ _ROUNDS = 5
 _POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.25
-#: The usual share of the work for searching neighbourhoods, and the least work for one.
-_EXPLORING, _GLIMPSE = 0.1, 0.2
+#: The first shares of the work for searching neighbourhoods, and for exchanges.
+_EXPLORING, _EXCHANGING = 0.1, 0.05
 
 
 class Separator(Protocol):
@@ -66,8 +75,8 @@ class Tree:
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
         self._next_heuristic = 0 if self._proves else math.inf
-        #: The work spent on neighbourhoods, and the share of all work that they may have.
-        self._explored, self._share = 0.0, _EXPLORING
+        self._exploring, self._exchanging = Ration(state, _EXPLORING), Ration(state, _EXCHANGING)
+        self._random = np.random.default_rng(0)
         if self._proves:
             state.explore = self._explore
 
@@ -94,17 +103,20 @@ class Tree:
                 progress.prove(min(lowest, progress.objective))
         return True
 
+    def _improve(self, point: Floats) -> None:
+        """Run the dear heuristics whose turn it is."""
+        state = self._state
+        if self._exploring.is_due():
+            attempt(state, point, neighbourhood.propose)
+        if state.incumbent is not None and self._exchanging.is_due():
+            with self._exchanging.spending() as work:
+                attempt(state, point, partial(exchanges.propose, budget=work, random=self._random))
+
     def _explore(self, lower: Floats, upper: Floats) -> None:
-        """Neighbourhoods get more of the work while they find better solutions."""
-        state, inner = self._state, Tree(self._state, self._separator, self)
-        began, objective = state.work, state.progress.objective
+        inner = Tree(self._state, self._separator, self)
         inner._open = [inner._open[0]._replace(lower=lower, upper=upper)]
-        inner.run(max(self._share * began - self._explored, _GLIMPSE))
-        self._explored += state.work - began
-        gained = state.progress.objective < objective
-        self._share = (
-            min(2 * self._share, 4 * _EXPLORING) if gained else max(self._share / 2, _EXPLORING / 4)
-        )
+        with self._exploring.spending() as work:
+            inner.run(work)
 
     def run_while_gaining(self, budget: float, share: float) -> bool:
         """`run` again and again, for as long as each time closes `share` of the gap."""
@@ -239,9 +251,8 @@ class Tree:
             self._next_heuristic = 2 * state.monitor.report.nodes + 20
             steps = diving.propose, rounding.propose, dropping.propose, flips.propose
             attempt(state, relaxed.point, *steps, box=(lower, upper))
-        if self._proves and self._share * state.work - self._explored >= _GLIMPSE:
-            self._explored += _GLIMPSE / 10
-            attempt(state, relaxed.point, neighbourhood.propose)
+        if self._proves:
+            self._improve(relaxed.point)
         children = [
             _Node(
                 max(node.bound, float(bounds[side])),
