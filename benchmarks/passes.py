@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import gc
+import math
 import multiprocessing
 import os
 import re
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
+import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks import catalog
@@ -25,8 +27,11 @@ from benchmarks.field.planning import farmer
 from benchmarks.isolation import megabytes
 from benchmarks.scaling import table
 from pyomo_isparse.algorithm.state import State
+from pyomo_isparse.oracles.batch import Request
 
-CASES = "uncapacitated-250", "netdes-30-20-L", "farmer-10000"
+CASES = "uncapacitated-250", "netdes-30-20-L", "farmer-10000", "cargo-4096"
+#: The passes that are timed in each case, on HiGHS and compiled.
+_PLAIN, _COMPILED = 8, 24
 PARTS = "solves", "growth", "cold"
 
 
@@ -39,6 +44,8 @@ class Passes(NamedTuple):
     seconds: list[float]
     blocks: int
     added: float
+    #: How many times faster two threads are than one, when they take turns at those points.
+    gain: float
 
     def mean(self, count: int) -> float:
         """Without the first two, which load the kernel and start from no basis."""
@@ -49,25 +56,37 @@ def _peak() -> float:
     return megabytes(resource.getrusage(resource.RUSAGE_SELF))
 
 
+def _gain(state: State, points: list[Any]) -> float:
+    seconds, levels = {1: 0.0, 2: 0.0}, np.full(len(state.profiles), -np.inf)
+    for workers in (2, 1) * 5:
+        state.team.workers, began = workers, time.perf_counter()
+        for point in points:
+            state.team.relax(Request(point, levels, state.pool.floors))
+        seconds[workers] += time.perf_counter() - began
+    return seconds[1] / seconds[2]
+
+
 def _timed(name: str | int, data: str | None, most: int, options: dict[str, Any]) -> Passes:
     model = farmer(12, name) if isinstance(name, int) else catalog.build(name, data)
     gc.collect()
-    before, seconds, relax = _peak(), [], State.relax
+    before, seconds, relax, points, gains = _peak(), [], State.relax, [], []
 
-    def timing(state: State, *arguments: Any, **keywords: Any) -> Any:
+    def timing(state: State, point: Any, *arguments: Any, **keywords: Any) -> Any:
         if len(seconds) == most:
+            gains.append(_gain(state, points) if state.relaxes_quickly else math.nan)
             state.monitor.clock.limit = 0.0
             state.monitor.clock.check()
         began = time.perf_counter()
-        found = relax(state, *arguments, **keywords)
+        found = relax(state, point, *arguments, **keywords)
         if state.relaxes_quickly or "block_solver" in options:
             seconds.append(time.perf_counter() - began)
+            points.append(point.copy())
         return found
 
     solver = pyo.SolverFactory("isparse")
     with patch.object(State, "relax", timing):
-        solver.solve(model, method="benders", **options)
-    return Passes(seconds, solver.report.num_blocks, _peak() - before)
+        solver.solve(model, method="benders", load_solutions=isinstance(name, int), **options)
+    return Passes(seconds, solver.report.num_blocks, _peak() - before, (gains or [math.nan])[0])
 
 
 def timed(name: str | int, data: str | None, most: int, **options: Any) -> Passes:
@@ -79,13 +98,11 @@ def timed(name: str | int, data: str | None, most: int, **options: Any) -> Passe
 def solves(names: Sequence[str], data: str | None) -> None:
     rows = []
     for name in names:
-        plain = timed(name, data, 8, threads=1, block_solver="highs")
-        one, two = (timed(name, data, 100, threads=threads) for threads in (1, 2))
-        count = min(len(one.seconds), len(two.seconds))
-        means = plain.mean(len(plain.seconds)), one.mean(count), two.mean(count)
-        each = (f"{1e6 * mean / one.blocks:.1f}" for mean in means)
-        rows.append([name, *each, f"{means[1] / means[2]:.2f}x"])
-    header = "Case", "HiGHS", "Compiled", "Two threads", "Their gain"
+        plain = timed(name, data, _PLAIN, threads=1, block_solver="highs")
+        ours = timed(name, data, _COMPILED, threads=1)
+        each = (f"{1e6 * run.mean(len(run.seconds)) / run.blocks:.1f}" for run in (plain, ours))
+        rows.append([name, *each, f"{ours.gain:.2f}x"])
+    header = "Case", "HiGHS", "Compiled", "Gain from a second thread"
     table("Microseconds for each block in a pass", header, rows)
 
 

@@ -13,6 +13,7 @@ import pyomo_isparse
 from benchmarks import catalog
 from benchmarks.isolation import Run
 from benchmarks.methods import highs
+from benchmarks.methods.steps import StepTimer
 from pyomo_isparse.presolve import flows, merging, soft_switches, splitting
 
 #: For each technique that `without` knows, the private settings that switch it off.
@@ -32,7 +33,9 @@ TECHNIQUES = {
 
 def solver(model: Any, run: Run) -> None:
     run.begin()
+    timer = StepTimer()
     _solve(model, run)
+    print("Seconds in steps that found nothing:", timer.idle())
 
 
 def _solve(model: Any, run: Run) -> None:

@@ -187,12 +187,12 @@ def walk(
         for j in range(n):
             v = nonbasic[j]
             reduced = tableau[j, m]
-            if start == done or upper[v] <= lower[v]:
+            if start == done or upper[v] == lower[v]:
                 finite_lower, finite_upper = lower[v] > -np.inf, upper[v] < np.inf
                 rises = finite_lower and (reduced >= 0 or not finite_upper)
                 side[v] = 1.0 if rises else -1.0 if finite_upper else 0.0
             if (reduced * side[v] if side[v] != 0 else -abs(reduced)) < -faint:
-                sound = False
+                sound &= upper[v] < lower[v]  # crossed bounds get a side when they part
             resting[j] = lower[v] if side[v] > 0 else upper[v] if side[v] < 0 else 0.0
             for i in range(width):
                 values[i] += tableau[j, i] * resting[j]

@@ -15,6 +15,7 @@ from pyomo_isparse.tolerances import NUDGED
 def settle(
     packed: Packed,
     box: Floats,
+    upper: Floats,
     support: Ints,
     tilt: Floats,
     values: Floats,
@@ -27,12 +28,13 @@ def settle(
 ) -> int:
     """Solve at the vertices that the envelope of `values` rests on, and raise all by each plane.
 
-    `packed` holds a `Restricted` problem, and `box` its corners and then its widths. `point` is in
-    the unit cube of `support`. It ends where `VertexTable` would, at a solve with no proven
-    optimum, or after `most`. Returns the number of solves, whose planes go round in `planes`.
+    `packed` holds a `Restricted` problem, and `box` its corners and then its widths, whose sums may
+    miss the bounds `upper` by rounding. `point` is in the unit cube of `support`. It ends where
+    `VertexTable` would, at a solve with no proven optimum, or after `most`. Returns the number of
+    solves, whose planes go round in `planes`.
     """
     size, links = len(support), len(tilt)
-    lower, upper, here = box[:links], box[:links] + box[links:], box.copy()
+    lower, here = box[:links], box.copy()
     rest, slope, heights = np.empty(links), np.empty(size), np.empty(len(values))
     slack, scanned, recent = scratch(size)
     vertices, weights, inverse = first_basis(point)

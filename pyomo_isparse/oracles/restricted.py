@@ -92,9 +92,9 @@ class Restricted:
             return
         self._block.clock.check()
         inside = (point - self._corner[support]).clip(0, 1)
-        given = box, support, tilt, table.values, table.settled, ceiling, inside, level, _LEG
+        given = support, tilt, table.values, table.settled, ceiling, inside, level, _LEG
         planes = np.empty((_KEPT, len(tilt) + 1))
-        count = vertices.settle(seat.packed, *given, planes)
+        count = vertices.settle(seat.packed, box, self._block.upper, *given, planes)
         self._block.other_solves += count
         for plane in planes[:count]:
             self._remember(plane[-1], plane[:-1])

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import bmat
+from scipy.sparse import bmat, csr_array
 
 from pyomo_isparse.cuts.isparse import cut_on
 from pyomo_isparse.kernels import vertices
-from pyomo_isparse.problem import Cut, Minorant
-from tests.cuts.cases import case, envelope_value, epigraph
+from pyomo_isparse.problem import Block, Cut, Minorant, Problem
+from tests.cuts.cases import case, envelope_value, epigraph, program, value
 
 
 def restricted(problem, support, vertex, tilt):
@@ -50,3 +50,13 @@ def test_the_cut_is_valid_and_as_high_as_enumeration_allows(kind, tilted, monkey
             best = envelope_value(cube, values, point[support]) + tilt @ point
             assert plane.at(point) == pytest.approx(best, rel=1e-4, abs=1e-4)
     assert sum(counts) > 20
+
+
+def test_a_far_lower_bound_does_not_blur_the_upper(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.oracles.restricted.pays", lambda *_: True)
+    first = program([1, 1, 1], [1, 1, 0.7], [], [], integer=[1, 1, 0], lower=[0, 0, -1e12])
+    links = csr_array([[0.0, 0, 1], [1, 1, 0]])
+    block = Block("b", np.arange(3), program([1, 1], np.inf, np.eye(2), 1.0), links)
+    plane = cut_on(epigraph(Problem(first, [block])), np.arange(2), np.array([0.3, 0.4, 0.7]))
+    for x in itertools.product([0.0, 1.0], [0.0, 1.0], [0.7]):
+        assert plane.at(np.array(x)) <= value(block, np.array(x)) + 1e-9
