@@ -205,8 +205,9 @@ class HighsBackend:
         return self._highs.getBasisTransposeSolve(basic_costs)[1]
 
     def iterations(self) -> int:
-        """Pivots of the last `solve_lp`."""
-        return max(0, int(self._highs.getInfoValue("simplex_iteration_count")[1]))
+        """Pivots of the last `solve_lp`. Where HiGHS has no count, the number it gives is noise."""
+        status, count = self._highs.getInfoValue("simplex_iteration_count")
+        return max(0, int(count)) if status == HighsStatus.kOk else 0
 
     def solve_mip(
         self,
