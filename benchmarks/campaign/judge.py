@@ -73,17 +73,20 @@ class Case:
     def check_cuts(self) -> None:
         """A transformation's rows hold at the best solution for every first-stage choice."""
         added = self.model.isparse
+        pieces = getattr(added, "piece_theta", {})
         for point in self.draft.points if self.draft.status == "optimal" else ():
             for variable, value, factor in zip(
                 self.variables, point.values, self.units.columns, strict=True
             ):
                 variable.set_value(float(value) * factor, skip_validation=True)
-            for theta in added.theta.values():
+            for theta in (*added.theta.values(), *pieces.values()):
                 theta.value = -1e300 if theta.lb is None else theta.lb
             for row in added.cuts.values():
+                _raise_theta(row, added.theta, pieces)
+            for row in getattr(added, "piece_rows", {}).values():
                 _raise_theta(row, added.theta)
             for row in added.epigraph.values():
-                _raise_theta(row, None)
+                _raise_theta(row)
             for goal in added.component_data_objects(pyo.Objective):
                 if self._excess(pyo.value(goal), point) > 0:
                     raise WrongError(f"the cuts overrate a solution of cost {float(point.value)}")
@@ -108,13 +111,14 @@ def _miss(value: float, sides: Any) -> float:
     return max(below, 0.0 if sides.upper is None else value - sides.upper)
 
 
-def _raise_theta(row: Any, thetas: Any) -> None:
+def _raise_theta(row: Any, *thetas: Any) -> None:
     """Give the row's member of `thetas` the value that it asks. A row with none must hold."""
     sign, side = (1, row.lb) if row.has_lb() else (-1, row.ub)
     form = generate_standard_repn(row.body)
     pairs = list(zip(form.linear_coefs, form.linear_vars, strict=True))
-    own = [(a, v) for a, v in pairs if v.parent_component() is thetas]
-    others = [(a * v.value, v) for a, v in pairs if v.parent_component() is not thetas]
+    wanted = set(map(id, thetas))
+    own = [(a, v) for a, v in pairs if id(v.parent_component()) in wanted]
+    others = [(a * v.value, v) for a, v in pairs if id(v.parent_component()) not in wanted]
     miss = sign * (side - form.constant - math.fsum(term for term, _ in others))
     miss -= _ROUNDING * (abs(side) + sum(abs(term) for term, _ in others))
     for a, theta in own:

@@ -15,16 +15,12 @@ from pyomo_isparse.tolerances import ZERO
 
 #: The weight of a move that the relaxation does not call for. One that it does has up to 1 more.
 _ANYWAY = 0.05
-#: The most draws for each pair of variables.
-_DRAWS = 20
 
 
 def propose(view: View, point: Floats, budget: float, random: np.random.Generator) -> None:
-    """`point` is the master's optimum in some box. It takes up to `budget` seconds of work."""
+    """`point` is the master's optimum in some box. It takes `budget` seconds of work."""
     first, end = view.first, view.work + budget
-    for _ in range(_DRAWS * int(first.integer.sum()) ** 2):
-        if view.work >= end or view.closed or (best := view.incumbent) is None:
-            return
+    while view.work < end and not view.closed and (best := view.incumbent) is not None:
         trial = best.copy()
         for step in [(-1,), (1,), (-1, 1), (-1, 1)][random.integers(4)]:
             free = first.integer & (best > first.lower if step < 0 else best < first.upper)
