@@ -11,6 +11,8 @@ from pyomo_isparse.problem import Program
 
 #: Looking up a formula's value, and setting up a table.
 FORMULA, TABLE = 5e-5, 2e-3
+#: The share of a block's solve that is left when it takes its bunch's basis.
+PRICING = 0.15
 #: Drawing a move for a local search, and holding it against the rows.
 MOVE = 1e-4
 #: A compiled simplex takes over after the first amount of work, or after the second if it has yet

@@ -39,6 +39,8 @@ class Finding(NamedTuple):
     cuts: list[Cut]
     floor: float
     solves: int
+    #: What they have cost, in solves of its own.
+    load: float
 
 
 def profile(block: Epigraph) -> Profile:
@@ -64,8 +66,10 @@ def find(
     """Run `step` on the block's part of the point. Only cuts above the block's level come back."""
     if not wanted[block.index]:
         return None
+    before = getattr(block.oracle, "priced", 0)
     value, cuts = step(block, point[block.linking], levels[block.index], *arguments)
-    return Finding(value, cuts, block.floor, block.new_solves())
+    solves, priced = block.new_solves(), getattr(block.oracle, "priced", 0) - before
+    return Finding(value, cuts, block.floor, solves, solves - (1 - effort.PRICING) * priced)
 
 
 def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:

@@ -56,6 +56,8 @@ class LinearOracle:
         self.recourse = recourse
         self.unit = unit or cost_unit(program)
         self.solves = 0
+        #: Those of them that its bunch's basis has settled.
+        self.priced = 0
         #: The seconds of MIPs that were solved for the blocks whose place this one has taken.
         self.earlier = 0.0
         hessian = None if program.hessian is None else program.hessian / self.unit
@@ -77,6 +79,7 @@ class LinearOracle:
             shared.join(bunch, self._scaled.cost)
         #: Fetches the solution of the last `relaxed`.
         self._columns: Callable[[], Floats] = self._scaled.cost.copy
+        self._bunch_columns: Callable[[], Floats] | None = None
         #: The multipliers of the last plane, unless the seat has them.
         self._duals: Floats | None = None
 
@@ -155,6 +158,16 @@ class LinearOracle:
         return self._carefully(self.at(point), Status.FAILED, point)[1]
 
     def attained(self, point: Floats) -> Exact | None:
+        """A bunch's solution is checked once for all its members."""
+        shared = self._shared
+        common = self._columns is self._bunch_columns and shared.holds(self._bunch, point)
+        found = shared.checked if common and shared.checked else self._attained(point)
+        if not common or found is None or found.columns is None:
+            return found
+        shared.checked = found
+        return found._replace(value=self._scaled.value(found.columns) * self.unit)
+
+    def _attained(self, point: Floats) -> Exact | None:
         columns, program = self._columns(), self.at(point)
         if self._integer and np.abs(columns - program.rounded(columns)).max() > ZERO:
             return None
@@ -206,7 +219,8 @@ class LinearOracle:
         value = float(cost @ shared.columns) * self.unit
         found = self._touching(self._dual_plane(cost, shared.price(cost)), point, value)
         shared.score(found is not None)
-        self._columns = shared.columns.copy
+        self.priced += found is not None
+        self._columns = self._bunch_columns = shared.columns.copy
         return found
 
     def _touching(

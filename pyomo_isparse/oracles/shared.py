@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.oracles.base import Exact
 from pyomo_isparse.oracles.batch import Seat
 from pyomo_isparse.oracles.pricing import pricing
 from pyomo_isparse.problem import Floats, Program, Status
@@ -42,6 +43,8 @@ class SharedProgram:
         self._held: tuple[Hashable, bytes] | None = None
         self._pricer: Callable[[Floats], Floats] | None = None
         self.columns = np.empty(0)
+        #: That solution, once a member has tidied it and found it feasible.
+        self.checked: Exact | None = None
         #: Each block's last basis, the block whose basis the back end has, and how it got that.
         self._bases: dict[Hashable, Any] = {}
         self._user: Hashable | None = None
@@ -115,7 +118,7 @@ class SharedProgram:
             self.score(hit=False)
             return False
         self._held = bunch, point.tobytes()
-        self.columns = backend.values()
+        self.columns, self.checked = backend.values(), None
         return True
 
     def price(self, cost: Floats) -> Floats:
