@@ -76,8 +76,8 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
 
     # A column has room for one moving bound. Further ones become rows.
     _, leading = np.unique(column, return_index=True)
-    own = replace(program, upper=program.upper.copy())
-    moving = Recourse(own, block.technology, *(part.copy() for part in _resting(len(own.cost))))
+    own, width = replace(program, upper=program.upper.copy()), len(program.cost)
+    moving = Recourse(own, block.technology, np.full(width, -1), np.zeros(width))
     moving.switch[column[leading]] = switch[leading]
     moving.step[column[leading]] = step[leading]
     moving.program.upper[column[leading]] = at_zero[leading]
