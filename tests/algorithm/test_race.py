@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -46,11 +47,11 @@ def stall(monkeypatch, until=lambda state: False):
 
 
 def children(parent):
-    return [
-        int(word)
-        for task in Path(f"/proc/{parent}/task").iterdir()
-        for word in (task / "children").read_text().split()
-    ]
+    found = []
+    for task in Path(f"/proc/{parent}/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # a thread may end meanwhile
+            found += map(int, (task / "children").read_text().split())
+    return found
 
 
 @pytest.mark.parametrize("sense", [1, -1])

@@ -4,28 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import bmat, csr_array
+from scipy.sparse import csr_array
 
 from pyomo_isparse.cuts.isparse import cut_on
 from pyomo_isparse.kernels import vertices
 from pyomo_isparse.problem import Block, Cut, Minorant, Problem
 from tests.cuts.cases import case, envelope_value, epigraph, program, value
-
-
-def restricted(problem, support, vertex, tilt):
-    """The least tilted cost over the relaxed first stage, with the support held at a vertex."""
-    first, block = problem.first, problem.blocks[0]
-    own, lower, upper = block.program, first.lower.copy(), first.upper.copy()
-    lower[support] = upper[support] = vertex
-    rows = LinearConstraint(
-        bmat([[block.technology, own.matrix], [first.matrix, None]]),
-        np.append(own.row_lower, first.row_lower),
-        np.append(own.row_upper, first.row_upper),
-    )
-    bounds = Bounds(np.append(lower, own.lower), np.append(upper, own.upper))
-    found = milp(np.append(-tilt, own.cost), constraints=rows, bounds=bounds)
-    return found.fun if found.success else np.inf
+from tests.cuts.test_propositions import least
 
 
 @pytest.mark.parametrize("tilted", [False, True])
@@ -46,7 +31,7 @@ def test_the_cut_is_valid_and_as_high_as_enumeration_allows(kind, tilted, monkey
                 tilt = np.where(np.isin(range(5), support), 0.0, base.slope)
             plane = cut_on(block, support, point, base=base)
             assert truth.excess(Cut(0, np.arange(5), plane.slope, plane.constant)) <= 1e-7
-            values = [restricted(truth.problem, support, vertex, tilt) for vertex in cube]
+            values = [least(truth.problem, support, vertex, tilt) for vertex in cube]
             best = envelope_value(cube, values, point[support]) + tilt @ point
             assert plane.at(point) == pytest.approx(best, rel=1e-4, abs=1e-4)
     assert sum(counts) > 20
