@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.problem import Flags, Floats, Program, entry_rows
-from pyomo_isparse.tolerances import CANCELLATION, NO_LIMIT, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.holding import touching
+from pyomo_isparse.problem import Floats, Program, entry_rows
+from pyomo_isparse.tolerances import HOLDS, NO_LIMIT
 
 
 def as_meant(program: Program, technology: csr_array | None = None) -> Program:
@@ -26,14 +27,9 @@ def as_meant(program: Program, technology: csr_array | None = None) -> Program:
     lower, upper = _read(*columns, NO_LIMIT)
     row_lower, row_upper = _read(*rows, NO_LIMIT * steepest)
     # A row of fixed variables may miss by what the solver that gave their values allowed.
-    idle = empty & (row_lower <= SOLVER_PRIMAL) & (row_upper >= -SOLVER_PRIMAL)
+    idle = empty & (row_lower <= HOLDS) & (row_upper >= -HOLDS)
     row_lower, row_upper = np.where(idle, -np.inf, row_lower), np.where(idle, np.inf, row_upper)
     return replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
-
-
-def touching(lower: Floats, upper: Floats) -> Flags:
-    """The bounds that cross by no more than rounding."""
-    return (lower > upper) & (lower - upper <= ZERO + CANCELLATION * np.abs(upper))
 
 
 def _plain(lower: Floats, upper: Floats) -> bool:
