@@ -17,8 +17,8 @@ from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.model.reading import read
 from pyomo_isparse.options import check_count
 from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.seeds import first_draw
 from pyomo_isparse.studies import files
-from pyomo_isparse.studies.arguments import first_draw
 from pyomo_isparse.studies.blocks import Blocks
 from pyomo_isparse.studies.sources import Created, Source
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyomo_isparse.algorithm.on_ranks import Session
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.options import Options, check_count
+from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import flattened
 from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
 
@@ -73,8 +73,3 @@ def check_probabilities(stated: Sequence[float | None], count: int) -> None:
             f"The probabilities of the {some}scenarios sum to {total:.9g}, not 1. Correct each "
             "_mpisppy_probability, or make them all 'uniform'."
         )
-
-
-def first_draw(seed: Any, needed: int) -> int:
-    """Each seed has a run of scenario numbers of its own. All can seed NumPy's generators."""
-    return check_count("seed", seed, 0, 2**32 // needed - 1) * needed

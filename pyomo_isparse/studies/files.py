@@ -14,6 +14,7 @@ from pyomo_isparse.formats.smps.arrays import Arrays
 from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.formats.smps.stoch import Scenario
 from pyomo_isparse.model.joining import Store
+from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.studies.sources import Sample, Source, plain_head
 
 
@@ -38,7 +39,7 @@ def listed(instance: Instance) -> tuple[Source, list[str]]:
 
 def drawing(instance: Instance, seed: int) -> Callable[[int, bool], tuple[Source, Sequence[Any]]]:
     """Each call gives a new sample: a Latin hypercube for a solve, or else independent draws."""
-    arrays, random = _arrays(instance), np.random.default_rng(seed)
+    arrays, random = _arrays(instance), np.random.default_rng(check_seed(seed))
 
     def draw(count: int, solving: bool) -> tuple[Source, Sequence[Any]]:
         picks = instance.distribution.picks(count, random, stratified=solving)

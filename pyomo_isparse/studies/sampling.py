@@ -18,7 +18,8 @@ from pyomo_isparse.model.joining import Head
 from pyomo_isparse.options import check_count
 from pyomo_isparse.problem import MAX_SCENARIOS
 from pyomo_isparse.risk import Risk
-from pyomo_isparse.studies.arguments import check_confidence, first_draw, options_for
+from pyomo_isparse.seeds import first_draw
+from pyomo_isparse.studies.arguments import check_confidence, options_for
 from pyomo_isparse.studies.evaluation import evaluation, price, under
 from pyomo_isparse.studies.results import Sampled
 from pyomo_isparse.studies.solving import gather, solve_gathered
