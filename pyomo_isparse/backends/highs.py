@@ -24,6 +24,7 @@ _STATUS = {
     HighsModelStatus.kTimeLimit: Status.TIME_LIMIT,
     HighsModelStatus.kInterrupt: Status.INTERRUPTED,
 }
+_STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
 _ROWWISE = int(highspy.MatrixFormat.kRowwise)
 _DEVEX = 1
 #: An LP with this many nonzeros may run long enough to be worth polling for Ctrl-C.
@@ -103,6 +104,8 @@ class HighsBackend:
             )
             _require(status, "load a quadratic objective")
             self.configure(qp_iteration_limit=1000 + 100 * (self._width + matrix.shape[0]))
+        if len(self._integers):
+            self._highs.cbMipInterrupt.subscribe(_poll, clock)
         if matrix.nnz >= _LONG_LP:
             self._highs.cbSimplexInterrupt.subscribe(_poll, clock)
 
@@ -153,8 +156,8 @@ class HighsBackend:
             "simplex_iteration_limit", self._pivots or min(10_000 + 100 * size, highspy.kHighsIInf)
         )
         # For LPs, HiGHS compares its limit with the time of all runs on this object.
-        status = self._run(self._highs.getRunTime())
-        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        status = self._run(self._highs.getRunTime()) or self._without_optimum()
+        if status in _STOPS:
             self._clock.check()
             return Status.FAILED
         return status
@@ -236,7 +239,6 @@ class HighsBackend:
                 progress(np.array(event.data_out.mip_solution), event.data_out.mip_dual_bound)
 
         def polled(event: Any) -> None:
-            event.interrupt(self._clock.remaining() == 0)
             if progress is not None:
                 self.nodes = event.data_out.mip_node_count
                 progress(None, event.data_out.mip_dual_bound)
@@ -245,6 +247,7 @@ class HighsBackend:
             if self.hints is not None and (hint := self.hints()) is not None:
                 event.data_in.setSolution(hint)
 
+        # These listen to this one run alone: the runs before and after it solve other problems.
         highs.cbMipImprovingSolution.subscribe(improved)
         highs.cbMipInterrupt.subscribe(polled)
         if self.hints is not None:
@@ -255,9 +258,8 @@ class HighsBackend:
             highs.cbMipImprovingSolution.unsubscribe(improved)
             highs.cbMipInterrupt.unsubscribe(polled)
             highs.cbMipUserSolution.unsubscribe(asked)
-        if status in (Status.TIME_LIMIT, Status.INTERRUPTED):
-            status = Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
-        elif status is not Status.OPTIMAL:
+        if status is None or status not in (Status.OPTIMAL, *_STOPS):
+            status = status or self._without_optimum()
             return MipAnswer(status, None, math.inf if status is Status.INFEASIBLE else -math.inf)
         info = highs.getInfo()
         found = status is Status.OPTIMAL or self._has_solution()
@@ -308,21 +310,27 @@ class HighsBackend:
             self._highs.changeColsIntegrality(len(kinds), self._integers, kinds)
         self._integral = integral
 
-    def _run(self, time_so_far: float) -> Status:
+    def _run(self, time_so_far: float) -> Status | None:
+        """Run HiGHS once. None means that it cannot tell unbounded from infeasible."""
         highs = self._highs
         highs.setOptionValue("time_limit", time_so_far + self._clock.remaining() + 1e-3)
         highs.run()
-        status = highs.getModelStatus()
-        if status != HighsModelStatus.kUnboundedOrInfeasible:
-            return _STATUS.get(status, Status.FAILED)
+        if highs.getModelStatus() == HighsModelStatus.kUnboundedOrInfeasible:
+            return None
+        status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+        if status in _STOPS:
+            return Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
+        return status
+
+    def _without_optimum(self) -> Status:
+        """Tell unbounded from infeasible by a run without costs. Only its status counts."""
         cost = self._cost
         if not cost.any():
             return Status.INFEASIBLE
         self.set_costs(np.zeros_like(cost))
-        feasibility = self._run(time_so_far and highs.getRunTime())
+        is_mip = self._integral and len(self._integers)
+        feasibility = self._run(0.0 if is_mip else self._highs.getRunTime()) or Status.INFEASIBLE
         self.set_costs(cost)
-        if feasibility in (Status.TIME_LIMIT, Status.INTERRUPTED):
-            highs.clearSolver()  # its bound speaks of another objective
         return Status.UNBOUNDED if feasibility is Status.OPTIMAL else feasibility
 
 
