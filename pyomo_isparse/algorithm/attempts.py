@@ -22,6 +22,7 @@ from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_th
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
+from pyomo_isparse.presolve.advice import remedy
 from pyomo_isparse.presolve.base import Reduction
 from pyomo_isparse.presolve.listing import Listing
 from pyomo_isparse.presolve.steps import presolve, presolve_blocks
@@ -38,8 +39,6 @@ from pyomo_isparse.reporting.monitor import Monitor
 
 if TYPE_CHECKING:
     from pyomo_isparse.algorithm.state import State
-
-_REMEDY = "Lower the model's big-Ms and penalties, which no change of units can shrink."
 
 
 class Apart(NamedTuple):
@@ -108,7 +107,7 @@ class Attempts:
         if status is Status.FAILED and self.solution is not None and self._is_unbounded():
             return Status.UNBOUNDED
         if status is Status.FAILED:
-            self.reason = f"Decomposition failed: {self.reason}. {_REMEDY}"
+            self.reason = f"Decomposition failed: {self.reason}. {remedy(problem)}"
         return status
 
     def _decomposed(
@@ -195,7 +194,7 @@ class Attempts:
             self._progress.forget_bound()
             status = Status.FAILED
         if status is Status.FAILED:
-            self.reason = f"The solver failed on the extensive form. {_REMEDY}"
+            self.reason = f"The solver failed on the extensive form. {remedy(self.problem)}"
         return status
 
     def _is_unbounded(self) -> bool:

@@ -14,7 +14,7 @@ from pyomo_isparse.algorithm.decomposed import begin
 from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.root.node import Strategy, choose_strategy, solve_root
 from pyomo_isparse.algorithm.state import Infeasible, State
-from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts import benders
@@ -22,6 +22,7 @@ from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.anchoring import anchored
+from pyomo_isparse.presolve.advice import remedy
 from pyomo_isparse.problem import Cut, Floats, Problem, Solution, Status
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import AGREEMENT, LOOSEST_INTEGRALITY, REACH, ZERO
@@ -41,7 +42,7 @@ class Engine:
         check_names(options)
         monitor.sense, monitor.unit = problem.sense, problem.units.objective
         monitor.report.num_blocks = len(problem.blocks)
-        self._monitor = monitor
+        self._problem, self._monitor = problem, monitor
         with monitor.clock.overtime():
             self._state: State = begin(problem, options, monitor, Progress(options, monitor))
 
@@ -54,6 +55,7 @@ class Engine:
     def close(self) -> None:
         """End the threads. They start again when needed."""
         self._state.team.close()
+        release_threads()  # or the user's own HiGHS would refuse any other number of them
 
     @cached_property
     def _strategy(self) -> Strategy:
@@ -72,7 +74,6 @@ class Engine:
             return Status.FAILED
         finally:
             self.close()
-            release_threads()  # or the user's own HiGHS would refuse any other number of them
         return Status.OPTIMAL if self._state.progress.closed else Status.ROOT_ONLY
 
     def cuts(self) -> list[Cut]:
@@ -151,9 +152,8 @@ class Engine:
             with self._monitor.clock.overtime():
                 yield
         except Trouble as trouble:
-            raise SolverError(
-                f"No valid answer can be given here: {trouble}. Bound the block's variables, or "
-                "lower its big-Ms and penalties."
-            ) from None
+            unbounded = isinstance(trouble, Unbounded)
+            advice = "Bound the block's variables." if unbounded else remedy(self._problem)
+            raise SolverError(f"No valid answer can be given here: {trouble}. {advice}") from None
         finally:
             self.close()

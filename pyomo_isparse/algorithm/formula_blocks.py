@@ -17,6 +17,7 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.presolve.absorbing import absorb
+from pyomo_isparse.presolve.advice import remedy
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem
 from pyomo_isparse.reporting.monitor import Monitor
 
@@ -82,6 +83,6 @@ def _reach(problem: Problem, suspects: list[FunctionBlock], monitor: Monitor) ->
         return None
     if state.progress.objective >= 0 and state.progress.bound < -0.95:
         raise SolverError(
-            f"Could not tell whether {suspects[0].name} is defined. Tighten the model's big-Ms."
+            f"Could not tell whether {suspects[0].name} is defined. {remedy(problem)}"
         )
     return state.incumbent

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_isparse.algorithm.attempts import Apart
-from pyomo_isparse.algorithm.diagnosis import blame
+from pyomo_isparse.algorithm.diagnosis import Components, blame
 from pyomo_isparse.algorithm.solve import solve
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import ModelError
@@ -61,18 +61,20 @@ class Session(NamedTuple):
         options = replace(self.options, tee=False, logfile=None)
         return Session(self.ranks, options, Monitor.under(self.monitor.clock))
 
-    def solve_whole(self, problem: Problem, start: Floats | None) -> Solution | None:
+    def solve_whole(
+        self, problem: Problem, start: Floats | None, components: Components | None = None
+    ) -> Solution | None:
         """Solve a problem that every rank has read."""
         ranks = self.ranks
         if ranks.size == 1:
-            return solve(problem, self.options, self.monitor, start)
+            return solve(problem, self.options, self.monitor, start, None, components)
         digests = ranks.collect(lambda: of_problem(problem))
         ranks.on_first(lambda: _check_same(digests))
         own = {k: problem.blocks[k] for k in _dealt(problem, ranks.size)[ranks.rank]}
 
         def work(crew: Crew, options: Options) -> Solution | None:
             crew.know(problem.blocks)
-            return solve(problem, options, self.monitor, start)
+            return solve(problem, options, self.monitor, start, None, components)
 
         return self._lead(own, work)
 

@@ -6,13 +6,12 @@ import math
 
 from pyomo_isparse import collector
 from pyomo_isparse.algorithm.attempts import Apart, Attempts
-from pyomo_isparse.algorithm.diagnosis import blame
+from pyomo_isparse.algorithm.diagnosis import Components, blame, conflict, escape
 from pyomo_isparse.algorithm.plan import (
     fits_one_solver,
     reshaped,
 )
 from pyomo_isparse.algorithm.verification import flaw
-from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.cuts.registry import check_names
@@ -31,11 +30,13 @@ def solve(
     monitor: Monitor,
     start: Floats | None = None,
     apart: Apart | None = None,
+    components: Components | None = None,
 ) -> Solution | None:
     """The best solution found. The monitor's report gets the status and the bounds.
 
     `start` holds first-stage values to try first, NaN where there is none. It and the solution
-    are in the user's units, and everything in between is in those of presolve.
+    are in the user's units, and everything in between is in those of presolve. `components` give
+    the names for a message on an infeasible or unbounded problem.
     """
     check_names(options)
     choose(options.block_solver, "block")  # a missing solver is an error even if it goes unused
@@ -58,8 +59,6 @@ def solve(
         status = attempts.run(apart)
     except Stopped as stop:
         status = stop.status
-    finally:
-        release_threads()
     message = attempts.reason
     if attempts.solution is not None and (
         part := flaw(attempts.original, attempts.problem, attempts.solution)
@@ -67,11 +66,15 @@ def solve(
         status, attempts.solution = Status.FAILED, None
         message = f"The solution misses a row of {part}, whose numbers are too far apart."
         monitor.bounds(-math.inf, math.inf)
-    if status is Status.INFEASIBLE:
-        with monitor.phase("finish"):
-            message = blame(attempts.problem, monitor.clock)
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         attempts.solution = None
         monitor.bounds(-math.inf, math.inf)
+        with monitor.phase("finish"):
+            if status is Status.UNBOUNDED:
+                message = escape(problem, components, monitor.clock)
+            else:
+                message = blame(attempts.problem, monitor.clock)
+                if components is not None:
+                    message = f"{message} {conflict(problem, components, monitor.clock)}".strip()
     monitor.stop(status, message)
     return attempts.solution and shape.restore(attempts.solution)

@@ -105,7 +105,7 @@ def solve_model(model: Any, options: Options) -> Outcome:
         except Stopped as stop:
             run.stop(stop)
             return Outcome(run.monitor.report, None, None)
-        solution = run.solve_whole(reading.problem, start)
+        solution = run.solve_whole(reading.problem, start, reading)
         duals = None
         if solution is not None and _wants_duals(model):
             found = solution

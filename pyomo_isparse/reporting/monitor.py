@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels.compiler import compiling_within
 from pyomo_isparse.options import Options
 from pyomo_isparse.problem import Status
+from pyomo_isparse.reporting.display import percent
 from pyomo_isparse.reporting.log import Log
 from pyomo_isparse.reporting.report import Report, Round
 
@@ -36,6 +38,7 @@ class Monitor:
             exits.enter_context(self._log.running())
             exits.enter_context(self.clock.catching_interrupts())
             exits.enter_context(compiling_within(self.clock))
+            exits.callback(release_threads)  # or the user's HiGHS would refuse any other number
             self._exits = exits.pop_all()
         return self
 
@@ -85,8 +88,24 @@ class Monitor:
         report._rounds[:] = [row._replace(bound=none, gap=math.inf) for row in report._rounds]
 
     def stop(self, status: Status, message: str = "") -> None:
+        """Give the report its status. An early end gets its cause put before `message`."""
         self.report.status = status.value
-        self.report.message = message
+        self.report.message = f"{self._cause(status)} {message}".strip()
+
+    def _cause(self, status: Status) -> str:
+        report = self.report
+        if report.objective is None:
+            state = "before a solution was found"
+        elif report.bound is None:
+            state = "before a bound was proved"
+        else:
+            state = f"with a gap of {percent(report.gap)}"
+        limit = f" of {self.clock.limit:g} s" if self.clock.limit < math.inf else ""
+        return {
+            Status.TIME_LIMIT: f"The time limit{limit} ran out {state}.",
+            Status.INTERRUPTED: f"The solve was interrupted {state}.",
+            Status.ROOT_ONLY: f"The solve ended at the root, as was asked, {state}.",
+        }.get(status, "")
 
     def _enter(self, name: str) -> str:
         now, times, left = self.clock.elapsed(), self.report.times, self._phase
