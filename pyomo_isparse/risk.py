@@ -51,10 +51,13 @@ class Risk(NamedTuple):
         weights = self.weights(costs, probabilities)
         return float(weights[weights > 0] @ costs[weights > 0])
 
-    def linearised(self, costs: Floats, probabilities: Floats) -> Floats:
-        """A value for each scenario, whose mean is the measure."""
+    def linearised(self, costs: Floats, probabilities: Floats, quantile: float) -> Floats:
+        """A value for each scenario, with the threshold at that quantile of the costs.
+
+        Their mean is the measure if `quantile` is the level, and otherwise no less.
+        """
         order = np.argsort(costs)
-        place = int(np.searchsorted(np.cumsum(probabilities[order]), self.level))
+        place = int(np.searchsorted(np.cumsum(probabilities[order]), quantile))
         threshold = costs[order[min(place, len(costs) - 1)]]
         tail = threshold + np.maximum(costs - threshold, 0.0) / (1 - self.level)
         return (1 - self.weight) * costs + self.weight * tail

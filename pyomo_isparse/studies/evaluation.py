@@ -14,7 +14,7 @@ import pandas as pd
 from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.intervals import estimate, in_sense
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.reporting.shape import block_size
@@ -134,7 +134,7 @@ def evaluation(
         measure = risk.measure(costs, weights)
         found.objective, ends = priced.sense * measure, (measure, measure)
         if np.isfinite(costs).all():
-            ends = interval(risk.linearised(costs, weights), confidence, weights)
+            ends, found.message, _ = estimate(costs, confidence, weights, risk)
         found.interval = in_sense(ends, priced.sense)
     return found
 

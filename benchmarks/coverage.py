@@ -1,0 +1,64 @@
+"""How often the 95% intervals cover the truth: `python -m benchmarks.coverage`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import stats
+
+from pyomo_isparse.intervals import estimate
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.risk import Risk
+
+Quantiles = Callable[[Floats], Floats]
+
+#: Each distribution of costs, by its quantile function.
+DISTRIBUTIONS: dict[str, Quantiles] = {
+    "normal": stats.norm.ppf,
+    "uniform": lambda u: u,
+    "exponential": lambda u: -np.log1p(-u),
+    "lognormal 1": lambda u: np.exp(stats.norm.ppf(u)),
+    "lognormal 1.5": lambda u: np.exp(1.5 * stats.norm.ppf(u)),
+    "windfalls": lambda u: -np.exp(-stats.norm.ppf(u)),
+    "Pareto 2.5": lambda u: (1 - u) ** -0.4,
+    "shortage in 5%": lambda u: np.maximum(-np.log1p(-u) - 3, 0.0),
+    "loss in 8%": lambda u: 1.0 * (u > 0.92),
+    "loss in 1%": lambda u: 1.0 * (u > 0.99),
+    "Poisson 2": lambda u: np.searchsorted(stats.poisson.cdf(np.arange(30), 2), u) + 0.0,
+}
+RISKS = [Risk(), *(Risk(level, 1.0) for level in (0.5, 0.9, 0.98, 0.995)), Risk(0.9, 0.5)]
+SIZES = [5, 10, 30, 100, 200, 1000, 4000]
+
+
+def true_value(quantiles: Quantiles, risk: Risk) -> float:
+    """By the midpoint rule, on a grid that grows finer towards both ends."""
+
+    def mean_from(start: float) -> float:
+        edges = stats.norm.cdf(np.linspace(-7, 7, 200_001))
+        return float(np.diff(edges) @ quantiles(start + (1 - start) * (edges[1:] + edges[:-1]) / 2))
+
+    return (1 - risk.weight) * mean_from(0.0) + risk.weight * mean_from(risk.level)
+
+
+def coverage(quantiles: Quantiles, risk: Risk, size: int, trials: int) -> tuple[float, float]:
+    """The shares of the samples whose interval covers the truth, and whose interval is finite."""
+    truth = true_value(quantiles, risk)
+    samples = quantiles(np.random.default_rng(size).random((trials, size)))
+    low, high = np.array([estimate(costs, 0.95, risk=risk).ends for costs in samples]).T
+    return float(np.mean((low <= truth + 1e-9) & (truth <= high))), float(np.mean(high < math.inf))
+
+
+def main(trials: int = 1000) -> None:
+    print("Coverage in percent, by draws. A dash: no sample gave an interval.")
+    print(f"{'':30}" + "".join(f"{size:7}" for size in SIZES))
+    for name, quantiles in DISTRIBUTIONS.items():
+        for risk in RISKS:
+            cells = [coverage(quantiles, risk, size, trials) for size in SIZES]
+            texts = (f"{100 * covered:7.1f}" if given else f"{'-':>7}" for covered, given in cells)
+            print(f"{name:16}{tuple(risk) if risk.weight else 'mean'!s:14}" + "".join(texts))
+
+
+if __name__ == "__main__":
+    main()
