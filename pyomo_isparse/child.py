@@ -1,7 +1,7 @@
 """A second Python process, for work that must be able to stop at once.
 
 It runs this file as its script, so it imports neither the user's program nor Pyomo. It ends when
-its parent does, however that ends.
+its parent does, however that ends, and a terminal's Ctrl-C does not reach it.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import subprocess
 import sys
 import threading
 import types
+from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import IO, Any
@@ -32,18 +33,21 @@ class Line:
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
         self._received: SimpleQueue[Any] = SimpleQueue()
         self._unsent: SimpleQueue[Any] = SimpleQueue()
-        self._threads = [
+        self._reader, self._writer = (
             threading.Thread(target=work, args=[stream], name="isparse-line", daemon=True)
             for work, stream in ((self._read, incoming), (self._write, outgoing))
-        ]
-        for thread in self._threads:
-            thread.start()
+        )
+        self._reader.start()
+        self._writer.start()
 
     def send(self, message: Any) -> None:
         self._unsent.put(message)
 
     def receive(self, seconds: float | None = None) -> Any:
-        """The next message, or None if there is none within `seconds`."""
+        """The next message, or None if there is none within `seconds`.
+
+        On Windows, Ctrl-C does not end this wait, so a parent should give a short limit.
+        """
         try:
             message = self._received.get(timeout=seconds)
         except Empty:
@@ -68,15 +72,23 @@ class Line:
     def _write(self, stream: IO[bytes]) -> None:
         with suppress(OSError), stream:
             while (message := self._unsent.get()) is not Gone:
-                pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
-                stream.flush()
+                _put(message, stream)
+
+    def _finish_sending(self) -> None:
+        self.send(Gone)
+        self._writer.join()
 
 
 class Child(Line):
-    """Runs `function(line)`, which is a module-level function of this package."""
+    """Runs `function(line)`, which is a module-level function, and ends when that returns.
 
-    def __init__(self, function: Any) -> None:
-        if getattr(sys, "frozen", False) or not sys.executable:
+    On Linux it also ends with the thread that made it, so that thread must outlive its use.
+    """
+
+    def __init__(self, function: Callable[[Line], object]) -> None:
+        # Where an application has frozen or embedded Python, the executable is the application.
+        program = os.path.basename(sys.executable or "").lower()
+        if getattr(sys, "frozen", False) or "python" not in program:
             raise Gone
         try:
             self._process = subprocess.Popen(
@@ -84,36 +96,54 @@ class Child(Line):
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
+                # On Windows, a hidden console of its own. The user's would pass Ctrl-C on to it.
+                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
         except OSError as error:
             raise Gone from error
-        self._ready, self._held, self._lock = False, False, threading.RLock()
+        self._lock = threading.RLock()
+        self._ready = self._held = self._suspended = False
+        #: On Windows, its `WindowsProcess`, from when it is ready until it is closed.
+        self._interpreter: Any = None
         assert self._process.stdin and self._process.stdout
         super().__init__(self._process.stdout, self._process.stdin)
         self.send(sys.path)
 
     def hold(self, held: bool) -> None:
-        """Take the processor from it, or give it back, where the system can."""
+        """Take the processor from it, or give it back."""
         with self._lock:
             self._held = held
-            if self._ready and hasattr(signal, "SIGSTOP"):
+            if not self._ready or held == self._suspended:  # Windows counts suspensions
+                return
+            self._suspended = held
+            if sys.platform != "win32":
                 self._process.send_signal(signal.SIGSTOP if held else signal.SIGCONT)
+            elif self._interpreter is not None:
+                self._interpreter.hold(held)
 
     def _take(self, message: Any) -> None:
-        """Its first message says that it will now end with its parent even while it is held."""
+        """Its first message is its process id. From then on it ends with us even if it is held."""
         if self._ready:
             super()._take(message)
-        else:
-            with self._lock:
-                self._ready = True
-                self.hold(self._held)
+            return
+        with self._lock:
+            if sys.platform == "win32" and self._process.poll() is None:
+                from pyomo_isparse.windows import WindowsProcess
+
+                with suppress(OSError):  # then it is never held, lest it stay behind
+                    self._interpreter = WindowsProcess(message)
+            self._ready = True
+            self.hold(self._held)
 
     def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        self.send(Gone)
-        for thread in self._threads:
-            thread.join()
+        with self._lock:
+            self._process.kill()
+            self._process.wait()
+            if self._interpreter is not None:
+                self._interpreter.kill()
+                self._interpreter = None
+        self._finish_sending()
+        self._reader.join()
 
 
 class _Inside(Line):
@@ -121,21 +151,37 @@ class _Inside(Line):
         os._exit(0)
 
 
-def _main(module: str, function: str) -> None:
-    outgoing = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what a library prints is no message
-    # A process that is held cannot notice that its line is dead. The system hangs it up if it has
-    # a group of its own, which also keeps a terminal's Ctrl-C for the parent.
-    if hasattr(os, "setpgid"):
+def _put(message: Any, stream: IO[bytes]) -> None:
+    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
+    stream.flush()
+
+
+def _main(module: str, name: str) -> None:
+    # The pipes leave the standard streams. What a library prints is no message, and on Windows a
+    # library that inspects stdin as it loads hangs while a thread reads it (numpy/numpy#24290).
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    os.dup2(nowhere, 0)
+    os.dup2(nowhere, 1)
+    # A process that is held cannot notice that its line is dead. Unix hangs it up if it has a
+    # group of its own, which also keeps Ctrl-C from it. In a container that can fail, so Linux is
+    # asked outright. On Windows the parent sees to it.
+    if sys.platform != "win32":
         os.setpgid(0, 0)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    line = _Inside(sys.stdin.buffer, outgoing)
-    line.send("ready")
+    _put(os.getpid(), outgoing)
+    # The line begins last, because unpickling a message imports the modules of its classes.
+    sys.path[:] = pickle.load(incoming)
     package = sys.modules["pyomo_isparse"] = types.ModuleType("pyomo_isparse")
     package.__path__ = [os.path.dirname(__file__)]
-    sys.path[:] = line.receive()
-    getattr(importlib.import_module(module), function)(line)
+    function = getattr(importlib.import_module(module), name)
+    line = _Inside(incoming, outgoing)
+    try:
+        function(line)
+    finally:
+        line._finish_sending()
+        os._exit(0)
 
 
 if __name__ == "__main__":

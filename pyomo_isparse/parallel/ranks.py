@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import pickle
 import sys
 import time
@@ -16,6 +15,7 @@ from pyomo_isparse import effort
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.parallel.base import Result
+from pyomo_isparse.parallel.threads import allowed_cores
 from pyomo_isparse.tolerances import ZERO
 
 #: After polling for a while, a waiting rank naps for a share of its wait so far.
@@ -101,8 +101,7 @@ class Ranks:
         """This rank's share of the cores that it and the other ranks of its node may use."""
         from mpi4py import MPI
 
-        known = hasattr(os, "sched_getaffinity")
-        own = os.sched_getaffinity(0) if known else set(range(os.cpu_count() or 1))
+        own = allowed_cores()
         with _meeting(self._comm):
             node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
             everyone = node.allgather(own)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
@@ -27,10 +28,23 @@ from pyomo_isparse.problem import Block, FunctionBlock, Ints, Program
 
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15
+_POLL = 0.05
+
+
+def allowed_cores() -> set[int]:
+    """The numbers of the cores that this process may run on. macOS has no way to restrict them."""
+    allowed = set()
+    if hasattr(os, "sched_getaffinity"):
+        allowed = os.sched_getaffinity(0)
+    elif sys.platform == "win32":
+        import psutil
+
+        allowed = set(psutil.Process().cpu_affinity())  # empty if it spans processor groups
+    return allowed or set(range(os.cpu_count() or 1))
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(allowed_cores())
 
 
 def _taken(waiting: deque[Any]) -> Iterator[Any]:
@@ -48,7 +62,8 @@ def _joining(waiting: deque[Any]) -> Iterator[list[Future[None]]]:
         yield helpers
     finally:
         waiting.clear()
-        wait(helpers)
+        while wait(helpers, _POLL).not_done:  # on Windows, Ctrl-C is noticed only between waits
+            pass
     for helper in helpers:
         helper.result()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,9 +26,11 @@ def fits(problem: Problem) -> bool:
 
 def available() -> float:
     """The bytes that are free on this machine, and within its container's limit."""
+    if sys.platform != "linux":
+        import psutil
+
+        return psutil.virtual_memory().available
     free = math.inf
-    with suppress(OSError, ValueError, AttributeError):  # all that some systems tell
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
     with suppress(OSError, ValueError):
         free = 1024 * _entry("/proc/meminfo", "MemAvailable:")
     for limit, usage, name in _GROUPS:
