@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 
-from pyomo_isparse.cli.arguments import build_parser
+from pyomo_isparse.cli.arguments import parse
 from pyomo_isparse.cli.codes import Exit
 from pyomo_isparse.errors import IsparseError, SolverError
+from pyomo_isparse.reporting.streams import Outlet, print_error
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    if "-AMPL" in (sys.argv[1:] if arguments is None else arguments):
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if "-AMPL" in words:
         # Pyomo takes a solver that it has not heard of for a program with AMPL's interface.
-        print(
+        print_error(
             "isparse: error: Pyomo has not loaded this solver. Put `import pyomo_isparse` before "
-            "SolverFactory('isparse').",
-            file=sys.stderr,
+            "SolverFactory('isparse')."
         )
         return Exit.BAD_INPUT
-    given = build_parser().parse_args(arguments)
+    with ExitStack() as exits:
+        # What the model's file has printed must not fail when Python flushes it at exit.
+        exits.callback(lambda: Outlet(sys.stdout).write(""))
+        with suppress(OSError):
+            exits.callback(_return_to, os.getcwd())
+        return _run(parse(words))
+
+
+def _return_to(folder: str) -> None:
+    """The model's file may have changed the working folder."""
+    with suppress(OSError):
+        os.chdir(folder)
+
+
+def _run(given: argparse.Namespace) -> Exit:
     comm = None
     try:
         # Imported late, so that --help and a mistyped flag do not wait for the solvers to load.
@@ -29,20 +46,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from pyomo_isparse.parallel.launcher import world
 
         if given.command == "inspect":
-            code = commands.inspect(given)
-        else:
-            comm = None if given.no_mpi else world()
-            code = commands.run(given, comm)
-        sys.stdout.flush()
+            return commands.inspect(given)
+        comm = None if given.no_mpi else world()
+        return commands.run(given, comm)
     except IsparseError as error:
         if comm is None or comm.Get_rank() == 0:  # all ranks have the same error
-            print(f"isparse: error: {error}", file=sys.stderr)
+            print_error(f"isparse: error: {error}")
         return Exit.FAILED if isinstance(error, SolverError) else Exit.BAD_INPUT
     except KeyboardInterrupt:
-        print("isparse: interrupted", file=sys.stderr)
+        print_error("isparse: interrupted")
         return Exit.INTERRUPTED
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Exit.FAILED
-    return code

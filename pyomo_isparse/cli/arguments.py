@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import Field, fields
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 from pyomo_isparse import __version__
 from pyomo_isparse.cli.codes import Exit
 from pyomo_isparse.options import ALIASES, Options
+from pyomo_isparse.reporting.streams import print_error
 
 #: Options that name components, and so wait for the model.
 STRUCTURE = ("blocks", "first_stage")
@@ -20,6 +21,34 @@ STRUCTURE = ("blocks", "first_stage")
 NOT_FLAGS = ("comm", "load_solutions", "tee")
 
 _METAVARS = {"time_limit": "SECONDS", "logfile": "FILE", "checkpoint": "FILE", "cuts": "NAMES"}
+
+
+class _Once(argparse.Action):
+    """Stores a flag's value. As usual the last one counts, but a warning says so."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        seen = vars(namespace).setdefault("_seen", {})
+        if self.dest == "cuts" and "auto" not in (values, seen.get("cuts", "auto")) and values:
+            values = tuple(dict.fromkeys([*seen["cuts"], *values]))
+        elif seen.get(self.dest, values) != values:
+            print_error(f"isparse: warning: {option_string} is repeated. Only the last counts.")
+        seen[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The command's arguments. Data files may stand anywhere after FILE, and keep their order."""
+    parser = build_parser()
+    given, rest = parser.parse_known_args(words)
+    if rest and ("data" not in given or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if "data" in given:
+        places = {word.removeprefix("--data="): at for at, word in enumerate(words)}
+        given.data = sorted([*given.data, *rest], key=places.__getitem__)
+        for name, last in dict(given.kwarg).items():
+            if any(other == name and value != last for other, value in given.kwarg):
+                print_error(f"isparse: warning: --kwarg {name} is repeated. Only the last counts.")
+    return given
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -92,8 +121,13 @@ def flag(name: str) -> str:
 
 def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     command: argparse.ArgumentParser = commands.add_parser(
-        name, help=summary, description=summary, usage="%(prog)s FILE [options]", allow_abbrev=False
+        name,
+        help=summary,
+        description=summary,
+        usage="%(prog)s FILE [DATA ...] [options]",
+        allow_abbrev=False,
     )
+    command.register("action", None, _Once)
     command.add_argument(
         "file",
         type=Path,
@@ -104,8 +138,21 @@ def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
         "--model", metavar="NAME", help="The variable or function of a Python file to use."
     )
     add = command.add_argument
-    add("dat", type=Path, nargs="?", help=argparse.SUPPRESS)
-    add("--data", type=Path, metavar="FILE", help="The .dat file of an AbstractModel.")
+    add(
+        "--data",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="A .dat file of an AbstractModel. Repeat the flag for more.",
+    )
+    add(
+        "--namespace",
+        "--ns",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="A namespace of the .dat files to use. Repeat the flag for more.",
+    )
     add("--scenarios", type=int, metavar="COUNT", help="How many a scenario_creator builds.")
     add(
         "--kwarg",
@@ -116,7 +163,7 @@ def _add_command(commands: Any, name: str, summary: str) -> argparse.ArgumentPar
         help="A keyword argument of the scenario_creator. Repeat the flag for more.",
     )
     add("--sample", type=int, metavar="COUNT", help="Draw this many scenarios.")
-    add("--seed", type=int, default=0, help="That of the draws. Default: 0.")
+    add("--seed", type=int, default=0, help="Any integer, for the draws. Default: 0.")
     for option in fields(Options):
         if option.name in STRUCTURE:
             command.add_argument(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from pyomo_isparse.cli.arguments import options_from
 from pyomo_isparse.cli.codes import EXITS, Exit
 from pyomo_isparse.cli.components import structure
 from pyomo_isparse.cli.inputs import as_model, as_scenarios, created, loaded
-from pyomo_isparse.cli.outputs import check_outputs, write_answer, write_picture
+from pyomo_isparse.cli.outputs import checked_outputs, write_answer, write_picture
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats.loading import is_script
@@ -26,7 +27,9 @@ from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.plugins import inspection
 from pyomo_isparse.plugins.pipeline import solve_model
 from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.reporting.streams import Outlet, print_error
 from pyomo_isparse.risk import Risk
+from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.studies import files
 from pyomo_isparse.studies.solving import gather, solve_gathered
 
@@ -44,30 +47,30 @@ def run(given: argparse.Namespace, comm: Any) -> Exit:
     """Under MPI every rank loads the model, and rank 0 alone checks and writes the files."""
     options, risk = options_from(given), Risk.of(given.cvar)
     clock = Clock(options.time_limit)
-    outputs = {
-        "--output": given.output,
-        "--plot": given.plot,
-        "--logfile": options.logfile,
-        "--checkpoint": options.checkpoint,
-    }
 
     def remaining(**more: Any) -> Options:
         limit = None if options.time_limit is None else clock.remaining()
         return replace(options.updated({**more, "comm": comm}), time_limit=limit)
 
     def write() -> None:
-        if given.output:
-            write_answer(given.output, ending.answer())
-        if given.plot:
-            write_picture(given.plot, ending.draw)
+        try:
+            if "output" in paths:
+                write_answer(paths["output"], ending.answer())
+        finally:
+            if "plot" in paths:
+                try:
+                    write_picture(paths["plot"], ending.draw)
+                except OptionError as error:
+                    print_error(f"isparse: warning: {error}")
 
     with joined(comm) as ranks:
-        ranks.on_first(lambda: check_outputs(outputs))
+        paths = ranks.on_first(lambda: checked_outputs(given))
+        options = options.updated({n: paths[n] for n in ("logfile", "checkpoint") if n in paths})
         found = ranks.everywhere(lambda: loaded(given))
         if given.command == "study":
             ending = _study(found, given, remaining(), risk)
         elif _goes_by_stages(found, given, options, risk, ranks):
-            ending = _solve_stages(found, remaining(), risk)
+            ending = _solve_stages(found, remaining(), risk, check_seed(given.seed))
         elif isinstance(found, Creator) or risk.weight:
             ending = _solve_scenarios(found, given, remaining(), risk)
         else:
@@ -98,11 +101,11 @@ def _goes_by_stages(
     return exact or bool(risk.weight) or found.distribution.size > MAX_SCENARIOS // 100
 
 
-def _solve_stages(found: Instance, options: Options, risk: Risk) -> _Ending:
+def _solve_stages(found: Instance, options: Options, risk: Risk, seed: int) -> _Ending:
     from pyomo_isparse.multistage.solving import train
 
     stagewise = by_stage(found)
-    policy = train(*stagewise, options, risk)
+    policy = train(*stagewise, options, risk, seed)
     return _Ending(policy.report.status, partial(answers.of_policy, policy, stagewise), policy.plot)
 
 
@@ -154,7 +157,7 @@ def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) 
 
 
 def inspect(given: argparse.Namespace) -> Exit:
-    check_outputs({"--plot": given.plot})
+    paths = checked_outputs(given)
     found = loaded(given)
     if isinstance(found, Creator):
         with session(Options()) as run:
@@ -165,7 +168,11 @@ def inspect(given: argparse.Namespace) -> Exit:
     else:
         model = as_model(found, given)
         shown = inspection.inspect(model, **structure(model, given))
-    print(shown._text(None, None) if given.all else shown)
-    if given.plot:
-        write_picture(given.plot, shown.plot)
-    return Exit.SOLVED
+    screen = Outlet(sys.stdout)
+    screen.write(f"{shown._text(None, None) if given.all else shown}\n")
+    if "plot" in paths:
+        write_picture(paths["plot"], shown.plot)
+    # A pipe breaks when its reader has seen enough, as `head` does.
+    if screen.fault is not None and not isinstance(screen.fault, BrokenPipeError):
+        print_error(f"isparse: error: cannot write to standard output ({screen.fault}).")
+    return Exit.SOLVED if screen.fault is None else Exit.FAILED

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
@@ -11,7 +12,8 @@ import pyomo.environ as pyo
 from pyomo_isparse.cli.components import labelled, structure
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats import smps
-from pyomo_isparse.formats.loading import is_script, load
+from pyomo_isparse.formats.dat import Data
+from pyomo_isparse.formats.loading import DecUse, is_script, load
 from pyomo_isparse.formats.script import Creator
 from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.model.reading import read
@@ -28,8 +30,8 @@ def loaded(given: argparse.Namespace) -> Any:
     wanted = given.scenarios is not None or given.sample is not None or bool(given.kwarg)
     if given.sample is not None:
         check_count("--sample", given.sample, 1, MAX_SCENARIOS)
-        check_count("--seed", given.seed, 0, 2**63)
-    found = load(given.file, given.model, given.data or given.dat, wanted)
+    data = Data([Path(name) for name in given.data], given.namespace)
+    found = load(given.file, given.model, data, wanted, _dec_use(given))
     if isinstance(found, Creator):
         if given.blocks or given.first_stage:
             raise OptionError(
@@ -48,6 +50,17 @@ def loaded(given: argparse.Namespace) -> Any:
             f"--sample needs an SMPS file or a scenario_creator, and {given.file} is neither."
         )
     return found
+
+
+def _dec_use(given: argparse.Namespace) -> DecUse:
+    """Blocks leave an optimum as it is, but are the scenarios of a study and of --cvar."""
+    if given.blocks:
+        return "needed"  # an MPS or LP file has no others to name
+    if given.first_stage:
+        return "unused"
+    if given.command != "solve" or (given.cvar and given.cvar[1]):
+        return "needed"
+    return "unused" if getattr(given, "method", None) == "extensive" else "hint"
 
 
 def as_model(found: Any, given: argparse.Namespace) -> Any:

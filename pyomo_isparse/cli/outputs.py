@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import argparse
+import io
 import json
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,16 +16,22 @@ from typing import Any
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats.loading import MODEL_SUFFIXES
 from pyomo_isparse.formats.text import split_name
+from pyomo_isparse.formats.writing import write_file
 from pyomo_isparse.reporting.plots import pyplot
+from pyomo_isparse.reporting.streams import Outlet
 
 
-def check_outputs(paths: Mapping[str, Path | str | None]) -> None:
-    """Refuse, by flag, a path that cannot be written or would destroy something. Writes nothing."""
-    taken: dict[str, str] = {}
-    for flag, given in paths.items():
-        if given is None:
+def checked_outputs(given: argparse.Namespace) -> dict[str, Path]:
+    """The absolute paths of the outputs, which hold even if the model's file changes folder.
+
+    Refuses, by flag, a path that cannot be written or would destroy something. Writes nothing.
+    """
+    taken = {os.path.realpath(name): "--data" for name in given.data}
+    paths = {}
+    for name in ("output", "plot", "logfile", "checkpoint"):
+        if getattr(given, name, None) is None:
             continue
-        path = Path(given)
+        flag, path = f"--{name}", Path(getattr(given, name))
         earlier = taken.setdefault(os.path.realpath(path), flag)
         with _writing(flag, path):
             fault = _fault(path) if earlier == flag else f"{earlier} names the same file"
@@ -30,22 +39,36 @@ def check_outputs(paths: Mapping[str, Path | str | None]) -> None:
             raise OptionError(f"{flag} {path}: {fault}.")
         if flag == "--plot":
             _check_picture(path)
+        paths[name] = path.absolute()
+    return paths
 
 
 def write_answer(path: Path, answer: dict[str, Any]) -> None:
-    """Strict JSON, in which whatever is unknown or infinite is null."""
-    text = json.dumps(_strict(answer), indent=1, allow_nan=False)
-    with _writing("--output", path):
-        path.write_text(text + "\n", encoding="utf-8")
+    """Write strict JSON, in which whatever is unknown or infinite is null.
+
+    If the file cannot be written, the answer is printed before the error is raised.
+    """
+    text = json.dumps(_strict(answer), indent=1, allow_nan=False) + "\n"
+    try:
+        with _writing("--output", path):
+            write_file(path, text.encode("utf-8"))
+    except OptionError as error:
+        for name, stream in ("output", sys.stdout), ("error", sys.stderr):
+            outlet = Outlet(stream)
+            outlet.write(text)
+            if outlet.fault is None:
+                raise OptionError(f"{error} The answer is on standard {name} instead.") from None
+        raise
 
 
 def write_picture(path: Path, draw: Callable[[], Any]) -> None:
     # The default back end may look for a display.
     pyplot().switch_backend("agg")
-    figure = draw().figure
-    with _writing("--plot", path):
-        figure.savefig(path, dpi=150)
+    figure, picture = draw().figure, io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=150)
     pyplot().close(figure)
+    with _writing("--plot", path):
+        write_file(path, picture.getvalue())
 
 
 def _fault(path: Path) -> str | None:

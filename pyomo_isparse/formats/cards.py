@@ -88,6 +88,20 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def pass_over(
+    cards: Iterable[Card], end: str, is_model: Callable[[Card], object] = lambda card: False
+) -> None:
+    """Warn that the text after a file's `end` is not read, or refuse it if the model goes on."""
+    cards = [card for card in cards if card.fields]
+    for card in filter(is_model, cards):
+        raise card.error(
+            f"{quoted(' '.join(card.fields))} comes after {end}, where solvers differ on whether "
+            f"it counts. Move the first {end} below that part, or delete the part."
+        )
+    if cards:
+        cards[0].warn(f"the text after {end} is not read.")
+
+
 def parse(
     path: Path,
     text: str,
@@ -135,7 +149,9 @@ def _cards(
     keywords: Collection[str],
     split: Callable[[str], list[str]],
 ) -> Iterator[Card]:
-    started = ended = False
+    started = False
+    # What follows ENDATA, once that is met.
+    tail: list[Card] | None = None
     # PuLP puts OBJSENSE before the title.
     before_title = True
     for line, text in enumerate(lines, 1):
@@ -145,10 +161,10 @@ def _cards(
         if not fields or text[0] == "*" or not fields[0].strip("*"):
             continue
         word = fields[0].upper()
-        if ended:
-            raise Card(path, line, fields).malformed("nothing but comments after ENDATA")
-        if word == "ENDATA" and len(fields) <= (1 if text[0].isspace() else 2):
-            ended = True
+        if tail is not None:
+            tail.append(Card(path, line, fields))
+        elif word == "ENDATA" and len(fields) <= (1 if text[0].isspace() else 2):
+            tail = []
         elif before_title and word in (title, "NAME"):
             yield Card(path, line, fields, title)
         elif UNDECODED in text and any(UNDECODED in field for field in fields):
@@ -159,9 +175,15 @@ def _cards(
             yield Card(path, line, fields)
         started = True
         before_title &= word == "OBJSENSE" or word.startswith(("MIN", "MAX"))
-    if not ended:
+    if tail is None:
         fault = "ends without ENDATA; it may be cut off" if started else "is empty"
         raise Card(path, len(lines), []).error(f"the file {fault}.")
+
+    def is_model(card: Card) -> bool:
+        word = card.fields[0] if card.fields[1:] else card.fields[0].upper()
+        return word in keywords and len(card.fields) <= 3
+
+    pass_over(tail, "ENDATA", is_model)
 
 
 def _opens_section(text: str, fields: list[str]) -> bool:

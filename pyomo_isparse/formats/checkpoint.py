@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import os
 import struct
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyomo_isparse.errors import FormatError, OptionError
+from pyomo_isparse.formats.writing import is_disk_full, replace_file, scratch_beside
 from pyomo_isparse.problem import Floats, Ints
 
 VERSION = 1
@@ -68,19 +68,7 @@ def encode(saved: Checkpoint) -> bytes:
 
 
 def write_checkpoint(path: str, saved: Checkpoint) -> None:
-    """Whenever the process or the machine dies, `path` holds the old file or the new one."""
-    target, partial = _places(path)
-    try:
-        with partial.open("wb") as file:
-            file.write(encode(saved))
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    replace_file(path, encode(saved))
 
 
 def read_checkpoint(path: str) -> Checkpoint | None:
@@ -104,8 +92,8 @@ def read_checkpoint(path: str) -> Checkpoint | None:
 
 def check_checkpoint(path: str, logfile: str | None = None) -> None:
     """Raise now if the file cannot be resumed from, or cannot be written later."""
-    target, partial = _places(path)
-    if logfile is not None and _places(logfile)[0] == target:
+    target, partial = Path(os.path.realpath(path)), scratch_beside(path)
+    if logfile is not None and scratch_beside(logfile) == partial:
         raise OptionError(f"The options 'checkpoint' and 'logfile' both name {path}. Change one.")
     read_checkpoint(path)
     try:
@@ -114,6 +102,8 @@ def check_checkpoint(path: str, logfile: str | None = None) -> None:
         partial.touch()
         partial.unlink()
     except OSError as error:
+        if is_disk_full(error):
+            return  # each save tries again, and warns
         raise OptionError(
             f"Cannot write the checkpoint {path}: {error.strerror}. "
             "Give a path in a writable folder that exists."
@@ -122,12 +112,6 @@ def check_checkpoint(path: str, logfile: str | None = None) -> None:
 
 def refusal(path: str, fault: str) -> FormatError:
     return FormatError(f"{path}: {fault}. {_REMEDY}")
-
-
-def _places(path: str) -> tuple[Path, Path]:
-    """The file behind any links, and this process's scratch file beside it."""
-    target = os.path.realpath(path)
-    return Path(target), Path(f"{target}.{os.getpid()}.partial")
 
 
 def _decode(content: bytes) -> Checkpoint:

@@ -11,6 +11,9 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
+#: Ends the name of the second row that an LP file's range becomes.
+OTHER_SIDE = " (other side)"
+
 
 @dataclass
 class Column:

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pyomo.environ as pyo
 
 from pyomo_isparse.errors import FormatError, OptionError
+from pyomo_isparse.formats.dat import Data
 from pyomo_isparse.formats.dec import build_with_blocks
-from pyomo_isparse.formats.listing import build_model
+from pyomo_isparse.formats.listing import Listing, build_model
 from pyomo_isparse.formats.lp import read_lp
 from pyomo_isparse.formats.mps import read_mps
 from pyomo_isparse.formats.script import read_script
 from pyomo_isparse.formats.smps import build
 from pyomo_isparse.formats.smps.instance import Instance, read_instance
 from pyomo_isparse.formats.smps.locating import LIST_SUFFIX, SUFFIXES, is_smps
-from pyomo_isparse.formats.text import split_name
+from pyomo_isparse.formats.text import file_beside, split_name
 
 MODEL_SUFFIXES = {".py", ".lp", ".qps", ".dec", ".dat", LIST_SUFFIX}.union(*SUFFIXES.values())
+#: What a .dec file is to the caller. A fault in a mere hint costs a warning.
+DecUse = Literal["needed", "hint", "unused"]
+
+logger = logging.getLogger("pyomo_isparse")
 
 
 def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
@@ -27,16 +33,22 @@ def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
 
 
 def load(
-    path: Path, name: str | None = None, data: Path | None = None, scenarios: bool = False
+    path: Path,
+    name: str | None = None,
+    data: Data | None = None,
+    scenarios: bool = False,
+    dec: DecUse = "hint",
 ) -> Any:
     """A model, an SMPS `Instance` or a `Creator`. The suffix gives the kind of file.
 
-    The other arguments are those of `read_script`.
+    `name`, `data` and `scenarios` are those of `read_script`.
     """
     if is_script(path) and path.is_file():
         return read_script(path, name, data, scenarios)
-    for flag, given in {"--model chooses within": name, "--data fills": data}.items():
-        if given is not None and not is_script(path):
+    files, namespaces = data or Data()
+    uses = {"--model chooses within": name, "--data fills": files, "--namespace is for": namespaces}
+    for flag, given in uses.items():
+        if given and not is_script(path):
             raise OptionError(f"{flag} a Python file, and {path} is not one.")
     if is_smps(path):
         return read_instance(path)
@@ -45,20 +57,23 @@ def load(
     suffix = split_name(path)[1]
     if suffix in (".mps", ".qps", ".lp"):
         listing = read_lp(path) if suffix == ".lp" else read_mps(path).listing
-        return (
-            build_with_blocks(listing, dec) if (dec := dec_beside(path)) else build_model(listing)
-        )
+        return _built(listing, path, dec)
     raise FormatError(
         f"{path}: unknown kind of file. Its name must end in .py, or in .mps, .lp, .cor, .tim, "
         ".sto or .smps, with or without .gz, .bz2 or .xz."
     )
 
 
-def dec_beside(path: Path) -> Path | None:
-    """The GCG file that names an MPS or LP file's blocks."""
-    stems = split_name(path)[0], path.name
-    names = (path.with_name(stem + end) for stem in stems for end in (".dec", ".dec.gz"))
-    return next((name for name in names if name.is_file()), None)
+def _built(listing: Listing, path: Path, use: DecUse) -> pyo.ConcreteModel:
+    """The model of an MPS or LP file, with the blocks of the GCG file beside it, if any."""
+    if use != "unused" and (dec := file_beside(path, ".dec")):
+        try:
+            return build_with_blocks(listing, dec)
+        except FormatError as error:
+            if use == "needed":
+                raise FormatError(f"{error} Mend or remove it, or give --first-stage.") from None
+            logger.warning("%s The file is not used, and the blocks are detected.", error)
+    return build_model(listing)
 
 
 def is_script(path: Path) -> bool:

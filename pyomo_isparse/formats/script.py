@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 
 from pyomo_isparse.errors import FormatError
+from pyomo_isparse.formats.dat import Data, read_data
+from pyomo_isparse.formats.text import file_beside
 
 #: Not "__main__", so that the file's own solve, if guarded in the usual way, does not run.
 _MODULE = "__isparse_model__"
@@ -28,26 +30,41 @@ class Creator(NamedTuple):
     names: Callable[[int, int], list[Any]]
 
 
+class _Script(NamedTuple):
+    #: The path for messages, and one that holds in any working folder.
+    typed: Path
+    file: Path
+
+
 def numbered(count: int, start: int) -> list[str]:
     return [f"scen{k}" for k in range(start, start + count)]
 
 
 def read_script(
-    path: Path, name: str | None = None, data: Path | None = None, scenarios: bool = False
+    path: Path, name: str | None = None, data: Data | None = None, scenarios: bool = False
 ) -> Any:
     """Run the file, and return the model that `name`, a variable or a function, gives.
 
     A file with a `scenario_creator` gives a `Creator` if it has no model, or for `scenarios`.
     An AbstractModel is built from `data`, or else from the .dat file of the same name.
+    The file may change the working folder, and stays in the one that it chooses.
     """
-    with _running(path):
-        namespace = runpy.run_path(str(path), run_name=_MODULE)
+    script = _Script(path, path.absolute())
+    files, namespaces = data or Data()
+    files = [file.absolute() for file in files]
+    with _running(script):
+        namespace = runpy.run_path(str(script.file), run_name=_MODULE)
     if name is None and _CREATOR in namespace and (scenarios or not _has_model(namespace)):
         name = _CREATOR
     if name == _CREATOR and callable(namespace.get(_CREATOR)):
+        if files or namespaces:
+            raise FormatError(
+                f"{path}: a scenario_creator takes no --data or --namespace. Pass what it should "
+                "read with --kwarg."
+            )
         own = namespace.get("scenario_names_creator")
-        names = numbered if own is None else partial(_names, path, own)
-        return Creator(_guarded(path, namespace[_CREATOR]), names)
+        names = numbered if own is None else partial(_names, script, own)
+        return Creator(_guarded(script, namespace[_CREATOR]), names)
     name = name or _choose(path, namespace)
     if name not in namespace:
         raise FormatError(f"{path}: it defines no '{name}'. {_advice(_candidates(namespace))}")
@@ -58,28 +75,30 @@ def read_script(
                 f"{path}: {name}() needs arguments. Give them defaults, or add a line such as "
                 f"`model = {name}(...)` to the file."
             )
-        with _running(path):
+        with _running(script):
             model = model()
     if not isinstance(model, pyo.Model):
         raise FormatError(f"{path}: '{name}' gives {type(model).__name__}, not a ConcreteModel.")
     if model.is_constructed():
-        if data is not None:
-            raise FormatError(f"{path}: '{name}' is a ConcreteModel, so it takes no {data}.")
+        if files or namespaces:
+            what = files[0].name if files else "--namespace"
+            raise FormatError(f"{path}: '{name}' is a ConcreteModel, so it takes no {what}.")
         return model
-    if not (data or path.with_suffix(".dat")).is_file():
+    if not files and (beside := file_beside(script.file, ".dat")):
+        files = [beside]
+    if not files:
         raise FormatError(
-            f"{data}: no such file."
-            if data
-            else f"{path}: '{name}' is an AbstractModel. Name its .dat file with --data, or add a "
+            f"{path}: '{name}' is an AbstractModel. Name its .dat file with --data, or add a "
             f"line such as `instance = {name}.create_instance('data.dat')` to the file."
         )
-    data = data or path.with_suffix(".dat")
-    with _running(path, f" with {data}"):
-        return model.create_instance(str(data))
+    portal = read_data(model, Data(files, namespaces))
+    with _running(script, f" with {', '.join(file.name for file in files)}"):
+        return model.create_instance(portal, namespaces=list(namespaces))
 
 
-def _names(path: Path, creator: Callable[..., Any], count: int, start: int) -> list[Any]:
-    with _running(path):
+def _names(script: _Script, creator: Callable[..., Any], count: int, start: int) -> list[Any]:
+    path = script.typed
+    with _running(script):
         if start and "start" in inspect.signature(creator).parameters:
             names = list(creator(count, start=start))
         else:
@@ -92,9 +111,9 @@ def _names(path: Path, creator: Callable[..., Any], count: int, start: int) -> l
     return names
 
 
-def _guarded(path: Path, function: Callable[..., Any]) -> Callable[..., Any]:
+def _guarded(script: _Script, function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with _running(path):
+        with _running(script):
             return function(*arguments, **keywords)
 
     return call
@@ -112,18 +131,19 @@ def _has_model(namespace: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def _running(path: Path, beside: str = "") -> Iterator[None]:
+def _running(script: _Script, beside: str = "") -> Iterator[None]:
     """Let the file's code see what `python FILE` shows it, and report its failure in one line."""
-    arguments, folder = sys.argv, str(path.resolve().parent)
+    path, file = script.typed, str(script.file)
+    arguments, folder = sys.argv, str(script.file.resolve().parent)
     sys.argv = [str(path)]
     sys.path.insert(0, folder)
     try:
         yield
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        lines = [frame.lineno for frame in frames if frame.filename == file]
         detail = str(error)
-        if isinstance(error, SyntaxError) and error.filename == str(path):
+        if isinstance(error, SyntaxError) and error.filename == file:
             lines, detail = [error.lineno], error.msg
         where = f"{path}, line {lines[-1]}" if lines and lines[-1] else str(path)
         raise FormatError(f"{where}{beside}: {type(error).__name__}: {detail}") from error

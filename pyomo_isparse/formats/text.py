@@ -42,6 +42,20 @@ def split_name(path: Path) -> tuple[str, str]:
     return inner.stem, inner.suffix.lower()
 
 
+def file_beside(path: Path, suffix: str) -> Path | None:
+    """The file that has `path`'s stem or name and then `suffix`, in any case, packed or not."""
+    stems = split_name(path)[0], path.name
+    wanted = [(stem.lower(), suffix) for stem in stems]
+    try:
+        paths = list(path.parent.iterdir())
+    except OSError:  # a folder may let files be opened, but not listed
+        paths = [path.with_name(stem + suffix) for stem in stems]
+    found = [one for one in paths if split_name(Path(one.name.lower())) in wanted and one.is_file()]
+    return min(
+        found, key=lambda one: (split_name(one)[0] not in stems, is_packed(one), one), default=None
+    )
+
+
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is compressed, whatever its name."""
     try:

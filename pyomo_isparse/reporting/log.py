@@ -10,7 +10,9 @@ from contextlib import ExitStack, contextmanager
 from typing import TextIO
 
 from pyomo_isparse.errors import OptionError
+from pyomo_isparse.formats.writing import is_disk_full
 from pyomo_isparse.reporting.report import Round
+from pyomo_isparse.reporting.streams import Outlet, warn_of_lost_log
 
 _COLUMNS = "{:>8}  {:<9} {:>15} {:>15} {:>9} {:>8} {:>9} {:>7}"
 _HEADER = _COLUMNS.format("time", "phase", "bound", "objective", "gap", "cuts", "solves", "nodes")
@@ -28,8 +30,10 @@ class Log:
         self._tee = tee
         self._path = path
         self._now = now
-        self._streams: list[TextIO] = []
-        self._terminal: TextIO | None = None
+        self._streams: list[Outlet] = []
+        self._terminal: Outlet | None = None
+        #: The width of the line that is drawn on the terminal.
+        self._drawn = 0
         self._lock = threading.RLock()
         self._last: Round | None = None
         self._unwritten: Round | None = None
@@ -41,18 +45,13 @@ class Log:
         with ExitStack() as exits:
             exits.callback(self._streams.clear)
             if self._path is not None:
-                try:
-                    self._streams.append(exits.enter_context(open(self._path, "w")))
-                except OSError as error:
-                    raise OptionError(
-                        f"Cannot write the logfile {self._path}: {error.strerror}. "
-                        "Give a path in a folder that exists."
-                    ) from error
+                self._open(self._path, exits)
             if isinstance(self._tee, tuple):
-                self._streams += self._tee
+                self._streams += [Outlet(stream, "a stream of 'tee'") for stream in self._tee]
             elif self._tee:
-                self._streams.append(sys.stdout)
-                self._terminal = sys.stdout if sys.stdout.isatty() else None
+                screen = Outlet(sys.stdout, "standard output")
+                self._streams.append(screen)
+                self._terminal = screen if screen.is_terminal() else None
             if self._streams:
                 heart = threading.Thread(target=self._beat, name="isparse-log", daemon=True)
                 heart.start()
@@ -60,6 +59,20 @@ class Log:
                 exits.callback(heart.join)
                 exits.callback(self._done.set)
             yield
+
+    def _open(self, path: str, exits: ExitStack) -> None:
+        try:
+            file = open(path, "w", encoding="utf-8", errors="backslashreplace")  # noqa: SIM115
+        except OSError as error:
+            if not is_disk_full(error):
+                raise OptionError(
+                    f"Cannot write the logfile {path}: {error.strerror}. "
+                    "Give a path in a folder that exists."
+                ) from error
+            warn_of_lost_log(path, error)
+        else:
+            self._streams.append(Outlet(file, path))
+            exits.callback(_close, file)
 
     def say(self, line: str) -> None:
         with self._lock:
@@ -102,11 +115,20 @@ class Log:
     def _write(self, line: str) -> None:
         self._draw("")
         for stream in self._streams:
-            print(line, file=stream, flush=True)
+            stream.write(line + "\n")
 
     def _draw(self, line: str) -> None:
-        if self._terminal is not None:
-            print("\r\x1b[K" + line, end="", file=self._terminal, flush=True)
+        # Spaces erase the old line, since the classic Windows console prints escape codes as text.
+        if self._terminal is not None and (line or self._drawn):
+            self._terminal.write(f"\r{' ' * self._drawn}\r{line}")
+            self._drawn = len(line)
+
+
+def _close(file: TextIO) -> None:
+    try:
+        file.close()
+    except OSError as error:  # a network's disk may report only now that it is full
+        warn_of_lost_log(file.name, error)
 
 
 def _format(row: Round) -> str:

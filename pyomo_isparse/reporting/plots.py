@@ -29,6 +29,8 @@ _PHASE_COLOURS = {
 }
 #: The most blocks whose matrices are drawn; the most cells, and rules, along a picture's side.
 _BLOCKS_DRAWN, _CELLS, _RULES = 4, 300, 100
+#: The style of text that holds a user's name, in which "$" and "_" are not mathematics.
+_VERBATIM = {"parse_math": False, "usetex": False}
 
 
 class Run(Protocol):
@@ -216,7 +218,7 @@ def _draw_matrix(axes: Any, problem: Problem) -> None:
     which = f", first {len(blocks)} blocks" if len(programs) > len(blocks) else ""
     axes.set_title(f"Constraint matrix{which}", loc="left")
     axes.set(xlim=(-stretch, width), ylabel="row")
-    style = {"rotation": 25, "ha": "right", "fontsize": "small", "parse_math": False}
+    style = {"rotation": 25, "ha": "right", "fontsize": "small", **_VERBATIM}
     axes.set_xticks(list(ticks), list(ticks.values()), **style)
     axes.locator_params(axis="y", integer=True, min_n_ticks=1, nbins=6)
 
@@ -276,7 +278,8 @@ def plot_policy(history: Any, interval: tuple[float, float] | None, simulated: A
         first.axhspan(*interval, color=_ORANGE, alpha=0.3, label="Simulated mean")
     first.legend(frameon=False)
     for place, name in enumerate(shown, 2):
-        axes = figure.add_subplot(height, width, place, xlabel="Stage", ylabel=name)
+        axes = figure.add_subplot(height, width, place, xlabel="Stage")
+        axes.set_ylabel(name, **_VERBATIM)
         paths = simulated.pivot(index="stage", columns="path", values=name)
         axes.plot(paths, color=_BLUE, alpha=0.15, linewidth=1)
         axes.plot(paths.mean(axis=1), color=_GREY)

@@ -134,7 +134,6 @@ def test_a_dec_file_names_the_blocks(answer, tmp_path):
         ("b1", "a1", "line 10: row 'a1' is in two places"),
         ("BLOCK 2", "BLOCK 3", "line 9: there is a block 3"),
         ("BLOCK 2", "BLOCK two", "a whole number after BLOCK"),
-        ("\n0\n", "\n1\n", "PRESOLVED 0"),
         (DEC, "NBLOCKS 2", "without a row in any BLOCK"),
     ],
 )

@@ -87,3 +87,34 @@ def test_missing_and_unknown_files(tmp_path):
     for name, message in [("model.txt", "unknown kind"), ("no.lp", "no such"), ("", "a folder")]:
         with pytest.raises(FormatError, match=message):
             load_model(tmp_path / name)
+
+
+@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize(
+    "tail",
+    [b"IMPORTANCES\nfar 2\n", b"Bounds are in tonnes, to the end\n\xe9\n", b"\x1a1 2\n"],
+)
+def test_text_after_the_end_is_passed_over_with_a_warning(tmp_path, kind, tail, caplog):
+    plain = load(tmp_path, FILES[kind], str.encode)
+    assert load(tmp_path, FILES[kind], lambda text: text.encode() + tail) == plain
+    assert caplog.text.count("the text after") == len(FILES[kind])
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_repeated_end_is_harmless(tmp_path, kind):
+    twice = load(tmp_path, FILES[kind], lambda text: (text + text.split()[-1]).encode())
+    assert twice == load(tmp_path, FILES[kind], str.encode)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "tail"),
+    [
+        ("mps", "a.mps", "NAME again\nQMATRIX\n far far 2\nENDATA\n"),
+        ("smps", "a.sto", "INDEP DISCRETE\n"),
+        ("lp", "a.lp", "Binaries\n chairs\n"),
+        ("lp", "a.lp", " chairs <= 2\nEnd\n"),
+    ],
+)
+def test_a_model_that_goes_on_after_the_end_is_refused(tmp_path, kind, name, tail):
+    with pytest.raises(FormatError, match=f"{name}, line .* comes after"):
+        load(tmp_path, FILES[kind] | {name: FILES[kind][name] + tail}, str.encode)

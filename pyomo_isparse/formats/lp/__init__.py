@@ -9,7 +9,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.formats.cards import Card, quoted
-from pyomo_isparse.formats.listing import Column, Listing, Row
+from pyomo_isparse.formats.listing import OTHER_SIDE, Column, Listing, Row
 from pyomo_isparse.formats.lp.bounds import MIRRORED, Bounds
 from pyomo_isparse.formats.lp.sections import Section, split_sections
 from pyomo_isparse.formats.lp.stream import END, LABEL, NAMES, Stream
@@ -140,7 +140,7 @@ class _Parser:
         if limits[1:] and sorted(kinds) != ["G", "L"]:
             raise card.malformed("a range such as '1 <= x + y <= 4'")
         # Two rows hold a range exactly, whatever the size of its sides, and also if they cross.
-        for (kind, value), suffix in zip(limits, ("", " (other side)"), strict=False):
+        for (kind, value), suffix in zip(limits, ("", OTHER_SIDE), strict=False):
             row = Row(name + suffix, kind, body.entries, value)
             check_rhs(card, row, value)
             self.listing.rows.append(row)

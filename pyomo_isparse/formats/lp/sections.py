@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from pyomo_isparse.formats.cards import Card
+from pyomo_isparse.formats.cards import Card, pass_over
 from pyomo_isparse.formats.lp.words import split_words
 from pyomo_isparse.formats.text import NOT_UTF8, UNDECODED
 
@@ -54,9 +55,9 @@ def split_sections(path: Path, text: str, writer: str | None) -> list[Section]:
     cards = [Card(path, at, split_words(line)) for at, line in enumerate(lines, 1) if line]
     if not cards:
         raise Card(path, len(lines), []).error("the file is empty.")
-    variables = {word for card in cards for word in card.fields[1:]}
-    variables.update(card.fields[0] for card in cards if card.fields[1:2] in _AFTER_A_VARIABLE)
     usual = _style(lines[cards[0].line - 1])
+    cards, tail = _cut_at_end(cards, lambda card: _style(lines[card.line - 1]) == usual)
+    variables = _variables(cards)
     sections: list[Section] = []
     before = ""
     for card in cards:
@@ -64,7 +65,7 @@ def split_sections(path: Path, text: str, writer: str | None) -> list[Section]:
         if UNDECODED in line:
             raise card.error(NOT_UTF8)
         if sections and sections[-1].kind == "end":
-            raise card.malformed("nothing but comments after End")
+            pass_over([card], "End", lambda card: True)  # a second End is still to come
         match = _KEYWORD.match(line)
         kind = _KINDS[(match.lastindex or 0) - 1] if match else ""
         if match and sections and card is not cards[-1] and " " not in match[0].strip():
@@ -92,8 +93,39 @@ def split_sections(path: Path, text: str, writer: str | None) -> list[Section]:
     if sections[-1].kind != "end":
         raise Card(path, len(lines), []).error("the file ends without End; it may be cut off.")
     if sections[-1].cards:
-        raise cards[-1].malformed("nothing but comments after End")
+        raise cards[-1].malformed("End alone on its line")
+    pass_over(tail, "End", _opens_section)
     return sections[:-1]
+
+
+def _cut_at_end(
+    cards: list[Card], is_usual: Callable[[Card], bool]
+) -> tuple[list[Card], list[Card]]:
+    """The cards up to the last End, and those after it. An End that is repeated counts once."""
+    ends = [at for at, card in enumerate(cards) if [w.lower() for w in card.fields] == ["end"]]
+    if not ends:
+        return cards, []
+    at = ends.pop()
+    while ends and ends[-1] == at - 1 and cards[at - 1].fields[0] not in _variables(cards[:at]):
+        at = ends.pop()
+    if cards[at].fields[0] in _variables(cards[:at]) and not is_usual(cards[at]):
+        return cards, []
+    return cards[: at + 1], cards[at + 1 :]
+
+
+def _variables(cards: list[Card]) -> set[str]:
+    """The words that stand where no keyword can."""
+    words = {word for card in cards for word in card.fields[1:]}
+    return words | {card.fields[0] for card in cards if card.fields[1:2] in _AFTER_A_VARIABLE}
+
+
+def _opens_section(card: Card) -> bool:
+    """Whether the line is a keyword alone, or one with a row or bound after it."""
+    line = " ".join(card.fields)
+    match = _KEYWORD.match(line)
+    if match is None or match[0].lower() == "end":
+        return False
+    return match.end() == len(line) or re.search("[<>]=", line) is not None
 
 
 def _style(line: str) -> tuple[int, bool]:

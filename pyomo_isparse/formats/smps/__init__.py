@@ -16,6 +16,9 @@ from pyomo_isparse.formats.smps.stagewise import by_stage, obstacle
 from pyomo_isparse.formats.smps.tree import build_tree
 from pyomo_isparse.options import check_count
 from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.seeds import check_seed
+
+_FEWER = "List fewer outcomes in the STOCH file."
 
 
 def read_smps(
@@ -35,14 +38,20 @@ def read_smps(
     """
     if sample is not None:
         check_count("sample", sample, 1, MAX_SCENARIOS)
-        check_count("seed", seed, 0, 2**63)
+        check_seed(seed)
     instance = read_instance(Path(path))
     if not stages:
         return build(instance, sample, seed)
     if sample is not None:
         raise OptionError("read_smps takes sample or stages=True, and not both.")
     if reason := obstacle(instance):
-        raise FormatError(f"{instance.path}: {reason}. Read its tree, without stages=True.")
+        if instance.distribution.size <= MAX_SCENARIOS:
+            remedy = "Read its tree, without stages=True."
+        elif len(instance.stages.periods) == 2:
+            remedy = "Draw a sample, with sample=1000 in place of stages=True."
+        else:
+            remedy = f"Its tree has more than {MAX_SCENARIOS:,} scenarios too. {_FEWER}"
+        raise FormatError(f"{instance.path}: {reason}. {remedy}")
     return by_stage(instance)
 
 
@@ -54,9 +63,19 @@ def build(instance: Instance, sample: int | None = None, seed: int = 0) -> pyo.C
                 f"{instance.path} has {len(stages.periods)} stages, and a sample needs two. Leave "
                 "it out: a solve by stages draws its own paths."
             )
-        return build_tree(instance)
+        large = distribution.size > MAX_SCENARIOS
+        return build_tree(instance, _instead_of_tree(instance) if large else "")
     if sample is None:
         return build_two_stage(core, stages, distribution.scenarios())
-    picks = distribution.picks(sample, np.random.default_rng(seed), stratified=True)
+    picks = distribution.picks(sample, np.random.default_rng(check_seed(seed)), stratified=True)
     drawn = [distribution.scenario(k, own, 1 / sample) for k, own in enumerate(picks)]
     return build_two_stage(core, stages, drawn)
+
+
+def _instead_of_tree(instance: Instance) -> str:
+    if reason := obstacle(instance):
+        return f"Nor can it be solved stage by stage, since {reason}. {_FEWER}"
+    return (
+        "A solve by stages needs no tree: read_smps(path, stages=True), or `isparse solve` in one "
+        "process and without --blocks, --first-stage, --checkpoint or --method extensive."
+    )

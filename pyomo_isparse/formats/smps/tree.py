@@ -15,8 +15,6 @@ from pyomo_isparse.formats.smps.distribution import Factor, Scenario
 from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.formats.smps.places import Place
 
-_TOO_MANY = "If its stages are independent, use `isparse solve` or read_smps(path, stages=True)."
-
 
 class _Leaf(NamedTuple):
     scenario: Scenario
@@ -37,7 +35,8 @@ def mass(instance: Instance, stage: int) -> float:
     return math.prod(factor.total for factor in factors if revealed(factor, instance) <= stage)
 
 
-def build_tree(instance: Instance) -> pyo.ConcreteModel:
+def build_tree(instance: Instance, remedy: str = "") -> pyo.ConcreteModel:
+    """`remedy` ends the message about a tree that is too large."""
     distribution, count = instance.distribution, len(instance.stages.periods)
     paths = [_paths(factor, instance) for factor in distribution.factors]
     leaves = [
@@ -45,7 +44,7 @@ def build_tree(instance: Instance) -> pyo.ConcreteModel:
             distribution.scenario(number, picks),
             [tuple(own[k][t] for own, k in zip(paths, picks, strict=True)) for t in range(count)],
         )
-        for number, picks in enumerate(distribution.combinations(_TOO_MANY))
+        for number, picks in enumerate(distribution.combinations(remedy))
     ]
     model = pyo.ConcreteModel(name=instance.core.name)
     with PauseGC():

@@ -1,0 +1,82 @@
+"""Writing to streams that may be missing, closed, full, or unable to hold a character."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from contextlib import ExitStack, suppress
+from typing import Any
+
+logger = logging.getLogger("pyomo_isparse")
+
+
+class Outlet:
+    """A text stream whose faults never reach the writer. It needs no method but `write`.
+
+    After the first fault nothing more is written, and a warning says so if there is a `name`.
+    """
+
+    def __init__(self, stream: Any, name: str = "") -> None:
+        self._stream, self._name = stream, name
+        self.fault: Exception | None = None
+
+    def is_terminal(self) -> bool:
+        try:
+            return self._stream.isatty() is True
+        except Exception:
+            return False
+
+    def write(self, text: str) -> None:
+        """Write and flush. Characters that the stream's encoding lacks become escapes."""
+        if self.fault is not None:
+            return
+        try:
+            if self._stream is None:  # under pythonw, or with the descriptor closed
+                raise ValueError("there is no such stream")
+            try:
+                self._stream.write(text)
+            except UnicodeEncodeError:
+                self._stream.write(text.encode("ascii", "backslashreplace").decode())
+            if hasattr(self._stream, "flush"):
+                self._stream.flush()
+        except Exception as error:
+            self.fault = error
+            if isinstance(error, OSError):
+                _discard_buffer(self._stream)
+            if self._name:
+                warn_of_lost_log(self._name, error)
+
+
+def warn_of_lost_log(name: str, error: Exception) -> None:
+    reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+    logger.warning("Cannot write the log to %s (%s). The work goes on without it.", name, reason)
+
+
+def print_error(line: str) -> None:
+    """Print a line on the standard error stream, if that can be done."""
+    Outlet(sys.stderr).write(line + "\n")
+
+
+def _discard_buffer(stream: Any) -> None:
+    """Python keeps what it could not write, and would fail on it again when it exits."""
+    with suppress(Exception), ExitStack() as exits:
+        descriptor = stream.fileno()
+        inheritable, saved = os.get_inheritable(descriptor), os.dup(descriptor)
+        exits.callback(os.close, saved)
+        exits.callback(os.dup2, saved, descriptor, inheritable)
+        with open(os.devnull, "wb") as void:
+            os.dup2(void.fileno(), descriptor)
+        stream.flush()
+
+
+class _LastResort(logging.Handler):
+    """Prints warnings that no other handler takes. Python's own raises if stderr is closed."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        inherited = logger.propagate and logging.root.handlers
+        if logging.lastResort is not None and not inherited and logger.handlers == [self]:
+            print_error(self.format(record))
+
+
+logger.addHandler(_LastResort(logging.WARNING))
