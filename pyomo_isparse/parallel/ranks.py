@@ -16,6 +16,7 @@ from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.parallel.base import Result
 from pyomo_isparse.parallel.threads import allowed_cores
+from pyomo_isparse.reporting.streams import print_error
 from pyomo_isparse.tolerances import ZERO
 
 #: After polling for a while, a waiting rank naps for a share of its wait so far.
@@ -152,8 +153,7 @@ def _meeting(comm: Any) -> Iterator[None]:
         yield
     except BaseException as error:
         # The ranks are out of step, so no message could tell the others.
-        traceback.print_exc()
-        sys.stderr.flush()
+        print_error(traceback.format_exc())
         comm.Abort(130 if isinstance(error, KeyboardInterrupt) else 1)
         raise
 

@@ -55,15 +55,17 @@ def _taken(waiting: deque[Any]) -> Iterator[Any]:
 
 
 @contextmanager
-def _joining(waiting: deque[Any]) -> Iterator[list[Future[None]]]:
+def _joining(waiting: deque[Any], clock: Clock) -> Iterator[list[Future[None]]]:
     """A list for the helpers that empty a queue. They have all stopped once this is left."""
     helpers: list[Future[None]] = []
     try:
         yield helpers
     finally:
         waiting.clear()
-        while wait(helpers, _POLL).not_done:  # on Windows, Ctrl-C is noticed only between waits
-            pass
+        # The race acts only when this thread looks at the clock, and on Windows Ctrl-C is noticed
+        # only between waits.
+        while wait(helpers, _POLL).not_done:
+            clock.remaining()
     for helper in helpers:
         helper.result()
 
@@ -115,7 +117,7 @@ class ThreadTeam:
         interpreted = self._small and task not in COMPILED_STEPS
         worthwhile = effort.WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
-        with _joining(waiting) as helpers:
+        with _joining(waiting, self._clock) as helpers:
             for lane in _taken(waiting):
                 for block in lane:
                     run([block])
@@ -141,7 +143,7 @@ class ThreadTeam:
                 if self._clock.remaining() > 0:
                     work(part)
 
-        with _joining(waiting) as helpers:
+        with _joining(waiting, self._clock) as helpers:
             while waiting:
                 self._call_others(helpers, waiting, drain)
                 drain(1)

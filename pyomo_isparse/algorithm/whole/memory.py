@@ -35,10 +35,10 @@ def available() -> float:
         free = 1024 * _entry("/proc/meminfo", "MemAvailable:")
     for limit, usage, name in _GROUPS:
         with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - _entry(usage, name))
+            free = min(free, int(Path(limit).read_text("ascii")) - _entry(usage, name))
     return free
 
 
 def _entry(path: str, name: str) -> int:
-    words = Path(path).read_text().split()
+    words = Path(path).read_text("ascii").split()
     return int(words[words.index(name) + 1])
