@@ -69,7 +69,7 @@ class Planes:
         """Whether the cut is news."""
         if self.walls:
             return sum(future.add(wall, self.point) for wall in self.walls[:3]) > 0
-        weights = risk.weights(self.heights, self.stage.chances)
+        weights = self.stage.weights(risk, self.heights) * ~self.stage.unpriced
         return future.add(
             Minorant(float(weights @ self.constants), weights @ self.slopes), self.point, margin
         )
@@ -99,10 +99,12 @@ def _integer(block: Epigraph, point: Floats, level: float, tolerance: float) -> 
 
 def _lagrangian(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
     """The Benders slope, with the constant that the integers allow."""
+    assert isinstance(block.block, Block) and isinstance(block.oracle, LinearOracle)
+    if not block.block.program.integer.any():
+        return math.nan, []
     value, plane = block.relaxed(point)
     if value == math.inf or block.oracle.attained(point) is not None:
         return math.nan, []
-    assert isinstance(block.block, Block) and isinstance(block.oracle, LinearOracle)
     solver = choose(block.options.block_solver, "block")
     part = Lagrangian(
         block.index, block.block, block.first, solver, block.clock, block.oracle.is_worth_compiling

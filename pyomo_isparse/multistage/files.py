@@ -5,18 +5,24 @@ from __future__ import annotations
 import json
 import math
 import os
-import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import FormatError, ModelError, OptionError
 from pyomo_isparse.fingerprints import digest, of_constraints
+from pyomo_isparse.formats.text import read_text
+from pyomo_isparse.formats.writing import write_file
 from pyomo_isparse.multistage.nest import Nest
+from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.stage import Stage
+from pyomo_isparse.multistage.states import Digits, declared_digits
+from pyomo_isparse.options import Options
+from pyomo_isparse.problem import Floats
 from pyomo_isparse.risk import Risk
 
 FORMAT, VERSION = "isparse-policy", 1
@@ -36,6 +42,15 @@ class Saved(NamedTuple):
     report: PolicyReport
     #: For each stage: its digest, its floor, and its cuts as rows of a flag, a constant and slopes.
     stages: list[tuple[str, float, np.ndarray]]
+    #: For the state that leaves each stage, if the file lists them.
+    listed_digits: list[Digits] | None
+
+    def digits(self, outcomes: Sequence[Sequence[Outcome]]) -> list[Digits]:
+        """The digits that the cuts are written in, once the outcomes are known to be the same."""
+        if self.listed_digits is not None:
+            return self.listed_digits
+        integer = [any(one.program.integer.any() for one in own) for own in outcomes]
+        return declared_digits(outcomes, integer)
 
 
 def write(
@@ -44,7 +59,7 @@ def write(
     """The old file stays until the new one is whole."""
     content = {
         "states": list(states.items()),
-        "initial": (nest.start * nest.stages[0].entering.units).tolist(),
+        "initial": nest.initial.tolist(),
         "cvar": list(nest.risk),
         "report": {name: getattr(report, name) for name in (*_REPORTED, "interval")},
         "stages": [_written(stage, nest.unit) for stage in nest.stages],
@@ -55,11 +70,8 @@ def write(
         "checksum": _checksum(content),
         "policy": content,
     }
-    target = Path(path)
     try:
-        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-            Path(folder, "policy").write_text(json.dumps(whole, allow_nan=False) + "\n", "utf-8")
-            os.replace(Path(folder, "policy"), target)
+        write_file(path, (json.dumps(whole, allow_nan=False) + "\n").encode())
     except OSError as error:
         raise OptionError(f"Cannot write the policy {path}: {error.strerror}.") from None
 
@@ -67,9 +79,7 @@ def write(
 def read(path: str | os.PathLike[str]) -> Saved:
     path = Path(path)
     try:
-        whole = json.loads(path.read_bytes())
-    except OSError as error:
-        raise FormatError(f"{path}: cannot be read ({error.strerror}).") from None
+        whole = json.loads(read_text(path))
     except (ValueError, RecursionError):
         whole = None
     if not isinstance(whole, dict) or whole.get("format") != FORMAT:
@@ -89,19 +99,28 @@ def read(path: str | os.PathLike[str]) -> Saved:
         ) from None
 
 
-def restore(saved: Saved, nest: Nest) -> None:
-    """Cuts hold only for the data that they were made from."""
-    for stage, (known, floor, cuts) in zip(nest.stages, saved.stages, strict=True):
-        units = stage.leaving.units
-        if known != _digest(stage) or (len(cuts) and cuts.shape[1] != 2 + len(units)):
+def restore(
+    saved: Saved,
+    outcomes: Sequence[Sequence[Outcome]],
+    chances: Sequence[Floats],
+    options: Options,
+) -> Nest:
+    """The stages with their saved cuts, which hold only for the data that they were made from."""
+    for t, (known, _, _) in enumerate(saved.stages):
+        if known != _digest(outcomes[t], chances[t]):
             raise ModelError(
-                f"The models or probabilities of stage {stage.number} are not those that "
+                f"The models or probabilities of stage {t} are not those that "
                 f"{saved.path} was trained on. Give the same ones, or solve again."
             )
+    digits = saved.digits(outcomes)
+    nest = Nest(outcomes, chances, saved.initial, saved.risk, options, Clock(), digits)
+    for stage, (_, floor, cuts) in zip(nest.stages, saved.stages, strict=True):
+        units = stage.leaving.units
         cuts = cuts.reshape(len(cuts), 2 + len(units))
         scale = np.where(cuts[:, 0] > 0, 1.0, nest.unit)
         slopes = cuts[:, 2:] * units / scale[:, None]
         stage.future.restore(floor / nest.unit, cuts[:, 1] / scale, slopes, cuts[:, 0] > 0)
+    return nest
 
 
 def _written(stage: Stage, unit: float) -> dict[str, Any]:
@@ -109,7 +128,8 @@ def _written(stage: Stage, unit: float) -> dict[str, Any]:
     scale = np.where(future.feasibility, 1.0, unit)[:, None]
     rows = scale * np.column_stack([future.constants, future.slopes / stage.leaving.units])
     return {
-        "digest": _digest(stage),
+        "digest": _digest(stage.outcomes, stage.chances),
+        "digits": [[member, *ends] for member, ends in stage.leaving.digits.items()],
         "floor": future.floor * unit if math.isfinite(future.floor) else None,
         "cuts": np.column_stack([future.feasibility, rows])[held].tolist(),
     }
@@ -132,14 +152,20 @@ def _parsed(path: Path, content: dict[str, Any]) -> Saved:
         for one in content["stages"]
     ]
     states, initial = dict(content["states"]), np.array(content["initial"], float).ravel()
-    return Saved(path, states, initial, Risk.of(content["cvar"]), report, stages)
+    digits = None
+    if all("digits" in one for one in content["stages"]):
+        digits = [
+            {int(j): (float(low), float(high)) for j, low, high in one["digits"]}
+            for one in content["stages"]
+        ]
+    return Saved(path, states, initial, Risk.of(content["cvar"]), report, stages, digits)
 
 
 def _checksum(content: Any) -> str:
     return digest(json.dumps(content, sort_keys=True, allow_nan=False).encode()).hex()
 
 
-def _digest(stage: Stage) -> str:
+def _digest(outcomes: Sequence[Outcome], chances: Floats) -> str:
     parts = (
         digest(
             of_constraints(one.program),
@@ -148,6 +174,6 @@ def _digest(stage: Stage) -> str:
             one.incoming,
             one.outgoing,
         )
-        for one in stage.outcomes
+        for one in outcomes
     )
-    return digest(stage.chances, stage.outcomes[0].sense, *parts).hex()
+    return digest(chances, outcomes[0].sense, *parts).hex()

@@ -76,6 +76,13 @@ class Future:
         twin.restore(self.floor, self.constants[held], self.slopes[held], self.feasibility[held])
         return twin
 
+    def substituted(self, offset: Floats, matrix: Floats) -> Future:
+        """With the cuts that matter now, on other links: the old are `offset + matrix @ links`."""
+        held, other = self.held(), Future(matrix.shape[1])
+        constants = self.constants[held] + self.slopes[held] @ offset
+        other.restore(self.floor, constants, self.slopes[held] @ matrix, self.feasibility[held])
+        return other
+
     def restore(self, floor: float, constants: Floats, slopes: Floats, feasibility: Flags) -> None:
         self.floor, self.constants, self.slopes = floor, constants, slopes
         self.feasibility, self._pinned, self._held = feasibility, len(constants), None

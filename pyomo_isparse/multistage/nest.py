@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.backends.base import Unbounded
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.multistage.backward import Planes
+from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.rounding import snapped_state
 from pyomo_isparse.multistage.stage import Stage, Step
-from pyomo_isparse.multistage.states import Spelling, choose_units, spelled
+from pyomo_isparse.multistage.states import (
+    NARROW,
+    WIDEST,
+    Digits,
+    Spelling,
+    choose_units,
+    declared_digits,
+    spelled,
+)
+from pyomo_isparse.multistage.unbounded import bounded
 from pyomo_isparse.options import Options
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.risk import Risk
-from pyomo_isparse.tolerances import BLUR, FAR, INTEGRALITY, REACH
+from pyomo_isparse.tolerances import BLUR, INTEGRALITY
 
-Result = TypeVar("Result")
-
-#: A state that nothing bounds is sent this far, to learn what follows; and ever further.
-_RADII = np.repeat(np.geomspace(10, FAR * REACH, 9), 25).tolist()
 #: The most values that are kept of the steps of an evaluation.
 _KEPT = 50_000_000
 
@@ -66,22 +72,19 @@ class Nest:
         risk: Risk,
         options: Options,
         clock: Clock,
+        digits: Sequence[Digits] | None = None,
     ) -> None:
+        """`digits` are those of the state that leaves each stage, if not the declared ones."""
         self.risk, self.options, self.clock = risk, options, clock
-        self.units, self.unit = choose_units(outcomes, initial, clock)
-        integer = [any(one.program.integer.any() for one in own) for own in outcomes]
-        spellings = [Spelling.at(initial, self.units[0])]
-        spellings += [
-            spelled(outcomes[t - 1], self.units[t], any(integer[t:]))
-            for t in range(1, len(outcomes))
-        ]
-        spellings.append(Spelling.at(np.empty(0), np.empty(0)))
-        self.stages = [
-            Stage(t, own, chances[t], (spellings[t], spellings[t + 1]), self.unit, options, clock)
-            for t, own in enumerate(outcomes)
-        ]
-        self.stages[-1].future.floor = 0.0
-        self.start = spellings[0].box.lower
+        self.outcomes, self.chances = outcomes, chances
+        self.initial = snapped_state(initial, outcomes[0], outcomes[0])
+        path = [own[np.flatnonzero(odds)[0]] for own, odds in zip(outcomes, chances, strict=True)]
+        self.units, self.unit = choose_units(path, self.initial, clock)
+        if digits is None:
+            integer = [any(one.integer.any() for one in own) for own in outcomes]
+            digits = declared_digits(outcomes, integer)
+        self.stages = self._stages(digits)
+        self.start = self.stages[0].entering.box.lower
         #: The error that a stage's MIP may leave.
         self.tolerance = BLUR
         #: The steps on which a proved value rests. Where cuts tie, a new solve may choose worse.
@@ -99,10 +102,17 @@ class Nest:
         return sum(stage.solves for stage in self.stages)
 
     @property
-    def converges(self) -> bool:
+    def exact(self) -> bool:
         """Whether the cuts can close any gap: every stage with integers has binary links."""
-        boxes = [stage.entering.box for stage in self.stages if stage.integer]
-        return all((box.binary | (box.lower == box.upper)).all() for box in boxes)
+        return not any(stage.entering.inexact.any() for stage in self.stages if stage.integer)
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the states in digits have so few values that exact cuts may try them all."""
+        return all(
+            s.leaving.weights[s.leaving.box.integer].max(initial=0) <= 2 * NARROW
+            for s in self.stages
+        )
 
     @property
     def discrete(self) -> bool:
@@ -115,6 +125,31 @@ class Nest:
         for stage in self.stages:
             stage.use(clock)
 
+    def add_digits(self) -> bool:
+        """Give digits to the wide integer states, and to those whose rows make them bounded
+        integers. Returns whether there were any. The cuts are kept."""
+        last = max((t for t, stage in enumerate(self.stages) if stage.integer), default=0)
+        digits, ranges = (
+            [s.leaving.digits for s in self.stages],
+            implied_ranges(self.outcomes, self.initial),
+        )
+        for t, stage in enumerate(self.stages[:last]):
+            lower, upper, whole = ranges[t + 1]
+            wanted = whole & stage.leaving.inexact & (lower <= upper)
+            if all(one.program.hessian is None for one in stage.outcomes):
+                for j in np.flatnonzero(wanted & (np.maximum(-lower, upper) <= WIDEST)):
+                    digits[t][int(j)] = lower[j], upper[j]
+        if digits == [stage.leaving.digits for stage in self.stages]:
+            return False
+        stages = self._stages(digits)
+        for old, new in zip(self.stages, stages, strict=True):
+            new.future = old.future.substituted(*old.leaving.links_in(new.leaving))
+            new.unpriced, new.compiled = old.unpriced.copy(), old.compiled
+            new.solves, new.work = old.solves, old.work
+        self.use(self.clock)
+        self.stages = stages
+        return True
+
     def warm(self) -> None:
         if not self.stages[0].compiled and pays(solve_blocks, sum(s.work for s in self.stages)):
             for stage in self.stages:
@@ -125,10 +160,7 @@ class Nest:
         if (step := self.recall(t, outcome, point)) is not None:
             return step
 
-        def solved() -> Step | None:
-            return stage.step(stage.team().blocks[outcome], point, self.tolerance, relaxed)
-
-        found = self._bounded(t, point, solved)
+        found = bounded(self, t, point, lambda: stage.step(outcome, point, self.tolerance, relaxed))
         if found is not None and stage.integer and not relaxed:
             found = found._replace(state=stage.leaving.box.rounded(found.state))
         return found
@@ -142,7 +174,7 @@ class Nest:
         """Infinite if the model is infeasible."""
         steps = [self.step(0, k, self.start) for k in range(len(self.stages[0].outcomes))]
         bounds = np.array([math.inf if step is None else step.bound for step in steps])
-        bound = self.risk.measure(bounds, self.stages[0].chances)
+        bound = self.stages[0].measure(self.risk, bounds)
         return bound if self.stages[0].future.known or bound == math.inf else -math.inf
 
     def forward(
@@ -165,7 +197,7 @@ class Nest:
             points = {path[t].tobytes(): path[t] for path in paths if len(path) > t}
             for point in points.values():
                 self.clock.check()
-                news |= self._cut(t, point)
+                news |= self.cut(t, point)
         return news
 
     def value(self, most: int) -> Valued | None:
@@ -180,10 +212,11 @@ class Nest:
                 costs, bounds = np.full((2, len(node.steps)), np.inf)
                 for k, step in enumerate(node.steps):
                     if step is not None:
-                        costs[k], bounds[k] = step.cost + later[step.state.tobytes()], step.bound
-                values[key] = self.risk.measure(costs, stage.chances)
+                        rest, bounds[k] = later[step.state.tobytes()], step.bound
+                        costs[k] = rest if rest == math.inf else step.cost + rest
+                values[key] = stage.measure(self.risk, costs)
                 if t:
-                    miss = self.risk.measure(bounds, stage.chances)
+                    miss = stage.measure(self.risk, bounds)
                     miss -= self.stages[t - 1].future.at(node.point)
                     misses.append((math.inf if miss == math.inf else miss * node.chance, node))
             later = values
@@ -215,10 +248,11 @@ class Nest:
                     node.steps.append(step)
         return levels[:-1]
 
-    def _cut(self, t: int, point: Floats) -> bool:
-        """Cut the cost of stage t at `point`, with the cheapest kind first."""
+    def cut(self, t: int, point: Floats, margin: float = 0.0) -> bool:
+        """Cut the cost of stage t at `point`, with the cheapest kind first. Returns whether a cut
+        has gained more than `margin`, and than the MIPs' error."""
         stage, future = self.stages[t], self.stages[t - 1].future
-        box, margin = stage.entering.box, 0.1 * self.tolerance
+        box, margin = stage.entering.box, max(margin, 0.1 * self.tolerance)
 
         def relaxed() -> Planes:
             planes = Planes(stage, point)
@@ -226,7 +260,7 @@ class Nest:
             return planes
 
         future.visit(point)
-        planes = self._bounded(t, point, relaxed)
+        planes = bounded(self, t, point, relaxed)
         if not planes.walls and not stage.future.known:
             return False  # the later stages have given only feasibility cuts so far
         news = planes.offer(future, self.risk, margin)
@@ -238,34 +272,21 @@ class Nest:
         elif stage.integer and "integer" in self.kinds:
             planes.lagrangian(self.tolerance)
             news |= planes.offer(future, self.risk, margin)
-            if not planes.walls and (box.binary | (box.lower == box.upper)).all():
+            if not planes.walls and not stage.entering.inexact.any():
                 planes.integer(self.tolerance)
         return planes.offer(future, self.risk, margin) or news
 
-    def _bounded(self, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
-        """A stage may be unbounded only for want of cuts far out. Those are found first."""
-        for radius in _RADII:
-            try:
-                return solve()
-            except Unbounded:
-                if t + 1 == len(self.stages):
-                    raise
-            self._look_ahead(t, point, radius)
-        raise Unbounded(f"the cost falls without limit as the state after stage {t} grows")
-
-    def _look_ahead(self, t: int, point: Floats, radius: float) -> None:
-        """Cut the next stage's cost at the states to which stage t goes within `radius`."""
-
-        def reached(t: int, point: Floats) -> list[Floats]:
-            stage = self.stages[t]
-            blocks = stage.team(radius).blocks.values()
-            steps = [stage.step(block, point, self.tolerance, relaxed=True) for block in blocks]
-            return [step.state for step in reversed(steps) if step is not None]
-
-        waiting = [(t + 1, state, False) for state in reached(t, point)]
-        while waiting:
-            t, state, seen = waiting.pop()
-            if seen or t + 1 == len(self.stages) or self.stages[t].future.known:
-                self._cut(t, state)
-            else:
-                waiting += [(t, state, True), *((t + 1, own, False) for own in reached(t, state))]
+    def _stages(self, digits: Sequence[Digits]) -> list[Stage]:
+        count, stages = len(self.outcomes), []
+        entering = Spelling.at(self.initial, self.units[0])
+        for t, own in enumerate(self.outcomes):
+            last = t + 1 == count
+            leaving = spelled(own, np.empty(0) if last else self.units[t + 1], digits[t])
+            settings = self.unit, self.options, self.clock
+            later, given = () if last else self.outcomes[t + 1], None if t else self.initial
+            stages.append(
+                Stage(t, own, self.chances[t], (entering, leaving), *settings, later, given)
+            )
+            entering = leaving
+        stages[-1].future.floor = 0.0
+        return stages

@@ -11,21 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import OptionError, SolverError
 from pyomo_isparse.fingerprints import of_problem
-from pyomo_isparse.multistage import files
+from pyomo_isparse.multistage import causes, files
+from pyomo_isparse.multistage.implied import given_ranges, passed_on
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.reading import Outcome, Reader
 from pyomo_isparse.multistage.report import PolicyReport
+from pyomo_isparse.multistage.rounding import snapped_state
+from pyomo_isparse.multistage.simulation import draw
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import Spelling
-from pyomo_isparse.multistage.training import draw
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.problem import Floats, Problem
+from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.tolerances import PRECISION, ZERO
 
 if TYPE_CHECKING:
@@ -59,7 +62,7 @@ class Policy:
         import pandas as pd
 
         check_count("paths", paths, 1, _PATHS)
-        random, rows = np.random.default_rng(check_count("seed", seed, 0, 2**63)), []
+        random, rows = np.random.default_rng(check_seed(seed)), []
         with self._nest() as nest:
             labels, places = _columns(
                 nest, [variables] if isinstance(variables, str) else variables
@@ -84,19 +87,11 @@ class Policy:
             trained = nest.stages[check_count("stage", stage, 0, len(nest.stages) - 1)]
             given = self._reader.vector(stage, state, "The state")
             outcome, model, variables = self._reader.read(stage, data, nest.clock)
-            limits = _limits(outcome, trained.leaving)
-            if (step := _recalled(nest, trained, outcome, given)) is None:
-                spellings = Spelling.at(given, nest.units[stage]), trained.leaving
-                own = Stage(
-                    stage, [outcome], np.ones(1), spellings, nest.unit, nest.options, nest.clock
-                )
-                own.future = trained.future
-                step = own.step(own.team().blocks[0], own.entering.box.lower, nest.tolerance)
-        if step is None:
-            raise SolverError(
-                f"Stage {stage} is infeasible from this state with this data, or leads only to "
-                f"states from which a later stage is. {limits or 'Give it a way out at a price.'}"
-            )
+            given = snapped_state(given, nest.outcomes[max(stage - 1, 0)], [outcome])
+            limits = _limits(outcome, trained.leaving, given)
+            step = _recalled(nest, trained, outcome, given)
+            if step is None:
+                step = _solved(nest, trained, outcome, given, limits)
         if limits:
             logger.warning(limits)
         values = zip(variables, outcome.values(step.columns).tolist(), strict=True)
@@ -129,7 +124,8 @@ class Policy:
     @contextmanager
     def _nest(self) -> Iterator[Nest]:
         if self._trained is None or self.report.status in ("infeasible", "unbounded"):
-            raise SolverError(f"There is no policy: the solve's status is '{self.report.status}'.")
+            status, message = self.report.status, self.report.message
+            raise SolverError(f"There is no policy: the solve's status is '{status}'. {message}")
         limit_threads(1)
         try:
             yield self._trained
@@ -138,6 +134,26 @@ class Policy:
         finally:
             self._trained.use(Clock())
             release_threads()
+
+
+def _solved(nest: Nest, trained: Stage, outcome: Outcome, state: Floats, limits: str) -> Step:
+    """The step in any outcome, under the trained stage's cuts."""
+    t, settings = trained.number, (nest.unit, nest.options, nest.clock)
+    spellings = Spelling.at(state, nest.units[t]), trained.leaving
+    later = nest.outcomes[t + 1] if t + 1 < len(nest.stages) else ()
+    own = Stage(t, [outcome], np.ones(1), spellings, *settings, later, state)
+    own.future = trained.future
+    try:
+        step = own.step(0, own.entering.box.lower, nest.tolerance)
+    except Unbounded:
+        cause = causes.falling_cost(own, 0, nest.clock)
+        raise Trouble(f"with this data and the policy's cuts, {cause}") from None
+    if step is None:
+        cause = causes.dead_end(own, 0, state, nest.clock)
+        raise SolverError(
+            f"{cause} {limits or 'Correct the state, or give the stage a way out at a price.'}"
+        )
+    return step
 
 
 def _recalled(nest: Nest, stage: Stage, outcome: Outcome, state: Floats) -> Step | None:
@@ -154,21 +170,20 @@ def _recalled(nest: Nest, stage: Stage, outcome: Outcome, state: Floats) -> Step
     found = (
         nest.recall(stage.number, marks.index(marks[0], 1) - 1, p) for p in points[near.all(1)]
     )
-    return next(found, None)
+    return next((step for step in found if step and step.cost > -math.inf), None)
 
 
-def _limits(outcome: Outcome, leaving: Spelling) -> str:
+def _limits(outcome: Outcome, leaving: Spelling, state: Floats) -> str:
     """Words for an integer state that may leave the range which the policy knows."""
-    program, own = outcome.program, outcome.outgoing
-    low, high = (
-        leaving.base,
-        leaving.base + leaving.matrix @ leaving.digital.repeat(np.diff(leaving.matrix.indptr)),
-    )
-    beyond = leaving.digital & ((program.lower[own] < low) | (program.upper[own] > high))
-    for member in np.flatnonzero(beyond):
-        name = outcome.names[outcome.columns.tolist().index(own[member])]
+    if not leaving.digital.any():
+        return ""
+    lower, upper, _ = passed_on(outcome, given_ranges(state))
+    for member, (low, high) in leaving.digits.items():
+        if low <= lower[member] and upper[member] <= high:
+            continue
+        name = outcome.name(outcome.outgoing[member])
         return (
-            f"The policy keeps '{name}' from {low[member]:g} to {high[member]:g}, the range that "
+            f"The policy keeps '{name}' from {low:.10g} to {high:.10g}, the range that "
             "its training has covered. Train with outcomes whose bounds cover more."
         )
     return ""

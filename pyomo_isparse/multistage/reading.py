@@ -23,7 +23,7 @@ from pyomo_isparse.model.outline import Outline
 from pyomo_isparse.model.quadratics import symmetric
 from pyomo_isparse.model.rows import read_rows
 from pyomo_isparse.presolve.widening import with_columns
-from pyomo_isparse.problem import Floats, Ints, Program
+from pyomo_isparse.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
 
 #: For each state, the indices of its members.
@@ -43,6 +43,29 @@ class Outcome(NamedTuple):
     components: tuple[str, ...]
     columns: Ints
     constants: Floats
+    #: The name of each row's constraint, and of each member of the outgoing state.
+    rows: tuple[str, ...]
+    outgoing_names: tuple[str, ...]
+
+    @property
+    def integer(self) -> Flags:
+        """The integer columns, less those whose integrality changes nothing."""
+        program = self.program
+        used = np.zeros(len(program.cost), bool)
+        used[program.matrix.indices] = used[self.incoming] = used[self.outgoing] = True
+        if program.hessian is not None:
+            used[program.hessian.indices] = True
+        return program.integer & used & (program.lower != program.upper)
+
+    def name(self, column: int) -> str:
+        """The name of a column's variable."""
+        if column in self.outgoing:  # a fixed one has a column that `columns` does not list
+            return self.outgoing_names[self.outgoing.tolist().index(column)]
+        return self.names[self.columns.tolist().index(column)]
+
+    def costless(self) -> Outcome:
+        program = self.program
+        return self._replace(program=replace(program, cost=0 * program.cost, hessian=None))
 
     def values(self, columns: Floats) -> Floats:
         """Those of the variables, from those of the columns."""
@@ -152,10 +175,6 @@ class Reader:
         extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
         nonlinear = sort_terms(objective.terms, extensive, clock)
         width = len(extensive.variables)
-        if nonlinear.functions or (
-            len(nonlinear.quadratic.values) and extensive.program.integer.any()
-        ):
-            raise ModelError("Its objective is nonlinear beside integer variables. Linearise it.")
         if not width and not outgoing:
             raise ModelError("The model is empty. Give it variables, or leave the stage out.")
         products, needed = nonlinear.quadratic, np.flatnonzero(extensive.needed_rows())
@@ -180,7 +199,11 @@ class Reader:
             ),
             store(extensive.column_of),
             store(np.array(constants, float)),
+            store(tuple(extensive.constraints[i].getname(True, relative_to=model) for i in needed)),
+            store(tuple(one.getname(True, relative_to=model) for one in outgoing)),
         )
+        if nonlinear.functions or (program.hessian is not None and outcome.integer.any()):
+            raise ModelError("Its objective is nonlinear beside integer variables. Linearise it.")
         return outcome, variables
 
     def _members(self, model: Any, enters: int, names: list[str], kind: str) -> list[Any]:

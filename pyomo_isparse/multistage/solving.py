@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
 from pyomo_isparse import collector
-from pyomo_isparse.backends.highs import limit_threads, release_threads
+from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.multistage import files
+from pyomo_isparse.multistage import causes, files
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.policy import Policy
 from pyomo_isparse.multistage.reading import Outcome, Reader, probabilities
 from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.training import Training
-from pyomo_isparse.options import Options, check_count
+from pyomo_isparse.multistage.unbounded import NoLowerBound
+from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import flattened
+from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.risk import Risk
+from pyomo_isparse.seeds import check_seed
 
 Outcomes = Sequence[Sequence[tuple[float, Any]]]
 _OPTIONS = "cuts", "block_solver", "time_limit", "rel_gap", "abs_gap", "threads", "tee", "logfile"
@@ -44,7 +48,7 @@ def solve_stages(
     each incoming Var to that of its outgoing one, and `initial` gives the first incoming values.
     `cvar=(level, weight)` applies at every stage. The other keywords are the solver's options.
     """
-    risk, seed = Risk.of(cvar), check_count("seed", seed, 0, 2**63)
+    risk, seed = Risk.of(cvar), check_seed(seed)
     return train(stage_creator, outcomes, states, initial, _options(options), risk, seed)
 
 
@@ -85,13 +89,16 @@ def train(
                 f"{counted(len(read), 'stage')}, with up to {counted(most, 'outcome')} "
                 f"and {counted(widest, 'state variable')} each."
             )
-            Training(nest, monitor, report, seed).run()
+            try:
+                Training(nest, monitor, report, seed).run()
+            except NoLowerBound as fall:
+                with monitor.phase("evaluate"):
+                    _settle_unbounded(nest, monitor, f"{fall}. Bound them, or correct the costs.")
         except Stopped as stop:
-            monitor.stop(stop.status)
+            monitor.stop(stop.status, "The stages were still being read.")
         finally:
             if nest is not None:
                 nest.use(Clock())
-            release_threads()
     return Policy(report, reader, nest)
 
 
@@ -110,13 +117,29 @@ def load_policy(
         )
     reader = Reader(stage_creator, saved.states, len(chances))
     read = _read(reader, outcomes, clock, object)
-    if len(read[0][0].incoming) != len(saved.initial):
-        raise ModelError(
-            f"The states of stage 0 are not those that {path} was trained on. Solve again."
-        )
-    nest = Nest(read, chances, saved.initial, saved.risk, _options(options), clock)
-    files.restore(saved, nest)
+    nest = files.restore(saved, read, chances, _options(options))
     return Policy(saved.report, reader, nest)
+
+
+def _settle_unbounded(nest: Nest, monitor: Monitor, cause: str) -> None:
+    """The model is unbounded if it is feasible, which a silent training without costs finds out."""
+    outcomes = [[one.costless() for one in own] for own in nest.outcomes]
+    silent, clock = Monitor.under(monitor.clock), monitor.clock
+    silent.report = trial = PolicyReport()
+    with suppress(Stopped):
+        costless = Nest(outcomes, nest.chances, nest.initial, Risk(), nest.options, clock)
+        (training := Training(costless, silent, trial, seed=0)).run()
+    doubt = f"If it is feasible, the model is unbounded: {cause}"
+    if trial.status == "infeasible":
+        monitor.stop(Status.INFEASIBLE, trial.message)
+    elif trial.proved:
+        monitor.stop(Status.UNBOUNDED, f"The model is unbounded: {cause}")
+    elif not clock.remaining():
+        monitor.stop(Status.INTERRUPTED if clock.interrupted else Status.TIME_LIMIT, doubt)
+    elif trial.status == "stalled" and not training.has_dead_ends:
+        monitor.stop(Status.UNBOUNDED, f"{doubt} It is feasible on all paths of a simulation.")
+    else:
+        monitor.stop(Status.FAILED, f"{doubt} {causes.inexact_state(nest)}")
 
 
 def _options(keywords: Mapping[str, Any]) -> Options:

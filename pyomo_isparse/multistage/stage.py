@@ -15,6 +15,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.joining import Store
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.rounding import as_solved, with_given_state
 from pyomo_isparse.multistage.states import Spelling, as_block
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
@@ -22,14 +23,16 @@ from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.presolve.steps import presolve_blocks
 from pyomo_isparse.presolve.widening import with_columns
-from pyomo_isparse.problem import Block, Floats, Ints, Units, origin_of
+from pyomo_isparse.problem import Block, Flags, Floats, Ints, Units, origin_of
+from pyomo_isparse.risk import Risk
 from pyomo_isparse.tolerances import REACH
 
 
 class Step(NamedTuple):
     """What the policy does in one outcome."""
 
-    #: The stage's own cost, and a lower bound on that with all that follows.
+    #: The stage's own cost, and a lower bound on that with all that follows. Both are minus
+    #: infinity in an unpriced outcome.
     cost: float
     bound: float
     #: The next stage's links.
@@ -48,7 +51,10 @@ class _Base(NamedTuple):
 
 
 class Stage:
-    """Its blocks have a last column for the cost-to-go, which is 0 until it has a bound."""
+    """Its blocks have a last column for the cost-to-go, which is 0 until it has a bound.
+
+    `later` are the next stage's outcomes. `given` is the incoming state, if the user has given it.
+    """
 
     def __init__(
         self,
@@ -59,22 +65,22 @@ class Stage:
         unit: float,
         options: Options,
         clock: Clock,
+        later: Sequence[Outcome] = (),
+        given: Floats | None = None,
     ) -> None:
         self.number, self.outcomes, self.chances = number, outcomes, chances
         self.entering, self.leaving = spellings
         self.future = Future(len(self.leaving.weights))
-        self.integer = any(outcome.program.integer.any() for outcome in outcomes)
+        self.integer = self.leaving.digital.any() or any(one.integer.any() for one in outcomes)
+        #: The outcomes whose cost has no lower bound, or no probability. Only their rows count.
+        self.unpriced = np.zeros(len(outcomes), bool)
+        #: Whether the rows have been given room for the rounding of the given state.
+        self.eased = False
         self.clock, self.compiled = clock, False
         #: Solves so far, and an estimate of their seconds without the compiled simplex.
         self.solves, self.work = 0, 0.0
-        made = [as_block(f"{k} of stage {number}", o, *spellings) for k, o in enumerate(outcomes)]
-        units, store = Units(self.entering.units, unit), Store()
-        scaled: Any = presolve_blocks([store(b) for b, _ in made], self.entering.box, units, clock)
-        self._bases = []
-        for block, (_, columns) in zip(scaled, made, strict=True):
-            own = origin_of(block).units.columns
-            factors = own[columns] / self.leaving.units
-            self._bases.append(_Base(replace(block, origin=None), own, columns, factors))
+        self._unit, self._later, self._given = unit, later, given
+        self._bases = self._scaled()
         self._seconds = effort.block_lp(self._bases[0].block.program)
         pass_seconds = len(outcomes) * effort.block_compiled(self._bases[0].block.program)
         threads = (
@@ -92,9 +98,7 @@ class Stage:
         wanted = held.tobytes(), self.future.floor, radius, self.compiled
         if self._team is None or wanted != self._built:
             made: dict[tuple[int, ...], csr_array] = {}
-            blocks = {
-                k: self._block(base, held, radius, made) for k, base in enumerate(self._bases)
-            }
+            blocks = {k: self._block(k, held, radius, made) for k in range(len(self._bases))}
             team = ThreadTeam(blocks, self.entering.box, self._options, self.clock)
             if self.compiled:
                 team.compile()
@@ -115,14 +119,62 @@ class Stage:
             self._team.close()
         self.clock, self._team = clock, None
 
+    def ignore_costs(self, outcomes: Flags | int) -> None:
+        self.unpriced[outcomes] = True
+        self.use(self.clock)
+
+    def weights(self, risk: Risk, costs: Floats) -> Floats:
+        """The outcomes' weights in the risk measure. The unpriced ones rank as the cheapest."""
+        return risk.weights(np.where(self.unpriced, -np.inf, costs), self.chances)
+
+    def measure(self, risk: Risk, costs: Floats) -> float:
+        """Infinite if an outcome is infeasible, however unlikely it is."""
+        if (costs == math.inf).any():
+            return math.inf
+        return float(self.weights(risk, costs) @ np.where(self.unpriced, 0.0, costs))
+
     def count(self, solves: int) -> None:
         self.solves += solves
         self.work += solves * self._seconds
 
     def step(
-        self, block: Epigraph, point: Floats, tolerance: float, relaxed: bool = False
+        self,
+        outcome: int,
+        point: Floats,
+        tolerance: float,
+        relaxed: bool = False,
+        radius: float = math.inf,
     ) -> Step | None:
         """None if the outcome is infeasible at `point`."""
+        step = self._solve(self.team(radius).blocks[outcome], point, tolerance, relaxed)
+        if step is None and self._given is not None and not self.eased and radius == math.inf:
+            self.eased = True
+            self._bases = self._scaled()
+            self.use(self.clock)
+            return self.step(outcome, point, tolerance, relaxed)
+        return step
+
+    def _scaled(self) -> list[_Base]:
+        made, store = [], Store()
+        for k, outcome in enumerate(self.outcomes):
+            program = as_solved(outcome, self._later)
+            if self._given is not None:
+                program = with_given_state(program, outcome.incoming, self._given, self.eased)
+            name, outcome = f"{k} of stage {self.number}", outcome._replace(program=program)
+            block, columns = as_block(name, outcome, self.entering, self.leaving)
+            made.append((store(block), columns))
+        units = Units(self.entering.units, self._unit)
+        scaled: Any = presolve_blocks([b for b, _ in made], self.entering.box, units, self.clock)
+        bases = []
+        for block, (_, columns) in zip(scaled, made, strict=True):
+            own = origin_of(block).units.columns
+            factors = own[columns] / self.leaving.units
+            bases.append(_Base(replace(block, origin=None), own, columns, factors))
+        return bases
+
+    def _solve(
+        self, block: Epigraph, point: Floats, tolerance: float, relaxed: bool
+    ) -> Step | None:
         self.count(1)
         # The first stage's bound is the model's, so it comes with a proof.
         quick = block.seat if self.number and not relaxed else None
@@ -144,23 +196,24 @@ class Stage:
         base, box = self._bases[block.index], self.leaving.box
         state = (columns[base.columns] * base.factors).clip(box.lower, box.upper)
         width = len(self.outcomes[block.index].program.cost)
-        return Step(
-            base.block.program.value(columns[:-1]),
-            bound,
-            state,
-            (columns[:-1] * base.units)[:width],
-        )
+        cost = base.block.program.value(columns[:-1])
+        if self.unpriced[block.index]:
+            cost = bound = -math.inf
+        return Step(cost, bound, state, (columns[:-1] * base.units)[:width])
 
     def _block(
-        self, base: _Base, held: Ints, radius: float, made: dict[tuple[int, ...], csr_array]
+        self, outcome: int, held: Ints, radius: float, made: dict[tuple[int, ...], csr_array]
     ) -> Block:
-        future, block = self.future, base.block
+        future, base = self.future, self._bases[outcome]
+        block = base.block
         constants, outside = future.constants[held], future.feasibility[held]
         # The cost-to-go counts in a unit that keeps its rows' sides moderate.
         size = np.abs(constants[~outside]).max(initial=0.0) / REACH
         unit = 2.0 ** math.floor(math.log2(max(size, 1.0)))
         ends = (future.floor / unit, math.inf) if future.known else (0.0, 0.0)
         program = with_columns(block.program, [unit], *ends, False)
+        if self.unpriced[outcome]:
+            program = replace(program, cost=0 * program.cost, hessian=None)
         scale, width = np.where(outside, 1.0, 1 / unit), len(program.cost)
         key = id(block.program.matrix), hash(base.columns.tobytes() + base.factors.tobytes())
         if key not in made:

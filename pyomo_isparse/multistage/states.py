@@ -1,12 +1,13 @@
 """How the state between two stages is written as the links of the later one's blocks.
 
-A link is a member of the state in its own unit. A bounded integer has a binary for each digit
+A link is a member of the state in its own unit. A bounded integer may have a binary for each digit
 instead, if a later stage has integers: cuts on binaries can be exact.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,13 @@ from pyomo_isparse.presolve.widening import with_columns, with_rows
 from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
 from pyomo_isparse.tolerances import TAME
 
+#: The members of a state that are written in digits, each with its least and greatest value.
+Digits = dict[int, tuple[float, float]]
+
+#: An integer whose bounds are within the first has digits from the start. One within the second
+#: gets them once other cuts have failed, as its digits make the MIPs harder.
+NARROW, WIDEST = TAME / 2, 2.0**30
+
 
 class Spelling(NamedTuple):
     """The state, in the user's units, is `base + matrix @ links`."""
@@ -34,12 +42,13 @@ class Spelling(NamedTuple):
     digital: Flags
 
     @staticmethod
-    def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, exact: bool) -> Spelling:
-        binary = (lower >= 0) & (upper <= 1)
-        short = (lower < upper) & (np.maximum(-lower, upper) <= TAME / 2)
-        digital = integer & ~binary & short & exact
+    def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, digits: Digits) -> Spelling:
+        lower, upper, digital = lower.copy(), upper.copy(), np.zeros(len(lower), bool)
+        for own, ends in digits.items():
+            (lower[own], upper[own]), digital[own] = ends, True
+        integer = integer | digital
         spans = np.where(digital, upper - lower, 1.0)
-        counts = np.array([int(span).bit_length() for span in spans], int)
+        counts = np.array([max(int(span), 1).bit_length() for span in spans], int)
         member, ends = np.repeat(np.arange(len(lower)), counts), np.append(0, np.cumsum(counts))
         digit, plain = np.arange(len(member)) - ends[member], ~digital[member]
         weights, none = np.where(integer[member], 2.0**digit, units[member]), np.empty(0)
@@ -58,7 +67,7 @@ class Spelling(NamedTuple):
     @staticmethod
     def at(state: Floats, units: Floats) -> Spelling:
         """For one given state. Its only point is `box.lower`."""
-        return Spelling.of(state, state, np.zeros(len(state), bool), units, exact=False)
+        return Spelling.of(state, state, np.zeros(len(state), bool), units, {})
 
     @property
     def weights(self) -> Floats:
@@ -69,12 +78,40 @@ class Spelling(NamedTuple):
         """Those of the links. An integer's is 1."""
         return np.where(self.box.integer, 1.0, self.weights)
 
+    @property
+    def digits(self) -> Digits:
+        """The values that the digits can take, which may pass the variables' own bounds."""
+        top = self.state(np.ones(len(self.weights)))
+        return {int(j): (float(self.base[j]), float(top[j])) for j in np.flatnonzero(self.digital)}
+
+    @property
+    def inexact(self) -> Flags:
+        """The members on which no cut for a MIP can be exact: neither binary, digits nor fixed."""
+        return ~(self.box.binary | (self.box.lower == self.box.upper))[self.matrix.indptr[:-1]]
+
+    def state(self, links: Floats) -> Floats:
+        return self.base + self.matrix @ links
+
+    def links_in(self, finer: Spelling) -> tuple[Floats, Floats]:
+        """These links as `offset + matrix @ links` of `finer`, which has more digits."""
+        offset, matrix = (
+            np.zeros(len(self.weights)),
+            np.zeros((len(self.weights), len(finer.weights))),
+        )
+        for member, (start, end) in enumerate(pairwise(finer.matrix.indptr)):
+            first = self.matrix.indptr[member]
+            if self.digital[member]:
+                matrix[first : first + end - start, start:end] = np.identity(end - start)
+            else:
+                offset[first] = finer.base[member] / self.weights[first]
+                matrix[first, start:end] = finer.weights[start:end] / self.weights[first]
+        return offset, matrix
+
 
 def choose_units(
-    stages: Sequence[Sequence[Outcome]], initial: Floats, clock: Clock
+    path: Sequence[Outcome], initial: Floats, clock: Clock
 ) -> tuple[list[Floats], float]:
-    """Those of the state that enters each stage, and the objective's. One path is fitted."""
-    path = [outcomes[0] for outcomes in stages]
+    """The scaling units of each stage's incoming state and of the objective, fitted on a path."""
     programs = [as_meant(outcome.program) for outcome in path]
     starts = np.cumsum([0, *(len(program.cost) for program in programs)])
     unlinked = [
@@ -99,13 +136,29 @@ def choose_units(
     return entering, unit_of(costs[(costs != 0) & (whole.lower < whole.upper)])
 
 
-def spelled(before: Sequence[Outcome], units: Floats, exact: bool) -> Spelling:
+def declared_digits(stages: Sequence[Sequence[Outcome]], integer: Sequence[bool]) -> list[Digits]:
+    """For the state that leaves each stage: the narrow integers, if a later stage is `integer`."""
+    found = []
+    for t, outcomes in enumerate(stages):
+        lower, upper, whole = _declared(outcomes)
+        narrow = (lower < upper) & (np.maximum(-lower, upper) <= NARROW)
+        wanted = whole & narrow & ((lower < 0) | (upper > 1)) & any(integer[t + 1 :])
+        found.append({int(j): (lower[j], upper[j]) for j in np.flatnonzero(wanted)})
+    return found
+
+
+def spelled(before: Sequence[Outcome], units: Floats, digits: Digits) -> Spelling:
     """For any state that the outcomes of the stage `before` can pass on."""
+    return Spelling.of(*_declared(before), units, digits)
+
+
+def _declared(before: Sequence[Outcome]) -> tuple[Floats, Floats, Flags]:
+    """The bounds of the outgoing state over all outcomes, and the members that are integers."""
     programs = [(as_meant(outcome.program), outcome.outgoing) for outcome in before]
     lower = np.min([program.lower[own] for program, own in programs], axis=0)
     upper = np.max([program.upper[own] for program, own in programs], axis=0)
     integer = np.all([program.integer[own] for program, own in programs], axis=0)
-    return Spelling.of(np.minimum(lower, upper), upper, integer, units, exact)
+    return np.minimum(lower, upper), upper, integer
 
 
 def as_block(

@@ -5,18 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_isparse.algorithm.progress import Progress
-from pyomo_isparse.backends.base import Trouble, Unbounded
-from pyomo_isparse.clock import Stopped
-from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.intervals import UNKNOWN, in_sense
+from pyomo_isparse.multistage import causes
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.report import PolicyReport
-from pyomo_isparse.multistage.stage import Step
-from pyomo_isparse.problem import Floats, Status
+from pyomo_isparse.multistage.simulation import Simulation, draw
+from pyomo_isparse.multistage.stage import Stage, Step
+from pyomo_isparse.multistage.unbounded import NoLowerBound
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.tolerances import PRECISION
 
@@ -33,7 +38,15 @@ _LOOK, _DEAREST = 200, 30
 _PATIENCE, _FAINT = 10, 0.05
 #: A kind of cuts is slow if four iterations give this share of what most of its time has given.
 _SLOW = 0.03
-_UNBOUNDED = "Unless it is infeasible, the model is unbounded: {}. Bound its variables."
+
+
+class _Evaluated(NamedTuple):
+    """A policy's value on the whole tree, and all that is needed to go back to that policy."""
+
+    value: float
+    magnitude: float
+    stages: list[tuple[Stage, Future]]
+    steps: list[dict[bytes, list[Step | None]]]
 
 
 class Training:
@@ -49,22 +62,29 @@ class Training:
         self._small, self._due = self._size <= self._most or nest.discrete, 0.0
         #: Whether the value in `progress` is that of today's policy.
         self._current = False
-        self._steps: list[dict[bytes, list[Step | None]]] = []
         self._finest = math.inf
-        #: The iteration before which no stall counts, and the bound at the last one refuted.
-        self._doubted = 0, -math.inf
-        self._simulated: list[float] = []
-        #: The least value that a policy has had on the whole tree, and its cuts.
-        self._best: tuple[float, list[Future]] = math.inf, []
+        #: The iteration before which no stall counts; and the bound and the number of feasibility
+        #: cuts at the last stall that was refuted.
+        self._doubted, self._refuted = 0, (-math.inf, 0)
+        self._simulation = Simulation(nest, self._random)
+        #: The best policy that has been evaluated on the whole tree.
+        self._best: _Evaluated | None = None
+        #: The stage, the outcome and the state of a dead end in the last evaluation.
+        self._dead_end: tuple[Stage, int, Floats] | None = None
+        self._eased = False
+
+    @property
+    def has_dead_ends(self) -> bool:
+        """Whether the last evaluation or simulation met a state that a stage cannot take."""
+        return self._dead_end is not None or bool(self._simulation.dead_ends)
 
     def run(self) -> None:
-        report, monitor = self._report, self._monitor
+        """Fill the report. Raises `NoLowerBound` if the model is infeasible or unbounded."""
+        report, nest, monitor = self._report, self._nest, self._monitor
         try:
-            report.status = self._iterate()
-        except Stopped as stop:
-            report.status = stop.status.value
-        except Unbounded as trouble:
-            report.status, report.message = "unbounded", _UNBOUNDED.format(trouble)
+            self._train()
+        except NoLowerBound:
+            raise
         except Trouble as trouble:
             report.status, report.message = "failed", f"The solve cannot go on: {trouble}."
         if self._progress.contradicted:
@@ -72,19 +92,55 @@ class Training:
             report.status, report.message = "failed", "A cut removed a feasible solution."
         if report.status in ("infeasible", "unbounded"):
             monitor.bounds(-math.inf, math.inf)
-        elif report.status != "optimal":
-            with monitor.phase("evaluate"), suppress(Trouble, Stopped):
-                self._go_back()
-        report.proved = self._current and report.objective is not None
-        if report.proved:
-            self._nest.proved = self._steps
-        else:
-            report.objective = None
-            if report.status in ("stalled", "time_limit") and report.bound is not None:
-                with monitor.phase("simulate"), suppress(Trouble, Stopped):
-                    self._simulate()
-                self._summarise()
-        report.block_solves = self._nest.solves
+        elif self._best is not None:
+            self._go_back(self._best)
+        elif report.status in ("stalled", "time_limit") and report.bound is not None:
+            with monitor.phase("simulate"), suppress(Trouble, Stopped):
+                self._simulate()
+            report.message += self._summary()
+        report.block_solves = nest.solves
+
+    def _train(self) -> None:
+        """Set the status and its message. Under a limit, time is kept for the last simulation."""
+        report, nest, clock = self._report, self._nest, self._monitor.clock
+        if clock.limit < math.inf:
+            left = clock.remaining()
+            nest.use(clock.within(max(left - _RESERVE * clock.limit, left / 2)))
+        try:
+            report.status = self._iterate()
+        except Stopped:
+            report.status = "interrupted" if clock.interrupted else "time_limit"
+            cause = "An interrupt" if clock.interrupted else f"The time limit of {clock.limit:g} s"
+            done = counted(report.iterations, "iteration")
+            report.message = f"{cause} ended the training after {done}."
+        finally:
+            nest.use(clock)
+        if report.status == "time_limit" and report.bound is not None:
+            with self._monitor.phase("evaluate"), suppress(Stopped):
+                self._use_last_cuts()
+        if report.status == "infeasible":
+            report.message = "Whatever is decided, some stage is infeasible in some outcome."
+            with suppress(Trouble, Stopped):
+                report.message = causes.infeasibility(nest)
+
+    def _use_last_cuts(self) -> None:
+        """The time limit may have come between a cut and its use."""
+        report = self._report
+        if not self._prove():
+            report.status = "infeasible"
+        elif self._best is not None and not self._current:
+            self._evaluate()
+            if self._progress.closed:
+                report.status, report.message = "optimal", ""
+
+    def _prove(self) -> bool:
+        """Raise the bound to the first stage's. Returns whether that stage is feasible."""
+        bound = self._nest.bound()
+        if self._nest.stages[0].eased != self._eased:  # earlier bounds were of stricter rows
+            self._eased = True
+            self._progress.forget_bound()
+        self._progress.prove(bound)
+        return bound < math.inf
 
     def _iterate(self) -> str:
         nest, progress, monitor = self._nest, self._progress, self._monitor
@@ -97,48 +153,54 @@ class Training:
                 current, self._current = self._current, False
                 news = nest.backward(paths)
                 self._current = current and not news
-                progress.prove(nest.bound())
-                if progress.bound == math.inf:
+                if not self._prove():
                     return "infeasible"
                 self._end_iteration()
             if nest.waiting:
                 self._escalate(news)
-                self._hurry()
                 paths = []
                 continue
-            stalled, paths = self._stalled(), []
-            if self._small and (
-                not news or stalled or (nest.solves >= self._due and self._is_slow())
-            ):
-                if checked and not news and not self._sharpen():
-                    return self._stuck()
+            stalled, stuck, paths = self._stalled(), False, []
+            due = not news or stalled or (nest.solves >= self._due and self._is_slow())
+            if self._small and checked and not news and not self._sharpen():
+                stuck = True
+            elif self._small and due:
                 with monitor.phase("evaluate"):
                     paths = self._evaluate()
                 if progress.closed:
                     return "optimal"
-                if self._small and not paths and not self._sharpen():
-                    return self._stuck()
-            if stalled and self._small and not nest.converges:
-                return "stalled"
-            if stalled and not self._small and not (paths := self._doubts()):
-                return "stalled"
-            self._hurry()
-
-    def _hurry(self) -> None:
-        """Under a limit, time is kept for the last simulation."""
-        clock = self._monitor.clock
-        if clock.elapsed() > (1 - _RESERVE) * clock.limit and not self._current:
-            raise Stopped(Status.TIME_LIMIT)
+                stuck = self._small and not paths and not self._sharpen()
+            if stuck and progress.blurred:
+                return "optimal"
+            if stalled and not stuck:
+                if self._small:
+                    stalled = not (nest.exact and (nest.narrow or self._best is None))
+                else:
+                    stalled = not (paths := self._doubts())
+            if stuck or stalled:
+                if not self._add_digits():
+                    return self._give_up(stuck)
+                paths = []
 
     def _escalate(self, news: bool) -> None:
         """Dearer cuts join once the others gain little, or have had their share of a limit."""
-        nest, clock, bounds = self._nest, self._monitor.clock, self._bounds[self._doubted[0] :]
+        nest, clock, bounds = self._nest, self._monitor.clock, self._bounds[self._doubted :]
         slow = len(bounds) > _PATIENCE / 2 and bounds[-1] - bounds[-5] <= _SLOW * (
             bounds[-1] - bounds[len(bounds) // 4]
         )
         if slow or not news or clock.elapsed() > clock.limit / (2 * len(nest.waiting) + 1):
             nest.kinds.append(nest.waiting.pop(0))
-            self._doubted = len(self._bounds), -math.inf
+            self._doubted = len(self._bounds)
+
+    def _add_digits(self) -> bool:
+        """Go on with digits for more states, unless a simulation has found no gap to close."""
+        nest = self._nest
+        if self._simulation.costs or nest.exact or not nest.add_digits():
+            return False
+        self._doubted, self._refuted = len(self._bounds), (-math.inf, 0)
+        self._current, self._finest = False, math.inf
+        self._small = self._small or nest.discrete
+        return True
 
     def _sample(self) -> list[list[Floats]]:
         nest, paths = self._nest, []
@@ -149,8 +211,8 @@ class Training:
             if not nest.waiting:
                 path, steps = nest.forward(picks)
                 paths.append(path)
-                if len(steps) == len(picks):
-                    self._costs.append(sum(step.cost for step in steps))
+                if len(steps) == len(picks) and (cost := sum(s.cost for s in steps)) > -math.inf:
+                    self._costs.append(cost)
                     self._progress.magnitude = sum(abs(step.cost) for step in steps)
         return paths
 
@@ -170,22 +232,33 @@ class Training:
         self._due = 2 * nest.solves - began
         if valued is None:
             return []
-        self._current, self._steps = True, valued.steps
-        self._progress.attain(valued.value, self._progress.magnitude)
-        if valued.value < self._best[0]:
-            self._best = valued.value, [stage.future.copy() for stage in nest.stages]
+        self._current, magnitude = True, self._progress.magnitude
+        self._progress.attain(valued.value, magnitude)
+        if valued.value < (math.inf if self._best is None else self._best.value):
+            stages = [(stage, stage.future.copy()) for stage in nest.stages]
+            self._best = _Evaluated(valued.value, magnitude, stages, valued.steps)
+        ends = (
+            (stage, steps.index(None), stage.entering.state(np.frombuffer(links)))
+            for stage, level in zip(nest.stages, valued.steps, strict=True)
+            for links, steps in level.items()
+            if None in steps
+        )
+        self._dead_end = next(ends, None)
         self._monitor.record()
         return valued.paths
 
-    def _go_back(self) -> None:
-        """More cuts can make a policy worse. The best one is evaluated again, as ties may shift."""
-        value, futures = self._best
-        if futures and not (self._current and self._progress.objective <= value):
-            for stage, future in zip(self._nest.stages, futures, strict=True):
+    def _go_back(self, best: _Evaluated) -> None:
+        """More cuts can make a policy worse. The best one is kept, with the steps of its proof."""
+        nest, report = self._nest, self._report
+        if not self._current or self._progress.objective > best.value:
+            nest.stages = [stage for stage, _ in best.stages]
+            for stage, future in best.stages:
                 stage.future = future
-            self._nest.use(self._nest.clock)
-            self._current = False
-            self._evaluate()
+            nest.use(nest.clock)
+        self._progress.attain(best.value, best.magnitude)
+        nest.proved, report.proved = best.steps, True
+        if self._progress.closed:
+            report.status, report.message = "optimal", ""
 
     def _is_slow(self) -> bool:
         """Whether the last iterations gained so little that an evaluation may end the solve."""
@@ -199,21 +272,28 @@ class Training:
         self._finest = self._nest.tolerance = self._nest.tolerance / 1000
         return True
 
-    def _stuck(self) -> str:
-        if self._progress.blurred:
-            return "optimal"
-        if self._progress.objective == math.inf:
-            raise Trouble(
-                "a stage with integers is infeasible at a continuous state that no cut can rule "
-                "out. Make the state a bounded integer, or give the stage a way out at a price"
-            )
-        self._report.message = "No cut closes the rest of the gap."
-        return "stalled"
+    def _give_up(self, stuck: bool) -> str:
+        """The status of a training whose gap stays open. Sets its message."""
+        nest, report, status = self._nest, self._report, "stalled"
+        cause = causes.inexact_state(nest)
+        if not self._small:
+            words = "The bound has stopped rising, and the tree is too large to prove a gap on."
+        elif self._best is None and self._dead_end is not None:
+            status = "failed" if stuck else status
+            words = f"No cut rules out a dead end. {causes.dead_end(*self._dead_end, nest.clock)}"
+            cause = f"{cause} Or give the stage a way out at a price." if cause else ""
+        elif stuck or not nest.exact:
+            words = "No cut closes the rest of the gap."
+            cause = cause or "The solvers' tolerances leave it: allow a wider gap, or rescale."
+        else:
+            words = "The bound has stopped rising: exact cuts gain little on wide integer states."
+        report.message = f"{words} {cause}".strip()
+        return status
 
     def _stalled(self) -> bool:
         bounds = self._bounds
         back = max(_PATIENCE, len(bounds) // 3)
-        if len(bounds) <= max(back, self._doubted[0] + _PATIENCE) or not math.isfinite(
+        if len(bounds) <= max(back, self._doubted + _PATIENCE) or not math.isfinite(
             bounds[-1 - back]
         ):
             return False
@@ -227,57 +307,50 @@ class Training:
     def _doubts(self) -> list[list[Floats]]:
         """The dearest paths of a simulation that refutes a stall. The passes have missed them."""
         bound, nest = self._progress.bound, self._nest
-        if bound - self._doubted[1] <= self._faint():
+        walls = sum(int(stage.future.feasibility.sum()) for stage in nest.stages)
+        if bound - self._refuted[0] <= self._faint() and walls == self._refuted[1]:
             return []  # the last ones gained nothing
+        simulation = self._simulation
 
-        def refuted(costs: list[float]) -> bool:
-            low = math.inf if math.inf in costs else interval(np.array(costs), 0.95)[0]
-            return bool(nest.risk.weight) or low > bound + self._progress.allowed(bound)
+        def refuted() -> bool:
+            low = simulation.mean()[1].ends[0] / nest.unit
+            gap = low > bound + self._progress.allowed(bound)
+            return bool(nest.risk.weight or simulation.dead_ends) or gap
 
         with self._monitor.phase("simulate"):
-            paths = self._simulate(refuted)
-        if not refuted(self._simulated):
+            self._simulate(refuted)
+        if not refuted():
             return []
-        dearest = np.argsort(self._simulated)[-_DEAREST:]
-        self._doubted, self._simulated = (len(self._bounds), bound), []
-        return [paths[k] for k in dearest]
+        self._doubted, self._refuted = len(self._bounds), (bound, walls)
+        self._simulation = Simulation(nest, self._random)
+        return [simulation.paths[k] for k in np.argsort(simulation.costs)[-_DEAREST:]]
 
-    def _simulate(
-        self, enough: Callable[[list[float]], bool] = lambda _: False
-    ) -> list[list[Floats]]:
-        """The paths. Their costs are added to `_simulated`."""
-        nest, costs, paths = self._nest, self._simulated, []
+    def _simulate(self, enough: Callable[[], bool] = bool) -> None:
+        nest, costs = self._nest, self._simulation.costs
         most = (1 + _RESERVE) * nest.solves if nest.integer else math.inf
         while len(costs) < _SIMULATED and (len(costs) < _LOOK or nest.solves < most):
-            path, steps = nest.forward(draw(nest, self._random))
-            paths.append(path)
-            costs.append(sum(s.cost for s in steps) if len(steps) == len(path) else math.inf)
-            if len(costs) % _LOOK == 0 and enough(costs):
+            self._simulation.add_path()
+            if len(costs) % _LOOK == 0 and enough():
                 break
-        return paths
 
-    def _summarise(self) -> None:
-        nest, report, monitor, costs = self._nest, self._report, self._monitor, self._simulated
-        if math.inf in costs:
-            report.message = (
-                f"The policy meets a dead end on {costs.count(math.inf)} of {len(costs)} paths."
-            )
-        elif len(costs) > 1:
-            report.interval = in_sense(
-                interval(monitor.unit * np.array(costs), 0.95), monitor.sense
-            )
-            if not nest.risk.weight:  # a mean says nothing of the distance to a bound on the risk
-                report.objective = monitor.in_sense(float(np.mean(costs)))
-
-
-def draw(nest: Nest, random: np.random.Generator) -> list[int]:
-    """An outcome for each stage."""
-    shares = random.random(len(nest.stages))
-    ends = [np.cumsum(stage.chances) for stage in nest.stages]
-    return [
-        int(np.searchsorted(e, share * e[-1], "right"))
-        for e, share in zip(ends, shares, strict=True)
-    ]
+    def _summary(self) -> str:
+        """Put the simulation into the report, and return what the message must add."""
+        nest, report, simulation = self._nest, self._report, self._simulation
+        if simulation.dead_ends:
+            t, outcome, links = simulation.dead_ends[0]
+            stage, count = nest.stages[t], len(simulation.dead_ends)
+            words = f" The policy meets a dead end on {count} of {len(simulation.costs)} paths."
+            with suppress(Trouble):
+                words += " " + causes.dead_end(stage, outcome, stage.entering.state(links), Clock())
+            return words
+        if not simulation.costs:
+            return " No path could be simulated in the time that was left."
+        mean, found = simulation.mean()
+        if found.ends != UNKNOWN:
+            report.interval = in_sense(found.ends, self._monitor.sense)
+        if not nest.risk.weight:  # a mean says nothing of the distance to a bound on the risk
+            report.objective = self._monitor.in_sense(mean / nest.unit)
+        return f" {found.message}".rstrip()
 
 
 def _sizes(nest: Nest) -> np.ndarray:

@@ -1,0 +1,85 @@
+"""The states that must be whole, and their ranges, as the rows of all stages imply."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from pyomo_isparse.model.columns import round_inward
+from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.presolve.limits import as_meant
+from pyomo_isparse.problem import Flags, Floats, Program, entry_rows
+from pyomo_isparse.tolerances import PRECISION
+
+#: Bounds are passed along the rows of an outcome at most so many times.
+_ROUNDS = 10
+
+#: For each member of a state: its least and its greatest value, and whether it is whole.
+Ranges = tuple[Floats, Floats, Flags]
+
+
+def implied_ranges(stages: Sequence[Sequence[Outcome]], initial: Floats) -> list[Ranges]:
+    """Those of the state that enters each stage, in every solution that starts from `initial`."""
+    found = [given_ranges(initial)]
+    for before, entered in pairwise(stages):
+        lowers, uppers, wholes = zip(*(passed_on(one, found[-1]) for one in before), strict=True)
+        lower, upper, whole = np.min(lowers, 0), np.max(uppers, 0), np.all(wholes, 0)
+        for one in entered:  # each of them must take the state
+            program, own = _tightened(as_meant(one.program)), one.incoming
+            lower = np.maximum(lower, program.lower[own])
+            upper = np.minimum(upper, program.upper[own])
+            whole = whole | program.integer[own]
+        found.append((*round_inward(lower, upper, whole), whole))
+    return found
+
+
+def given_ranges(state: Floats) -> Ranges:
+    return state, state, state == np.round(state)
+
+
+def passed_on(outcome: Outcome, entering: Ranges) -> Ranges:
+    """The ranges of the outgoing state, for an incoming one within `entering`."""
+    program, own = as_meant(outcome.program), outcome.incoming
+    lower, upper, whole = program.lower.copy(), program.upper.copy(), program.integer.copy()
+    lower[own], upper[own] = (
+        np.maximum(lower[own], entering[0]),
+        np.minimum(upper[own], entering[1]),
+    )
+    whole[own] |= entering[2]
+    whole |= (lower == upper) & (lower == np.round(lower))
+    program = _tightened(replace(program, lower=lower, upper=upper, integer=whole))
+    own = outcome.outgoing
+    return program.lower[own], program.upper[own], program.integer[own]
+
+
+def _tightened(program: Program) -> Program:
+    """`program` with the bounds and the integrality that its rows imply, one row at a time."""
+    matrix, count = program.matrix, len(program.row_lower)
+    rows, columns, entries = entry_rows(matrix), matrix.indices, matrix.data
+    lower, upper, whole = program.lower, program.upper, program.integer.copy()
+    equation = (program.row_lower == program.row_upper)[rows]
+    equation &= np.round(program.row_lower[rows]) == program.row_lower[rows]
+    for _ in range(_ROUNDS):
+        before = np.concatenate([lower, upper, whole])
+        # An equation whose other terms are whole makes a term with the entry 1 or -1 whole.
+        loose = ~whole[columns] | (entries != np.round(entries))
+        alone = loose & (np.bincount(rows, loose, count)[rows] == 1)
+        whole[columns[equation & alone & (np.abs(entries) == 1)]] = True
+        lower, upper = lower.copy(), upper.copy()
+        for value, side in (entries, program.row_upper), (-entries, -program.row_lower):
+            least = value * np.where(value > 0, lower[columns], upper[columns])
+            open_ended = np.isinf(least)
+            least[open_ended] = 0.0
+            error = PRECISION * np.bincount(rows, np.abs(least), count)
+            room = (side + error - np.bincount(rows, least, count))[rows] + least
+            known = np.bincount(rows, open_ended, count)[rows] == open_ended
+            rising, falling = known & (value > 0), known & (value < 0)
+            np.minimum.at(upper, columns[rising], room[rising] / value[rising])
+            np.maximum.at(lower, columns[falling], room[falling] / value[falling])
+        lower, upper = round_inward(lower, upper, whole)
+        if np.array_equal(before, np.concatenate([lower, upper, whole])):
+            break
+    return replace(program, lower=lower, upper=upper, integer=whole)

@@ -1,0 +1,130 @@
+"""What to do when a stage's LP is unbounded.
+
+Mostly the stage lacks cuts far out, which a look ahead finds. Otherwise the outcome's cost has no
+lower bound. That makes the model's unbounded only if the risk measure gives the outcome a weight.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Trouble, Unbounded
+from pyomo_isparse.multistage.causes import falling_cost
+from pyomo_isparse.multistage.stage import Step
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.tolerances import CANCELLATION, FAR, REACH
+
+if TYPE_CHECKING:
+    from pyomo_isparse.multistage.nest import Nest
+
+Result = TypeVar("Result")
+
+#: A state that nothing bounds is sent this far, to learn what follows; and ever further.
+_RADII = np.geomspace(10, FAR * REACH, 9).tolist()
+#: The looks at each radius, and so many more for each link. The last radius has ten times as many.
+_LOOKS, _LOOKS_PER_LINK = 25, 5
+#: At the last radius, a cut matters if it takes back this share of the fall in cost.
+_SHARE = 1e-4
+#: There, this many more paths to the last stage must bring no cut before the fall is believed.
+_PATHS = 20
+
+
+class NoLowerBound(Trouble):
+    """The cost of the stages from one on is minus infinity wherever they are feasible."""
+
+
+def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
+    """The result of `solve`, which solves outcomes of stage t at `point`, once they are bounded."""
+    stage, radii, looks = nest.stages[t], list(_RADII), 0
+    most = _LOOKS + _LOOKS_PER_LINK * len(stage.leaving.weights)
+    while True:
+        try:
+            return solve()
+        except Unbounded:
+            nest.clock.check()
+        if (idle := (stage.chances == 0) & ~stage.unpriced).any():
+            stage.ignore_costs(idle)
+            continue
+        falling, before = _falling(nest, t, point), stage.unpriced.sum()
+        if not falling:
+            raise Trouble(f"stage {t} could not be solved reliably")
+        if not radii or t + 1 == len(nest.stages):
+            _give_up(nest, t, falling)
+            continue
+        looks, last = looks + 1, len(radii) == 1
+        if looks > 10 * most:
+            raise Trouble(f"no cuts are found that bound the state after stage {t}. Give it bounds")
+        steps = [_step(nest, t, k, point, radii[0]) for k in falling]
+        news = _look_ahead(nest, t, [step for step in steps if step], radii[0], last)
+        if stage.unpriced.sum() == before and (not news or (looks > most and not last)):
+            radii, looks = radii[1:], 0
+
+
+def _falling(nest: Nest, t: int, point: Floats) -> list[int]:
+    """The outcomes whose LPs are unbounded with today's cuts."""
+    stage, found = nest.stages[t], []
+    for k in range(len(stage.outcomes)):
+        try:
+            stage.step(k, point, nest.tolerance, relaxed=True)
+        except Unbounded:
+            found.append(k)
+    return found
+
+
+def _step(nest: Nest, t: int, outcome: int, point: Floats, radius: float) -> Step | None:
+    """The outcome's relaxed step. Its state keeps within `radius`, if nothing else bounds it."""
+    for reach in math.inf, radius:
+        try:
+            return nest.stages[t].step(outcome, point, nest.tolerance, True, reach)
+        except Unbounded:
+            continue
+    _give_up(nest, t, [outcome])
+    return None
+
+
+def _give_up(nest: Nest, t: int, outcomes: list[int]) -> None:
+    """Take the cost of these outcomes for minus infinity."""
+    stage = nest.stages[t]
+    for outcome in outcomes:
+        stage.ignore_costs(outcome)
+    weights = stage.weights(nest.risk, np.zeros(len(stage.chances))) * stage.unpriced
+    # Probabilities that just fill a CVaR's tail may leave their rounding to the next outcome.
+    if weights.max() > CANCELLATION * (nest.risk.weight == 1):
+        raise NoLowerBound(falling_cost(stage, int(weights.argmax()), nest.clock))
+
+
+def _look_ahead(nest: Nest, t: int, steps: list[Step], radius: float, last: bool) -> bool:
+    """Cut the later stages along paths that begin with these steps of stage t.
+
+    Returns whether their cuts have changed. A path ends at the first stage that has cuts, unless
+    that brings nothing: what punishes a far state may lie many stages on.
+    """
+    later = nest.stages[t:]
+
+    def marks() -> list[bytes]:
+        return [s.future.held().tobytes() + s.unpriced.tobytes() for s in later]
+
+    before, random = marks(), np.random.default_rng(nest.solves)
+    for attempt in range(2 + _PATHS * last if len(later) > 2 else 1):
+        for first in {step.state.tobytes(): step for step in steps}.values():
+            path = [first.state]
+            for stage in later[1:-1]:
+                if stage.future.known and not attempt:
+                    break
+                outcome = int(random.integers(len(stage.outcomes)))
+                if (step := _step(nest, stage.number, outcome, path[-1], radius)) is None:
+                    break
+                path.append(step.state)
+            margin = (
+                _SHARE * abs(first.bound) / len(later) if last and first.bound > -math.inf else 0.0
+            )
+            for k in reversed(range(len(path))):
+                nest.clock.check()
+                nest.cut(t + 1 + k, path[k], margin)
+        if marks() != before:
+            return True
+    return False
