@@ -16,7 +16,7 @@ from typing import Any
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats.loading import MODEL_SUFFIXES
 from pyomo_isparse.formats.text import split_name
-from pyomo_isparse.formats.writing import write_file
+from pyomo_isparse.formats.writing import is_disk_full, write_file
 from pyomo_isparse.reporting.plots import pyplot
 from pyomo_isparse.reporting.streams import Outlet
 
@@ -78,8 +78,16 @@ def _fault(path: Path) -> str | None:
         return "this would overwrite a model file"
     if not path.parent.is_dir():
         return f"there is no folder {path.parent}"
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        return "there is no permission to write it"
+    if path.exists():
+        return None if os.access(path, os.W_OK) else "there is no permission to write it"
+    # Only an attempt tells: on Windows, os.access allows any folder and any name.
+    target = Path(os.path.realpath(path))
+    try:
+        target.touch(exist_ok=False)
+        target.unlink()
+    except OSError as error:
+        if not is_disk_full(error):  # there may be room later, and no answer is lost if not
+            raise
     return None
 
 

@@ -26,6 +26,7 @@ logger = logging.getLogger("pyomo_isparse")
 
 _COMMENT = r"#[^\n]*|/\*[\s\S]*?\*/"
 _STRING = r"\"[^\"]*\"|'[^']*'"
+_STRAY = re.compile(r"ERROR: Token error .* Column (\d+)", re.S)
 _END = re.compile(r"(?:^|;)\s*end\s*;", re.M)
 _COMMAND = re.compile(r"\s*(?:(?:set|param|table|load|include)\b[^;]*(?:;|:=|$)|namespace\b)")
 
@@ -114,11 +115,18 @@ def _parsed(path: Path) -> Any:
             text = text[: ends[-1].end()]
     if UNDECODED in text:
         raise _card_at(path, text, text.index(UNDECODED)).error(NOT_UTF8)
+    if not text.strip():
+        logger.warning("%s: it holds no data.", path)
     if parse_datacmds.dat_lexer is not None:
         parse_datacmds.dat_lexer.lineno = 1  # it would count on from the last file
     try:
         return parse_datacmds.parse_data_commands(data=text)
     except OSError as error:
+        # Pyomo's message about a character holds all the rest of the file.
+        if stray := _STRAY.fullmatch(str(error)):
+            raise _card_at(path, text, int(stray[1])).error(
+                f"{text[int(stray[1])]!r} can only stand in quotes. Quote the name that holds it."
+            ) from None
         raise FormatError(f"{path}: {error}") from None
 
 

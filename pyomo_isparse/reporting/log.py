@@ -12,7 +12,7 @@ from typing import TextIO
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.formats.writing import is_disk_full
 from pyomo_isparse.reporting.report import Round
-from pyomo_isparse.reporting.streams import Outlet, warn_of_lost_log
+from pyomo_isparse.reporting.streams import Outlet, warn_of_lost_log, whole_standard_streams
 
 _COLUMNS = "{:>8}  {:<9} {:>15} {:>15} {:>9} {:>8} {:>9} {:>7}"
 _HEADER = _COLUMNS.format("time", "phase", "bound", "objective", "gap", "cuts", "solves", "nodes")
@@ -52,6 +52,7 @@ class Log:
                 screen = Outlet(sys.stdout, "standard output")
                 self._streams.append(screen)
                 self._terminal = screen if screen.is_terminal() else None
+            exits.enter_context(whole_standard_streams())
             if self._streams:
                 heart = threading.Thread(target=self._beat, name="isparse-log", daemon=True)
                 heart.start()

@@ -8,11 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.presolve.advice import has_big_m
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
 from pyomo_isparse.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
 
 _BATCH = 1 << 16
+#: What scaling cannot mend, for each kind of number.
+_UNSCALABLE = {
+    "matrix": "coefficients of very different sizes in one row: drop those that are noise",
+    "cost": "penalties that dwarf the other costs: lower any such",
+    "bounds": "a far bound that stands for none: leave any such out",
+    "right-hand sides": "a far limit that stands for none: leave any such out",
+}
 
 
 class Size(NamedTuple):
@@ -89,9 +97,11 @@ def range_warnings(problem: Problem) -> list[str]:
         too_small = kind == "matrix" and span.smallest < ODDLY_SMALL
         too_wide = kind in ("matrix", "cost") and span.largest > ODDLY_WIDE * span.smallest
         if too_large or too_small or too_wide:
+            big_m = kind == "matrix" and has_big_m(problem)
+            cause = "big-Ms: lower those" if big_m else _UNSCALABLE[kind]
             warnings.append(
                 f"Magnitudes in the {kind} span {span}, which can cost accuracy. "
-                "Scaling mends odd units, but not big-Ms, penalties or far bounds: lower those."
+                f"Scaling mends odd units, but not {cause}."
             )
     return warnings
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import sys
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 logger = logging.getLogger("pyomo_isparse")
@@ -56,6 +58,30 @@ def warn_of_lost_log(name: str, error: Exception) -> None:
 def print_error(line: str) -> None:
     """Print a line on the standard error stream, if that can be done."""
     Outlet(sys.stderr).write(line + "\n")
+
+
+@contextmanager
+def whole_standard_streams() -> Iterator[None]:
+    """Stand in for a stdout or stderr that has no `flush`, which Pyomo's solvers call."""
+    streams = {name: getattr(sys, name) for name in ("stdout", "stderr")}
+    stand_ins = {name: _StandIn(one) for name, one in streams.items() if not hasattr(one, "flush")}
+    for name, stand_in in stand_ins.items():
+        setattr(sys, name, stand_in)
+    try:
+        yield
+    finally:
+        for name, stand_in in stand_ins.items():
+            if getattr(sys, name) is stand_in:
+                setattr(sys, name, streams[name])
+
+
+class _StandIn(io.TextIOBase):
+    def __init__(self, stream: Any) -> None:
+        self._outlet = Outlet(stream)
+
+    def write(self, text: str) -> int:
+        self._outlet.write(text)
+        return len(text)
 
 
 def _discard_buffer(stream: Any) -> None:

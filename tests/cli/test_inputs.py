@@ -109,10 +109,11 @@ def test_several_data_files_and_namespaces(words, value):
     assert objective(f"solve shop.py {words}") == value
 
 
-def test_a_namespace_that_goes_unused_is_named(caplog):
+def test_an_unused_namespace_and_an_empty_file_are_named(caplog):
     write({"shop.dat": "namespace low { param price := 3; }"})
-    assert objective("solve shop.py") == 1
-    assert "--namespace: low" in caplog.text
+    write({"empty.dat": ""})
+    assert objective("solve shop.py shop.dat empty.dat") == 1
+    assert "--namespace: low" in caplog.text and "empty.dat: it holds no data" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -122,6 +123,7 @@ def test_a_namespace_that_goes_unused_is_named(caplog):
         ("shop.py price.dat absent.dat", "absent.dat: no such file"),
         ("shop.py lines.dat broken.dat", "(line 2,"),
         ("shop.py latin.dat", "line 2: this line is not valid UTF-8"),
+        ("shop.py bare.dat", "line 2: 'ö' can only stand in quotes"),
         ("shop.py loop.dat", "includes itself"),
         ("shop.py price.json -o price.json", "--data names the same file"),
         ("plan.lp --ns low", "--namespace is for a Python file"),
@@ -131,6 +133,7 @@ def test_a_namespace_that_goes_unused_is_named(caplog):
 def test_bad_data(words, message, capsys):
     write({"lines.dat": "\n\n\n", "broken.dat": "\nparam ;", "loop.dat": "include loop.dat;"})
     write({"latin.dat": "\nset towns := 'Köln';".encode("cp1252"), "creator.py": CREATOR})
+    write({"bare.dat": "\nset towns := Köln;"})
     assert main(["solve", *words.split()]) == 2
     assert message in capsys.readouterr().err
 

@@ -56,6 +56,8 @@ def test_ranges_reach_across_batches():
 def test_warnings_name_the_kind_at_fault():
     assert range_warnings(problem()) == []
     (warning,) = range_warnings(problem(link=1e10))
-    assert "matrix span [5e-01, 1e+10]" in warning
+    assert "matrix span [5e-01, 1e+10]" in warning and "big-Ms" in warning
     (warning,) = range_warnings(problem(cost=1e-12))
-    assert "cost" in warning
+    assert "penalties" in warning and "big-Ms" not in warning
+    (warning,) = range_warnings(Problem(program([[1e10, 1]], [1, 1]), []))
+    assert "matrix" in warning and "big-Ms" not in warning

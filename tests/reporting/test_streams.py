@@ -87,6 +87,16 @@ def test_odd_standard_streams(door, stream, lost, monkeypatch, caplog):
     assert caplog.text.count("Cannot write the log to standard output") == lost
 
 
+@pytest.mark.parametrize("stream", [None, SimpleNamespace(write=len)])
+def test_pyomos_own_solvers_run_without_a_whole_stdout(stream, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", stream)
+        line = "solve depots.sto -q --method benders --block-solver appsi_highs -o answer.json"
+        assert main(line.split()) == 0 and sys.stdout is stream
+    answer = json.loads(Path("answer.json").read_bytes())
+    assert answer["objective"] == pytest.approx(samples.OPTIMUM)
+
+
 def test_a_warning_survives_a_closed_stderr_and_is_printed_once(monkeypatch, capsys):
     logger = logging.getLogger("pyomo_isparse")
     with monkeypatch.context() as patch:
