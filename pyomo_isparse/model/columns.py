@@ -12,6 +12,7 @@ from pyomo.core.base.var import Var
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.holding import snapped
 from pyomo_isparse.model.outline import Outline, members
 from pyomo_isparse.model.walker import DATA_ERRORS, constant, data_error, unset_error
 from pyomo_isparse.problem import Flags, Floats, Ints
@@ -22,12 +23,17 @@ BATCH = 8192
 
 
 class Domains(NamedTuple):
-    """Bounds and integrality by column. A fixed variable has its value as both bounds."""
+    """Bounds and integrality by column.
+
+    A fixed variable has its value, without a solver's rounding, as both bounds.
+    """
 
     lower: Floats
     upper: Floats
     integer: Flags
     fixed: Flags
+    #: The values of the fixed variables as they stand in the model, and 0 for the others.
+    written: Floats
 
 
 class Columns:
@@ -69,7 +75,6 @@ class Columns:
     def domains(self, used: Ints, clock: Clock) -> Domains:
         """The domains of the columns in `used`. The others are fixed at zero."""
         table = np.zeros((len(self), 4))
-        table[:, 3] = True
         intervals: dict[int, tuple[float, float, bool]] = {}
         for start in range(0, len(used), BATCH):
             clock.check()
@@ -78,9 +83,18 @@ class Columns:
             for column in batch.tolist():
                 entries += _domain(self.variables[column], intervals)
             table[batch] = np.reshape(entries, (-1, 4))
-        integer = table[:, 2] > 0
-        lower, upper = round_inward(table[:, 0], table[:, 1], integer)
-        return Domains(lower, upper, integer, table[:, 3] > 0)
+        lower, upper, integer, fixed = (
+            table[:, 0],
+            table[:, 1],
+            table[:, 2] > 0,
+            ~np.isnan(table[:, 3]),
+        )
+        written = np.where(fixed, table[:, 3], 0.0)
+        values = snapped(written[fixed], lower[fixed], upper[fixed], integer[fixed])
+        lower[fixed] = upper[fixed] = values
+        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
+        integer[fixed] &= values != np.round(values)
+        return Domains(*round_inward(lower, upper, integer), integer, fixed, written)
 
     def _declare(self, variables: list[Any], home: int, component: Any) -> None:
         first, count = len(self), len(variables)
@@ -100,13 +114,21 @@ def round_inward(lower: Floats, upper: Floats, integer: Flags) -> tuple[Floats, 
 
 def _domain(
     variable: Any, intervals: dict[int, tuple[float, float, bool]]
-) -> tuple[float, float, bool, bool]:
-    if variable.fixed:
-        if variable.value is None or not math.isfinite(variable.value):
-            raise unset_error(variable)
-        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
-        fractional = abs(variable.value - round(variable.value)) > INTEGRALITY
-        return variable.value, variable.value, fractional and variable.is_integer(), True
+) -> tuple[float, float, bool, float]:
+    """The bounds, whether the variable is an integer, and its value if it is fixed, or NaN."""
+    if not variable.fixed:
+        return *_limits(variable, intervals), math.nan
+    if variable.value is None or not math.isfinite(variable.value):
+        raise unset_error(variable)
+    try:
+        return *_limits(variable, intervals), variable.value
+    except ModelError:  # a constant needs no valid bounds
+        return -math.inf, math.inf, variable.is_integer(), variable.value
+
+
+def _limits(
+    variable: Any, intervals: dict[int, tuple[float, float, bool]]
+) -> tuple[float, float, bool]:
     key = id(variable.domain)
     if key not in intervals:
         intervals[key] = _interval(variable)
@@ -116,7 +138,7 @@ def _domain(
         lower = max(lower, _bound(variable, variable._lb, math.inf))
     if variable._ub is not None:
         upper = min(upper, _bound(variable, variable._ub, -math.inf))
-    return lower, upper, integer, False
+    return lower, upper, integer
 
 
 def _bound(variable: Any, bound: Any, impossible: float) -> float:

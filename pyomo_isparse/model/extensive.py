@@ -14,15 +14,15 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.holding import snapped, touching
 from pyomo_isparse.model.columns import Columns, Domains, round_inward
 from pyomo_isparse.model.objective import Objective, Term
 from pyomo_isparse.model.outline import Outline, listing
 from pyomo_isparse.model.quadratics import affine_factors, expand
+from pyomo_isparse.model.rounding import FixedTerms, without_rounding
 from pyomo_isparse.model.rows import Rows
 from pyomo_isparse.model.ties import Ties
-from pyomo_isparse.presolve.limits import touching
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
 
 #: In place of a column: the variable is a constant, or appears nowhere.
 NO_COLUMN = -1
@@ -52,11 +52,8 @@ class Extensive:
     def needed_rows(self) -> Flags:
         """All rows but those that have no variables and hold."""
         program = self.program
-        return (
-            (np.diff(program.matrix.indptr) > 0)
-            | (program.row_lower > ZERO)
-            | (program.row_upper < -ZERO)
-        )
+        empty = np.diff(program.matrix.indptr) == 0
+        return ~empty | (program.row_lower > 0) | (program.row_upper < 0)
 
     def notes(self) -> list[str]:
         """Lines for the log."""
@@ -104,18 +101,20 @@ def assemble(
 
     cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
     ties = _ties(matrix, rows, own, leaders, cost, objective.terms, clock) if len(copies) else None
-    row_lower, row_upper = _shifted(rows, matrix, constants, column_of)
+    shift = matrix @ constants
+    written = np.where(own.fixed & settled[leaders], own.written, constants)
+    fixed_terms = FixedTerms.of(matrix, constants, written)
     program = Program(
         cost=np.bincount(leaders, cost, count).astype(float)[kept],
         lower=shared.lower[kept],
         upper=shared.upper[kept],
         integer=shared.integer[kept],
         matrix=_renumbered(matrix, column_of, len(kept)),
-        row_lower=row_lower,
-        row_upper=row_upper,
+        row_lower=rows.lower - shift,
+        row_upper=rows.upper - shift,
     )
     return Extensive(
-        program=program,
+        program=without_rounding(program, fixed_terms),
         offset=objective.offset + float(cost @ constants),
         variables=[columns.variables[j] for j in kept.tolist()],
         column_homes=homes[kept],
@@ -128,20 +127,6 @@ def assemble(
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
         ties=ties,
     )
-
-
-def _shifted(
-    rows: Rows, matrix: csr_array, constants: Floats, column_of: Ints
-) -> tuple[Floats, Floats]:
-    """The rows' sides less their constant terms. Large terms that miss a side by rounding hold."""
-    shift = matrix @ constants
-    lower, upper = rows.lower - shift, rows.upper - shift
-    if constants.any():
-        sizes = abs(matrix)
-        error = CANCELLATION * (sizes @ np.abs(constants)) * (sizes @ (column_of != NO_COLUMN) == 0)
-        lower[(lower > SOLVER_PRIMAL) & (lower <= error)] = 0.0
-        upper[(upper < -SOLVER_PRIMAL) & (upper >= -error)] = 0.0
-    return lower, upper
 
 
 def _tidy(matrix: csr_array, indices: Any, width: int) -> csr_array:
@@ -204,10 +189,18 @@ def _intersect(own: Domains, leaders: Ints, copies: Ints) -> Domains:
     """The domains, with each leader's cut down to what all of its copies allow."""
     lower, upper = own.lower.copy(), own.upper.copy()
     integer, fixed = own.integer.copy(), own.fixed.copy()
-    np.maximum.at(lower, leaders[copies], own.lower[copies])
-    np.minimum.at(upper, leaders[copies], own.upper[copies])
     np.logical_or.at(integer, leaders[copies], own.integer[copies])
     np.logical_or.at(fixed, leaders[copies], own.fixed[copies])
+    free, held = copies[~own.fixed[copies]], copies[own.fixed[copies]]
+    np.maximum.at(lower, leaders[free], own.lower[free])
+    np.minimum.at(upper, leaders[free], own.upper[free])
+    if len(held):
+        at = leaders[held]
+        ends = np.array([own.lower[held], own.upper[held]])
+        least, most = snapped(ends, lower[at], upper[at], integer[at])
+        np.maximum.at(lower, at, least)
+        np.minimum.at(upper, at, most)
     lower, upper = round_inward(lower, upper, integer)
     integer |= fixed & (lower == np.round(lower))
-    return Domains(np.where(touching(lower, upper), upper, lower), upper, integer, fixed)
+    lower = np.where(touching(lower, upper), upper, lower)
+    return Domains(lower, upper, integer, fixed, own.written)

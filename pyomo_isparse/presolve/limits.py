@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.holding import touching
+from pyomo_isparse.holding import holds, touching
 from pyomo_isparse.problem import Floats, Program, entry_rows
-from pyomo_isparse.tolerances import HOLDS, NO_LIMIT
+from pyomo_isparse.tolerances import NO_LIMIT
 
 
 def as_meant(program: Program, technology: csr_array | None = None) -> Program:
@@ -27,7 +27,7 @@ def as_meant(program: Program, technology: csr_array | None = None) -> Program:
     lower, upper = _read(*columns, NO_LIMIT)
     row_lower, row_upper = _read(*rows, NO_LIMIT * steepest)
     # A row of fixed variables may miss by what the solver that gave their values allowed.
-    idle = empty & (row_lower <= HOLDS) & (row_upper >= -HOLDS)
+    idle = empty & holds(np.zeros(len(empty)), row_lower, row_upper)
     row_lower, row_upper = np.where(idle, -np.inf, row_lower), np.where(idle, np.inf, row_upper)
     return replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
 

@@ -1,0 +1,110 @@
+"""Makes the rows hold that only a solver's rounding in the model's data breaks.
+
+A level that is carried over from an earlier solve, as a fixed variable or as a number, may lie a
+hair beyond what the model's bounds allow. Only rows that no point satisfies are changed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.holding import allowance
+from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.tolerances import CANCELLATION, LOOSEST
+
+#: Stands for infinity where a zero may multiply it.
+_HUGE = 1e150
+
+
+class FixedTerms(NamedTuple):
+    """For each row, the summed sizes of the terms in fixed variables that its sides took in."""
+
+    #: Those with fractional values. Whole values are exact, so a big-M gives a row no room.
+    inexact: Floats
+    #: How far the terms may be from those written, by cancellation and by snapping.
+    error: Floats
+
+    @staticmethod
+    def of(matrix: csr_array, values: Floats, written: Floats) -> FixedTerms:
+        """`values` are the `written` ones after snapping, and 0 for the free columns."""
+        if not (values.any() or written.any()):
+            return FixedTerms(*np.zeros((2, matrix.shape[0])))
+        sizes = np.abs(values)
+        errors = CANCELLATION * sizes + np.abs(values - written)
+        return FixedTerms(*(abs(matrix) @ np.column_stack([sizes * (sizes % 1 > 0), errors])).T)
+
+
+def without_rounding(program: Program, fixed: FixedTerms) -> Program:
+    """`program`, with each side that its row misses by rounding moved to where the row gets."""
+    box = np.column_stack(_implied_bounds(program)).clip(-_HUGE, _HUGE)
+    least, most = _activities(program.matrix, box)
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    for side, reach, sign in (lower, most, 1), (upper, least, -1):
+        rows = np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach))
+        if len(rows):
+            rows = rows[_within_rounding(program, fixed, box, rows, side[rows], reach[rows])]
+            side[rows] = reach[rows]
+    return replace(program, row_lower=lower, row_upper=upper)
+
+
+def _activities(matrix: csr_array, box: Floats) -> tuple[Floats, Floats]:
+    """The least and the most that each row can be. `box` has each column's two bounds."""
+    rising, falling = (
+        csr_array((part(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape)
+        for part in (np.maximum, np.minimum)
+    )
+    least, most = (rising @ box + falling @ box[:, ::-1]).T
+    return least, most
+
+
+def _implied_bounds(program: Program) -> tuple[Floats, Floats]:
+    """The bounds, with those that rows in one or two columns imply, such as `x <= 5 * on`."""
+    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
+    lengths = np.diff(matrix.indptr)
+    for length, place in (1, 0), (2, 0), (2, 1):
+        rows = np.flatnonzero(lengths == length)
+        own, ends = matrix.indptr[rows] + place, np.array([program.row_lower, program.row_upper])
+        ends = ends[:, rows]
+        if length == 2:
+            other = own + 1 - 2 * place
+            columns = matrix.indices[other]
+            terms = matrix.data[other] * [program.lower[columns], program.upper[columns]]
+            ends -= [terms.max(axis=0), terms.min(axis=0)]
+        ends /= matrix.data[own]
+        np.maximum.at(lower, matrix.indices[own], ends.min(axis=0))
+        np.minimum.at(upper, matrix.indices[own], ends.max(axis=0))
+    return np.minimum(lower, program.upper), np.maximum(upper, program.lower)
+
+
+def _within_rounding(
+    program: Program, fixed: FixedTerms, box: Floats, rows: Ints, sides: Floats, reach: Floats
+) -> Flags:
+    """Which of `rows`, that get as far as `reach`, miss their `sides` by a solver's rounding.
+
+    A miss in the last digits of the free terms needs no help, and an equation stays one.
+    """
+    part, count, misses = program.matrix[rows], len(rows), np.abs(sides - reach)
+    owners, columns, sizes = entry_rows(part), part.indices, np.abs(part.data)
+    at_upper = (sides > reach)[owners] == (part.data > 0)
+    terms = sizes * np.abs(box[columns, at_upper.astype(int)])
+    inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
+    room = allowance(np.minimum(np.abs(sides), np.abs(reach)), inexact) + fixed.error[rows]
+    # Plain numbers may be in units in which the whole allowance is a large amount.
+    spans = np.bincount(owners, sizes * _magnitudes(program, box)[columns], count)
+    plain = (fixed.error[rows] == 0) & (np.diff(part.indptr) > 0)
+    room[plain] = np.minimum(room, LOOSEST * spans)[plain]
+    return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
+
+
+def _magnitudes(program: Program, box: Floats) -> Floats:
+    """How large each column gets, to judge by its bounds and by the sides of its rows."""
+    sides = np.abs([program.row_lower, program.row_upper])
+    sides = np.where(sides < np.inf, sides, 0.0).max(axis=0)
+    largest = np.where(np.abs(box) < _HUGE, np.abs(box), 0.0).max(axis=1)
+    matrix = program.matrix
+    np.maximum.at(largest, matrix.indices, sides[entry_rows(matrix)] / np.abs(matrix.data))
+    return largest
