@@ -126,7 +126,7 @@ def test_nothing_is_left_in_a_broken_pipe_to_fail_later():
     assert isinstance(outlet.fault, OSError)
 
 
-@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="It needs a device that is full.")
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux has /dev/full.")
 def test_the_command_ends_well_when_no_log_can_be_written():
     words = ["solve", "depots.sto", "--logfile", "/dev/full", "-o", "answer.json"]
     with open("/dev/full", "wb") as device:
