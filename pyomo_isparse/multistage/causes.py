@@ -18,7 +18,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.holding import broken_rows, holds
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.multistage.rounding import as_solved, with_given_state
+from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import WIDEST, Spelling
 from pyomo_isparse.presolve.limits import as_meant
@@ -106,7 +106,7 @@ def falling_cost(stage: Stage, k: int, clock: Clock) -> str:
 
 def _conflict(outcome: Outcome, state: Floats | None, clock: Clock) -> str:
     """What rules out the outcome's relaxation at `state`, or at any state, if anything does."""
-    program, own = as_meant(as_solved(outcome, ())), outcome.incoming
+    program, own = as_meant(outcome.program), outcome.incoming
     lower, upper = program.lower.copy(), program.upper.copy()
     for j in np.flatnonzero(lower > upper):
         return f"no value fits the bounds and domain of '{outcome.name(j)}'"
@@ -137,7 +137,7 @@ def _least_infeasible(nest: Nest, stage: Stage, k: int, point: Floats) -> Floats
     future, given = stage.future, stage.entering.state(point)
     spellings = Spelling.at(given, nest.units[stage.number]), stage.leaving
     outcomes, settings = [stage.outcomes[k].costless()], (1.0, nest.options, nest.clock)
-    elastic = Stage(stage.number, outcomes, np.ones(1), spellings, *settings, given=given)
+    elastic = Stage(stage.number, outcomes, np.ones(1), spellings, *settings, given)
     walls = future.feasibility
     elastic.future.restore(0.0, future.constants[walls], future.slopes[walls], ~walls[walls])
     step = elastic.step(0, elastic.entering.box.lower, BLUR)

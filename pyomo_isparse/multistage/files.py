@@ -62,7 +62,7 @@ def write(
         "initial": nest.initial.tolist(),
         "cvar": list(nest.risk),
         "report": {name: getattr(report, name) for name in (*_REPORTED, "interval")},
-        "stages": [_written(stage, nest.unit) for stage in nest.stages],
+        "stages": [_written(stage, nest) for stage in nest.stages],
     }
     whole = {
         "format": FORMAT,
@@ -123,12 +123,12 @@ def restore(
     return nest
 
 
-def _written(stage: Stage, unit: float) -> dict[str, Any]:
-    future, held = stage.future, stage.future.held()
+def _written(stage: Stage, nest: Nest) -> dict[str, Any]:
+    future, held, unit = stage.future, stage.future.held(), nest.unit
     scale = np.where(future.feasibility, 1.0, unit)[:, None]
     rows = scale * np.column_stack([future.constants, future.slopes / stage.leaving.units])
     return {
-        "digest": _digest(stage.outcomes, stage.chances),
+        "digest": _digest(nest.read[stage.number], stage.chances),
         "digits": [[member, *ends] for member, ends in stage.leaving.digits.items()],
         "floor": future.floor * unit if math.isfinite(future.floor) else None,
         "cuts": np.column_stack([future.feasibility, rows])[held].tolist(),

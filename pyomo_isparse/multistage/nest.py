@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.multistage.backward import Planes
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.multistage.rounding import snapped_state
+from pyomo_isparse.multistage.rounding import snapped_state, without_rounding
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import (
     NARROW,
@@ -76,7 +77,12 @@ class Nest:
     ) -> None:
         """`digits` are those of the state that leaves each stage, if not the declared ones."""
         self.risk, self.options, self.clock = risk, options, clock
-        self.outcomes, self.chances = outcomes, chances
+        #: The outcomes as they were read, which a policy's file recognises.
+        self.read, self.chances = outcomes, chances
+        self.outcomes = outcomes = [
+            [without_rounding(one, later) for one in own]
+            for own, later in pairwise([*outcomes, []])
+        ]
         self.initial = snapped_state(initial, outcomes[0], outcomes[0])
         path = [own[np.flatnonzero(odds)[0]] for own, odds in zip(outcomes, chances, strict=True)]
         self.units, self.unit = choose_units(path, self.initial, clock)
@@ -277,16 +283,14 @@ class Nest:
         return planes.offer(future, self.risk, margin) or news
 
     def _stages(self, digits: Sequence[Digits]) -> list[Stage]:
-        count, stages = len(self.outcomes), []
-        entering = Spelling.at(self.initial, self.units[0])
-        for t, own in enumerate(self.outcomes):
-            last = t + 1 == count
-            leaving = spelled(own, np.empty(0) if last else self.units[t + 1], digits[t])
-            settings = self.unit, self.options, self.clock
-            later, given = () if last else self.outcomes[t + 1], None if t else self.initial
-            stages.append(
-                Stage(t, own, self.chances[t], (entering, leaving), *settings, later, given)
+        units, settings = [*self.units, np.empty(0)], (self.unit, self.options, self.clock)
+        spellings = [Spelling.at(self.initial, units[0])]
+        spellings += map(spelled, self.outcomes, units[1:], digits)
+        stages = [
+            Stage(
+                t, self.outcomes[t], self.chances[t], pair, *settings, None if t else self.initial
             )
-            entering = leaving
+            for t, pair in enumerate(pairwise(spellings))
+        ]
         stages[-1].future.floor = 0.0
         return stages

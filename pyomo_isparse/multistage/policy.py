@@ -21,7 +21,7 @@ from pyomo_isparse.multistage.implied import given_ranges, passed_on
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.reading import Outcome, Reader
 from pyomo_isparse.multistage.report import PolicyReport
-from pyomo_isparse.multistage.rounding import snapped_state
+from pyomo_isparse.multistage.rounding import snapped_state, without_rounding
 from pyomo_isparse.multistage.simulation import draw
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import Spelling
@@ -87,6 +87,7 @@ class Policy:
             trained = nest.stages[check_count("stage", stage, 0, len(nest.stages) - 1)]
             given = self._reader.vector(stage, state, "The state")
             outcome, model, variables = self._reader.read(stage, data, nest.clock)
+            outcome = without_rounding(outcome, [*nest.outcomes, []][stage + 1])
             given = snapped_state(given, nest.outcomes[max(stage - 1, 0)], [outcome])
             limits = _limits(outcome, trained.leaving, given)
             step = _recalled(nest, trained, outcome, given)
@@ -140,8 +141,7 @@ def _solved(nest: Nest, trained: Stage, outcome: Outcome, state: Floats, limits:
     """The step in any outcome, under the trained stage's cuts."""
     t, settings = trained.number, (nest.unit, nest.options, nest.clock)
     spellings = Spelling.at(state, nest.units[t]), trained.leaving
-    later = nest.outcomes[t + 1] if t + 1 < len(nest.stages) else ()
-    own = Stage(t, [outcome], np.ones(1), spellings, *settings, later, state)
+    own = Stage(t, [outcome], np.ones(1), spellings, *settings, state)
     own.future = trained.future
     try:
         step = own.step(0, own.entering.box.lower, nest.tolerance)

@@ -1,4 +1,4 @@
-"""A stage's program as it is solved, whichever way its given values were written and rounded.
+"""Given states and fixed values of a stage, which may carry an earlier solve's rounding.
 
 `holding.py` has the rule for when a given value satisfies a bound or a row.
 """
@@ -22,8 +22,8 @@ def snapped_state(state: Floats, before: Sequence[Outcome], entered: Sequence[Ou
     return _snapped(state, own + [(one.program, one.incoming) for one in entered])
 
 
-def as_solved(outcome: Outcome, later: Sequence[Outcome]) -> Program:
-    """The outcome's program without rounding in its fixed values, or needless integrality.
+def without_rounding(outcome: Outcome, later: Sequence[Outcome]) -> Outcome:
+    """The outcome with its fixed values on the bounds and integers that they all but meet.
 
     `later` are the next stage's outcomes, whose bounds a fixed outgoing state must meet.
     """
@@ -39,9 +39,9 @@ def as_solved(outcome: Outcome, later: Sequence[Outcome]) -> Program:
     rows, columns, entries = (part[np.abs(entries) == 1] for part in (rows, columns, entries))
     values = _snapped(row_lower[rows] * entries, [(program, columns)])
     row_lower[rows] = row_upper[rows] = values * entries
-    return Program(
-        program.cost, lower, upper, outcome.integer, matrix, row_lower, row_upper, program.hessian
-    )
+    meant = replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
+    same = np.array_equal(lower, program.lower) and np.array_equal(row_lower, program.row_lower)
+    return outcome if same else outcome._replace(program=meant)
 
 
 def with_given_state(program: Program, incoming: Ints, state: Floats, eased: bool) -> Program:

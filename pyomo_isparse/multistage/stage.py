@@ -15,7 +15,7 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.model.joining import Store
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.multistage.rounding import as_solved, with_given_state
+from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.states import Spelling, as_block
 from pyomo_isparse.options import Options
 from pyomo_isparse.oracles.epigraph import Epigraph
@@ -53,7 +53,7 @@ class _Base(NamedTuple):
 class Stage:
     """Its blocks have a last column for the cost-to-go, which is 0 until it has a bound.
 
-    `later` are the next stage's outcomes. `given` is the incoming state, if the user has given it.
+    `given` is the incoming state, if the user has given it.
     """
 
     def __init__(
@@ -65,7 +65,6 @@ class Stage:
         unit: float,
         options: Options,
         clock: Clock,
-        later: Sequence[Outcome] = (),
         given: Floats | None = None,
     ) -> None:
         self.number, self.outcomes, self.chances = number, outcomes, chances
@@ -79,7 +78,7 @@ class Stage:
         self.clock, self.compiled = clock, False
         #: Solves so far, and an estimate of their seconds without the compiled simplex.
         self.solves, self.work = 0, 0.0
-        self._unit, self._later, self._given = unit, later, given
+        self._unit, self._given = unit, given
         self._bases = self._scaled()
         self._seconds = effort.block_lp(self._bases[0].block.program)
         pass_seconds = len(outcomes) * effort.block_compiled(self._bases[0].block.program)
@@ -157,7 +156,7 @@ class Stage:
     def _scaled(self) -> list[_Base]:
         made, store = [], Store()
         for k, outcome in enumerate(self.outcomes):
-            program = as_solved(outcome, self._later)
+            program = replace(outcome.program, integer=outcome.integer)
             if self._given is not None:
                 program = with_given_state(program, outcome.incoming, self._given, self.eased)
             name, outcome = f"{k} of stage {self.number}", outcome._replace(program=program)
