@@ -21,13 +21,6 @@ from benchmarks import catalog, methods, tables
 from benchmarks.isolation import Run, fork, isolate, megabytes
 from benchmarks.methods import BASELINE, Method
 from benchmarks.records import Record, Results
-from pyomo_isparse import effort
-
-#: Between them these call the kernels of the default method.
-WARM_UP = [
-    *("lla-60-24-8-0.2-s1", "lla-100-200-12-0.5-s5-p350", "snip-12-12-4-s1"),
-    *("cap-6-8-6-s1", "sslp-4-8-4", "flow-5-12-4-s1"),
-]
 
 
 @dataclass
@@ -86,9 +79,9 @@ def _in_child(work: Any) -> None:
 
 
 def _warm_up() -> None:
-    effort.WARM = effort.COLD = effort.LOADING = effort.COMPILING = 0.0
-    for name in WARM_UP:
-        pyo.SolverFactory("isparse").solve(catalog.build(name), method="benders")
+    from pyomo_isparse.kernels.precompile import compile_all
+
+    compile_all(lambda _: None)
 
 
 def _peak_memory() -> float:

@@ -15,11 +15,10 @@ FORMULA, TABLE = 5e-5, 2e-3
 PRICING = 0.15
 #: Drawing a move for a local search, and holding it against the rows.
 MOVE = 1e-4
-#: A compiled simplex takes over after the first amount of work, or after the second if it has yet
-#: to be compiled. So small solves never wait for it.
-WARM, COLD = 0.3, 4.0
+#: A compiled simplex is loaded after this much work, so that small solves never start numba.
+WARM = 0.3
 #: Loading numba, and compiling one of the other kernels.
-LOADING, COMPILING = 0.15, 2.0
+LOADING, COMPILING = 0.15, 1.0
 #: Under this much for each block, threads lose more to the interpreter lock than they gain.
 WORTH_A_THREAD = 3e-4
 #: A waiting rank polls for this long before it naps.

@@ -1,12 +1,22 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from pyomo_isparse import effort
 
-# Whether kernels are in the cache must not change what a test runs.
-effort.COLD, effort.LOADING, effort.COMPILING = effort.WARM, 0.0, 0.0
+_COMPILE = "from pyomo_isparse.kernels.precompile import compile_all; compile_all(len)"
+
+# The tests run compiled code, however small their models.
+effort.LOADING = effort.COMPILING = 0.0
+
+
+def pytest_sessionstart(session):
+    """Fill the kernel cache, so that what a test runs does not depend on it."""
+    if not hasattr(session.config, "workerinput"):  # once, and not in each of xdist's workers
+        subprocess.run([sys.executable, "-c", _COMPILE], cwd=Path(__file__).parents[1], check=True)
 
 
 @pytest.fixture(scope="session")

@@ -75,9 +75,9 @@ def _options(run: Run) -> dict[str, Any]:
 
 
 def _compiled() -> bool:
-    """Whether numba compiled a kernel in this process, for want of it in its cache."""
+    """Whether the cache lacked a kernel that this process wanted."""
     return any(
-        getattr(value, "waited", False)
+        getattr(value, "missed", False)
         for name, module in list(sys.modules.items())
         if name.startswith("pyomo_isparse.kernels.")
         for value in vars(module).values()

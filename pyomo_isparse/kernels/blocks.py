@@ -8,6 +8,7 @@ from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
 from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, measured, tidy
+from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
 from pyomo_isparse.problem import Flags, Floats, Ints
 from pyomo_isparse.tolerances import (
     AGREEMENT,
@@ -34,12 +35,12 @@ from pyomo_isparse.tolerances import (
 class Packed(NamedTuple):
     """The blocks' data in two arrays, and what each block keeps from solve to solve."""
 
-    places: Ints
-    whole: np.ndarray
+    places: IntMatrix
+    whole: Indices
     real: Floats
     #: The unit of each block's costs.
     units: Floats
-    states: np.ndarray
+    states: Codes
     #: The pivots of each block's last solve, or -1 before its first.
     pivots: Ints
     #: The last solution, the last one that a trial has confirmed, and the last plane's slope
@@ -53,10 +54,10 @@ class Packed(NamedTuple):
 class Planes(NamedTuple):
     """A tidy plane for each block, in as much of the room of its slope as `counts` says."""
 
-    outcomes: np.ndarray
+    outcomes: Codes
     constants: Floats
     counts: Ints
-    indices: np.ndarray
+    indices: Indices
     coefficients: Floats
 
 
@@ -207,7 +208,7 @@ def solve_block(
         _real(packed, place, ROW_UPPER, height),
         _real(packed, place, LOWER, n),
         _real(packed, place, UPPER, n),
-        packed.whole[place[SWITCH] : place[SWITCH] + n],
+        packed.whole[place[SWITCH] : place[SWITCH] + n],  # type: ignore[arg-type]
         _real(packed, place, STEP, n),
         cost,
         duals[:height],

@@ -1,87 +1,103 @@
-"""When and how kernels are compiled.
+"""When kernels are compiled, and what runs until they are.
 
-A kernel runs as plain Python on small arrays until that has cost about as much as the alternative:
-loading numba's cache, or else compiling. So a small model waits for neither. Another process
-does the compiling, which lets the clock end the wait.
+A kernel runs as plain Python on small arrays until that has cost about as much as compiling. Only
+then, or on large arrays, does a solve wait. Nothing waits for an engine: HiGHS does its work until
+it is ready. Other processes do the compiling, so the clock can end a wait.
 """
 
 from __future__ import annotations
 
 import functools
-import importlib
-import tempfile
+import logging
+import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from pyomo_isparse import effort
-from pyomo_isparse.child import Child, Gone, Line
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels import cache
+from pyomo_isparse.kernels.compile_queue import CompileQueue, Order
+from pyomo_isparse.kernels.signatures import Signature, Uncompiled
+
+logger = logging.getLogger("pyomo_isparse")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: No call with more entries than this in its arrays is interpreted.
 _SMALL = 12_000
-_POLL = 0.05
+_POLL = 0.02
+#: Loops vectorise with these liberties, which are safe if they never meet a NaN.
 _VECTOR = {"nnan", "nsz", "reassoc", "contract"}
 
 
 class _Thread(threading.local):
-    #: What ends this thread's wait for the compiler.
+    #: What ends this thread's wait for the compiler. Without one, it compiles for itself.
     clock: Clock | None = None
     interpreting = False
 
 
-_thread = _Thread()
-_lock = threading.RLock()
-#: The helpers that numba has yet to hear of, with their settings.
-_helpers: list[tuple[Any, dict[str, Any]]] = []
-_compilers: list[Child] = []
-#: The kernels that are interpreted for want of a cache.
-_interpreted: set[Kernel] = set()
+class _Process:
+    """What the solves of one process share."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        #: Engines take long, so they have a queue apart from the kernels that a solve waits for.
+        self.engines, self.kernels = CompileQueue(), CompileQueue()
+        #: The log of each solve under way, and the lines that those have been given.
+        self.logs: list[Callable[[str], None]] = []
+        self.said: set[str] = set()
+        #: An entry for each thread that waits for the compiler.
+        self.waiting: list[None] = []
+
+
+_thread, _process = _Thread(), _Process()
+if hasattr(os, "register_at_fork"):  # the compilers answer to the parent alone
+    os.register_at_fork(after_in_child=_process.__init__)  # type: ignore[misc]
 
 
 def kernel(function: Function) -> Function:
-    """Compiled, it is cached on disk and runs without the GIL."""
-    return cast(Function, Kernel(function, _SMALL))
+    """A function that Python calls. Compiled, it runs without the GIL."""
+    return cast(Function, Kernel(function))
 
 
 def vector_kernel(function: Function) -> Function:
-    """As `kernel`, for loops that vectorise only if they never meet a NaN."""
-    return cast(Function, Kernel(function, _SMALL, fastmath=_VECTOR))
+    """A kernel whose loops vectorise only if they never meet a NaN."""
+    return cast(Function, Kernel(function, fastmath=_VECTOR))
 
 
 def engine(function: Function) -> Function:
-    """A kernel that stands in for HiGHS. It is never interpreted: see `pays`."""
-    return cast(Function, Kernel(function, -1))
+    """A kernel that stands in for HiGHS. Call it only once `pays` says so."""
+    return cast(Function, Kernel(function, small=-1))
 
 
-def helper(function: Function) -> Function:
-    """For a function that only kernels call. It builds faster, as it needs no entry from Python."""
-    _helpers.append((function, {}))
-    return function
+def helper(function: Function, **settings: Any) -> Function:
+    """A function that only compiled code calls. It builds faster, with no entry from Python."""
+    return cast(Function, Helper(function, no_cpython_wrapper=True, **settings))
 
 
 def lean_helper(function: Function) -> Function:
     """A helper that neither makes nor returns an array, and so need not count references."""
-    _helpers.append((function, {"_nrt": False}))
-    return function
+    return helper(function, _nrt=False)
 
 
 def vector_helper(function: Function) -> Function:
     """A lean helper whose loops vectorise only if they never meet a NaN."""
-    _helpers.append((function, {"_nrt": False, "fastmath": _VECTOR}))
-    return function
+    return helper(function, _nrt=False, fastmath=_VECTOR)
 
 
-def pays(function: Any, work: float) -> bool:
-    """Whether an engine is worth the wait, after `work` seconds without it."""
-    return work >= effort.WARM and (work >= effort.COLD or function.on_disk)
+def pays(engine: Any, work: float) -> bool:
+    """Whether to use `engine` after `work` seconds without it. This starts its compilation."""
+    return work >= effort.WARM and engine.is_ready(_process.engines)
+
+
+def is_waiting() -> bool:
+    """Whether a thread of this process is waiting for the compiler."""
+    return bool(_process.waiting)
 
 
 def obey(clock: Clock | None) -> None:
@@ -90,97 +106,154 @@ def obey(clock: Clock | None) -> None:
 
 
 @contextmanager
-def compiling_within(clock: Clock) -> Iterator[None]:
-    """As `obey`, for a while. No compiler is left running afterwards."""
+def compiling_within(clock: Clock, say: Callable[[str], None]) -> Iterator[None]:
+    """As `obey`, for one solve, whose log is `say`. The last solve to end stops the compilers."""
     outer, _thread.clock = _thread.clock, clock
+    _process.logs.append(say)
     try:
         yield
     finally:
         _thread.clock = outer
-        while _interpreted:
-            _interpreted.pop().keep_account()
-        if _lock.acquire(blocking=False):  # else another solve is using it, and will dismiss it
-            _dismiss()
-            _lock.release()
+        with _process.lock:
+            _process.logs.remove(say)
+            if not _process.logs:
+                _process.said.clear()
+                _process.engines.close()
+                _process.kernels.close()
 
 
-class Kernel:
+class Helper:
+    """A function as numba sees it when compiled code calls it."""
+
+    def __init__(self, function: Any, **settings: Any) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        # Whatever is not set here, numba would inherit from the first caller that it compiles.
+        self._settings = {"nogil": True, "_nrt": True, "fastmath": False, **settings}
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._dispatcher._numba_type_
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        from pyomo_isparse.kernels import dispatcher
+
+        return dispatcher.make(self._function, self._settings)
+
+
+class Kernel(Helper):
+    """A function that Python calls: interpreted at first, and compiled once that pays."""
+
     #: The seconds for which any kernels have been interpreted.
     interpreted = 0.0
     #: Whether numba has started, after which a kernel comes from the cache at little cost.
     started = False
 
-    def __init__(self, function: Any, small: int, **settings: Any) -> None:
-        functools.update_wrapper(self, function)
-        self._function = function
+    def __init__(self, function: Any, small: int = _SMALL, **settings: Any) -> None:
+        super().__init__(function, **settings)
         self._small = small
-        self._settings = settings
-        self._compiled: Any = None
-        self._uncached = False
-        #: Where its cache is, if not in numba's usual place.
-        self._folder = ""
-        self._seconds = 0.0
-        #: Whether it had to be compiled.
-        self.waited = False
+        self._loaded = self._broken = False
+        #: The seconds for which it has been interpreted, and when its queue was last asked.
+        self._seconds, self._tried = 0.0, -np.inf
+        #: Whether the cache has lacked it.
+        self.missed = False
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._compiled is not None:
-            return self._compiled(*arguments)
-        if _thread.interpreting:
+        if self._loaded:
+            try:
+                return self._dispatcher(*arguments)
+            except Uncompiled as missing:  # it was given arrays of other types than it declares
+                if self._wait_for(missing.signature):
+                    return self._dispatcher(*arguments)
+        elif _thread.interpreting:
             return self._function(*arguments)
-        small = _entries(arguments) <= self._small and self._seconds < effort.COMPILING
-        early = not Kernel.started and Kernel.interpreted < effort.LOADING
-        if small and (early or self._uncached):
-            return self._interpret(arguments)
-        with _exclusive():
-            self._prepare(arguments, wait=not small)
-        return self(*arguments)
+        elif _entries(arguments) <= self._small and self._seconds < effort.COMPILING:
+            worth_compiling = self._seconds >= effort.LOADING and _thread.clock is not None
+            worth_loading = Kernel.started or Kernel.interpreted >= effort.LOADING
+            if worth_loading and self.is_ready(_process.kernels if worth_compiling else None):
+                return self(*arguments)
+        elif self._wait_for(None):
+            return self(*arguments)
+        return self._interpret(arguments)
+
+    def is_ready(self, queue: CompileQueue | None) -> bool:
+        """Whether the compiled code is loaded, or can be. If it is missing, `queue` compiles it."""
+        if self._loaded or self._broken or time.perf_counter() < self._tried + _POLL:
+            return self._loaded
+        with self._guarded():
+            if (not self.missed and self._load(self._declared)) or queue is None:
+                return self._loaded
+            _say("Kernels are compiled beside this solve. 'isparse compile' does it ahead.")
+            compiled, self._tried = queue.poll(self._order(self._declared)), time.perf_counter()
+            if compiled:
+                self._load(self._declared)
+            elif compiled is False:
+                _warn("A second process could not compile the kernels. Run 'isparse compile'.")
+            if not queue.busy and not _process.logs:
+                queue.close()
+        return self._loaded
+
+    def compile(self, signature: Signature | None = None) -> None:
+        """Compile it in this process, unless it is cached. By default for the declared types."""
+        from pyomo_isparse.kernels import dispatcher
+
+        with dispatcher.compiling():
+            self._dispatcher.compile(signature or self._declared)
+        self._loaded = True
 
     @functools.cached_property
-    def on_disk(self) -> bool:
-        """Whether the cache seems to have it."""
-        source = Path(self._function.__code__.co_filename)
-        pattern = f"{source.stem}.{self._function.__name__}-*.nbi"
-        with _exclusive():
-            folder = self._dispatcher.stats.cache_path
-        return bool(folder) and any(
-            index.stat().st_mtime >= source.stat().st_mtime for index in Path(folder).glob(pattern)
-        )
+    def _declared(self) -> Signature:
+        from pyomo_isparse.kernels import dispatcher
 
-    def keep_account(self) -> None:
-        """Let later processes know what interpreting has cost, lest none of them ever compile."""
-        if self._account is not None:
-            with suppress(OSError):
-                self._account.write_text(str(self._seconds))
+        return dispatcher.declared_signature(self._function)
 
-    @property
-    def _account(self) -> Path | None:
-        folder = self._dispatcher.stats.cache_path
-        return Path(folder, f"{self._function.__name__}.seconds") if folder else None
+    def _order(self, signature: Signature) -> Order:
+        from pyomo_isparse.kernels import dispatcher
 
-    @property
-    def _numba_type_(self) -> Any:
-        """This is how numba sees a kernel that another one calls."""
-        return self._dispatcher._numba_type_
+        function = self._function
+        return Order(function.__module__, function.__name__, signature, dispatcher.chosen_folder())
 
-    @functools.cached_property
-    def _dispatcher(self) -> Any:
-        import numba
-        from numba.extending import register_jitable
+    def _load(self, signature: Signature) -> bool:
+        Kernel.started = True
+        try:
+            self._dispatcher.compile(signature)
+        except Uncompiled:
+            self.missed = True
+            return False
+        self._loaded = True
+        return True
 
-        while _helpers:
-            function, settings = _helpers.pop()
-            register_jitable(error_model="numpy", no_cfunc_wrapper=True, **settings)(function)
-        make = functools.partial(
-            numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **self._settings
-        )
-        with suppress(RuntimeError):
-            return make(cache=True)(self._function)
-        # numba found no folder to write to, as in a read-only container.
-        with suppress(RuntimeError, OSError), _caching_in(_scratch().name):
-            self._folder = _scratch().name
-            return make(cache=True)(self._function)
-        return make()(self._function)
+    def _wait_for(self, signature: Signature | None) -> bool:
+        """Get the code for `signature`, or for the declared types. False if numba cannot."""
+        order = None
+        with self._guarded():
+            if not self._broken and not self._load(signature or self._declared):
+                order = self._order(signature or self._declared)
+        if order is not None:
+            if _thread.clock is not None:
+                _await(order, _thread.clock)
+            with self._guarded():
+                self.compile(signature)
+        return not self._broken
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Use numba, one thread at a time. Its failures, and the cache's, become warnings."""
+        try:
+            with _process.lock:
+                yield
+        except Exception as error:
+            self._broken = True
+            reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            _warn(f"numba cannot compile the kernels ({reason}), so solves are slower.")
+        finally:
+            with _process.lock:
+                while cache.complaints:
+                    _warn(cache.complaints.pop(0))
 
     def _interpret(self, arguments: tuple[Any, ...]) -> Any:
         began, _thread.interpreting = time.perf_counter(), True
@@ -191,25 +264,35 @@ class Kernel:
             _thread.interpreting = False
             self._seconds += (seconds := time.perf_counter() - began)
             Kernel.interpreted += seconds
-            if self._uncached:
-                _interpreted.add(self)
 
-    def _prepare(self, arguments: tuple[Any, ...], wait: bool) -> None:
-        import numba
 
-        Kernel.started = True
-        dispatcher, signature = self._dispatcher, tuple(map(numba.typeof, arguments))
-        if not _loaded(dispatcher, signature):
-            if not self._uncached and self._account is not None:
-                with suppress(OSError, ValueError):
-                    self._seconds += float(self._account.read_text())
-            self._uncached = True
-            if not wait:
-                return
-            self.waited = True
-            if dispatcher.stats.cache_path and _thread.clock is not None:
-                _compile_apart(self._function, signature, self._folder, _thread.clock)
-        self._compiled = dispatcher  # at its first call it loads the cache, or else compiles
+def _await(order: Order, clock: Clock) -> None:
+    """Wait until the compiler has finished `order`, or has failed on it."""
+    _say(f"Waiting for the kernel {order.name} to compile. 'isparse compile' does it ahead.")
+    _process.waiting.append(None)
+    try:
+        while True:
+            with _process.lock:
+                if _process.kernels.poll(order) is not None:
+                    return
+            clock.check()
+            time.sleep(_POLL)
+    finally:
+        _process.waiting.pop()
+
+
+def _say(line: str) -> None:
+    with _process.lock:
+        if _process.logs and line not in _process.said:
+            _process.said.add(line)
+            for say in _process.logs:
+                say(line)
+
+
+@functools.cache
+def _warn(message: str) -> None:
+    """Once in a process."""
+    logger.warning(message)
 
 
 def _entries(arguments: tuple[Any, ...]) -> int:
@@ -217,78 +300,3 @@ def _entries(arguments: tuple[Any, ...]) -> int:
         _entries(a) if isinstance(a, tuple) else a.size if isinstance(a, np.ndarray) else 0
         for a in arguments
     )
-
-
-@contextmanager
-def _exclusive() -> Iterator[None]:
-    while not _lock.acquire(timeout=_POLL):
-        if _thread.clock is not None:
-            _thread.clock.check()
-    try:
-        yield
-    finally:
-        _lock.release()
-
-
-@functools.cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="isparse-")
-
-
-@contextmanager
-def _caching_in(folder: str) -> Iterator[None]:
-    from numba.core import config
-
-    usual = config.CACHE_DIR  # type: ignore[attr-defined]
-    config.CACHE_DIR = folder  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        config.CACHE_DIR = usual  # type: ignore[attr-defined]
-
-
-def _loaded(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
-    """Load from the cache. numba announces a compilation only once it has found nothing there."""
-    from numba.core import event
-
-    class Objector(event.Listener):
-        def on_start(self, announced: Any) -> None:
-            if announced.data["dispatcher"] is dispatcher:
-                raise LookupError
-
-        def on_end(self, announced: Any) -> None:
-            """Nothing is left to object to."""
-
-    with suppress(LookupError), event.install_listener("numba:compile", Objector()):
-        dispatcher.compile(signature)
-        return True
-    return False
-
-
-def _compile_apart(function: Any, signature: tuple[Any, ...], folder: str, clock: Clock) -> None:
-    """Have the kernel put into the cache. If that fails, its first call compiles it."""
-    try:
-        if not _compilers:
-            _compilers.append(Child(_serve))
-        _compilers[0].send((function.__module__, function.__name__, signature, folder))
-        while _compilers[0].receive(_POLL) is None:
-            clock.check()
-    except BaseException as error:
-        _dismiss()
-        if not isinstance(error, Gone):
-            raise
-
-
-def _dismiss() -> None:
-    while _compilers:
-        _compilers.pop().close()
-
-
-def _serve(line: Line) -> None:
-    from numba.core import config
-
-    while True:
-        module, name, signature, folder = line.receive()
-        with _caching_in(folder or config.CACHE_DIR):  # type: ignore[attr-defined]
-            getattr(importlib.import_module(module), name)._dispatcher.compile(signature)
-            line.send(name)

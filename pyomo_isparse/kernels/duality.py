@@ -1,14 +1,14 @@
 """From row multipliers to an affine minorant, by weak duality on the original data."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from pyomo_isparse.kernels.compiler import kernel
-from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.kernels.signatures import Indices
+from pyomo_isparse.problem import Flags, Floats, Ints
 from pyomo_isparse.tolerances import EPSILON, FAR, PRECISION, REACH, ROUNDING
 
-Rows = tuple[NDArray[np.int32], NDArray[np.int32], Floats]
+Rows = tuple[Indices, Indices, Floats]
 
 
 def arrays(matrix: csr_array) -> Rows:
@@ -101,7 +101,7 @@ def tidy(
     slope: Floats,
     lower: Floats,
     upper: Floats,
-    binary: np.ndarray,
+    binary: Flags,
     floor: float,
 ) -> tuple[float, Ints, Floats]:
     """The cut constant + slope x in sparse form, given that `floor` is a valid minorant too.
@@ -142,7 +142,7 @@ def tidy(
 
 @kernel
 def measured(
-    constant: float, indices: Ints, slopes: Floats, point: Floats, binary: np.ndarray, ray: bool
+    constant: float, indices: Ints, slopes: Floats, point: Floats, binary: Flags, ray: bool
 ) -> tuple[float, float]:
     """A tidy cut's constant and its height at `point`. A `ray`, or feasibility cut, is rescaled."""
     height, mass, largest, others = constant, abs(constant), 0.0, 0.0

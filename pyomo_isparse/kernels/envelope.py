@@ -8,6 +8,7 @@ vertices that equals the point; a revised simplex with K + 1 rows solves it.
 import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
+from pyomo_isparse.kernels.signatures import Matrix
 from pyomo_isparse.problem import Floats, Ints
 from pyomo_isparse.tolerances import NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
 
@@ -128,7 +129,7 @@ def first_basis(point: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 @kernel
-def _pivot(entering: int, vertices: Ints, weights: Floats, inverse: Floats, column: Floats) -> bool:
+def _pivot(entering: int, vertices: Ints, weights: Floats, inverse: Matrix, column: Floats) -> bool:
     size = len(vertices) - 1
     leaving = -1
     ratio = np.inf
@@ -180,7 +181,7 @@ def highest(
     ceiling: float,
     vertices: Ints,
     weights: Floats,
-    inverse: Floats,
+    inverse: Matrix,
     slack: Floats,
     scanned: Floats,
     recent: Ints,

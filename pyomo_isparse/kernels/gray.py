@@ -14,6 +14,7 @@ kept up to date, and as most steps change only the low bits, that can be most of
 import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_helper
+from pyomo_isparse.kernels.signatures import Matrix
 from pyomo_isparse.problem import Floats, Ints
 from pyomo_isparse.tolerances import (
     AGREEMENT,
@@ -58,7 +59,7 @@ def _exchange(
 
 
 @kernel
-def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: Ints) -> bool:
+def _factor(clean: Matrix, place: Ints, tableau: Matrix, basic: Ints, nonbasic: Ints) -> bool:
     """Rebuild the tableau from the original data, for the basis of all v with place[v] >= 0.
 
     Afterwards place[v] is v's row if it is basic, and -1 - its column if not.
@@ -93,7 +94,7 @@ def _factor(clean: Floats, place: Ints, tableau: Floats, basic: Ints, nonbasic: 
 
 @kernel
 def _drift(
-    old: Floats, old_basic: Ints, old_nonbasic: Ints, live: Ints, new: Floats, place: Ints
+    old: Matrix, old_basic: Ints, old_nonbasic: Ints, live: Ints, new: Matrix, place: Ints
 ) -> float:
     """How far the `live` columns of a walked tableau are from the clean ones of the same basis."""
     m = len(old_basic)
@@ -122,7 +123,7 @@ def _most_violated(values: Floats, floors: Floats, ceilings: Floats) -> int:
 
 @kernel
 def walk(
-    clean: Floats,
+    clean: Matrix,
     base_lower: Floats,
     base_upper: Floats,
     moves: Moves,

@@ -12,11 +12,12 @@ import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.envelope import envelope, scratch, spread
+from pyomo_isparse.kernels.signatures import Indices, Matrix
 from pyomo_isparse.problem import Flags, Floats, Ints
 from pyomo_isparse.tolerances import SINGULAR, SOLVER_PRIMAL
 
 #: Starts, indices, slopes and constants of sparse planes.
-Planes = tuple[Ints, Ints, Floats, Floats]
+Planes = tuple[Ints, Indices, Floats, Floats]
 
 _WEIGHTY = 0.01
 #: The most planes that go into one table.
@@ -159,7 +160,7 @@ def _restrict(
 
 
 @kernel
-def _contenders(restricted: Floats, inside: Floats) -> Ints:
+def _contenders(restricted: Matrix, inside: Floats) -> Ints:
     """The planes that may be the highest at some vertex, the likeliest first."""
     size = len(inside)
     promise = np.empty(len(restricted))
@@ -187,7 +188,7 @@ def _contenders(restricted: Floats, inside: Floats) -> Ints:
 
 
 @kernel
-def _slacks(restricted: Floats, table: Floats, winner: Ints, plane: Floats, basis: Ints) -> Floats:
+def _slacks(restricted: Matrix, table: Floats, winner: Ints, plane: Floats, basis: Ints) -> Floats:
     """Give each vertex a plane that is above `plane` there, using few planes.
 
     Returns each plane's least lead at its vertices, which is infinite if it has none.

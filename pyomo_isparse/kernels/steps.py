@@ -3,11 +3,12 @@
 import numpy as np
 
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
+from pyomo_isparse.kernels.signatures import Matrix
 from pyomo_isparse.problem import Floats, Ints
 
 
 @kernel
-def cheapest(starts: Ints, needs: Floats, point: Floats) -> Ints:
+def cheapest(starts: Ints, needs: Matrix, point: Floats) -> Ints:
     """In each run of solutions, the first whose needs `point` meets; -1 if there is none."""
     chosen = np.full(len(starts) - 1, -1)
     for piece in range(len(chosen)):
@@ -36,7 +37,7 @@ def _pass_on(table: Floats, stride: int, length: int) -> None:
 def tabulate(
     starts: Ints,
     costs: Floats,
-    needs: Floats,
+    needs: Matrix,
     grid: tuple[Floats, Floats, Ints],
     top: Floats,
     penalty: float,

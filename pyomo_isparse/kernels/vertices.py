@@ -7,6 +7,7 @@ from pyomo_isparse.kernels.compiler import engine
 from pyomo_isparse.kernels.dual_simplex import OPTIMAL
 from pyomo_isparse.kernels.duality import box_minimum
 from pyomo_isparse.kernels.envelope import first_basis, highest, scratch, spread
+from pyomo_isparse.kernels.signatures import Matrix
 from pyomo_isparse.problem import Flags, Floats, Ints
 from pyomo_isparse.tolerances import NUDGED
 
@@ -24,7 +25,7 @@ def settle(
     point: Floats,
     level: float,
     most: int,
-    planes: Floats,
+    planes: Matrix,
 ) -> int:
     """Solve at the vertices that the envelope of `values` rests on, and raise all by each plane.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_isparse.kernels.pooled import Planes
 from pyomo_isparse.problem import Floats, Ints
 
 #: When a block has this many planes, the half that was useful longest ago is dropped.
@@ -47,7 +48,7 @@ class Minorants:
         self._places[key] = at
         self.count += 1
 
-    def arrays(self) -> tuple[Ints, Ints, Floats, Floats]:
+    def arrays(self) -> Planes:
         """Starts, indices, slopes and constants, as the kernels take them."""
         return self.starts, self.indices, self.slopes, self.constants[: self.count]  # type: ignore[return-value]
 

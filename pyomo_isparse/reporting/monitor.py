@@ -37,7 +37,7 @@ class Monitor:
         with ExitStack() as exits:
             exits.enter_context(self._log.running())
             exits.enter_context(self.clock.catching_interrupts())
-            exits.enter_context(compiling_within(self.clock))
+            exits.enter_context(compiling_within(self.clock, self.say))
             exits.callback(release_threads)  # or the user's HiGHS would refuse any other number
             self._exits = exits.pop_all()
         return self

@@ -112,7 +112,6 @@ def solvers(monkeypatch):
     """Makes every master use the compiled simplex from its first LP on, and collects them."""
     made = []
     monkeypatch.setattr("pyomo_isparse.effort.WARM", 0.0)
-    monkeypatch.setattr("pyomo_isparse.effort.COLD", 0.0)
     monkeypatch.setattr(master, "Simplex", lambda *a: made.append(Simplex(*a)) or made[-1])
     return made
 

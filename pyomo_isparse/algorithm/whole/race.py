@@ -19,7 +19,7 @@ from pyomo_isparse.algorithm.whole.pace import Side
 from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.integral import has_tame_rows, is_tame
 from pyomo_isparse.child import Child, Gone
-from pyomo_isparse.kernels.compiler import Kernel
+from pyomo_isparse.kernels.compiler import is_waiting
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.presolve.widening import Row
@@ -64,7 +64,6 @@ class Race:
         #: Whether its bounds are used at all, and whether they are before it has confirmed them.
         self._believed = self._final = False
         self._began = self._seen = self._counted = self._clock.elapsed()
-        self._interpreted = Kernel.interpreted
         #: The seconds of the core that the whole model has yet to get.
         self._owed = 0.0
         self._offered = math.inf
@@ -143,10 +142,12 @@ class Race:
             return self._over
         self._busy = True
         try:
-            late = now - self._began - (Kernel.interpreted - self._interpreted) >= _LATEST
+            late = now - self._began >= _LATEST or is_waiting()
             urgent = self._progress.objective == math.inf and now >= _URGENT * self._clock.limit
             if not self._begun and (late or urgent or self.work() >= _HEAD_START):
                 self._begin()
+            if is_waiting():  # for the compiler, so a core that was borrowed lies idle
+                self.take_back()
             self._listen(0.0)
             if self._first_run and self._child is not None and self._has_led_long():
                 self._begin_again()
@@ -265,7 +266,7 @@ class Race:
         share = _TRAILING if self._is_ahead() else 1 - _TRAILING
         if self._in_turns and self._ours.bound == self._theirs.bound:
             share = 0.5
-        if self._progress.objective == math.inf:
+        if self._progress.objective == math.inf or is_waiting():
             share = max(share, 0.5)
         self._owed = max(self._owed + seconds * (share - (not self._held)), -_TURN)
         self._theirs.seconds += seconds * (not self._held)
