@@ -72,6 +72,7 @@ def _first_stage(rng: random.Random) -> Stage:
     }
     rows = {
         "room": Row(-math.inf, {"size": 1, "open": -3}, 1),
+        "staff": Row(rng.choice([0, 0, 1]), {"crews": 1, "open": rng.choice([0, 1])}, math.inf),
         "budget": Row(-math.inf, {"open": 1, "crews": 1, "kept": 1}, kept + rng.choice([2, 3])),
     }
     return Stage(columns, rows)

@@ -11,6 +11,9 @@ import pyomo.environ as pyo
 
 from benchmarks.spellings.models import CONSTANTS, Column, Row, Stage
 
+#: The rows whose lower side is a number that an earlier solve gave.
+_CARRIED = ("staff", "carry")
+
 
 class Writer:
     """Writes one scenario, or the first stage. `rounding` is the most by which a value is off.
@@ -46,7 +49,10 @@ class Writer:
         for name in self._shuffled(stage.rows):
             home = self._home(block, name)
             scale = self.common(f"scale of {name}", 1, 1, 0.5) * self._rng.choice([1, -1])
-            relation = self._relation(home, _scaled(stage.rows[name], scale), variables)
+            row = stage.rows[name]
+            if name in _CARRIED:
+                row = row._replace(lower=self.rounded(row.lower))
+            relation = self._relation(home, _scaled(row, scale), variables)
             home.add_component(name + suffix, pyo.Constraint(expr=relation))
         costs = {name: column.cost for name, column in stage.columns.items()}
         cost = self._sum(block, costs, variables)

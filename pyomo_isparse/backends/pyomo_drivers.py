@@ -9,13 +9,17 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from pyomo.contrib.appsi import base as appsi
-from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.results import SolutionStatus
 from pyomo.environ import SolverFactory
 from pyomo.solvers.plugins.solvers.direct_or_persistent_solver import DirectOrPersistentSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_isparse.backends.pyomo_dialects import Limits, dialect_of
+from pyomo_isparse.pyomo_versions import (
+    LegacySolverWrapper,
+    SolutionStatus,
+    SolverBase,
+    primal_values,
+)
 from pyomo_isparse.tolerances import BLOCK_DUAL, MASTER_DUAL
 
 
@@ -139,7 +143,7 @@ class _New(Driver):
         )
         values, duals = None, {}
         if results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible):
-            values = {id(var): x for var, x in results.solution_loader.get_vars().items()}
+            values = {id(var): x for var, x in primal_values(results.solution_loader).items()}
         if results.solution_status is SolutionStatus.optimal and self._wants_duals(limits):
             duals = results.solution_loader.get_duals()
         condition = results.termination_condition.name

@@ -61,6 +61,9 @@ class Reading:
         self._lower, self._upper, self._integer = whole.lower, whole.upper, whole.integer
         self.first_variables = [self._variables[j] for j in self._first_columns.tolist()]
 
+    def constraints(self) -> list[Any]:
+        return self._constraints
+
     def first_constraints(self) -> list[Any]:
         return [self._constraints[i] for i in self._first_rows]
 

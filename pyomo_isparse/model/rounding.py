@@ -1,7 +1,8 @@
 """Makes the rows hold that only a solver's rounding in the model's data breaks.
 
 A level that is carried over from an earlier solve, as a fixed variable or as a number, may lie a
-hair beyond what the model's bounds allow. Only rows that no point satisfies are changed.
+hair beyond what the model's bounds allow. A side is moved only where its row cannot
+reach it: at all, or with whole numbers.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.holding import allowance
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
-from pyomo_isparse.tolerances import CANCELLATION, LOOSEST
+from pyomo_isparse.tolerances import CANCELLATION, LOOSEST, LOOSEST_INTEGRALITY
 
 #: Stands for infinity where a zero may multiply it.
 _HUGE = 1e150
@@ -40,6 +41,7 @@ class FixedTerms(NamedTuple):
 
 def without_rounding(program: Program, fixed: FixedTerms) -> Program:
     """`program`, with each side that its row misses by rounding moved to where the row gets."""
+    program = _with_whole_sides(program)
     box = np.column_stack(_implied_bounds(program)).clip(-_HUGE, _HUGE)
     least, most = _activities(program.matrix, box)
     lower, upper = program.row_lower.copy(), program.row_upper.copy()
@@ -48,6 +50,27 @@ def without_rounding(program: Program, fixed: FixedTerms) -> Program:
         if len(rows):
             rows = rows[_within_rounding(program, fixed, box, rows, side[rows], reach[rows])]
             side[rows] = reach[rows]
+    return replace(program, row_lower=lower, row_upper=upper)
+
+
+def _with_whole_sides(program: Program) -> Program:
+    """For integers, `n >= 2.0000001` asks for 2. A step is the row's smallest coefficient."""
+    if not program.integer.any():
+        return program
+    matrix = program.matrix
+    rows = np.flatnonzero((abs(matrix) @ ~program.integer == 0) & (np.diff(matrix.indptr) > 0))
+    if not len(rows):
+        return program
+    part = matrix[rows]
+    steps = np.minimum.reduceat(np.abs(part.data), part.indptr[:-1])
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    for side, sign in (lower, 1), (upper, -1):
+        given = side[rows].clip(-_HUGE, _HUGE)
+        whole = steps * np.round(given / steps)
+        misses = sign * (given - whole)
+        room = np.minimum(allowance(whole), LOOSEST_INTEGRALITY * steps)
+        moved = (misses > CANCELLATION * np.abs(whole)) & (misses <= room)
+        side[rows[moved]] = whole[moved]
     return replace(program, row_lower=lower, row_upper=upper)
 
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import ast
+import os
 import shlex
 from collections.abc import Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue
-from pyomo.contrib.solver.common.config import TextIO_or_Logger
 
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.options import ALIASES, Options
+from pyomo_isparse.pyomo_versions import TextIO_or_Logger
 
 #: Keywords of Pyomo's solvers about files, labels and timers, none of which exist here.
 _WITHOUT_EFFECT = (
@@ -73,7 +74,11 @@ def flattened(keywords: Mapping[str, Any]) -> dict[str, Any]:
 def _parsed(text: str) -> dict[str, Any]:
     """The options in a string such as "time_limit=60 support_rule=greedy"."""
     entries = {}
-    for word in shlex.split(text):
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if os.name == "nt":  # there a backslash separates folders
+        words.escape = ""
+    for word in words:
         name, _, value = word.partition("=")
         try:
             entries[name] = ast.literal_eval(value)

@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.core.base.block import Block, BlockData
-from pyomo.core.base.suffix import active_import_suffix_generator
 
 from pyomo_isparse import collector
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
+from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
 from pyomo_isparse.problem import Floats, Solution
 from pyomo_isparse.reporting.report import Report
@@ -107,14 +107,16 @@ def solve_model(model: Any, options: Options) -> Outcome:
             return Outcome(run.monitor.report, None, None)
         solution = run.solve_whole(reading.problem, start, reading)
         duals = None
-        if solution is not None and _wants_duals(model):
+        if solution is not None and asks_for(suffixes_of(model), *PRICES):
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
     return Outcome(run.monitor.report, reading, solution, duals)
 
 
-def _wants_duals(model: Any) -> bool:
-    return any(name in ("dual", "rc") for name, _ in active_import_suffix_generator(model))
+def suffixes_of(model: Any) -> list[Any]:
+    """The import Suffixes of `model`, with those in Blocks that a transformation switched off."""
+    off = (part for generator in generators_in(model) for part in generator._rewriting.switched_off)
+    return import_suffixes(model, set(map(id, off)))
 
 
 def _priced(

@@ -23,5 +23,5 @@ def test_a_no_good_removes_its_point_and_none_that_the_faint_cut_allows(seed):
 def test_a_hidden_cut_on_general_integers_is_an_error():
     separator = Separator(covering(0, first={"upper": np.full(9, 3.0)}), None)
     faint = Cut(1, np.array([0]), np.array([-1.0]), 1e-8, True)
-    with pytest.raises(SolverError, match=r"b1 is infeasible.*big-M"):
+    with pytest.raises(SolverError, match=r"b1 is infeasible.*that tolerance\.$"):
         separator._ruled_out(np.zeros(9), [faint])

@@ -6,10 +6,7 @@ import datetime
 import time
 from typing import Any
 
-from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import Results
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import SolverResults
 
 from pyomo_isparse.errors import OptionError
@@ -23,6 +20,15 @@ from pyomo_isparse.plugins.config import (
 from pyomo_isparse.plugins.pipeline import generators_in, solve_model
 from pyomo_isparse.plugins.solver.results import Loader, legacy_results, new_results
 from pyomo_isparse.problem import Status
+from pyomo_isparse.pyomo_versions import (
+    Availability,
+    LegacySolverWrapper,
+    NoOptimalSolutionError,
+    Results,
+    SolverBase,
+    SolverFactory,
+    error,
+)
 from pyomo_isparse.reporting.report import Report
 
 VERSION = (0, 1, 0)
@@ -65,7 +71,9 @@ class Isparse(SolverBase):
         report, reading, solution, _ = outcome
         self.report = report
         if config.raise_exception_on_nonoptimal_result and report.status != Status.OPTIMAL.value:
-            raise NoOptimalSolutionError
+            raise error(
+                NoOptimalSolutionError, f"The solve ended as {report.status}. {report.message}"
+            )
 
         if reading is None or solution is None:
             loader = Loader(model, None, outcome)
@@ -94,13 +102,13 @@ class LegacyIsparse(LegacySolverWrapper, Isparse):
     __setattr__ = object.__setattr__
 
     def __init__(self, **keywords: Any) -> None:
-        self._capabilities = LegacySolverWrapper._all_true()
+        self._capabilities = getattr(LegacySolverWrapper, "_all_true", dict)()  # from Pyomo 6.9.4
         self._mistake: OptionError | None = None
         try:
             Isparse.__init__(self, **keywords)
-        except OptionError as error:
+        except OptionError as mistake:
             # The factory would swallow it and call the solver unavailable, so `solve` raises it.
-            self._mistake = error
+            self._mistake = mistake
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
         """Solve `model`. The keywords are options that hold for this solve only."""
@@ -119,6 +127,7 @@ class LegacyIsparse(LegacySolverWrapper, Isparse):
         return True
 
 
-SolverFactory.register("isparse", doc="Benders decomposition with I-sparse cuts")(
-    Isparse, LegacyIsparse
-)
+_DOC = "Benders decomposition with I-sparse cuts"
+SolverFactory.register("isparse", doc=_DOC)(Isparse)
+# That has put Pyomo's stock wrapper into the legacy factory.
+LegacySolverFactory.register("isparse", doc=_DOC)(LegacyIsparse)

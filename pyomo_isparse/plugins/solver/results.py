@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.enums import ObjectiveSense
-from pyomo.contrib.solver.common.results import (
-    Results,
-    SolutionStatus,
-    TerminationCondition,
-    legacy_solution_status_map,
-    legacy_solver_status_map,
-    legacy_termination_condition_map,
-)
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
-from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Objective, SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolverResults
+from pyomo.opt import SolutionStatus as LegacySolutionStatus
 
 from pyomo_isparse.clock import Clock
-from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.plugins.pipeline import Outcome, suffixes_of
+from pyomo_isparse.plugins.suffixes import asks_for, fill, slacks
 from pyomo_isparse.problem import Status
+from pyomo_isparse.pyomo_versions import (
+    NoDualsError,
+    NoReducedCostsError,
+    NoSolutionError,
+    Results,
+    SolutionLoader,
+    SolutionStatus,
+    TerminationCondition,
+    error,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
 from pyomo_isparse.reporting.report import Report
 
 _TERMINATION = {
@@ -37,6 +41,7 @@ _TERMINATION = {
     Status.ROOT_ONLY: TerminationCondition.iterationLimit,
     Status.FAILED: TerminationCondition.error,
 }
+_NO_SOLUTION = "The solve found no solution. Check results.termination_condition."
 
 
 class Loader(SolutionLoader):
@@ -60,23 +65,29 @@ class Loader(SolutionLoader):
 
         _, reading, solution, duals = self.outcome
         if reading is None or solution is None:
-            raise NoDualsError
+            raise error(NoDualsError, _NO_SOLUTION)
         if duals is None:
             try:
                 solution, duals, _ = price(reading.problem, solution, Clock())
             except Trouble as trouble:
-                raise NoDualsError(f"There are no duals: {trouble}.") from None
+                raise error(NoDualsError, f"There are no duals: {trouble}.") from None
         return reading.prices(solution, duals)
 
     def _pairs(self, variables: Sequence[Any] | None) -> list[tuple[Any, float]]:
         if self._assignments is None:
-            raise NoSolutionError
+            raise error(NoSolutionError, _NO_SOLUTION)
         if variables is None:
             return self._assignments
         return _chosen(ComponentMap(self._assignments), variables)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         return ComponentMap(self._pairs(vars_to_load))
+
+    get_primals = get_vars  # its name before Pyomo 6.10.1
+
+    def load_solution(self) -> None:
+        self.load_vars()
+        self.load_import_suffixes()
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         load_values(self._pairs(vars_to_load))
@@ -86,17 +97,27 @@ class Loader(SolutionLoader):
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         if self._assignments is None:
-            raise NoReducedCostsError
+            raise error(NoReducedCostsError, _NO_SOLUTION)
         return ComponentMap(_chosen(self._prices[1], vars_to_load))
 
+    def get_slacks(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        """Each constraint's side less its body."""
+        values, reading = self.get_vars(), self.outcome.reading
+        assert reading is not None
+        return dict(_chosen(slacks(reading.constraints(), values), cons_to_load))
+
     def load_import_suffixes(self) -> None:
-        if self.outcome.duals is None:  # those of an earlier solve would pass for this one's
-            self._collect_and_clear_import_suffixes()
-        else:
-            super().load_import_suffixes()
+        suffixes = suffixes_of(self._pyomo_model)
+        for suffix in suffixes:  # what an earlier solve left would pass for this one's
+            suffix.clear()
+        if self.outcome.duals is not None:
+            fill(suffixes, "dual", self.get_duals)
+            fill(suffixes, "rc", self.get_reduced_costs)
+        if self._assignments is not None:
+            fill(suffixes, "slack", self.get_slacks)
 
 
-def _chosen(known: ComponentMap, wanted: Sequence[Any] | None) -> list[tuple[Any, float]]:
+def _chosen(known: Mapping[Any, float], wanted: Sequence[Any] | None) -> list[tuple[Any, float]]:
     if wanted is None:
         return list(known.items())
     members = (one for item in wanted for one in (item.values() if item.is_indexed() else [item]))
@@ -157,13 +178,17 @@ def legacy_results(model: Any, results: Results) -> SolverResults:
     legacy._smap_id = legacy._smap = None
     if incumbent is not None and not results.solver_config.load_solutions:
         solution, symbols = Solution(), SymbolMap()
-        solution.status = legacy_solution_status_map(results)
+        optimal = results.solution_status is SolutionStatus.optimal
+        solution.status = LegacySolutionStatus.optimal if optimal else LegacySolutionStatus.feasible
         solution.gap = abs(incumbent - results.objective_bound)
         solution.objective["objective"] = {"Value": incumbent}
         costs = loader.get_reduced_costs() if priced else ComponentMap()
-        for position, (row, dual) in enumerate(loader.get_duals().items() if priced else ()):
+        rows = {"Dual": loader.get_duals()} if priced else {}
+        if asks_for(suffixes_of(model), "slack"):
+            rows["Slack"] = loader.get_slacks()
+        for position, row in enumerate(reading.constraints() if rows else ()):
             symbols.addSymbol(row, f"c{position}")
-            solution.constraint[f"c{position}"] = {"Dual": dual}
+            solution.constraint[f"c{position}"] = {key: rows[key][row] for key in rows}
         for position, (var, value) in enumerate(loader.get_vars().items()):
             symbols.addSymbol(var, f"x{position}")
             solution.variable[f"x{position}"] = {"Value": value}

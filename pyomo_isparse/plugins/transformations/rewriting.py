@@ -5,19 +5,23 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Block, Constraint, Objective
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_isparse.errors import ModelError
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import ModelError, SolverError
 from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.plugins.suffixes import PRICES, asks_for, fill, import_suffixes, slacks
 from pyomo_isparse.plugins.transformations.pieces import Share
 from pyomo_isparse.plugins.transformations.pyomo_master import Master
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
 from pyomo_isparse.presolve.absorbing import Absorbed
-from pyomo_isparse.problem import FunctionBlock
+from pyomo_isparse.problem import FunctionBlock, Solution
 
 
 class Rewriting:
@@ -82,6 +86,22 @@ class Rewriting:
         for variable, value in self._reading.assignments(solution):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
+        self._load_suffixes(solution)
+
+    def _load_suffixes(self, solution: Solution) -> None:
+        """Add the blocks' entries, with the first stage held, to those of the master's solver."""
+        reading = self._reading
+        suffixes = import_suffixes(self._block.parent_block(), self._dormant())
+        if not suffixes:
+            return
+        in_master, first = set(reading.first_constraints()), reading.first_positions()
+        rows = [row for row in reading.constraints() if row not in in_master]
+        fill(suffixes, "slack", lambda: slacks(rows, ComponentMap()))
+        if asks_for(suffixes, *PRICES):
+            duals, costs = _block_prices(reading, solution)
+            own = ComponentMap(pair for pair in costs.items() if pair[0] not in first)
+            fill(suffixes, "dual", lambda: {row: duals[row] for row in rows})
+            fill(suffixes, "rc", lambda: own)
 
     def estimates_at(self, assignments: Sequence[tuple[Any, float]]) -> list[tuple[Any, float]]:
         """The epigraph variables, each with its block's cost under `assignments`."""
@@ -151,6 +171,23 @@ class Rewriting:
                 "step sets aside. Write it outside that block, in the model's own variables, or "
                 "deactivate it."
             )
+
+
+def _block_prices(reading: Reading, solution: Solution) -> tuple[ComponentMap, ComponentMap]:
+    """The duals and reduced costs of the LP in which the first stage is held at `solution`."""
+    from pyomo_isparse.algorithm.duals import price
+    from pyomo_isparse.backends.base import Trouble
+
+    first = reading.problem.first
+    free = np.full(len(first.row_lower), np.inf)
+    held = replace(
+        first, lower=solution.first, upper=solution.first, row_lower=-free, row_upper=free
+    )
+    try:
+        priced = price(replace(reading.problem, first=held), solution, Clock())
+    except Trouble as trouble:
+        raise SolverError(f"There are no duals or reduced costs: {trouble}.") from None
+    return reading.prices(priced.solution, priced.duals)
 
 
 def covering(model: Any, rows: Sequence[Any], needed: Iterable[Any], ignored: Any) -> list[Any]:

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
+from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.presolve.advice import has_big_m
 from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Cut, Floats, Problem, Program, Solution, Status
 from pyomo_isparse.tolerances import CANCELLATION, FEASIBILITY, LOOSEST, PRECISION, ROUNDING
@@ -174,10 +176,11 @@ class Separator:
             return []
         firm = [_no_good(cut, point) for cut in faint if first.binary[cut.indices].all()]
         if not firm:
+            also = ", or lower the model's big-Ms" if has_big_m(self.scaled) else ""
             raise SolverError(
                 f"Block {self.problem.blocks[faint[0].block].name} is infeasible at the master's "
                 "values, but its cut is within the tolerance of the master's solver. Tighten "
-                "that tolerance, or the block's big-M constants."
+                f"that tolerance{also}."
             )
         return firm
 
@@ -253,7 +256,9 @@ def _nearest(first: Program, point: Floats, walls: Sequence[Cut]) -> Floats | No
         / FEASIBILITY,
     )
     backend = choose("auto", "master").load(steps, Clock())
-    if backend.solve_lp() is not Status.OPTIMAL:
+    status = backend.solve_lp()
+    release_threads()  # or the user's own HiGHS would refuse any other number of them
+    if status is not Status.OPTIMAL:
         return None
     up, down = np.split(backend.values(), 2)
     return point + FEASIBILITY * (up - down)

@@ -13,9 +13,9 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
 from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_isparse.holding import holds, snapped
 from pyomo_isparse.model.outline import members
 from pyomo_isparse.problem import Floats
-from pyomo_isparse.tolerances import FEASIBILITY
 
 #: The most rows that are searched for components of other models. More would take longer than
 #: the root, so a larger model is sampled evenly.
@@ -63,12 +63,17 @@ def _mentioned(expressions: Iterable[Any]) -> list[Any]:
 
 
 def _ranges(variables: Sequence[Any]) -> Floats:
-    """A row for each variable: least and greatest value, and whether it is integer."""
+    """A row for each variable: least and greatest value, and whether it is integer.
+
+    A fixed integer has no rounding, which a solver may take away when it loads its solution.
+    """
     # The public properties ask the domain anew for every variable, which takes far longer.
     domains: dict[int, tuple[Any, ...]] = {}
     entries: list[Any] = []
-    for variable in variables:
+    whole = np.zeros(len(variables), bool)
+    for at, variable in enumerate(variables):
         if variable.fixed:
+            whole[at] = variable.is_integer()
             entries += (variable.value, variable.value, None, None, True)
             continue
         if (key := id(variable.domain)) not in domains:
@@ -78,6 +83,7 @@ def _ranges(variables: Sequence[Any]) -> Floats:
             lower, upper = variable.bounds
         entries += (lower, upper, *domains[key])
     lower, upper, least, most, integer = np.array(entries, dtype=float).reshape(-1, 5).T
+    lower[whole] = upper[whole] = snapped(lower[whole], lower[whole], upper[whole], whole[whole])
     table = np.column_stack([np.fmax(lower, least), np.fmin(upper, most), integer])
     return np.where(np.isnan(table), [-math.inf, math.inf, 0], table)
 
@@ -154,10 +160,11 @@ class Snapshot:
             if not _same(named.expr, expression):
                 return f"the expression '{named.name}' has changed"
         now, then = _ranges(self._variables), self._ranges
-        slack = np.where(then[:, 0] < then[:, 1], FEASIBILITY, 0.0)
-        for at in np.flatnonzero(
-            (now[:, 0] < then[:, 0] - slack) | (now[:, 1] > then[:, 1] + slack)
-        ):
+        wider = np.flatnonzero((now[:, 0] < then[:, 0]) | (now[:, 1] > then[:, 1]))
+        lower, upper = then[wider, :2].T
+        # A decision may be fixed at a solver's value. A constant is part of the cuts' numbers.
+        rounding = (lower < upper) & holds(now[wider, :2].T, lower, upper).all(axis=0)
+        for at in wider[~rounding]:
             name = self._variables[at].name
             return f"the variable '{name}' was freed, fixed at another value or given wider bounds"
         live = set(map(id, live_members(self._model, Constraint, ignored, dormant)))

@@ -17,9 +17,12 @@ from pyomo_isparse.errors import ModelError, OptionError
 from pyomo_isparse.model.outline import Outline
 from pyomo_isparse.model.reading import read_constraints
 from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.plugins.solver.interfaces import Isparse
+from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
 from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
 from pyomo_isparse.plugins.transformations.separation import Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
+from pyomo_isparse.presolve.plain import row_bounds
 from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program
 from pyomo_isparse.tolerances import CONVEXITY
 
@@ -117,15 +120,16 @@ def _within_unit(variable: Any) -> bool:
 
 
 @contextmanager
-def _freed(variables: Iterable[Any]) -> Iterator[None]:
-    fixed = [variable for variable in variables if variable.fixed]
-    for variable in fixed:
-        variable.unfix()
+def _marked(variables: Iterable[Any], fixed: bool) -> Iterator[None]:
+    """Fix or free `variables` for a while."""
+    changed = [variable for variable in variables if variable.fixed != fixed]
+    for variable in changed:
+        variable.fixed = fixed
     try:
         yield
     finally:
-        for variable in fixed:
-            variable.fixed = True
+        for variable in changed:
+            variable.fixed = not fixed
 
 
 class _Subproblem:
@@ -134,14 +138,14 @@ class _Subproblem:
     def __init__(
         self, name: str, model: Any, pairs: list[tuple[int, Any]], roots: list[Any], first: Program
     ) -> None:
-        self.model, self._pairs = model, pairs
+        self.model, self._pairs, self._roots = model, pairs, roots
         objective = Outline(model).objective()
         if objective.sense != minimize:
             raise ModelError(
                 f"The {name} is maximised. Minimise the negative of '{objective.name}'."
             )
         positions = {id(v): j for j, v in enumerate(roots)} | {id(copy): j for j, copy in pairs}
-        with _freed([*roots, *(copy for _, copy in pairs)]):
+        with _marked([*roots, *(copy for _, copy in pairs)], fixed=False):
             terms = generate_standard_repn(objective.expr, quadratic=True)
             if terms.nonlinear_expr is not None:
                 raise ModelError(
@@ -163,11 +167,15 @@ class _Subproblem:
         # The bounds of a root variable that is used without a copy are the master's business.
         own = np.array([v.model() is model.model() for v in variables], dtype=bool)
         lower, upper = np.where(own, whole.lower, -np.inf), np.where(own, whole.upper, np.inf)
+        # An integer with one possible value leaves the subproblem an LP.
+        least, most = row_bounds(whole, np.diff(whole.matrix.indptr) == 1)
+        constant = whole.integer & (least == most) & (stage < 0)
+        lower, upper = np.where(constant, least, lower), np.where(constant, most, upper)
         whole = Program(
             cost,
             lower,
             upper,
-            whole.integer,
+            whole.integer & ~constant,
             whole.matrix,
             whole.row_lower,
             whole.row_upper,
@@ -181,7 +189,7 @@ class _Subproblem:
 
     def staleness(self) -> str | None:
         copies = [copy for _, copy in self._pairs]
-        with _freed(copies):
+        with _marked(copies, fixed=False):
             return self._snapshot.loosening() or self._snapshot.block_change(
                 self._variables + copies
             )
@@ -190,6 +198,14 @@ class _Subproblem:
         own = zip(self._variables, self.block.program.rounded(values).tolist(), strict=False)
         for variable, value in [*own, *((copy, float(point[j])) for j, copy in self._pairs)]:
             variable.set_value(value, skip_validation=True)
+        if asks_for(import_suffixes(self.model), *PRICES, "slack"):
+            self._load_suffixes()
+
+    def _load_suffixes(self) -> None:
+        """Solve the model once more by itself, with the master's values held."""
+        given = [*self._roots, *(copy for _, copy in self._pairs)]
+        with _marked(given, fixed=True):
+            Isparse().solve(self.model, method="extensive", rel_gap=0)
 
 
 def _costs(name: str, terms: Any, variables: list[Any]) -> tuple[Floats, csr_array | None]:

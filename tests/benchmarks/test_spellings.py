@@ -1,0 +1,19 @@
+import pytest
+
+from benchmarks.spellings import models
+from benchmarks.spellings.__main__ import main
+from benchmarks.spellings.doors import Case, mistake
+
+DOORS = "solver", "strengthen", "benders", "cut_generator"
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slice(seed):
+    case = Case(seed)
+    assert {door: mistake(case, door) for door in DOORS} == dict.fromkeys(DOORS)
+
+
+def test_a_wrong_answer_is_reported(monkeypatch, capsys):
+    monkeypatch.setattr(models, "truth", lambda _: models.Truth(1e3, {}, 0, 0))
+    assert main(["--count", "1", "--door", "solver"]) == 1
+    assert "solver 0: objective is" in capsys.readouterr().out
