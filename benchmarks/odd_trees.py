@@ -118,7 +118,7 @@ def verdict(seed: int) -> str:
         return "unjudged"
     given = tree.stage, tree.outcomes, {"had": "has"}, {"had": tree.initial}
     report = solve_stages(*given, cvar=tree.cvar, threads=1, time_limit=10).report
-    wrong = f"WRONG: {report.status}, {report.bound} to {report.objective}, for {truth}. {report.message}"
+    wrong = f"WRONG: the truth is {truth}.\n{report}"
     if bool(report.message) == (report.status == "optimal"):
         return wrong
     if report.status in ("infeasible", "unbounded"):

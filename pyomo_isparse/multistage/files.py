@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import FormatError, ModelError, OptionError
-from pyomo_isparse.fingerprints import digest, of_constraints
+from pyomo_isparse.fingerprints import digest
 from pyomo_isparse.formats.text import read_text
 from pyomo_isparse.formats.writing import write_file
 from pyomo_isparse.multistage.nest import Nest
@@ -62,7 +62,7 @@ def write(
         "initial": nest.initial.tolist(),
         "cvar": list(nest.risk),
         "report": {name: getattr(report, name) for name in (*_REPORTED, "interval")},
-        "stages": [_written(stage, nest) for stage in nest.stages],
+        "stages": [_written(stage, nest.unit) for stage in nest.stages],
     }
     whole = {
         "format": FORMAT,
@@ -123,12 +123,12 @@ def restore(
     return nest
 
 
-def _written(stage: Stage, nest: Nest) -> dict[str, Any]:
-    future, held, unit = stage.future, stage.future.held(), nest.unit
+def _written(stage: Stage, unit: float) -> dict[str, Any]:
+    future, held = stage.future, stage.future.held()
     scale = np.where(future.feasibility, 1.0, unit)[:, None]
     rows = scale * np.column_stack([future.constants, future.slopes / stage.leaving.units])
     return {
-        "digest": _digest(nest.read[stage.number], stage.chances),
+        "digest": _digest(stage.outcomes, stage.chances),
         "digits": [[member, *ends] for member, ends in stage.leaving.digits.items()],
         "floor": future.floor * unit if math.isfinite(future.floor) else None,
         "cuts": np.column_stack([future.feasibility, rows])[held].tolist(),
@@ -166,14 +166,4 @@ def _checksum(content: Any) -> str:
 
 
 def _digest(outcomes: Sequence[Outcome], chances: Floats) -> str:
-    parts = (
-        digest(
-            of_constraints(one.program),
-            one.program.cost,
-            one.program.hessian,
-            one.incoming,
-            one.outgoing,
-        )
-        for one in outcomes
-    )
-    return digest(chances, outcomes[0].sense, *parts).hex()
+    return digest(chances, outcomes[0].sense, *(one.digest for one in outcomes)).hex()

@@ -16,7 +16,7 @@ from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.multistage.backward import Planes
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.multistage.rounding import snapped_state, without_rounding
+from pyomo_isparse.multistage.rounding import snapped_state, with_snapped_outgoing
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import (
     NARROW,
@@ -77,10 +77,9 @@ class Nest:
     ) -> None:
         """`digits` are those of the state that leaves each stage, if not the declared ones."""
         self.risk, self.options, self.clock = risk, options, clock
-        #: The outcomes as they were read, which a policy's file recognises.
-        self.read, self.chances = outcomes, chances
+        self.chances = chances
         self.outcomes = outcomes = [
-            [without_rounding(one, later) for one in own]
+            [with_snapped_outgoing(one, later) for one in own]
             for own, later in pairwise([*outcomes, []])
         ]
         self.initial = snapped_state(initial, outcomes[0], outcomes[0])

@@ -15,19 +15,18 @@ from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import OptionError, SolverError
-from pyomo_isparse.fingerprints import of_problem
 from pyomo_isparse.multistage import causes, files
 from pyomo_isparse.multistage.implied import given_ranges, passed_on
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.reading import Outcome, Reader
 from pyomo_isparse.multistage.report import PolicyReport
-from pyomo_isparse.multistage.rounding import snapped_state, without_rounding
+from pyomo_isparse.multistage.rounding import snapped_state, with_snapped_outgoing
 from pyomo_isparse.multistage.simulation import draw
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import Spelling
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
-from pyomo_isparse.problem import Floats, Problem
+from pyomo_isparse.problem import Floats
 from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.tolerances import PRECISION, ZERO
 
@@ -87,7 +86,7 @@ class Policy:
             trained = nest.stages[check_count("stage", stage, 0, len(nest.stages) - 1)]
             given = self._reader.vector(stage, state, "The state")
             outcome, model, variables = self._reader.read(stage, data, nest.clock)
-            outcome = without_rounding(outcome, [*nest.outcomes, []][stage + 1])
+            outcome = with_snapped_outgoing(outcome, [*nest.outcomes, []][stage + 1])
             given = snapped_state(given, nest.outcomes[max(stage - 1, 0)], [outcome])
             limits = _limits(outcome, trained.leaving, given)
             step = _recalled(nest, trained, outcome, given)
@@ -160,7 +159,7 @@ def _recalled(nest: Nest, stage: Stage, outcome: Outcome, state: Floats) -> Step
     """The step that a proof has taken from this state, if the outcome is one of the training's."""
     if not nest.proved:
         return None
-    marks = [of_problem(Problem(one.program, [])) for one in (outcome, *stage.outcomes)]
+    marks = [one.digest for one in (outcome, *stage.outcomes)]
     keys, entering = list(nest.proved[stage.number]), stage.entering
     if marks[0] not in marks[1:] or not keys:
         return None

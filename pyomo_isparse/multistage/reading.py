@@ -14,6 +14,7 @@ from pyomo.core import Var
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import ModelError, OptionError
+from pyomo_isparse.fingerprints import digest, of_constraints
 from pyomo_isparse.model.columns import Columns
 from pyomo_isparse.model.extensive import NO_COLUMN, assemble
 from pyomo_isparse.model.joining import Store
@@ -22,6 +23,7 @@ from pyomo_isparse.model.objective import read_objective
 from pyomo_isparse.model.outline import Outline
 from pyomo_isparse.model.quadratics import symmetric
 from pyomo_isparse.model.rows import read_rows
+from pyomo_isparse.multistage.written import Written
 from pyomo_isparse.presolve.widening import with_columns
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
@@ -46,6 +48,8 @@ class Outcome(NamedTuple):
     #: The name of each row's constraint, and of each member of the outgoing state.
     rows: tuple[str, ...]
     outgoing_names: tuple[str, ...]
+    #: Tells it from any other outcome, by its numbers as they were written.
+    digest: bytes
 
     @property
     def integer(self) -> Flags:
@@ -172,6 +176,7 @@ class Reader:
             coefficients=np.append(objective.coefficients, np.zeros(len(listed))),
         )
         rows = read_rows(outline, columns, clock)
+        written = Written.of(columns, rows, objective)
         extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
         nonlinear = sort_terms(objective.terms, extensive, clock)
         width = len(extensive.variables)
@@ -180,19 +185,26 @@ class Reader:
         products, needed = nonlinear.quadratic, np.flatnonzero(extensive.needed_rows())
         hessian = symmetric(products.left, products.right, products.values, width)
         whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
-        program = whole.part(np.arange(width), needed, whole.matrix[needed])
-        program = replace(program, hessian=hessian if hessian.nnz else None)
-        places = extensive.column_of[listed]
-        fixed = np.array([variable.value for variable in outgoing if variable.fixed], float)
+        places, values = extensive.column_of[listed], columns.domains(listed, clock)
+        fixed = listed[places == NO_COLUMN]
         places[places == NO_COLUMN] = width + np.arange(len(fixed))
-        program = _with_constants(program, fixed, extensive.offset + nonlinear.constant)
+        ends = places[: len(incoming)], places[len(incoming) :]
+
+        def completed(whole: Program, rows: Ints, values: Floats, offset: float) -> Program:
+            part = whole.part(np.arange(width), rows, whole.matrix[rows])
+            part = replace(part, hessian=hessian if hessian.nnz else None)
+            return _with_constants(part, values[fixed], offset + nonlinear.constant)
+
+        program = completed(whole, needed, values.lower, extensive.offset)
+        whole = replace(whole, row_lower=written.lower, row_upper=written.upper)
+        plain = completed(whole, np.flatnonzero(written.needed), values.written, written.offset)
         variables, store = extensive.declared, self._store
         constants = [one.value if one.fixed else math.nan for one in variables]
         outcome = Outcome(
             store(program),
             objective.sense,
-            store(places[: len(incoming)]),
-            store(places[len(incoming) :]),
+            store(ends[0]),
+            store(ends[1]),
             store(tuple(one.getname(fully_qualified=True, relative_to=model) for one in variables)),
             store(
                 tuple(one.parent_component().getname(True, relative_to=model) for one in variables)
@@ -201,6 +213,7 @@ class Reader:
             store(np.array(constants, float)),
             store(tuple(extensive.constraints[i].getname(True, relative_to=model) for i in needed)),
             store(tuple(one.getname(True, relative_to=model) for one in outgoing)),
+            digest(of_constraints(plain), plain.cost, plain.hessian, *ends),
         )
         if nonlinear.functions or (program.hessian is not None and outcome.integer.any()):
             raise ModelError("Its objective is nonlinear beside integer variables. Linearise it.")

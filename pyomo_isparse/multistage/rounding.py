@@ -22,26 +22,16 @@ def snapped_state(state: Floats, before: Sequence[Outcome], entered: Sequence[Ou
     return _snapped(state, own + [(one.program, one.incoming) for one in entered])
 
 
-def without_rounding(outcome: Outcome, later: Sequence[Outcome]) -> Outcome:
-    """The outcome with its fixed values on the bounds and integers that they all but meet.
-
-    `later` are the next stage's outcomes, whose bounds a fixed outgoing state must meet.
-    """
+def with_snapped_outgoing(outcome: Outcome, later: Sequence[Outcome]) -> Outcome:
+    """The outcome with each fixed outgoing state on the bound or the integer that it all but meets
+    in `later`, the next stage's outcomes."""
     program, own = outcome.program, outcome.outgoing
+    if not (fixed := program.lower[own] == program.upper[own]).any():
+        return outcome
+    state = _snapped(program.lower[own], [(one.program, one.incoming) for one in later])
     lower, upper = program.lower.copy(), program.upper.copy()
-    if (fixed := lower[own] == upper[own]).any():
-        state = _snapped(lower[own], [(one.program, one.incoming) for one in later])
-        lower[own[fixed]] = upper[own[fixed]] = state[fixed]
-    # A copy of a fixed variable has become a row in one column.
-    matrix, row_lower, row_upper = program.matrix, *np.array([program.row_lower, program.row_upper])
-    rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & (row_lower == row_upper))
-    columns, entries = matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]]
-    rows, columns, entries = (part[np.abs(entries) == 1] for part in (rows, columns, entries))
-    values = _snapped(row_lower[rows] * entries, [(program, columns)])
-    row_lower[rows] = row_upper[rows] = values * entries
-    meant = replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
-    same = np.array_equal(lower, program.lower) and np.array_equal(row_lower, program.row_lower)
-    return outcome if same else outcome._replace(program=meant)
+    lower[own[fixed]] = upper[own[fixed]] = state[fixed]
+    return outcome._replace(program=replace(program, lower=lower, upper=upper))
 
 
 def with_given_state(program: Program, incoming: Ints, state: Floats, eased: bool) -> Program:
