@@ -38,9 +38,28 @@ def _return_to(folder: str) -> None:
         os.chdir(folder)
 
 
+def _compile(quiet: bool) -> Exit:
+    from pyomo_isparse.kernels.precompile import compile_all
+
+    screen = Outlet(sys.stdout, "standard output")
+
+    def say(line: str) -> None:
+        if not quiet:
+            screen.write(line + "\n")
+
+    try:
+        say(f"The compiled kernels are in {compile_all(say)}.")
+    except OSError as error:
+        print_error(f"isparse: error: {error}")
+        return Exit.FAILED
+    return Exit.SOLVED
+
+
 def _run(given: argparse.Namespace) -> Exit:
     comm = None
     try:
+        if given.command == "compile":
+            return _compile(given.quiet)
         # Imported late, so that --help and a mistyped flag do not wait for the solvers to load.
         from pyomo_isparse.cli import commands
         from pyomo_isparse.parallel.launcher import world

@@ -74,6 +74,10 @@ def build_parser() -> argparse.ArgumentParser:
     inspect.add_argument(
         "--all", action="store_true", help="List every block and every linking variable."
     )
+
+    summary = "Compile the kernels now, so that no later solve has to."
+    compiling = commands.add_parser("compile", help=summary, description=summary)
+    compiling.add_argument("-q", "--quiet", action="store_true", help="Print nothing but errors.")
     return parser
 
 

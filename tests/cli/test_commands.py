@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 from dataclasses import fields
+from pathlib import Path
 
 import pytest
 
 from pyomo_isparse.cli import commands, main
 from pyomo_isparse.cli.arguments import NOT_FLAGS, build_parser, flag, options_from
+from pyomo_isparse.kernels import cache
 from pyomo_isparse.options import Options
 from tests.formats import samples
 from tests.formats.samples import CORE, LP, STOCH, changed
@@ -152,6 +154,20 @@ def test_pictures(folder, command):
 def test_inspect_takes_components_by_name(capfd, arguments, count):
     assert main(["inspect", *arguments, "--all"]) == 0
     assert f"Blocks       {count} " in capfd.readouterr().out
+
+
+def test_compile_names_the_folder_that_holds_the_kernels(capfd):
+    assert main(["compile"]) == 0
+    *kernels, last = capfd.readouterr().out.splitlines()
+    folder = Path(last.removeprefix("The compiled kernels are in ").removesuffix("."))
+    assert len(list(folder.glob("*.nbi"))) >= len(kernels) > 0
+
+
+def test_compile_fails_if_the_kernels_cannot_be_stored(monkeypatch, capfd):
+    monkeypatch.setattr(cache, "unsaved", {"a kernel": b""})
+    assert main(["compile", "--quiet"]) == 1
+    out, err = capfd.readouterr()
+    assert not out and "NUMBA_CACHE_DIR" in err
 
 
 def test_flags_become_options():
