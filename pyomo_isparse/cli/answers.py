@@ -15,7 +15,7 @@ from pyomo_isparse.reporting.report import Report
 
 _REPORTED = (
     *("status", "objective", "bound", "gap", "message", "method", "num_blocks"),
-    *("lp_bound", "root_bound", "time"),
+    *("lp_bound", "root_bound", "time", "assumptions"),
 )
 _OF_POLICY = (
     "status",
@@ -27,6 +27,7 @@ _OF_POLICY = (
     "proved",
     "interval",
     "time",
+    "assumptions",
 )
 
 

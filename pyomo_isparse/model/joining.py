@@ -13,17 +13,19 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.fingerprints import digest, of_problem
+from pyomo_isparse.holding import snapped, touching
 from pyomo_isparse.model.columns import round_inward
 from pyomo_isparse.model.extensive import NO_COLUMN
 from pyomo_isparse.model.scenario import Scenario
 from pyomo_isparse.model.slicing import repeated_rows
-from pyomo_isparse.presolve.limits import touching
 from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
 from pyomo_isparse.tolerances import PROBABILITY
 
+_UNSTATED = "Scenarios that have no `_mpisppy_probability` count as equally likely."
+
 
 class Head(NamedTuple):
-    """What the first stage needs from a scenario. The fields after `first` are `Scenario`'s."""
+    """What the first stage needs from a scenario. Most fields after `first` are `Scenario`'s."""
 
     name: str
     fingerprint: bytes
@@ -36,6 +38,8 @@ class Head(NamedTuple):
     columns: Ints
     fixed: Floats
     surrogates: tuple[int, ...]
+    #: What was taken for granted in reading it, in sentences for the user.
+    assumptions: tuple[str, ...] = ()
 
 
 class Seat(NamedTuple):
@@ -55,6 +59,7 @@ class Joined(NamedTuple):
     seats: list[Seat]
     notes: list[str]
     warnings: list[str]
+    assumptions: list[str]
     #: With their shared variables in the order of the first.
     heads: Sequence[Head] = ()
 
@@ -94,6 +99,7 @@ def head_of(name: str, scenario: Scenario, store: Store) -> Head:
         store(scenario.columns),
         store(scenario.fixed),
         scenario.surrogates,
+        () if scenario.stated else (_UNSTATED,),
     )
 
 
@@ -120,6 +126,7 @@ def join(heads: Sequence[Head]) -> Joined:
         seats,
         notes,
         doubts,
+        list(dict.fromkeys(sentence for head in heads for sentence in head.assumptions)),
         heads,
     )
 
@@ -211,6 +218,7 @@ def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
 def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
     cost, integer = np.zeros(width), np.zeros(width, bool)
     lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+    fixed = np.full((2, width), np.nan)  # the highest and the lowest value that a scenario fixes
     keys: dict[tuple[int, bytes, bytes], bytes] = {}
     rows: dict[bytes, tuple[csr_array, Floats, Floats]] = {}
     for head, seat in zip(heads, seats, strict=True):
@@ -219,14 +227,15 @@ def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
         integer[at] |= own.integer
         lower[at], upper[at] = np.maximum(lower[at], own.lower), np.minimum(upper[at], own.upper)
         shared = slice(len(head.fixed))
-        lower[shared] = np.fmax(lower[shared], head.fixed)
-        upper[shared] = np.fmin(upper[shared], head.fixed)
+        fixed[0, shared] = np.fmax(fixed[0, shared], head.fixed)
+        fixed[1, shared] = np.fmin(fixed[1, shared], head.fixed)
         same = id(own), at.tobytes(), head.columns.tobytes()
         if same not in keys:
             keys[same] = digest(own.matrix, own.row_lower, own.row_upper, at, head.columns)
         if (key := keys[same]) not in rows:
             rows[key] = _rows(head, at, width)
-    lower, upper = round_inward(lower, upper, integer)
+    highest, lowest = snapped(fixed, lower, upper, integer)
+    lower, upper = round_inward(np.fmax(lower, highest), np.fmin(upper, lowest), integer)
     lower = np.where(touching(lower, upper), upper, lower)
     matrices, below, above = zip(*rows.values(), strict=True)
     matrix = csr_array(vstack(matrices, format="csr")).sorted_indices()

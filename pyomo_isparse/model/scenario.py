@@ -21,6 +21,7 @@ from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.model.rows import read_rows
 from pyomo_isparse.model.structure.detection import find_blocks
 from pyomo_isparse.model.structure.incidence import FIRST, Incidence, Partition, compact
+from pyomo_isparse.model.written import Written, as_written
 from pyomo_isparse.problem import Floats, Ints
 
 
@@ -37,17 +38,20 @@ class Scenario(NamedTuple):
     fixed: Floats
     #: Positions in the node's list that are left out, because other variables imply them.
     surrogates: tuple[int, ...]
+    #: Whether the model states a probability, if only as "uniform".
+    stated: bool
+    written: Written | None
 
 
-def read_scenario(model: Any, name: str, clock: Clock) -> Scenario:
-    """The model is not changed."""
+def read_scenario(model: Any, name: str, clock: Clock, written: bool = False) -> Scenario:
+    """The model is not changed. If `written`, the result also has the model as it is written."""
     try:
-        return _read(model, name, clock)
+        return _read(model, name, clock, written)
     except ModelError as error:
         raise ModelError(f"Scenario '{name}': {error}") from error
 
 
-def _read(model: Any, name: str, clock: Clock) -> Scenario:
+def _read(model: Any, name: str, clock: Clock, written: bool) -> Scenario:
     outline = Outline(model)
     shared, surrogates = _shared_variables(model)
     active_objective = outline.objective()
@@ -60,9 +64,12 @@ def _read(model: Any, name: str, clock: Clock) -> Scenario:
         coefficients=np.concatenate([objective.coefficients, np.zeros(len(listed))]),
     )
     rows = read_rows(outline, columns, clock)
+    raw = rows._replace(matrix=rows.matrix.copy()) if written else rows
     extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
     nonlinear = sort_terms(objective.terms, extensive, clock)
     incidence = Incidence(extensive, nonlinear)
+    domains = columns.domains(listed, clock)
+    fixed = np.where(domains.fixed, domains.lower, math.nan)[listed]
     listed = extensive.column_of[listed]
     free = listed != NO_COLUMN
     first = incidence.marked(listed[free]) | incidence.required
@@ -73,11 +80,13 @@ def _read(model: Any, name: str, clock: Clock) -> Scenario:
     parts = decompose(extensive, nonlinear, incidence, partition, objective.sense, clock)
     return Scenario(
         Reading(active_objective, extensive, parts, []),
-        _probability(model),
+        stated_probability(model),
         tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
         np.where(free, np.searchsorted(parts.first_columns, listed), NO_COLUMN),
-        np.array([variable.value if variable.fixed else math.nan for variable in shared], float),
+        fixed,
         surrogates,
+        getattr(model, "_mpisppy_probability", None) is not None,
+        as_written(columns, raw, objective, extensive, nonlinear, clock) if written else None,
     )
 
 
@@ -107,14 +116,14 @@ def _shared_variables(model: Any) -> tuple[list[Any], tuple[int, ...]]:
     return [variable for variable in listed if id(variable) not in implied], surrogates
 
 
-def _probability(model: Any) -> float | None:
-    given = getattr(model, "_mpisppy_probability", None)
+def stated_probability(model: Any, attribute: str = "_mpisppy_probability") -> float | None:
+    """That of a scenario's model or Block; None if it is "uniform" or absent."""
+    given = getattr(model, attribute, None)
     if given is None or (isinstance(given, str) and given == "uniform"):
         return None
     number = value(given, exception=False) if hasattr(given, "is_expression_type") else given
     if not isinstance(number, numbers.Real) or not 0 <= float(number) < math.inf:
         raise ModelError(
-            f"Its _mpisppy_probability is {given!r}; it must be 'uniform', or a number that is "
-            "zero or more."
+            f"Its {attribute} is {given!r}; it must be 'uniform', or a number that is zero or more."
         )
     return float(number)

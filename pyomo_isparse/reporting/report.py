@@ -55,6 +55,8 @@ class Report:
     nodes: int = 0
     #: Seconds by phase, in the order in which the phases began.
     times: dict[str, float] = field(default_factory=dict)
+    #: What was taken for granted because the model does not say, such as equal probabilities.
+    assumptions: list[str] = field(default_factory=list, kw_only=True)
     _rounds: list[Round] = field(default_factory=list, repr=False)
 
     @property
@@ -106,6 +108,7 @@ def _facts(report: Report) -> display.Facts:
     facts = {
         "Status": report.status.replace("_", " "),
         "Message": report.message,
+        "Assumed": " ".join(report.assumptions),
         "Objective": _number(report.objective),
         "Bound": _number(report.bound),
         "Gap": display.percent(report.gap) if math.isfinite(report.gap) else "",

@@ -1,100 +1,153 @@
-"""The blocks of one model, as scenarios."""
+"""One whole model as scenarios: its Pyomo Blocks, or else the blocks of its matrix."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from pyomo.core import Expression, Objective, Var
-from pyomo.core.expr import replace_expressions, value
-from pyomo.repn import generate_standard_repn
+from pyomo.core import Var
 
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.joining import Store
 from pyomo_isparse.model.reading import Reading
-from pyomo_isparse.problem import Block, Floats
-from pyomo_isparse.studies.sources import Labels, Sample, names_in, plain_head
+from pyomo_isparse.problem import Block, FunctionBlock, Problem
+from pyomo_isparse.studies import chances
+from pyomo_isparse.studies.carving import Carving, ranked_names
+from pyomo_isparse.studies.sources import Sample, plain_head
+from pyomo_isparse.studies.tables import Table, as_problem, as_program
 
 _EQUAL = "The blocks have no `probability`, so they count as equally likely scenarios."
+_FACTORS = "The factors of the blocks' costs in the objective count as their probabilities."
 _SHARED = (
     "A constant or a first-stage cost counts for all scenarios alike, unless it stands in an "
     "Expression or Objective of a scenario's Block, or on that Block's copy of the variable."
 )
+_FLAT = (
+    "The scenarios are the blocks of the matrix. A constant, a first-stage cost and a row without "
+    "second-stage variables count for all of them alike."
+)
+_BY_POSITION = "The blocks' variables and rows are matched by their order."
 
 
 class Blocks:
-    """They are equally likely, unless each has a `probability`."""
+    """The scenarios of a model, with the probabilities that it states, or else equal ones."""
 
     def __init__(self, model: Any, reading: Reading, first_names: tuple[str, ...]) -> None:
         self._reading, self._shared, problem = reading, first_names, reading.problem
-        self._places = {block.name: k for k, block in enumerate(problem.blocks)}
-        self.names = list(self._places)
-        if len(self.names) < 2 or not all(isinstance(b, Block) for b in problem.blocks):
+        self._carving, homes = None, _homes(model, reading)
+        formulas = any(isinstance(block, FunctionBlock) for block in problem.blocks)
+        every = range(len(problem.blocks))
+        if formulas or not (homes or (every[1:] and all(map(reading.block_constraints, every)))):
             raise ModelError(
                 "A study needs a block with rows for each scenario, and this model has no such "
                 "blocks. Name them with --blocks, or give a scenario_creator."
             )
-        self._homes = [None if " " in name else model.find_component(name) for name in self.names]
-        stated = [getattr(home, "probability", None) for home in self._homes]
-        equal = any(weight is None for weight in stated)
-        self._weights = [1 / len(stated) if equal else value(weight) for weight in stated]
-        self.remark = f"{_EQUAL} {_SHARED}" if equal else _SHARED
-        self._own = _own_terms(reading, self._homes)
-        self._common = np.append(problem.first.cost, problem.offset) - self._own.sum(axis=0)
+        if homes:
+            labels = dict(zip(map(id, reading.first_variables), first_names, strict=True))
+            self._carving = Carving(model, homes, reading, labels)
+            self._shared, self.names = self._carving.shared, [home.name for home in homes]
+            keys, assumed = [[home.index()] for home in homes], [_SHARED]
+        else:
+            self.names = [block.name for block in problem.blocks]
+            homes = [None if " " in name else model.find_component(name) for name in self.names]
+            keys, assumed = [_common_indices(reading.block_variables(k)) for k in every], [_FLAT]
+            families = {frozenset(map(_family, self._components(k))) for k in every}
+            self._by_name = len(families) == 1
+            assumed += [] if self._by_name and all(keys) else [_BY_POSITION]
+        weights = chances.of_blocks(homes) or chances.of_parameter(model, keys)
+        if weights is None and self._carving is not None:
+            weights = chances.as_distribution(self._carving.factors)
+            assumed += [] if weights is None else [_FACTORS if len(set(weights)) > 1 else _EQUAL]
+        if weights is None:
+            weights, assumed = [1 / len(self.names)] * len(self.names), [_EQUAL, *assumed]
+        self._places = {name: (k, weights[k]) for k, name in enumerate(self.names)}
+        self._assumed = tuple(assumed)
+        self.remark = ""
 
-    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
-        k, problem = self._places[name], self._reading.problem
-        block, weight, home = problem.blocks[k], self._weights[k], self._homes[k]
-        assert isinstance(block, Block)
+    def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
+        (k, weight), sense = self._places[name], self._reading.problem.sense
         if not weight:
             raise ModelError(
                 f"Block '{name}' has the probability 0, so the objective has lost its costs. "
                 "Give a scenario_creator."
             )
-        program, labels = block.program, None
-        hessian = None if program.hessian is None else program.hessian / weight
-        full = replace(program, cost=program.cost / weight, hessian=hessian)
-        terms = self._common + self._own[k] / weight
-        first = replace(problem.first, cost=terms[:-1]) if self._own.any() else problem.first
-        head = plain_head(name, first, float(terms[-1]), problem.sense, self._shared)
-        if home is not None:
-            columns, rows = names_in(self._reading, [k], home)
-            outer = tuple(map(str, range(len(first.row_lower))))
-            labels = Labels(store(columns), store(outer + rows))
-        return Sample(head._replace(probability=weight), [replace(block, program=full)], labels)
+        if self._carving is None:
+            table, problem = self._from_matrix(k, weight)
+        else:
+            table, offset = self._carving.scenario(k, weight)
+            problem = as_problem(table.program, len(self._shared), name)
+            problem = replace(problem, offset=problem.offset + offset)
+        head = plain_head(name, store(problem.first), problem.offset, sense, self._shared)._replace(
+            probability=weight, num_blocks=len(problem.blocks), assumptions=self._assumed
+        )
+        return Sample(
+            head, list(map(store, problem.blocks)), table.stored(store) if named else None
+        )
+
+    def _components(self, k: int) -> list[Any]:
+        return [*self._reading.block_variables(k), *self._reading.block_constraints(k)]
+
+    def _from_matrix(self, k: int, weight: float) -> tuple[Table, Problem]:
+        reading, problem = self._reading, self._reading.problem
+        block = problem.blocks[k]
+        assert isinstance(block, Block)
+        own = block.program
+        hessian = None if own.hessian is None else own.hessian / weight
+        block = replace(block, program=replace(own, cost=own.cost / weight, hessian=hessian))
+        columns, rows = (
+            ranked_names(components) if self._by_name else ()
+            for components in (reading.block_variables(k), reading.block_constraints(k))
+        )
+        columns += tuple(f"number {j + 1}" for j in range(len(columns), len(own.cost)))
+        rows += tuple(f"number {i + 1}" for i in range(len(rows), len(own.row_lower)))
+        outer = tuple(row.name for row in reading.first_constraints())
+        table = Table(as_program(problem.first, block), self._shared + columns, outer + rows)
+        return table, replace(problem, blocks=[block])
 
 
-def _own_terms(reading: Reading, homes: list[Any]) -> Floats:
-    """For each block, what it adds to the first stage's costs and, last, to the constant."""
-    positions, width = reading.first_positions(), len(reading.problem.first.cost)
-    named, marks = [], {}
-    for k, home in enumerate(homes):
-        for part in (
-            home.component_data_objects((Expression, Objective)) if home is not None else ()
-        ):
-            if part is not reading.objective and part.expr is not None:
-                mark = Var()
-                mark.construct()
-                named.append((k, part, mark))
-                marks[id(part)] = mark
-    rest = generate_standard_repn(replace_expressions(reading.objective.expr, marks))
-    factors = dict(zip(map(id, rest.linear_vars), rest.linear_coefs, strict=True))
-    own, copies = np.zeros((2, len(homes), width + 1))
-    for k, part, mark in named:
-        if factor := factors.get(id(mark)):
-            terms = generate_standard_repn(part.expr)
-            own[k, -1] += factor * terms.constant
-            for variable, cost in zip(terms.linear_vars, terms.linear_coefs, strict=True):
-                if variable in positions:
-                    own[k, positions[variable]] += factor * cost
-    held = np.zeros(copies.shape, bool)
-    for k, home in enumerate(homes):
-        for variable in home.component_data_objects(Var) if home is not None else ():
-            if variable in positions:
-                copies[k, positions[variable]] += factors.get(id(variable), 0.0)
-                held[k, positions[variable]] = True
-    # Where one copy bears all the cost, it stands for the others.
-    spread = held.all(axis=0) & (np.count_nonzero(copies, axis=0) > 1)
-    return reading.problem.sense * (own + copies * spread)
+def _homes(model: Any, reading: Reading) -> list[Any]:
+    """The Blocks that are scenarios, if there are several and they have variables of their own."""
+    homes = chances.weighted_blocks(model)
+    if len(homes) < 2:
+        found = [
+            _home(model, block.name, reading.block_variables(k))
+            for k, block in enumerate(reading.problem.blocks)
+            if not block.name.startswith("quadratic cost of ")
+        ]
+        if any(home is None for home in found):
+            return []
+        homes = list({id(home): home for home in found}.values())
+    # A solve has no block for a scenario without a second stage.
+    kinds = {id(home.parent_component()): home for home in homes}
+    known = set(map(id, homes))
+    homes = [
+        sibling
+        for home in kinds.values()
+        for sibling in home.parent_component().values()
+        if id(sibling) in known or (sibling.active and _layout(sibling) == _layout(home))
+    ]
+    return homes if homes[1:] and any(map(_layout, homes)) else []
+
+
+def _home(model: Any, name: str, variables: list[Any]) -> Any:
+    """The Block of that name, or else the outermost one that holds all of `variables`."""
+    if not name.startswith("block of "):
+        return model.find_component(name)
+    outermost = [[None, *chances.ancestors(variable)][-1] for variable in variables]
+    return outermost[0] if len(set(map(id, outermost))) == 1 else None
+
+
+def _layout(block: Any) -> set[str]:
+    return {variable.local_name for variable in block.component_objects(Var)}
+
+
+def _family(component: Any) -> str:
+    return component.parent_component().name
+
+
+def _common_indices(variables: list[Any]) -> list[Any]:
+    """The indices that all of `variables` have, of which one may name their scenario."""
+    indices = (variable.index() for variable in variables)
+    parts = [set(index) if isinstance(index, tuple) else {index} for index in indices]
+    return list(set.intersection(*parts) - {None}) if parts else []

@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.intervals import estimate, in_sense
+from pyomo_isparse.intervals import Estimate, estimate, in_sense
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.reporting.shape import block_size
@@ -25,6 +26,7 @@ from pyomo_isparse.studies.arguments import (
     names_for,
     options_for,
 )
+from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.pricing import costs_at
 from pyomo_isparse.studies.results import Evaluation, listing
 from pyomo_isparse.studies.sources import Created, Sample, Source
@@ -45,6 +47,7 @@ class Priced(NamedTuple):
     costs: Floats
     sense: int
     status: str
+    assumptions: list[str]
 
     def table(self, *columns: str) -> pd.DataFrame:
         costs = dict(zip(columns, self.sense * self.costs.T + 0.0, strict=True))
@@ -53,6 +56,13 @@ class Priced(NamedTuple):
 
     def infeasible(self, way: int) -> list[Any]:
         return [self.names[k] for k in np.flatnonzero(self.costs[:, way] == math.inf)]
+
+    def unbounded(self, way: int) -> list[Any]:
+        return [self.names[k] for k in np.flatnonzero(self.costs[:, way] == -math.inf)]
+
+    def progress(self, count: int) -> str:
+        """How far the pricing of `count` scenarios got, as the end of a sentence."""
+        return f"after {len(self.names):,} of {count:,} scenarios were priced"
 
 
 def price(
@@ -65,7 +75,7 @@ def price(
     """Cost the scenarios in each way, a batch at a time. A stop keeps the batches before it."""
     ranks, monitor, clock = run.ranks, run.monitor, run.monitor.clock
     places, size = range(ranks.rank, len(names), ranks.size), _FIRST_BATCH
-    #: By place: the probability that is stated, the sense, and the costs.
+    #: By place: the probability that is stated, the sense, the costs, and the assumptions.
     own: dict[int, tuple[Any, ...]] = {}
     start, said, status = 0, clock.elapsed(), "finished"
 
@@ -77,11 +87,8 @@ def price(
         stated = [sample.head.probability if weighted else None for sample in samples]
         check_probabilities([*(row[0] for row in own.values()), *stated], len(names))
         costs = np.column_stack([way(samples) for way in ways]) if samples else ()
-        own.update(
-            zip(
-                batch, zip(stated, (s.head.sense for s in samples), costs, strict=True), strict=True
-            )
-        )
+        for place, chance, sample, row in zip(batch, stated, samples, costs, strict=True):
+            own[place] = chance, sample.head.sense, row, sample.head.assumptions * weighted
         return sum(block_size(block).nonzeros for sample in samples for block in sample.blocks)
 
     try:
@@ -104,11 +111,12 @@ def price(
             (item for share in shares for item in share.items()), key=lambda item: item[0]
         )
     )
-    stated, senses, costs = ([row[part] for _, row in rows] for part in range(3))
+    stated, senses, costs, notes = ([row[part] for _, row in rows] for part in range(4))
     check_probabilities(stated, len(names))
     weights = np.array([1 / len(names) if chance is None else chance for chance in stated])
     done, table = [names[place] for place, _ in rows], np.reshape(costs, (len(rows), len(ways)))
-    return Priced(done, weights / (weights.sum() or 1.0), table, senses[0] if rows else 1, status)
+    sense, assumed = senses[0] if rows else 1, list(dict.fromkeys(chain(*notes)))
+    return Priced(done, weights / (weights.sum() or 1.0), table, sense, status, assumed)
 
 
 def _has_room(nonzeros: list[int]) -> bool:
@@ -124,19 +132,34 @@ def under(
 
 
 def evaluation(
-    priced: Priced, decision: Mapping[str, float], risk: Risk, confidence: float
-) -> Evaluation:
-    found = Evaluation(
-        priced.status, dict(decision), priced.table("cost"), None, priced.infeasible(0)
-    )
+    run: Session,
+    source: Source,
+    names: Sequence[Any],
+    lead: Head,
+    decision: Mapping[str, float],
+    risk: Risk,
+    confidence: float,
+    weighted: bool = True,
+) -> tuple[Evaluation, Estimate]:
+    """What `decision` costs on these scenarios, and the minimising estimate of its interval."""
+    priced = price(run, source, names, [under(run, lead, decision)], weighted)
+    found = Evaluation("finished", dict(decision), priced.table("cost"), None, priced.infeasible(0))
+    found.assumptions = priced.assumptions
+    if priced.status != "finished":
+        found._stop(priced.status, priced.progress(len(names)))
     costs, weights = priced.costs[:, 0], priced.probabilities
+    guess = estimate(costs, confidence, weights, risk)
     if len(costs):
         measure = risk.measure(costs, weights)
-        found.objective, ends = priced.sense * measure, (measure, measure)
-        if np.isfinite(costs).all():
-            ends, found.message, _ = estimate(costs, confidence, weights, risk)
+        found.objective = priced.sense * measure
+        ends = (measure, measure) if math.isinf(measure) else guess.ends
         found.interval = in_sense(ends, priced.sense)
-    return found
+    if found.infeasible:
+        found._tell(f"The decision {breach(run, source, lead, decision, found.infeasible)}")
+    if endless := priced.unbounded(0):
+        found._tell(f"Under the decision, the second stage is unbounded in {listing(endless)}.")
+    found._tell(guess.message)
+    return found, guess
 
 
 def evaluate_scenarios(
@@ -162,8 +185,7 @@ def evaluate_scenarios(
             lead = run.ranks.on_first(
                 lambda: source.read(names[0], Store(), run.monitor.clock).head
             )
-        priced = price(run, source, names, [under(run, lead, first_stage)])
-        found = evaluation(priced, first_stage, risk, confidence)
+        found, _ = evaluation(run, source, names, lead, first_stage, risk, confidence)
         run.monitor.summary = lambda: found
     return found
 

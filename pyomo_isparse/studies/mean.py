@@ -1,116 +1,120 @@
-"""The mean scenario: each cost, entry, side and bound is the mean of the scenarios' own."""
+"""The mean-value problem: the best decisions for the mean scenario."""
 
 from __future__ import annotations
 
 import math
-import operator
-from collections import Counter
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, vstack
 
 from pyomo_isparse.algorithm.on_ranks import Session
-from pyomo_isparse.model.columns import round_inward
-from pyomo_isparse.model.joining import Seat, Store
-from pyomo_isparse.problem import Block, Problem, Program
+from pyomo_isparse.errors import SolverError
+from pyomo_isparse.model.joining import Seat, Store, seated
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution
+from pyomo_isparse.studies.averaging import NoMean, Weighted, mean_table
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.solving import Gathered
-from pyomo_isparse.studies.sources import Labels, Sample, Source
+from pyomo_isparse.studies.sources import Sample, Source
+from pyomo_isparse.studies.tables import as_problem
+from pyomo_isparse.tolerances import BLUR, TIE, USUAL_GAP
+
+Decisions = list[dict[str, float]]
 
 
-class _Terms(NamedTuple):
-    """A scenario's numbers times its probability, in the order of the sorted labels."""
-
-    name: str
-    labels: Labels
-    parts: list[Any]
-
-
-def mean_decision(
+def mean_decisions(
     run: Session, source: Source, names: Sequence[Any], gathered: Gathered
-) -> tuple[dict[str, float], str]:
-    """The best decision for the mean scenario, or why there is none."""
+) -> tuple[Decisions, str]:
+    """The mean scenario's best decision and up to two that tie with it, or why there is none."""
     ranks, clock, seats = run.ranks, run.monitor.clock, gathered.joined.seats
-    width, outer = len(gathered.lead.shared), gathered.joined.outline.first
 
-    def share() -> list[_Terms | str]:
-        total: list[_Terms | str] = []
+    def share() -> dict[int, Sample]:
+        own, store = {}, Store()
         for place in range(ranks.rank, len(names), ranks.size):
             clock.check()
             if seats[place].weight:
-                terms = _terms(source.read(names[place], Store(), clock), seats[place], width)
-                total = [reduce(_added, total, terms)]
-        return total
+                sample = source.read(names[place], store, clock, named=True)
+                formulas = [block for block in sample.blocks if isinstance(block, FunctionBlock)]
+                own[place] = sample._replace(blocks=list(formulas))
+        return own
 
-    def decide(shares: list[list[_Terms | str]]) -> tuple[dict[str, float], str]:
-        terms = reduce(_added, (part for own in shares for part in own))
-        if isinstance(terms, str):
-            return {}, f"There is no mean scenario: {terms}."
-        cost, lower, upper, integer, matrix, below, above, hessian, technology = terms.parts
-        bounds = round_inward(lower, upper, integer > 0)
-        curved = hessian if hessian.nnz else None
-        program = Program(cost, *bounds, integer > 0, matrix, below, above, curved)
-        # The first stage's rows stand in the block, where each is the mean of the scenarios'.
-        first = outer.part(np.arange(width), slice(0), csr_array((0, width)))
-        problem = Problem(first, [Block("mean", np.arange(width), program, technology)])
-        value, solution = solve_alone(problem, run.options, clock)
+    def decide() -> tuple[Decisions, str]:
+        samples = {place: sample for own in shares for place, sample in own.items()}
+        shared = sorted(set(gathered.lead.shared))
+        try:
+            problem = _mean_problem(samples, gathered, shared)
+            value, solution = solve_alone(problem, run.options, clock)
+        except NoMean as reason:
+            return [], f"There is no mean scenario: {reason}."
+        except SolverError as error:
+            return [], str(error)
         if solution is None:
-            return {}, f"The mean scenario is {'infeasible' if value == math.inf else 'unbounded'}."
-        values = first.rounded(solution.first).clip(first.lower, first.upper)
-        return gathered.decision(solution._replace(first=values)), ""
+            return [], f"The mean scenario is {'infeasible' if value == math.inf else 'unbounded'}."
+        first, order = problem.first, [shared.index(name) for name in gathered.lead.shared]
+        points = _ties(problem, len(shared), value, solution, run)
+        tidy = [first.rounded(point).clip(first.lower, first.upper)[order] for point in points]
+        return [gathered.decision(Solution(point, [])) for point in tidy], ""
 
     shares = ranks.collect(share)
-    return ranks.on_first(lambda: decide(shares))
+    return ranks.on_first(decide)
 
 
-def _terms(sample: Sample, seat: Seat, width: int) -> _Terms | str:
-    """Or why it cannot be added to others."""
-    first, name = sample.head.first, sample.head.name
-    blocks = [block for block in sample.blocks if isinstance(block, Block)]
-    if len(blocks) < len(sample.blocks):
-        return f"'{name}' has a cost that is neither linear nor quadratic"
-    if not blocks or (seat.columns >= width).any():
-        return f"'{name}' has no second stage, or one with a quadratic cost on integers"
-
-    def moved(matrix: csr_array, columns: np.ndarray) -> csr_array:
-        return csr_array(
-            (matrix.data, columns[matrix.indices], matrix.indptr), (matrix.shape[0], width)
-        )
-
-    def joined(field: str, *before: Program) -> np.ndarray:
-        return 1.0 * np.concatenate([getattr(program, field) for program in (*before, *own)])
-
-    own = [block.program for block in blocks]
-    links = [moved(first.matrix, seat.columns)]
-    links += [moved(block.technology, seat.columns[block.linking]) for block in blocks]
-    matrices = [csr_array((len(first.row_lower), 0)), *(program.matrix for program in own)]
-    curves = [csr_array(p.cost.shape * 2) if p.hessian is None else p.hessian for p in own]
-    matrix, hessian = (csr_array(block_diag(parts, "csr")) for parts in (matrices, curves))
-    labels = sample.labels or Labels(*(_numbered(size) for size in matrix.shape[::-1]))
-    columns, rows = (np.argsort(names, kind="stable") for names in labels)
-    parts = [
-        *(joined(field)[columns] for field in ("cost", "lower", "upper", "integer")),
-        matrix[rows][:, columns],
-        *(joined(field, first)[rows] for field in ("row_lower", "row_upper")),
-        hessian[columns][:, columns],
-        csr_array(vstack(links, format="csr"))[rows],
-    ]
-    ordered = Labels(*(tuple(sorted(names)) for names in labels))
-    return _Terms(name, ordered, [part * seat.weight for part in parts])
+def _mean_problem(samples: dict[int, Sample], gathered: Gathered, shared: list[str]) -> Problem:
+    """Its first stage starts with `shared`, within the bounds that all scenarios allow."""
+    lead, seats, outer = gathered.lead, gathered.joined.seats, gathered.joined.outline.first
+    scenarios, formulas = [], defaultdict(list)
+    position = {name: k for k, name in enumerate(shared)}
+    places = np.array([position[name] for name in lead.shared], np.int64)
+    for place, (head, blocks, table) in sorted(samples.items()):
+        assert table is not None
+        if head.shared != lead.shared and sorted(head.shared) != sorted(lead.shared):
+            matched = dict(zip(head.shared, lead.shared, strict=True))
+            table = table._replace(columns=tuple(matched.get(name, name) for name in table.columns))
+        scenarios.append(Weighted(head.name, seats[place].weight, table))
+        for block in blocks:
+            formula = _on_shared(block, seats[place], places)
+            formulas[tuple(formula.linking)].append(formula.function)
+    mean = mean_table(scenarios, shared).program
+    lower, upper, integer = mean.lower.copy(), mean.upper.copy(), mean.integer.copy()
+    lower[places], upper[places] = outer.lower[: len(places)], outer.upper[: len(places)]
+    integer[places] = outer.integer[: len(places)]
+    mean = replace(mean, lower=lower, upper=upper, integer=integer)
+    problem = as_problem(mean, len(shared), "mean")
+    sums = [FunctionBlock("mean", np.array(k), partial(_sum, own)) for k, own in formulas.items()]
+    return replace(problem, blocks=[*problem.blocks, *sums])
 
 
-def _numbered(count: int) -> tuple[str, ...]:
-    return tuple(f"number {k + 1}" for k in range(count))
+def _on_shared(block: Block | FunctionBlock, seat: Seat, places: np.ndarray) -> FunctionBlock:
+    """A scenario's formula, weighted, on the columns `places` of the mean problem."""
+    if (seat.columns[block.linking] >= len(places)).any():
+        raise NoMean(f"the cost {block.name} is nonlinear in second-stage binaries")
+    formula = seated(block, seat._replace(columns=places.take(seat.columns, mode="clip")), Store())
+    assert isinstance(formula, FunctionBlock)
+    return formula
 
 
-def _added(one: _Terms | str, other: _Terms | str) -> _Terms | str:
-    if isinstance(one, str) or isinstance(other, str):
-        return one if isinstance(one, str) else other
-    for kind, ours, theirs in zip(("free variable", "row"), one.labels, other.labels, strict=True):
-        if ours != theirs:
-            odd = min((Counter(ours) - Counter(theirs)) | (Counter(theirs) - Counter(ours)))
-            return f"only one of '{one.name}' and '{other.name}' uses the {kind} '{odd}'"
-    return one._replace(parts=list(map(operator.add, one.parts, other.parts)))
+def _sum(functions: list[Callable[[Floats], Floats]], points: Floats) -> Floats:
+    return sum((function(points) for function in functions), np.zeros(len(points)))
+
+
+def _ties(problem: Problem, width: int, value: float, best: Solution, run: Session) -> list[Floats]:
+    """The best first stage, and any as good that a slight tilt of its costs gives, either way."""
+    first, points = problem.first, [best.first]
+    size = max(abs(value), first.terms(best.first)) or 1.0
+    tilt = np.random.default_rng(0).uniform(0.1, 1, len(first.cost)) * USUAL_GAP * size
+    tilt /= np.maximum(np.abs(best.first), 1.0) * math.sqrt(width or 1)
+    tilt[width:] = 0.0
+    for change in tilt, -tilt:
+        tilted = replace(problem, first=replace(first, cost=first.cost + change))
+        try:
+            reached, other = solve_alone(tilted, run.options, run.monitor.clock)
+        except SolverError:
+            continue
+        if other is not None:
+            gain = float(change @ (best.first - other.first))
+            if gain > BLUR * size and reached - change @ other.first - value <= TIE * gain:
+                points.append(other.first)
+    return points

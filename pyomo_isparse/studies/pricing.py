@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,6 +24,7 @@ from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
+from pyomo_isparse.holding import allowance, broken_rows, holds, snapped
 from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.model.joining import Head, Store, join, seated
 from pyomo_isparse.options import Options
@@ -31,17 +33,9 @@ from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Block, Floats, Problem, Program, Solution
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.studies.sources import Sample
-from pyomo_isparse.tolerances import INTEGRALITY
 
 #: These costs go into differences, so their gap is this share of the solve's.
 _FINER = 0.01
-
-
-def fixed(problem: Problem, values: Floats) -> Problem:
-    """With the first stage at `values`, as far as they are not NaN."""
-    first = problem.first
-    lower, upper = np.fmax(first.lower, values), np.fmin(first.upper, values)
-    return replace(problem, first=replace(first, lower=lower, upper=upper))
 
 
 def solve_alone(problem: Problem, options: Options, clock: Clock) -> tuple[float, Solution | None]:
@@ -63,13 +57,47 @@ def solve_alone(problem: Problem, options: Options, clock: Clock) -> tuple[float
     return problem.sense * report.objective, solution
 
 
-def best_costs(problems: Sequence[Problem], options: Options, clock: Clock) -> Floats:
+def solve_under(
+    values: Floats, problem: Problem, options: Options, clock: Clock
+) -> tuple[float, Solution | None]:
+    """Solve with the first stage at `values`, as far as they are not NaN.
+
+    What they miss only by a solver's rounding holds, in the second stage too.
+    """
+    first = problem.first
+    values = snapped(values, first.lower, first.upper, first.integer)
+    if not _allows(first, values):
+        return math.inf, None
+    free = np.isnan(values)
+    rows = np.flatnonzero(abs(first.matrix) @ free > 0)
+    first = replace(
+        first.part(np.arange(len(free)), rows, first.matrix[rows]),
+        lower=np.where(free, first.lower, values),
+        upper=np.where(free, first.upper, values),
+    )
+    cost, solution = solve_alone(replace(problem, first=first), options, clock)
+    inexact = np.where(free | first.integer, 0.0, values)
+    if cost < math.inf or not inexact.any():
+        return cost, solution
+    blocks = [_eased(b, inexact) if isinstance(b, Block) else b for b in problem.blocks]
+    return solve_alone(replace(problem, first=first, blocks=blocks), options, clock)
+
+
+def best_costs(
+    problems: Sequence[Problem], options: Options, clock: Clock, at: Sequence[Floats] = ()
+) -> Floats:
+    """Each problem's optimum, or its cost with the first stage `at` those values."""
+
+    def cost(k: int) -> float:
+        solver = partial(solve_under, at[k]) if at else solve_alone
+        return solver(problems[k], options, clock)[0]
+
     threads = (options.threads or available_cores()) if is_highs(options.master_solver) else 1
     if threads == 1:
-        return np.array([solve_alone(problem, options, clock)[0] for problem in problems])
+        return np.array(list(map(cost, range(len(problems)))))
     pool = ThreadPoolExecutor(threads, "isparse", obey, (clock,))
     try:
-        return np.array(list(pool.map(lambda p: solve_alone(p, options, clock)[0], problems)))
+        return np.array(list(pool.map(cost, range(len(problems)))))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -80,38 +108,50 @@ def costs_at(
     """`decision` has the values of `lead`'s shared variables."""
     heads = [head._replace(probability=None) for head in (lead, *(s.head for s in samples))]
     joined, store = join(heads), Store()
-    point = np.append(decision, np.full(len(joined.outline.first.cost) - len(decision), np.nan))
+    outer = joined.outline.first
+    point = np.append(decision, np.full(len(outer.cost) - len(decision), np.nan))
+    point = snapped(point, outer.lower, outer.upper, outer.integer)
     costs, verdicts = np.full(len(samples), np.nan), {}
-    problems, quick, blocks = [], [], []
+    points, quick, blocks = [], [], []
     for k, (sample, seat, given) in enumerate(
         zip(samples, joined.seats[1:], joined.heads[1:], strict=True)
     ):
         values, first = point[seat.columns], sample.head.first
-        problems.append(fixed(sample.problem, values))
-        held = ~np.isnan(given.fixed)
-        if not np.allclose(given.fixed[held], decision[held], rtol=INTEGRALITY, atol=0):
+        points.append(values)
+        held = np.flatnonzero(~np.isnan(given.fixed))
+        if not holds(point[held], given.fixed[held], given.fixed[held]).all():
             costs[k] = math.inf
         elif not np.isnan(values).any() and [type(b) for b in sample.blocks] == [Block]:
             parts = first.matrix, first.lower, first.upper, first.row_lower, first.row_upper
             if (key := (*map(id, parts), values.tobytes())) not in verdicts:
-                verdicts[key] = _allows(problems[k], values, options, clock)
-            costs[k] = sample.head.offset + first.cost @ values if verdicts[key] else math.inf
+                verdicts[key] = _allows(first, values)
             if verdicts[key]:
+                costs[k] = sample.head.offset + first.cost @ values
                 quick.append(k)
                 blocks.append(seated(sample.blocks[0], seat._replace(weight=1.0), store))
     if quick:
-        costs[quick] += _block_values(np.nan_to_num(point), blocks, options, clock)
+        # Whether rounding is all that makes a block infeasible takes a solve of its own.
+        own = _block_values(np.nan_to_num(point), blocks, options, clock)
+        doubted = (own == math.inf) & np.any(point[~outer.integer])
+        costs[quick] += np.where(doubted, np.nan, own)
     rest = np.flatnonzero(np.isnan(costs))
-    costs[rest] = best_costs([problems[k] for k in rest], options, clock)
+    problems = [samples[k].problem for k in rest]
+    costs[rest] = best_costs(problems, options, clock, [points[k] for k in rest])
     return costs
 
 
-def _allows(problem: Problem, values: Floats, options: Options, clock: Clock) -> bool:
-    """Whether the fixed first stage satisfies its own rows and bounds."""
-    first = problem.first
-    if first.violation(values) <= 0:
-        return True
-    return solve_alone(replace(problem, blocks=[]), options, clock)[0] < math.inf
+def _allows(first: Program, values: Floats) -> bool:
+    """Whether `values` satisfy the first stage's bounds and rows, as far as they are not NaN."""
+    within = holds(values, first.lower, first.upper) | np.isnan(values)
+    return bool(within.all()) and not len(broken_rows(first, values))
+
+
+def _eased(block: Block, inexact: Floats) -> Block:
+    """With room for rounding in each row that has a term in the first stage's `inexact` values."""
+    program, terms = block.program, abs(block.technology) @ np.abs(inexact[block.linking])
+    lower = program.row_lower - (terms > 0) * allowance(program.row_lower, terms)
+    upper = program.row_upper + (terms > 0) * allowance(program.row_upper, terms)
+    return replace(block, program=replace(program, row_lower=lower, row_upper=upper))
 
 
 def _block_values(point: Floats, blocks: list, options: Options, clock: Clock) -> Floats:

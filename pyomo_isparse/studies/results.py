@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from pyomo_isparse.intervals import Interval
+from pyomo_isparse.intervals import UNKNOWN, Interval
 from pyomo_isparse.reporting import display
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
     import pandas as pd
 
-UNKNOWN: Interval = -math.inf, math.inf
 _NAMED = 5
 
 
@@ -28,7 +26,20 @@ class Finding:
     objective: float | None = None
     #: The scenarios in which `first_stage` is infeasible.
     infeasible: list[Any] = field(default_factory=list)
+    #: Why the study ended early, or why a value is missing, infinite or in doubt.
     message: str = ""
+    #: What was taken for granted because the model does not say, such as equal probabilities.
+    assumptions: list[str] = field(default_factory=list, kw_only=True)
+
+    def _tell(self, sentence: str) -> None:
+        if sentence not in self.message:
+            self.message = f"{self.message} {sentence}".strip()
+
+    def _stop(self, status: str, when: str) -> None:
+        """End early, at the time limit or by Ctrl-C."""
+        cause = "The time limit ran out" if status == "time_limit" else "The study was interrupted"
+        self.status = status
+        self._tell(f"{cause} {when}.")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the distribution of the costs, and the intervals (with the `plot` extra)."""
@@ -41,6 +52,7 @@ class Finding:
 
     def _facts(self) -> display.Facts:
         facts = {"Status": self.status.replace("_", " "), "Message": self.message}
+        facts["Assumed"] = " ".join(self.assumptions)
         facts |= {label: _text(mark) for label, mark in self._marks().items()}
         facts |= {"Scenarios": f"{len(self.costs):,}", "Infeasible": listing(self.infeasible)}
         return [(label, text) for label, text in facts.items() if text]

@@ -13,10 +13,10 @@ from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.formats.script import numbered
-from pyomo_isparse.intervals import in_sense, interval
+from pyomo_isparse.intervals import UNKNOWN, Estimate, Interval, draws_needed, in_sense, student
 from pyomo_isparse.model.joining import Head
 from pyomo_isparse.options import check_count
-from pyomo_isparse.problem import MAX_SCENARIOS
+from pyomo_isparse.problem import MAX_SCENARIOS, Floats
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.seeds import first_draw
 from pyomo_isparse.studies.arguments import check_confidence, options_for
@@ -31,6 +31,8 @@ Draw = Callable[[int, bool], tuple[Source, Sequence[Any]]]
 _REPLICATIONS, _EVALUATED = 1000, 10_000_000
 #: The least number of scenarios that price the decision, unless the user names one.
 _USUAL = 200
+#: For a CVaR's thin tail that number grows to twice the least that gives an interval, up to this.
+_FOR_TAIL = 20_000
 #: Under a time limit, no replication begins after this share of it, once there are two.
 _SOLVING = 0.6
 
@@ -44,6 +46,14 @@ class Sizes:
             "evaluation", usual if evaluation is None else evaluation, 2, _EVALUATED
         )
         self.confidence = check_confidence(confidence)
+        self._chosen = evaluation is not None
+
+    def priced(self, risk: Risk) -> int:
+        """How many scenarios price the decision: more than `evaluation` if the tail needs it."""
+        needed = draws_needed(risk)
+        if self._chosen or needed > _FOR_TAIL:
+            return self.evaluation
+        return max(self.evaluation, min(2 * needed, _FOR_TAIL))
 
 
 def solve_sampled(
@@ -76,12 +86,18 @@ def by_name(
     source: Source, sizes: Sizes, seed: Any, names: Callable[[int, int], list[Any]] = numbered
 ) -> Draw:
     """`names(count, start)` gives those of so many scenarios."""
-    start = first_draw(seed, sizes.sample * (sizes.replications + 1) + sizes.evaluation)
+    needed = sizes.sample * (sizes.replications + 1) + sizes.evaluation
+    start = first_draw(seed, needed)
+    end = start + needed
 
     def draw(count: int, solving: bool) -> tuple[Source, Sequence[Any]]:
         nonlocal start
-        start += count
-        return source, names(count, start - count)
+        own = min(count, end - start)
+        start += own
+        drawn = names(own, start - own)
+        if own < count:  # the numbers that follow are the next seed's
+            drawn = [*drawn, *names(count - own, first_draw(-end, count - own))]
+        return source, drawn
 
     return draw
 
@@ -93,12 +109,7 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
     lead, decisions = _replicate(run, draw, sizes, risk, found)
     if lead is None or not decisions:
         return found
-    found.first_stage = decisions[0]
-    bounds = [-math.inf if r.bound is None else lead.sense * r.bound for r in found.reports]
-    proven, met = (
-        in_sense(interval(np.array(bounds), sizes.confidence), lead.sense),
-        found.upper_interval,
-    )
+    found.first_stage, met, guess = decisions[0], UNKNOWN, Estimate(UNKNOWN)
     if found.status == "finished" and len(decisions) > 1:
         monitor.say(
             f"Choosing among {len(decisions)} decisions, on {sizes.sample:,} new scenarios."
@@ -109,20 +120,44 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
             (np.count_nonzero(costs == math.inf), risk.measure(costs, priced.probabilities))
             for costs in priced.costs.T
         ]
-        found.first_stage, found.status = decisions[ranks.index(min(ranks))], priced.status
+        found.first_stage = decisions[ranks.index(min(ranks))]
+        if priced.status != "finished":
+            found._stop(priced.status, "while the replications' decisions were compared")
     if found.status == "finished":
-        monitor.say(f"Pricing the decision on {sizes.evaluation:,} new scenarios.")
-        priced = price(
-            run,
-            *draw(sizes.evaluation, False),
-            [under(run, lead, found.first_stage)],
-            weighted=False,
+        monitor.say(f"Pricing the decision on {sizes.priced(risk):,} new scenarios.")
+        source, names = draw(sizes.priced(risk), False)
+        trial, guess = evaluation(
+            run, source, names, lead, found.first_stage, risk, sizes.confidence, weighted=False
         )
-        trial = evaluation(priced, found.first_stage, risk, sizes.confidence)
         found.status, found.objective, met = trial.status, trial.objective, trial.interval
         found.costs, found.infeasible = trial.costs, trial.infeasible
-    found.lower_interval, found.upper_interval = (proven, met)[:: lead.sense]
+        found._tell(trial.message)
+    bounds = np.array(
+        [-math.inf if r.bound is None else lead.sense * r.bound for r in found.reports]
+    )
+    proven = _bounds_interval(bounds, found, lead.sense, guess, sizes)
+    if proven == UNKNOWN and len(bounds) > 1:
+        found._tell("The replications' bounds do not vary, so they give no interval.")
+    found.lower_interval, found.upper_interval = (in_sense(proven, lead.sense), met)[:: lead.sense]
     return found
+
+
+def _bounds_interval(
+    bounds: Floats, found: Sampled, sense: int, priced: Estimate, sizes: Sizes
+) -> Interval:
+    """Student's interval for the replications' mean bound, all minimising.
+
+    Where costs are skewed or the bounds all equal, every sample may have missed a rare outcome.
+    The interval is then at least as wide as the decision's own would be from as many draws.
+    """
+    ends = student(bounds, sizes.confidence)
+    if found.objective is None or priced.ends == UNKNOWN or not np.isfinite(bounds).all():
+        return ends
+    if ends != UNKNOWN and not priced.skewed:
+        return ends
+    scale = math.sqrt(len(found.costs) / (len(bounds) * sizes.sample))
+    low, high = (float(bounds.mean()) + scale * (e - sense * found.objective) for e in priced.ends)
+    return (low, high) if ends == UNKNOWN else (min(low, ends[0]), max(high, ends[1]))
 
 
 def _replicate(
@@ -141,7 +176,7 @@ def _replicate(
                 gathered = gather(step, *draw(sizes.sample, True), risk, _check_equal)
                 solution = solve_gathered(step, gathered, False, start)
         except Stopped as stop:
-            found.status = stop.status.value
+            found._stop(stop.status.value, f"in replication {number}")
             break
         report, lead = step.monitor.report, lead or gathered.lead
         if solution is not None and gathered.decision(solution) not in decisions:
@@ -149,7 +184,7 @@ def _replicate(
         if report.status != "optimal":
             stopped = run.ranks.on_first(lambda: clock.interrupted)
             found.status = "interrupted" if stopped else report.status
-            found.message = f"Replication {number} ended {found.status}. {report.message}".strip()
+            found._tell(f"Replication {number} ended {found.status}. {report.message}")
             break
         found.reports.append(report)
         start = None if solution is None else solution.first

@@ -17,7 +17,7 @@ from pyomo_isparse.problem import Solution
 from pyomo_isparse.reporting.report import Report
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.studies.arguments import names_for, options_for
-from pyomo_isparse.studies.pricing import fixed, solve_alone
+from pyomo_isparse.studies.pricing import solve_under
 from pyomo_isparse.studies.solving import gather, solve_gathered
 from pyomo_isparse.studies.sources import Created
 
@@ -36,6 +36,9 @@ class ScenarioResult:
     ) -> None:
         self.report = report
         self.status = report.status
+        self.message = report.message
+        #: What was taken for granted, such as equal probabilities.
+        self.assumptions = report.assumptions
         #: The expected objective, with its risk if any, or None without a solution.
         self.objective = report.objective
         #: Values by variable name; empty without a solution.
@@ -66,7 +69,7 @@ class ScenarioResult:
             )
         own = Solution(solution.first[seat.columns], [solution.recourse[k] for k in seat.blocks])
         if self._risk.weight or not seat.weight:  # the solve may not have cared for its cost
-            own = solve_alone(fixed(reading.problem, own.first), Options(), Clock())[1] or own
+            own = solve_under(own.first, reading.problem, Options(), Clock())[1] or own
         load_values(
             reading.assignments(own._replace(recourse=own.recourse[: len(reading.problem.blocks)]))
         )

@@ -90,7 +90,8 @@ def gather(
         blocks = ranks.everywhere(lambda: seat(joined))
     if risk.weight:
         joined = joined._replace(outline=with_threshold(joined.outline, risk))
-    for note in joined.notes + joined.warnings:
+    run.monitor.report.assumptions = joined.assumptions
+    for note in joined.notes + joined.warnings + joined.assumptions:
         run.monitor.say(note)
     for warning in joined.warnings if ranks.rank == 0 else ():
         logger.warning(warning)

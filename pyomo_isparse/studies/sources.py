@@ -13,24 +13,17 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.model.joining import Head, Store, head_of
-from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.model.scenario import read_scenario
 from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
-
-
-class Labels(NamedTuple):
-    """The names of a scenario's block columns, and of its rows, the first stage's first."""
-
-    columns: tuple[str, ...]
-    rows: tuple[str, ...]
+from pyomo_isparse.studies.tables import Table
 
 
 class Sample(NamedTuple):
-    """One scenario. Without labels, its columns and rows match the others' by position."""
+    """One scenario. It has a table only if that was asked for, as names take time."""
 
     head: Head
     blocks: list[Block | FunctionBlock]
-    labels: Labels | None = None
+    table: Table | None = None
 
     @property
     def problem(self) -> Problem:
@@ -38,8 +31,8 @@ class Sample(NamedTuple):
 
 
 class Source(Protocol):
-    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
-        """Scenarios that are read with one `store` share their equal arrays."""
+    def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
+        """With a table if `named`. Scenarios that are read with one `store` share equal arrays."""
 
 
 class Created:
@@ -51,56 +44,40 @@ class Created:
         if not callable(creator):
             raise OptionError(f"{caller} takes the scenario creator first, and then the names.")
         self.build: Callable[[Any], Any] = partial(creator, **(keywords or {}))
-        self._labelled = labelled
 
-    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
+    def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
         # A Pyomo model is full of cycles. While the collector is paused it stays in the youngest
         # generation, whose collection visits nothing else.
         with PauseGC():
-            sample = self._read(name, store, clock)
+            sample = self._read(name, store, clock, named)
             gc.collect(0)
         return sample
 
-    def _read(self, name: Any, store: Store, clock: Clock) -> Sample:
+    def _read(self, name: Any, store: Store, clock: Clock, named: bool) -> Sample:
         model = self.build(name)
-        scenario = read_scenario(model, str(name), clock)
-        reading, labels = scenario.reading, None
-        blocks = [store(block) for block in reading.problem.blocks]
-        if self._labelled:
-            columns, rows = names_in(reading, range(len(blocks)), model)
-            rows = _names(reading.first_constraints(), model) + rows
-            labels = Labels(store(columns), store(rows))
-        return Sample(head_of(str(name), scenario, store), blocks, labels)
+        scenario, table = read_scenario(model, str(name), clock, written=named), None
+        if scenario.written is not None:
+            program, _, variables, constraints = scenario.written
+            table = Table(program, names_in(model, variables), names_in(model, constraints))
+        blocks = [store(block) for block in scenario.reading.problem.blocks]
+        return Sample(head_of(str(name), scenario, store), blocks, table and table.stored(store))
 
 
 class Kept:
-    """Reads each scenario of another source only once."""
+    """Reads each scenario of another source only once, with its table."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
         self._known: dict[Any, Sample] = {}
 
-    def read(self, name: Any, store: Store, clock: Clock) -> Sample:
+    def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
         if name not in self._known:
-            self._known[name] = self._source.read(name, store, clock)
+            self._known[name] = self._source.read(name, store, clock, named=True)
         return self._known[name]
 
 
-def names_in(reading: Reading, blocks: Iterable[int], home: Any) -> Labels:
-    """Those of some blocks, within the Pyomo block `home`."""
-    columns: tuple[str, ...] = ()
-    rows: tuple[str, ...] = ()
-    for k in blocks:
-        if isinstance(block := reading.problem.blocks[k], Block):
-            variables, constraints = reading.block_variables(k), reading.block_constraints(k)
-            own = _names(variables, home)
-            copies = len(block.program.row_lower) - len(constraints)
-            columns += own
-            rows += _names(constraints, home) + own[len(own) - copies :]
-    return Labels(columns, rows)
-
-
-def _names(components: Iterable[Any], home: Any) -> tuple[str, ...]:
+def names_in(home: Any, components: Iterable[Any]) -> tuple[str, ...]:
+    """The components' names within the Pyomo block `home`."""
     start = "" if home.parent_block() is None else f"{home.name}."
     return tuple(component.name.removeprefix(start) for component in components)
 

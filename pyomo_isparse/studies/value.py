@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.studies.arguments import check_probabilities, names_for, options_for
+from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.evaluation import price, under
-from pyomo_isparse.studies.mean import mean_decision
+from pyomo_isparse.studies.mean import mean_decisions
 from pyomo_isparse.studies.pricing import best_costs
 from pyomo_isparse.studies.results import Study, listing
 from pyomo_isparse.studies.solving import gather, solve_gathered
@@ -31,7 +33,7 @@ def study_scenarios(
     **options: Any,
 ) -> Study:
     """Solve as `solve_scenarios` does; then find each scenario's cost, the EVPI and the VSS."""
-    source = Created("study_scenarios", scenario_creator, scenario_creator_kwargs, labelled=True)
+    source = Created("study_scenarios", scenario_creator, scenario_creator_kwargs)
     risk = Risk.of(cvar)
     with session(options_for("study_scenarios", options)) as run:
         return study(run, source, names_for(run, scenario_names), risk)
@@ -51,34 +53,51 @@ def study(run: Session, source: Source, names: Sequence[Any], risk: Risk) -> Stu
         solution = None
     found.report = report = monitor.report
     found.status, found.objective = report.status, report.objective
+    found.assumptions = report.assumptions
+    if solution is None or report.status != "optimal":
+        found._tell(report.message)
     if solution is None:
-        found.message = report.message
         return found
     found.first_stage = gathered.decision(solution)
     try:
         with monitor.phase("mean"):
-            found.mean_first_stage, found.message = mean_decision(run, source, names, gathered)
+            naive, obstacle = mean_decisions(run, source, names, gathered)
     except Stopped as stop:
-        found.status = stop.status.value
+        found._stop(stop.status.value, "before the EVPI and the VSS were found")
         return found
+    found._tell(obstacle)
+    found.mean_first_stage = naive[0] if naive else {}
     ways = [
         under(run, gathered.lead, found.first_stage),
         lambda samples: best_costs([s.problem for s in samples], run.options, monitor.clock),
-        (lambda samples: np.full(len(samples), np.nan))
-        if found.message
-        else under(run, gathered.lead, found.mean_first_stage),
+        *(under(run, gathered.lead, decision) for decision in naive),
     ]
     priced = price(run, source, names, ways)
+    own, foreseen, *means = (risk.measure(costs, priced.probabilities) for costs in priced.costs.T)
+    best = means.index(min(means)) if means else 0
+    by_mean = priced.costs[:, 2 + best] if means else np.full(len(priced.names), np.nan)
+    priced = priced._replace(costs=np.column_stack([priced.costs[:, :2], by_mean]))
     found.costs, found.infeasible = priced.table(*_COLUMNS), priced.infeasible(0)
+    found.mean_first_stage = naive[best] if naive else {}
     if priced.status != "finished":
-        found.status = priced.status
+        found._stop(priced.status, priced.progress(len(names)))
         return found
     found.status = "finished" if report.status == "optimal" else report.status
-    own, foreseen, mean = (risk.measure(costs, priced.probabilities) for costs in priced.costs.T)
     found.objective, found.wait_and_see = priced.sense * own, priced.sense * foreseen
     found.evpi = max(own - foreseen, 0.0)
-    if not found.message:
-        found.mean_objective, found.vss = priced.sense * mean, max(mean - own, 0.0)
-    if lost := priced.infeasible(2):
-        found.message = f"The mean scenario's decision is infeasible in {listing(lost)}."
+    if endless := priced.unbounded(1):
+        found._tell(f"With foresight, the objective is unbounded in {listing(endless)}.")
+    if means:
+        found.mean_objective, found.vss = priced.sense * means[best], max(means[best] - own, 0.0)
+    if means and not math.isclose(max(means), means[best], rel_tol=run.options.rel_gap):
+        found._tell(
+            "The mean scenario has several best decisions, so the VSS is ambiguous: another one "
+            f"gives {max(means) - own:.10g}."
+        )
+    for subject, decision, way in (
+        ("The decision", found.first_stage, 0),
+        ("The mean scenario's decision", found.mean_first_stage, 2),
+    ):
+        if lost := priced.infeasible(way):
+            found._tell(f"{subject} {breach(run, source, gathered.lead, decision, lost)}")
     return found

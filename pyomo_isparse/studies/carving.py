@@ -1,0 +1,280 @@
+"""Cuts one whole model into its scenarios, where each scenario is a Pyomo Block.
+
+A solve's blocks will not do for this. A solve moves a scenario's row to the first stage once its
+second-stage terms are zero, and joins the bounds of copies, which all scenarios would then bear.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.sorting import sorted_robust
+from pyomo.core import Expression, Objective, Var
+from pyomo.core.expr import replace_expressions
+from pyomo.repn import generate_standard_repn
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_isparse.clock import Clock
+from pyomo_isparse.holding import touching
+from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.model.scenario import stated_probability
+from pyomo_isparse.model.walker import Walker
+from pyomo_isparse.model.written import read_written
+from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.studies.chances import ancestors
+from pyomo_isparse.studies.sources import names_in
+from pyomo_isparse.studies.tables import Table, curved_columns
+
+#: In place of a scenario's number: outside all scenarios, or common to them.
+_OUTSIDE = -1
+
+
+class Carving:
+    """Each row and each cost of the model belongs to one scenario, or to all alike."""
+
+    def __init__(
+        self, model: Any, homes: Sequence[Any], reading: Reading, labels: Mapping[int, str]
+    ) -> None:
+        """`labels` has the names of first-stage variables by their `id`, where Pyomo's won't do."""
+        self._whole, self._offset, self._variables, self._constraints = read_written(model, Clock())
+        self._homes, self._sense = homes, reading.problem.sense
+        self._column_homes = _homes_of(self._variables, homes)
+        self._row_homes = _homes_of(self._constraints, homes)
+        self._ties = self._find_ties()
+        self._leaders = self._find_leaders()
+        shared, self._column_owners, self._row_owners = self._find_stages(reading)
+        self._first = np.unique(self._leaders[shared])
+        self._members = np.flatnonzero(shared)
+        #: The names of the first-stage variables.
+        self.shared = tuple(
+            labels.get(id(self._variables[j])) or self._variables[j].name for j in self._first
+        )
+        self._payers = self._find_payers(shared)
+        #: The factor that the objective puts on each Block's cost, where that is one Expression.
+        self.factors: list[float | None] = []
+        self._stated = self._read_named_costs(reading.objective)
+        self._common = np.append(self._whole.cost * (self._payers == _OUTSIDE), self._offset)
+        self._common -= self._stated.sum(axis=0)
+        copies = np.bincount(self._leaders[shared & (self._column_homes != _OUTSIDE)])
+        self._staged = any(len(getattr(h, "_mpisppy_node_list", ())) > 1 for h in homes) and bool(
+            ((copies > 0) & (copies < len(homes))).any()
+        )
+
+    def scenario(self, k: int, weight: float) -> tuple[Table, float]:
+        """Scenario k at its full cost, with the first stage's columns first; and its constant."""
+        whole, width = self._whole, len(self._first)
+        rows = np.flatnonzero(np.isin(self._row_owners, (k, _OUTSIDE)) & ~self._ties)
+        matrix = whole.matrix[rows]
+        cost = self._common + self._stated[[k]].toarray()[0] / weight
+        cost[:-1] += whole.cost * (self._payers == k) / weight
+        # Fixed variables outside the Blocks go with each scenario that uses them.
+        mine = self._column_owners == k
+        mine[matrix.indices] = True
+        mine[self._members] = False
+        own = np.flatnonzero(mine)
+        sources = np.append(self._members, own)
+        places = np.searchsorted(self._first, self._leaders[self._members])
+        targets = np.append(places, width + np.arange(len(own)))
+        gather = csr_array(
+            (np.ones(len(sources)), (sources, targets)), (len(mine), width + len(own))
+        )
+        idle = (whole.lower == whole.upper) & (self._payers == _OUTSIDE)
+        idle[sources] = False
+        offset = cost[-1] + cost[:-1][idle] @ whole.lower[idle]
+        matrix = csr_array(matrix @ gather)
+        matrix.eliminate_zeros()
+        lower, upper, integer = self._domains(k, places)
+        program = Program(
+            cost[:-1] @ gather,
+            np.append(lower, whole.lower[own]),
+            np.append(upper, whole.upper[own]),
+            np.append(integer, whole.integer[own]),
+            matrix.sorted_indices(),
+            whole.row_lower[rows],
+            whole.row_upper[rows],
+        )
+        if whole.hessian is not None:
+            program = replace(program, hessian=self._hessian(k, weight, gather))
+        columns = self._names(self._variables, own, self._column_homes, self._column_owners, k)
+        named = self._names(self._constraints, rows, self._row_homes, self._row_owners, k)
+        obstacle = "the model has more than two stages" if self._staged else ""
+        return Table(program, self.shared + columns, named, obstacle=obstacle), float(offset)
+
+    def _find_ties(self) -> Flags:
+        """The rows that make a variable of one scenario a copy of a variable elsewhere."""
+        whole, matrix, homes = self._whole, self._whole.matrix, self._column_homes
+        rows = np.flatnonzero(
+            (np.diff(matrix.indptr) == 2) & (whole.row_lower == 0) & (whole.row_upper == 0)
+        )
+        rows = rows[matrix.data[matrix.indptr[rows]] == -matrix.data[matrix.indptr[rows] + 1]]
+        ties, outward = np.zeros(len(whole.row_lower), bool), defaultdict(list)
+        for row in rows.tolist():
+            pair = matrix.indices[matrix.indptr[row] :][:2]
+            low, high = sorted(pair, key=homes.__getitem__)
+            if homes[low] != homes[high] and homes[low] != _OUTSIDE:
+                ties[row] = True
+            elif homes[low] != homes[high] and not self._variables[low].fixed:
+                name = names_in(self._homes[homes[high]], [self._variables[high]])
+                outward[low, name].append(row)
+        # A row that says `sent == size` in some scenarios only is an ordinary one.
+        for alike in outward.values():
+            ties[alike] = len(alike) >= len(self._homes)
+        return ties
+
+    def _find_leaders(self) -> Ints:
+        """For each column, the copy that stands for it: one outside the scenarios, or the first."""
+        links = abs(self._whole.matrix[np.flatnonzero(self._ties)])
+        classes = connected_components(links.T @ links, directed=False)[1]
+        order = np.argsort(self._column_homes, kind="stable")
+        return order[np.unique(classes[order], return_index=True)[1]][classes]
+
+    def _find_stages(self, reading: Reading) -> tuple[Flags, Ints, Ints]:
+        """Which columns are first-stage, and the scenario of each other column and of each row.
+
+        Members of an indexed variable outside the Blocks may be second-stage, as `m.buy[s]` is.
+        """
+        whole, homes, first = self._whole, self._column_homes, reading.first_positions()
+        rows, columns = entry_rows(whole.matrix), whole.matrix.indices
+        outside = homes == _OUTSIDE
+        fixed = outside & np.array([variable.fixed for variable in self._variables], bool)
+        early = {id(variable.parent_component()) for variable in first}
+        shared = np.bincount(self._leaders)[self._leaders] > 1
+        used = (whole.cost != 0) | curved_columns(whole)
+        used[columns] = True
+        for j in np.flatnonzero(outside & used & ~fixed):
+            variable = self._variables[j]
+            shared[j] |= id(variable.parent_component()) in early or variable.index() is None
+        seeds = np.append(homes, self._row_homes)
+        for _ in range(2):
+            own = ~(shared | fixed)[columns]
+            edges = columns[own], len(homes) + rows[own]
+            graph = csr_array((np.ones(own.sum()), edges), (len(seeds), len(seeds)))
+            count, parts = connected_components(graph, directed=False)
+            low, high = np.full(count, len(self._homes)), np.full(count, _OUTSIDE)
+            inside = seeds != _OUTSIDE
+            np.minimum.at(low, parts[inside], seeds[inside])
+            np.maximum.at(high, parts[inside], seeds[inside])
+            owners = np.where(low == high, low, _OUTSIDE)[parts]
+            # What joins several scenarios, or belongs to none, is part of the first stage.
+            joining = outside & used & ~fixed
+            joining[columns[~outside[columns] & (homes[columns] != self._row_homes[rows])]] = True
+            shared |= joining & (owners[: len(homes)] == _OUTSIDE)
+        return shared, np.where(shared, _OUTSIDE, owners[: len(homes)]), owners[len(homes) :]
+
+    def _find_payers(self, shared: Flags) -> Ints:
+        """The scenario that bears each column's cost. A copy that bears all stands for all."""
+        homes, whole = self._column_homes, self._whole
+        copies = shared & (homes != _OUTSIDE)
+        costly = (whole.cost != 0) | curved_columns(whole)
+        spread = np.bincount(self._leaders, copies & costly)[self._leaders] > 1
+        spread |= hasattr(self._homes[0], "_mpisppy_probability")
+        return np.where(copies & spread, homes, self._column_owners)
+
+    def _read_named_costs(self, objective: Any) -> csr_array:
+        """For each scenario, the common costs and, last, the constant that its Expressions hold."""
+        parts, marks = [], {}
+        for k, home in enumerate(self._homes):
+            for part in home.component_data_objects((Expression, Objective)):
+                if part is not objective and part.expr is not None:
+                    marks[id(part)] = mark = Var()
+                    mark.construct()
+                    parts.append((k, part, mark))
+        factors = _terms(replace_expressions(objective.expr, marks))[1]
+        column_of = {id(variable): j for j, variable in enumerate(self._variables)}
+        found: list[list[float]] = [[] for _ in self._homes]
+        entries = [(0.0, 0, 0)]
+        for k, part, mark in parts:
+            if factor := factors.get(id(mark)):
+                found[k].append(factor)
+                constant, costs = _terms(part.expr)
+                entries.append((factor * constant, k, len(column_of)))
+                entries += [
+                    (factor * cost, k, j)
+                    for key, cost in costs.items()
+                    if self._payers[j := column_of[key]] == _OUTSIDE
+                ]
+        self.factors = [own[0] if len(set(own)) == 1 else None for own in found]
+        # mpi-sppy copies a scenario's objective into its own, and turns the first off.
+        total = sum(_chance(home) for home in self._homes)
+        for k, home in enumerate(self._homes):
+            goals = list(home.component_data_objects(Objective))
+            if total and not found[k] and len(goals) == 1 and not goals[0].active:
+                constant = _terms(goals[0].expr)[0]
+                entries.append((_chance(home) / total * constant, k, len(column_of)))
+        values, *where = zip(*entries, strict=True)
+        shape = len(self._homes), len(column_of) + 1
+        return csr_array((self._sense * np.array(values), tuple(where)), shape)
+
+    def _domains(self, k: int, places: Ints) -> tuple[Floats, Floats, Flags]:
+        """Those of the first stage in scenario k, whose copies are at `places`."""
+        whole, members, width = self._whole, self._members, len(self._first)
+        seen = np.isin(self._column_homes[members], (k, _OUTSIDE))
+        seen |= np.bincount(places, seen, width)[places] == 0
+        lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
+        np.maximum.at(lower, places[seen], whole.lower[members[seen]])
+        np.minimum.at(upper, places[seen], whole.upper[members[seen]])
+        integer = np.bincount(places, whole.integer[members], width) > 0
+        return np.where(touching(lower, upper), upper, lower), upper, integer
+
+    def _hessian(self, k: int, weight: float, gather: csr_array) -> csr_array | None:
+        assert self._whole.hessian is not None
+        entries = self._whole.hessian.tocoo()
+        payers = np.maximum(self._payers[entries.row], self._payers[entries.col])
+        values = entries.data * ((payers == _OUTSIDE) + (payers == k) / weight)
+        own = csr_array((values, (entries.row, entries.col)), entries.shape)
+        hessian = csr_array(gather.T @ own @ gather)
+        hessian.eliminate_zeros()
+        return hessian.sorted_indices() if hessian.nnz else None
+
+    def _names(
+        self, components: list[Any], chosen: Ints, homes: Ints, owners: Ints, k: int
+    ) -> tuple[str, ...]:
+        """Names that are the same in all scenarios. A star stands for the scenario's Block."""
+        inside = chosen[homes[chosen] == k].tolist()
+        adopted = chosen[(homes[chosen] != k) & (owners[chosen] == k)].tolist()
+        own = names_in(self._homes[k], (components[j] for j in inside))
+        names = {j: f"*.{name}" for j, name in zip(inside, own, strict=True)}
+        names |= zip(adopted, ranked_names([components[j] for j in adopted]), strict=True)
+        return tuple(names.get(j) or components[j].name for j in chosen.tolist())
+
+
+def ranked_names(members: Sequence[Any]) -> tuple[str, ...]:
+    """Names for one scenario's members of components that hold those of all, as `buy[s, i]` does.
+
+    Members with several indices are numbered by those, and others in the order of declaration.
+    """
+    tuples = [j for j, member in enumerate(members) if isinstance(member.index(), tuple)]
+    order = sorted_robust(tuples, key=lambda j: members[j].index())
+    names, counts = {}, Counter[str]()
+    for j in dict.fromkeys([*order, *range(len(members))]):
+        counts[family := members[j].parent_component().name] += 1
+        names[j] = f"{family}, number {counts[family]} of its scenario"
+    return tuple(names[j] for j in range(len(members)))
+
+
+def _homes_of(components: list[Any], homes: Sequence[Any]) -> Ints:
+    known = {id(home): k for k, home in enumerate(homes)}
+    for one in components:
+        if (key := id(one.parent_block())) not in known:
+            known[key] = next((known[id(b)] for b in ancestors(one) if id(b) in known), _OUTSIDE)
+    return np.array([known[id(one.parent_block())] for one in components], np.int64)
+
+
+def _chance(home: Any) -> float:
+    return (hasattr(home, "_mpisppy_probability") and stated_probability(home)) or 0.0
+
+
+def _terms(expression: Any) -> tuple[float, dict[int, float]]:
+    """The constant, and the linear coefficients by the `id` of their variables, fixed ones too."""
+    walker, costs = Walker(), defaultdict[int, float](float)
+    constant = walker.add(expression, 1.0)
+    rest = generate_standard_repn(sum(term.factor * term.expression for term in walker.nonlinear))
+    variables = (*walker.variables, *rest.linear_vars)
+    for variable, cost in zip(variables, (*walker.coefficients, *rest.linear_coefs), strict=True):
+        costs[id(variable)] += cost
+    return constant + rest.constant, costs
