@@ -17,15 +17,19 @@ def use_the_standard_streams(line):
     line.send((sys.stdin.read(), stat.S_ISFIFO(os.fstat(0).st_mode)))
 
 
-def tell_console(line):
-    """The processes that a Ctrl-C for this one would reach, or else their group."""
+def console():
+    """The processes that a Ctrl-C for this one would reach, or on Unix their group."""
     if sys.platform != "win32":
-        line.send([os.getpgrp()])
-        return
+        return {os.getpgrp()}
     import ctypes
 
     processes = (ctypes.c_ulong * 64)()
-    line.send(processes[: ctypes.WinDLL("kernel32").GetConsoleProcessList(processes, 64)])
+    return set(processes[: ctypes.WinDLL("kernel32").GetConsoleProcessList(processes, 64)])
+
+
+def tell_console(line):
+    line.send((os.getpid(), console()))
+    line.receive()
 
 
 def crash(line):

@@ -98,27 +98,26 @@ def test_a_crash_is_noticed_after_the_last_message():
         child.hold(True)
 
 
-def test_ctrl_c_is_for_the_parent_alone():
-    with closing(Child(errands.tell_console)) as child:
-        reached = child.receive(PATIENCE)
-    assert (os.getpid() if sys.platform == "win32" else os.getpgrp()) not in reached
-
-
 PARENT = """
 import os, signal, time
 from pyomo_isparse.child import Child
 from tests import errands
-child = Child(errands.echo)
-print(child.receive(), flush=True)
+child = Child(errands.tell_console)
+pid, reached = child.receive()
+print(pid, bool(reached & errands.console()), flush=True)
 child.hold(True)
 time.sleep(0.2)
 os.kill(os.getpid(), signal.SIGTERM)
 """
 
 
-def test_a_held_child_ends_with_a_parent_that_is_killed():
-    done = subprocess.run([sys.executable, "-c", PARENT], cwd=ROOT, capture_output=True)
-    assert done.returncode and ends(int(done.stdout))
+def test_a_child_is_safe_from_ctrl_c_and_ends_with_a_killed_parent_while_held():
+    console = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+    command = [sys.executable, "-c", PARENT]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, creationflags=console)
+    pid, shares_console = done.stdout.split()
+    assert done.returncode and ends(int(pid))
+    assert shares_console == b"False"
 
 
 def test_an_application_that_embeds_python_is_not_started_again(monkeypatch):

@@ -78,9 +78,27 @@ def solve_carefully(
 
 
 def shifted(program: Program, matrix: csr_array, point: Floats) -> tuple[Floats, Floats]:
-    """The rows' sides less `matrix @ point`, in as many digits as the processor has."""
-    shift = matrix.astype(np.longdouble) @ point.astype(np.longdouble)
-    return (program.row_lower - shift).astype(float), (program.row_upper - shift).astype(float)
+    """The rows' sides less `matrix @ point`, computed in twice the digits of a float.
+
+    NumPy's long double would not do: on Windows and Apple's processors it is a plain double.
+    """
+    owners, factors, count = entry_rows(matrix), point[matrix.indices], matrix.shape[0]
+    products = matrix.data * factors
+    (a, a_rest), (b, b_rest) = _halves(matrix.data), _halves(factors)
+    errors = ((a * b - products) + a * b_rest + a_rest * b) + a_rest * b_rest  # Dekker's product
+    # Rounded to a common grid, a row's products add up without error.
+    grid = np.ldexp(2.0, np.frexp(np.bincount(owners, np.abs(products), count))[1])[owners]
+    leading = (grid + products) - grid
+    exact = np.bincount(owners, leading, count)
+    rest = np.bincount(owners, (products - leading) + errors, count)
+    return program.row_lower - exact - rest, program.row_upper - exact - rest
+
+
+def _halves(numbers: Floats) -> tuple[Floats, Floats]:
+    """Two summands of 26 bits each, whose products are exact."""
+    spread = (2.0**27 + 1) * numbers
+    high = spread - (spread - numbers)
+    return high, numbers - high
 
 
 def _folded(program: Program, fixed: Floats) -> tuple[Program, Floats]:

@@ -1,9 +1,12 @@
+from fractions import Fraction
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
 from benchmarks.campaign.exact import Column, Row, completions
-from pyomo_isparse.backends.careful import solve_carefully
+from pyomo_isparse.backends.careful import shifted, solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.backends.proofs import proven_bound, refutation
@@ -90,3 +93,15 @@ def test_an_infeasible_mip_that_no_tree_can_finish_still_ends(monkeypatch):
         HighsBackend(made, clock), made, clock, lambda v, b: v - b < 1e-6, (0, 0)
     )
     assert answer.status is Status.INFEASIBLE
+
+
+def test_sides_are_shifted_in_twice_the_digits_of_a_float():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(40, 9)) * 10.0 ** rng.integers(-3, 12, (40, 9))
+    matrix[0], point = 0, rng.normal(size=9)
+    sides = SimpleNamespace(row_lower=matrix @ point, row_upper=np.full(40, np.inf))
+    lower, upper = shifted(sides, csr_array(matrix), point)
+    for row, side, found in zip(matrix, sides.row_lower, lower, strict=True):
+        terms = [Fraction(a) * Fraction(x) for a, x in zip(row, point, strict=True)]
+        assert abs(Fraction(found) - (Fraction(side) - sum(terms))) <= 1e-29 * sum(map(abs, terms))
+    assert (upper == np.inf).all()
