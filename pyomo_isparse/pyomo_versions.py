@@ -27,6 +27,8 @@ SolverFactory: Any = _factory.SolverFactory
 TextIO_or_Logger: Any = _config.TextIO_or_Logger
 
 Results: Any = _results.Results
+#: The entry of `Results` that holds the solver's configuration.
+SOLVER_CONFIG = "solver_config" if "solver_config" in Results() else "solver_configuration"
 SolutionStatus: Any = _results.SolutionStatus
 TerminationCondition: Any = _results.TerminationCondition
 legacy_solver_status_map: Any = _results.legacy_solver_status_map

@@ -113,12 +113,17 @@ def _within_rounding(
     part, count, misses = program.matrix[rows], len(rows), np.abs(sides - reach)
     owners, columns, sizes = entry_rows(part), part.indices, np.abs(part.data)
     at_upper = (sides > reach)[owners] == (part.data > 0)
-    terms = sizes * np.abs(box[columns, at_upper.astype(int)])
+    ends = box[columns, at_upper.astype(int)]
+    terms = sizes * np.abs(ends)
     inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
     room = allowance(np.minimum(np.abs(sides), np.abs(reach)), inexact) + fixed.error[rows]
-    # Plain numbers may be in units in which the whole allowance is a large amount.
+    # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
+    # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
+    free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
+    beside = (abs(program.matrix).T @ fixed.inexact > 0)[columns]
+    plain = (fixed.error[rows] == 0) & (np.bincount(owners, beside, count) == 0)
+    plain &= np.bincount(owners, free, count) > 0
     spans = np.bincount(owners, sizes * _magnitudes(program, box)[columns], count)
-    plain = (fixed.error[rows] == 0) & (np.diff(part.indptr) > 0)
     room[plain] = np.minimum(room, LOOSEST * spans)[plain]
     return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
 

@@ -4,10 +4,10 @@ import functools
 
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 
 from pyomo_isparse.backends.pyomo_drivers import is_available
 from pyomo_isparse.backends.select import choose
+from pyomo_isparse.pyomo_versions import SolverFactory as NewFactory
 
 #: "own" is HiGHS as this package drives it. "new:" asks the factory of pyomo.contrib.solver.
 NAMES = [

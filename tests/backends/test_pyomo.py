@@ -3,7 +3,6 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.solvers.highs import Highs, HighsSolutionLoader
 
 from pyomo_isparse import SolverError
 from pyomo_isparse.backends.pyomo import PyomoSolver
@@ -73,19 +72,21 @@ def test_options_are_passed_on_and_the_object_is_left_alone(name, option, tmp_pa
 
 def test_dual_signs_are_measured(monkeypatch):
     """A solver that reports each inequality's multiplier as positive, and flips equalities."""
-    real = HighsSolutionLoader.get_duals
+    highs = pytest.importorskip("pyomo.contrib.solver.solvers.highs", reason="needs Pyomo 6.9.2")
+    kind = getattr(highs, "HighsSolutionLoader", None) or highs.PersistentSolutionLoader
+    real = kind.get_duals
 
     def flipped(loader):
         return {row: -dual if row.has_ub() else dual for row, dual in real(loader).items()}
 
-    monkeypatch.setattr(HighsSolutionLoader, "get_duals", flipped)
-    backend = PyomoSolver(Highs(), "block").load(DUALS, Clock())
+    monkeypatch.setattr(kind, "get_duals", flipped)
+    backend = PyomoSolver(highs.Highs(), "block").load(DUALS, Clock())
     backend.set_costs(np.array([1.0, -1, -4, -2, 6, 90]))
     assert backend.solve_lp() is Status.OPTIMAL
     assert backend.duals() == pytest.approx([1, -1, -4, -2, 6])
-    monkeypatch.setattr(HighsSolutionLoader, "get_duals", lambda loader: {})
+    monkeypatch.setattr(kind, "get_duals", lambda loader: {})
     with pytest.raises(SolverError, match="no duals"):
-        PyomoSolver(Highs(), "block")
+        PyomoSolver(highs.Highs(), "block")
 
 
 def test_a_solver_that_ignores_integrality_is_refused():

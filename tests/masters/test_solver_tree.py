@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
 from scipy.sparse import csr_array
 
 from pyomo_isparse.algorithm import state
 from pyomo_isparse.algorithm.search import choice as search
 from pyomo_isparse.errors import MissingExtraError, SolverError
 from pyomo_isparse.masters.select import has_scip, tree_solver
+from pyomo_isparse.pyomo_versions import SolverFactory as NewFactory
 from tests.masters.problems import TREES, case, covering, optimum, run
 
 #: For each interface, the module that it needs, and an option that ends a search at once.

@@ -3,8 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.results import TerminationCondition
-from pyomo.contrib.solver.solvers.highs import Highs
+from pyomo.contrib.appsi.solvers import Highs
 from pyomo.core.expr.visitor import replace_expressions
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -44,15 +43,12 @@ def solve_arrays(problem):
 
 def pyomo_optimum(model):
     """The optimum by Pyomo's own HiGHS interface, or None if the model is infeasible."""
-    results = Highs().solve(
-        model,
-        load_solutions=False,
-        raise_exception_on_nonoptimal_result=False,
-        rel_gap=0,
-        solver_options={"presolve": "off"},
-    )
-    if results.termination_condition == TerminationCondition.convergenceCriteriaSatisfied:
-        return results.incumbent_objective
+    highs = Highs()
+    highs.config.load_solution, highs.config.mip_gap = False, 0
+    highs.highs_options = {"presolve": "off"}
+    results = highs.solve(model)
+    if results.termination_condition.name == "optimal":
+        return results.best_feasible_objective
     assert "nfeasible" in results.termination_condition.name
     return None
 

@@ -1,8 +1,8 @@
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.claims import dual_error, duals, two_stage_lp
+from pyomo_isparse.pyomo_versions import SolverFactory
 
 
 @pytest.mark.parametrize("by_blocks", [False, True])

@@ -7,15 +7,19 @@ import sys
 
 import pyomo.environ as pyo
 import pytest
-from pyomo.contrib.solver.common.factory import SolverFactory as NewFactory
-from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
 
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
 from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.plugins.solver import interfaces as solver_module
 from pyomo_isparse.problem import Status
+from pyomo_isparse.pyomo_versions import (
+    NoOptimalSolutionError,
+    NoSolutionError,
+    SolutionStatus,
+    TerminationCondition,
+)
+from pyomo_isparse.pyomo_versions import SolverFactory as NewFactory
 from tests.plugins.models import facilities, optimum, values, violation
 
 Legacy = pyo.TerminationCondition

@@ -21,6 +21,7 @@ from pyomo_isparse.plugins.pipeline import generators_in, solve_model
 from pyomo_isparse.plugins.solver.results import Loader, legacy_results, new_results
 from pyomo_isparse.problem import Status
 from pyomo_isparse.pyomo_versions import (
+    SOLVER_CONFIG,
     Availability,
     LegacySolverWrapper,
     NoOptimalSolutionError,
@@ -86,7 +87,7 @@ class Isparse(SolverBase):
                 loader.load_solution()
         results = new_results(model, report, loader)
         results.solver_name, results.solver_version = self.name, VERSION
-        results.solver_config = config
+        results[SOLVER_CONFIG] = config
         results.timing_info.start_timestamp = timestamp
         results.timing_info.wall_time = time.perf_counter() - started
         return results

@@ -19,6 +19,7 @@ from pyomo_isparse.plugins.pipeline import Outcome, suffixes_of
 from pyomo_isparse.plugins.suffixes import asks_for, fill, slacks
 from pyomo_isparse.problem import Status
 from pyomo_isparse.pyomo_versions import (
+    SOLVER_CONFIG,
     NoDualsError,
     NoReducedCostsError,
     NoSolutionError,
@@ -176,7 +177,7 @@ def legacy_results(model: Any, results: Results) -> SolverResults:
     legacy.problem.lower_bound, legacy.problem.upper_bound = bounds[:: int(sense)]
 
     legacy._smap_id = legacy._smap = None
-    if incumbent is not None and not results.solver_config.load_solutions:
+    if incumbent is not None and not results[SOLVER_CONFIG].load_solutions:
         solution, symbols = Solution(), SymbolMap()
         optimal = results.solution_status is SolutionStatus.optimal
         solution.status = LegacySolutionStatus.optimal if optimal else LegacySolutionStatus.feasible
