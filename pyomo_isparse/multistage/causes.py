@@ -115,7 +115,7 @@ def _conflict(outcome: Outcome, state: Floats | None, clock: Clock) -> str:
             return f"the bounds of '{outcome.name(j)}' are {lower[j]:.10g} and {upper[j]:.10g}"
         for j in own[program.integer[own] & (state != np.round(state))]:
             return f"'{outcome.name(j)}' is an integer variable"
-        program = with_given_state(program, own, state, eased=False)
+        program = with_given_state(program, own, state)
         lower[own] = upper[own] = state
     rows = broken_rows(program, np.where(lower == upper, lower, np.nan))
     rows = np.union1d(rows, np.flatnonzero(program.row_lower > program.row_upper))

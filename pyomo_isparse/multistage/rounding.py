@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_isparse.holding import allowance, broken_rows, snapped
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.problem import Floats, Ints, Program
+from pyomo_isparse.tolerances import LOOSEST
 
 
 def snapped_state(state: Floats, before: Sequence[Outcome], entered: Sequence[Outcome]) -> Floats:
@@ -34,22 +35,23 @@ def with_snapped_outgoing(outcome: Outcome, later: Sequence[Outcome]) -> Outcome
     return outcome._replace(program=replace(program, lower=lower, upper=upper))
 
 
-def with_given_state(program: Program, incoming: Ints, state: Floats, eased: bool) -> Program:
+def with_given_state(
+    program: Program, incoming: Ints, state: Floats, units: Floats | None = None
+) -> Program:
     """`program` without the rows that hold by the given state alone.
 
-    If `eased`, every other row in which the state appears may be missed by a solver's rounding.
+    With the state's scaling `units`, the other rows in which it appears may be missed by a solver's
+    rounding. That never amounts to a real share of a unit, however small those are.
     """
     values = np.where(program.lower == program.upper, program.lower, np.nan)
     values[incoming] = state
-    given = np.zeros(len(values))
-    given[incoming] = 1.0
-    sizes = abs(program.matrix)
-    touched, settled = sizes @ given > 0, ~np.isnan(sizes @ values)
-    terms = sizes @ (given * np.abs(np.nan_to_num(values)))
-    free = touched & settled
+    sizes = abs(program.matrix[:, incoming])
+    free = (sizes.sum(axis=1) > 0) & ~np.isnan(program.matrix @ values)
     free[broken_rows(program, values)] = False
+    terms = sizes @ np.abs(state)
+    most = 0.0 if units is None else LOOSEST * (sizes @ units + terms)
     lower, upper = (
-        np.where(free, sign * np.inf, side + sign * (touched & eased) * allowance(side, terms))
+        np.where(free, sign * np.inf, side + sign * np.minimum(allowance(side, terms), most))
         for sign, side in ((-1, program.row_lower), (1, program.row_upper))
     )
     return replace(program, row_lower=lower, row_upper=upper)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,6 +92,14 @@ class Stage:
         self._sound = False
         self._held: Ints = np.empty(0, np.int64)
 
+    @cached_property
+    def largest(self) -> float:
+        """The size of the largest finite bound or side, in scaled units."""
+        programs = [base.block.program for base in self._bases]
+        ends = [end for p in programs for end in (p.lower, p.upper, p.row_lower, p.row_upper)]
+        sizes = np.abs(np.concatenate(ends))
+        return float(sizes[sizes < math.inf].max(initial=0.0))
+
     def team(self, radius: float = math.inf) -> ThreadTeam:
         """The blocks with the cuts that matter now, and with the outgoing state within `radius`."""
         held = self.future.held()
@@ -158,12 +167,13 @@ class Stage:
         for k, outcome in enumerate(self.outcomes):
             program = replace(outcome.program, integer=outcome.integer)
             if self._given is not None:
-                program = with_given_state(program, outcome.incoming, self._given, self.eased)
+                units = self.entering.units if self.eased else None
+                program = with_given_state(program, outcome.incoming, self._given, units)
             name, outcome = f"{k} of stage {self.number}", outcome._replace(program=program)
             block, columns = as_block(name, outcome, self.entering, self.leaving)
             made.append((store(block), columns))
-        units = Units(self.entering.units, self._unit)
-        scaled: Any = presolve_blocks([b for b, _ in made], self.entering.box, units, self.clock)
+        scales = Units(self.entering.units, self._unit)
+        scaled: Any = presolve_blocks([b for b, _ in made], self.entering.box, scales, self.clock)
         bases = []
         for block, (_, columns) in zip(scaled, made, strict=True):
             own = origin_of(block).units.columns

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-#: A state that nothing bounds is sent this far, to learn what follows; and ever further.
-_RADII = np.geomspace(10, FAR * REACH, 9).tolist()
+#: A state that nothing bounds is sent this far, to learn what follows; then so many times as far.
+_NEAREST, _GROWTH = 10.0, 10.0
 #: The looks at each radius, and so many more for each link. The last radius has ten times as many.
 _LOOKS, _LOOKS_PER_LINK = 25, 5
 #: At the last radius, a cut matters if it takes back this share of the fall in cost.
-_SHARE = 1e-4
+_SHARE = 1e-3
 #: There, this many more paths to the last stage must bring no cut before the fall is believed.
 _PATHS = 20
 
@@ -39,7 +39,7 @@ class NoLowerBound(Trouble):
 
 def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
     """The result of `solve`, which solves outcomes of stage t at `point`, once they are bounded."""
-    stage, radii, looks = nest.stages[t], list(_RADII), 0
+    stage, radius, looks = nest.stages[t], _NEAREST, 0
     most = _LOOKS + _LOOKS_PER_LINK * len(stage.leaving.weights)
     while True:
         try:
@@ -52,16 +52,17 @@ def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> R
         falling, before = _falling(nest, t, point), stage.unpriced.sum()
         if not falling:
             raise Trouble(f"stage {t} could not be solved reliably")
-        if not radii or t + 1 == len(nest.stages):
+        if radius == math.inf or t + 1 == len(nest.stages):
             _give_up(nest, t, falling)
             continue
-        looks, last = looks + 1, len(radii) == 1
+        # The last radius lies far beyond every number that the later stages have.
+        looks, last = looks + 1, radius >= REACH * max(FAR, *(s.largest for s in nest.stages[t:]))
         if looks > 10 * most:
             raise Trouble(f"no cuts are found that bound the state after stage {t}. Give it bounds")
-        steps = [_step(nest, t, k, point, radii[0]) for k in falling]
-        news = _look_ahead(nest, t, [step for step in steps if step], radii[0], last)
+        steps = [_step(nest, t, k, point, radius) for k in falling]
+        news = _look_ahead(nest, t, [step for step in steps if step], radius, last)
         if stage.unpriced.sum() == before and (not news or (looks > most and not last)):
-            radii, looks = radii[1:], 0
+            radius, looks = math.inf if last else _GROWTH * radius, 0
 
 
 def _falling(nest: Nest, t: int, point: Floats) -> list[int]:

@@ -116,6 +116,18 @@ def test_a_free_state_that_is_punished_many_stages_on(fine, stages):
         assert report.status == "unbounded" and "along 'has'" in report.message
 
 
+@pytest.mark.parametrize("limit", [1e10, 1e13])
+def test_a_state_that_only_a_far_limit_bounds(limit):
+    def stage(t, _):
+        m = pyo.ConcreteModel()
+        m.had, m.has = pyo.Var(bounds=(1, limit if t else None)), pyo.Var(bounds=(1, None))
+        m.cost = pyo.Objective(expr=m.has if t else -m.has)
+        return m
+
+    report = solve_stages(stage, certain(0, 0), STATES, {"had": 1}).report
+    assert (report.status, report.bound) == ("optimal", pytest.approx(-limit))
+
+
 def crates(spelling, least=5):
     """At least `least` pieces, at 1 each, must fill crates of 4, at 1 each."""
 

@@ -61,6 +61,13 @@ def test_an_initial_state_that_just_lasts_to_the_end():
         assert solve_stages(stage, TWO, STATES, {"had": 3 - missing}).report.status == status
 
 
+def test_tiny_units_get_no_room():
+    outcomes = [[(1, 2e-7)], [(1, 2e-7)]]
+    for state, status in (4e-7, "optimal"), (1e-7, "infeasible"):
+        stage = stock(lambda m, _: (m.buy.fix(0), m.has.setub(5e-7)))
+        assert solve_stages(stage, outcomes, STATES, {"had": state}).report.status == status
+
+
 def test_a_state_fixed_at_an_earlier_result():
     def change(m, t):
         m.had.setub(2)

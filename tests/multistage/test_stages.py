@@ -1,3 +1,4 @@
+import errno
 import json
 import math
 import random
@@ -129,6 +130,19 @@ def test_the_picture(policy):
     assert len(policy.plot(["made"]).figure.axes) == 4
 
 
+def test_a_failed_save_leaves_the_earlier_policy(policy, tmp_path, monkeypatch):
+    policy.save(path := tmp_path / "régime.json")
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OptionError, match="No space left"):
+        policy.save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert load_policy(path, conditioners, OUTCOMES).bound == policy.bound
+
+
 def test_a_saved_policy_acts_as_before(tmp_path):
     given = hydrothermal(4, 3, 2)
     policy = solve_stages(*given, cvar=(0.5, 0.5))
@@ -147,6 +161,21 @@ def test_a_file_of_version_1_opens():
         policy.bound == pytest.approx(62_500)
         and policy.decide(0, 100, INITIAL).stock_out.value == 100
     )
+
+
+def test_a_file_of_version_1_opens_whatever_rounding_its_models_carry():
+    path = Path(__file__).with_name("policy-1-rounded.json")
+    policy = load_policy(path, carried, OUTCOMES)
+    assert policy.decide(0, 100, INITIAL).stock_out.value == 100
+
+
+def carried(stage, demand):
+    m = conditioners(stage, demand)
+    m.running = pyo.Var(domain=pyo.Binary)
+    m.running.fix(1 - 1e-9, skip_validation=True)
+    m.room = pyo.Constraint(expr=m.made["overtime"] <= 400 * m.running)
+    m.cost.expr += m.running
+    return m
 
 
 def test_a_damaged_file_is_refused(policy, tmp_path):
