@@ -112,7 +112,7 @@ def _of_mean(values: Floats, confidence: float, weights: Floats) -> Estimate:
         return quantile * error * (lean + math.hypot(1, lean))
 
     message = ""
-    if abs(skewness) > _LOPSIDED:
+    if abs(skewness) > _LOPSIDED and _HIDDEN / count < _MILD:  # fewer are wide anyway
         needed = math.ceil(len(values) * (2 * skewness / _LOPSIDED) ** 2)
         message = (
             f"The interval rests on a few extreme costs among {len(values):,} draws. A tail so "

@@ -114,9 +114,7 @@ def _solve_scenarios(
 ) -> _Ending:
     decision: dict[str, float] = {}
     with session(options) as run:
-        source, names, remark = run.ranks.everywhere(lambda: as_scenarios(found, given))
-        if remark:
-            run.monitor.say(remark)
+        source, names = run.ranks.everywhere(lambda: as_scenarios(found, given))
         try:
             gathered = gather(run, source, names, risk)
             if (solution := solve_gathered(run, gathered, recourse=False)) is not None:
@@ -142,9 +140,7 @@ def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) 
     result: Any
     with session(options) as run:
         if not sampling:
-            source, names, remark = run.ranks.everywhere(lambda: as_scenarios(found, given))
-            if remark:
-                run.monitor.say(remark)
+            source, names = run.ranks.everywhere(lambda: as_scenarios(found, given))
             result = study(run, source, names, risk)
         else:
             run.monitor.say(f"Solving {sizes.replications} samples of {sizes.sample:,} scenarios.")
@@ -161,7 +157,7 @@ def inspect(given: argparse.Namespace) -> Exit:
     found = loaded(given)
     if isinstance(found, Creator):
         with session(Options()) as run:
-            joined_up, lead, blocks = gather(run, *as_scenarios(found, given)[:2], Risk())
+            joined_up, lead, blocks = gather(run, *as_scenarios(found, given), Risk())
         problem = replace(joined_up.outline, blocks=[blocks[k] for k in sorted(blocks)])
         own = ["(a scenario's own)"] * (len(problem.first.cost) - len(lead.shared))
         shown = inspection.Inspection(problem, [*lead.shared, *own], joined_up.notes)

@@ -68,22 +68,21 @@ def as_model(found: Any, given: argparse.Namespace) -> Any:
 
 
 def created(found: Creator, given: argparse.Namespace) -> Source:
-    labelled = given.command == "study" and given.sample is None
-    return Created("isparse", found.build, dict(given.kwarg), labelled)
+    return Created("isparse", found.build, dict(given.kwarg))
 
 
-def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequence[Any], str]:
-    """With a remark for the log."""
+def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequence[Any]]:
+    """With the scenarios' names."""
     if isinstance(found, Creator):
         count = check_count("--scenarios", given.sample or given.scenarios, 1, MAX_SCENARIOS)
         start = 0 if given.sample is None else first_draw(given.seed, count)
-        return created(found, given), found.names(count, start), ""
+        return created(found, given), found.names(count, start)
     if isinstance(found, Instance):
         if given.sample is not None:
-            return *files.drawing(found, given.seed)(given.sample, True), ""
-        return *files.listed(found), ""
+            return files.drawing(found, given.seed)(given.sample, True)
+        return files.listed(found)
     hints = structure(found, given)
     reading = read(found, blocks=hints["blocks"], first_stage=hints["first_stage"])
     labels = {id(one): name for name, one in labelled(found, pyo.Var, is_script(given.file))}
     blocks = Blocks(found, reading, tuple(labels[id(one)] for one in reading.first_variables))
-    return blocks, blocks.names, blocks.remark
+    return blocks, blocks.names

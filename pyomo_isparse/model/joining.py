@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.fingerprints import digest, of_problem
-from pyomo_isparse.holding import snapped, touching
+from pyomo_isparse.model.agreement import with_fixed
 from pyomo_isparse.model.columns import round_inward
 from pyomo_isparse.model.extensive import NO_COLUMN
 from pyomo_isparse.model.scenario import Scenario
@@ -234,12 +234,13 @@ def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
             keys[same] = digest(own.matrix, own.row_lower, own.row_upper, at, head.columns)
         if (key := keys[same]) not in rows:
             rows[key] = _rows(head, at, width)
-    highest, lowest = snapped(fixed, lower, upper, integer)
-    lower, upper = round_inward(np.fmax(lower, highest), np.fmin(upper, lowest), integer)
-    lower = np.where(touching(lower, upper), upper, lower)
+    lower, upper = round_inward(lower, upper, integer)
     matrices, below, above = zip(*rows.values(), strict=True)
     matrix = csr_array(vstack(matrices, format="csr")).sorted_indices()
     whole = Program(cost, lower, upper, integer, matrix, *map(np.concatenate, (below, above)))
+    whole = with_fixed(whole, *fixed)
+    lower, upper = round_inward(whole.lower, whole.upper, integer)
+    whole = replace(whole, lower=lower, upper=upper)
     every = np.arange(matrix.shape[0])
     kept = np.setdiff1d(every, repeated_rows(whole, every))
     return replace(

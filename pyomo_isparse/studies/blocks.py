@@ -63,7 +63,6 @@ class Blocks:
             weights, assumed = [1 / len(self.names)] * len(self.names), [_EQUAL, *assumed]
         self._places = {name: (k, weights[k]) for k, name in enumerate(self.names)}
         self._assumed = tuple(assumed)
-        self.remark = ""
 
     def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
         (k, weight), sense = self._places[name], self._reading.problem.sense

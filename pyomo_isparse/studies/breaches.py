@@ -13,7 +13,8 @@ from scipy.sparse import csr_array, eye, hstack
 from pyomo_isparse.algorithm.on_ranks import Session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.holding import allowance, broken_rows, holds, snapped
+from pyomo_isparse.holding import allowance, broken_rows, holds
+from pyomo_isparse.model.agreement import fitted
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats, Ints, Problem, Program
 from pyomo_isparse.studies.pricing import solve_alone
@@ -46,7 +47,7 @@ def breach(
 def _cause(table: Table, decision: Mapping[str, float], run: Session) -> str:
     program = table.program
     values = np.array([decision.get(name, np.nan) for name in table.columns], float)
-    values = snapped(values, program.lower, program.upper, program.integer)
+    values = fitted(values, program)
     for j in np.flatnonzero(~np.isnan(values) & ~holds(values, program.lower, program.upper))[:1]:
         lower, upper = program.lower[j], program.upper[j]
         limit = f"above its upper bound of {upper:.10g}"

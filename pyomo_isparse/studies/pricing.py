@@ -24,8 +24,9 @@ from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.clock import Clock
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.holding import allowance, broken_rows, holds, snapped
+from pyomo_isparse.holding import allowance, broken_rows, holds
 from pyomo_isparse.kernels.compiler import obey
+from pyomo_isparse.model.agreement import agree, fitted
 from pyomo_isparse.model.joining import Head, Store, join, seated
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
@@ -65,7 +66,7 @@ def solve_under(
     What they miss only by a solver's rounding holds, in the second stage too.
     """
     first = problem.first
-    values = snapped(values, first.lower, first.upper, first.integer)
+    values = fitted(values, first)
     if not _allows(first, values):
         return math.inf, None
     free = np.isnan(values)
@@ -110,7 +111,7 @@ def costs_at(
     joined, store = join(heads), Store()
     outer = joined.outline.first
     point = np.append(decision, np.full(len(outer.cost) - len(decision), np.nan))
-    point = snapped(point, outer.lower, outer.upper, outer.integer)
+    point = fitted(point, outer)
     costs, verdicts = np.full(len(samples), np.nan), {}
     points, quick, blocks = [], [], []
     for k, (sample, seat, given) in enumerate(
@@ -119,7 +120,7 @@ def costs_at(
         values, first = point[seat.columns], sample.head.first
         points.append(values)
         held = np.flatnonzero(~np.isnan(given.fixed))
-        if not holds(point[held], given.fixed[held], given.fixed[held]).all():
+        if not agree(point[held], given.fixed[held]).all():
             costs[k] = math.inf
         elif not np.isnan(values).any() and [type(b) for b in sample.blocks] == [Block]:
             parts = first.matrix, first.lower, first.upper, first.row_lower, first.row_upper

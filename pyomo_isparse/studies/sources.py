@@ -38,9 +38,7 @@ class Source(Protocol):
 class Created:
     """The models of a scenario creator, in mpi-sppy's convention."""
 
-    def __init__(
-        self, caller: str, creator: Any, keywords: Mapping[str, Any] | None, labelled: bool = False
-    ) -> None:
+    def __init__(self, caller: str, creator: Any, keywords: Mapping[str, Any] | None) -> None:
         if not callable(creator):
             raise OptionError(f"{caller} takes the scenario creator first, and then the names.")
         self.build: Callable[[Any], Any] = partial(creator, **(keywords or {}))
