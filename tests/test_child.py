@@ -5,7 +5,6 @@ import subprocess
 import sys
 import time
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,27 +13,8 @@ from pyomo_isparse.algorithm.whole import memory
 from pyomo_isparse.child import Child, Gone
 from pyomo_isparse.parallel.threads import available_cores
 from tests import errands
+from tests.processes import PATIENCE, ends
 from tests.scripts import ROOT
-
-PATIENCE = 120
-
-
-def is_alive(pid):
-    if sys.platform != "linux":
-        import psutil
-
-        return psutil.pid_exists(pid)
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
-
-
-def ends(pid):
-    deadline = time.monotonic() + PATIENCE
-    while is_alive(pid) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return not is_alive(pid)
 
 
 def test_large_messages_cross_whole():

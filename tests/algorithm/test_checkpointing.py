@@ -1,7 +1,5 @@
 import math
-import os
 import shutil
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -227,7 +225,7 @@ def test_a_file_of_version_1_still_resumes(path, capsys):
 
 #: The last rank kills itself in its 30th block solve; or rank 0, halfway through its third save.
 DOOMED = f"""
-import itertools, os, signal, sys
+import itertools, os, sys
 from benchmarks import catalog
 from pyomo_isparse import solve_scenarios
 from pyomo_isparse.oracles.linear import LinearOracle
@@ -237,7 +235,7 @@ def doom(owner, name, calls):
     real, count = getattr(owner, name), itertools.count(1)
     def doomed(*arguments):
         if next(count) == calls:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), 9)  # SIGKILL, and on Windows the exit code
         return real(*arguments)
     setattr(owner, name, doomed)
 
@@ -254,14 +252,13 @@ solve_scenarios(
 """
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize(
     ("ranks", "moment"),
     [(None, "solving"), (None, "saving"), pytest.param(2, "solving", marks=needs_mpi)],
 )
 def test_a_killed_run_resumes(tmp_path, path, capsys, ranks, moment):
     code, _, errors = launch(ranks, "-c", DOOMED, moment, folder=tmp_path)
-    assert code == -signal.SIGKILL or (ranks and code), errors
+    assert abs(code) == 9 or (ranks and code), errors
     count = len(read_checkpoint(path).owners)
     study = catalog.instance(INTERDICTION)
     result = solve_scenarios(

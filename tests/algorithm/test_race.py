@@ -4,11 +4,9 @@ import itertools
 import math
 import os
 import random
-import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,9 +18,9 @@ from pyomo_isparse import OptionError
 from pyomo_isparse.algorithm.whole import memory, race, worker
 from pyomo_isparse.backends.base import Trouble
 from tests.plugins.models import facilities, optimum, violation
+from tests.processes import children, ends
 
 pytestmark = pytest.mark.usefixtures("racing")
-on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it looks into /proc")
 
 
 def solved(model, **options):
@@ -44,14 +42,6 @@ def stall(monkeypatch, until=lambda state: False):
         root(state, *rest)
 
     monkeypatch.setattr(decomposed, "solve_root", stalled)
-
-
-def children(parent):
-    found = []
-    for task in Path(f"/proc/{parent}/task").iterdir():
-        with suppress(FileNotFoundError, ProcessLookupError):  # a thread may end meanwhile
-            found += map(int, (task / "children").read_text().split())
-    return found
 
 
 @pytest.mark.parametrize("sense", [1, -1])
@@ -201,7 +191,6 @@ def test_a_model_that_would_not_fit_is_not_raced(monkeypatch, tmp_path):
     assert solved(facilities(), logfile=log).status == "optimal"
 
 
-@on_linux
 def test_no_process_is_left_after_a_solve():
     before = children(os.getpid())
     assert solved(catalog.build("lla-60-30-12-0.3-s1")).status == "optimal"
@@ -220,22 +209,11 @@ pyo.SolverFactory("isparse").solve(catalog.build("lla-100-200-12-0.5-s5-p350"), 
 """
 
 
-def is_alive(process):
-    try:
-        return Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
-
-
-@on_linux
 def test_no_process_outlives_a_kill():
     """The script has no guard for `__main__`."""
     command, root = [sys.executable, "-c", SCRIPT], Path(__file__).parents[2]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as parent:
         assert any("race" in line for line in parent.stdout)
         others = children(parent.pid)
-        parent.send_signal(signal.SIGKILL)
-    deadline = time.monotonic() + 60
-    while any(map(is_alive, others)) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert others and not any(map(is_alive, others))
+        parent.kill()
+    assert others and all(map(ends, others))

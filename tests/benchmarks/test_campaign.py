@@ -1,3 +1,5 @@
+import os
+
 import pyomo.environ as pyo
 import pytest
 
@@ -124,5 +126,6 @@ def test_the_judge_notices_wrong_answers():
 
 
 def test_the_command_prints_a_table(capsys):
-    assert main(["solver", "highs", "--count", "2", "--processes", "1"]) == 0
+    forking = ["highs"] if hasattr(os, "fork") else []
+    assert main(["solver", *forking, "--count", "2", "--processes", "1"]) == 0
     assert "| solver | 2 | 2 | 0 | 0 | 0 |" in capsys.readouterr().out

@@ -1,5 +1,9 @@
 import re
 
+import pytest
+
+pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
+
 from benchmarks import passes
 from tests.scripts import ROOT
 

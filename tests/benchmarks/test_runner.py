@@ -7,6 +7,8 @@ import textwrap
 
 import pytest
 
+pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
+
 from benchmarks import catalog
 from benchmarks.methods.ours import TECHNIQUES
 from benchmarks.records import Results

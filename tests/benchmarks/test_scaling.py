@@ -2,6 +2,8 @@ import re
 
 import pytest
 
+pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
+
 from benchmarks import scaling
 from benchmarks.scaling import Measured
 from tests.parallel.launching import needs_mpi

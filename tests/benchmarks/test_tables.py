@@ -2,6 +2,8 @@ import math
 
 import pytest
 
+pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
+
 from benchmarks import methods, plots, tables
 from benchmarks.records import Record, Results
 from benchmarks.runner import Plan

@@ -238,3 +238,9 @@ def test_a_solve_leaves_the_garbage_collector_as_it_was():
     before = gc.get_threshold(), gc.get_freeze_count(), gc.isenabled()
     pyo.SolverFactory("isparse").solve(model)
     assert (gc.get_threshold(), gc.get_freeze_count(), gc.isenabled()) == before
+
+
+def test_a_string_of_options_keeps_the_separators_of_a_path(tmp_path):
+    log = tmp_path / "run.log"
+    pyo.SolverFactory("isparse").solve(facilities(), options_string=f"logfile={log} threads=1")
+    assert "optimal" in log.read_text()

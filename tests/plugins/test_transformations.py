@@ -112,6 +112,8 @@ def test_keeps_the_optimum_and_reverses(kind, case):
 def test_other_solvers_finish_it_with_tiny_block_values(kind, name):
     def solve(model):
         solver = solver_object(name)
+        if "scip" in name:  # on Windows, Pyomo hangs on a long log of SCIP's
+            solver.options["display/verblevel"] = 0
         if hasattr(solver, "has_instance"):
             solver.set_instance(model)
         assert pyo.check_optimal_termination(solver.solve(model))
