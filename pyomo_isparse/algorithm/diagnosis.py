@@ -65,7 +65,7 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
                 return "Only fractional values of the integer variables would do."
         elif (proof := refutation(whole, backend.ray())) is not None:
             rows = _rows(problem, components, np.flatnonzero(proof))
-            return f"Within the variables' bounds, the conflict is in {rows}."
+            return f"Within the variables' bounds, there is a conflict in {rows}."
     return ""
 
 

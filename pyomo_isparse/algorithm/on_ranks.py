@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -118,6 +119,8 @@ def session(options: Options) -> Iterator[Session]:
         if ranks.size > 1:
             cores = ranks.cores()
             options = replace(options, threads=options.threads or cores)
+        if options.checkpoint:  # a scenario's creator may change the working folder
+            options = replace(options, checkpoint=os.path.abspath(options.checkpoint))
         if ranks.rank:
             options = replace(options, tee=False, logfile=None, checkpoint=None)
 

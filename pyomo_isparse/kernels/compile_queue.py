@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from pyomo_isparse.child import Child, Gone, Line
@@ -28,6 +29,8 @@ class CompileQueue:
 
     def __init__(self) -> None:
         self._child: Child | None = None
+        #: A process ends with the thread that started it, and callers' threads come and go.
+        self._starter = ThreadPoolExecutor(1, "isparse-compiler")
         self._open: list[Order] = []
         #: For each finished order, whether it was compiled.
         self._done: dict[Order, bool] = {}
@@ -56,11 +59,13 @@ class CompileQueue:
     def close(self) -> None:
         """Drop all orders. Each function that has been compiled so far stays in the cache."""
         self._end_process()
+        self._starter.shutdown()
+        self._starter = ThreadPoolExecutor(1, "isparse-compiler")
         self._open, self._done = [], {}
 
     def _collect(self) -> bool:
         if self._child is None:
-            self._child = Child(_serve)
+            self._child = self._starter.submit(Child, _serve).result()
             for order in self._open:
                 self._child.send(order)
         if (reply := self._child.receive(0)) is None:

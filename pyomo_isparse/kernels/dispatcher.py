@@ -7,7 +7,9 @@ when a called function or a constant has changed, and it cannot say "missing" wi
 
 from __future__ import annotations
 
+import functools
 import inspect
+import os
 import pickle
 import sys
 import threading
@@ -27,6 +29,8 @@ from pyomo_isparse.kernels.signatures import Signature, Uncompiled
 
 _thread = threading.local()
 _config: Any = numba.config
+#: Cached, so that a script that changes its working folder keeps its cache.
+_absolute = functools.cache(os.path.abspath)
 
 
 def make(function: Any, settings: dict[str, Any]) -> Any:
@@ -57,8 +61,8 @@ def declared_signature(function: Any) -> Signature:
 
 
 def chosen_folder() -> str:
-    """NUMBA_CACHE_DIR, or ""."""
-    return _config.CACHE_DIR
+    """NUMBA_CACHE_DIR as an absolute path, or ""."""
+    return _config.CACHE_DIR and _absolute(_config.CACHE_DIR)
 
 
 def choose_folder(folder: str) -> None:

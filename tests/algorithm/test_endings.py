@@ -65,7 +65,7 @@ def flat(*rules, domain=pyo.Reals):
 def test_an_infeasible_model_names_the_rows_in_conflict():
     report = solved(flat(lambda x, y: x + y >= 5, lambda x, y: x + 2 * y <= 4))
     assert report.status == "infeasible"
-    assert report.message.endswith("the conflict is in need[0] and need[1].")
+    assert report.message.endswith("a conflict in need[0] and need[1].")
 
 
 def test_a_conflict_inside_a_block_is_named_too():

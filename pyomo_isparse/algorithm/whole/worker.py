@@ -54,7 +54,7 @@ def backend_for(program: Program, clock: Clock) -> HighsBackend:
 
 def _serve(line: Line) -> None:
     with suppress(OSError):  # if memory runs out, the system should end this process first
-        Path("/proc/self/oom_score_adj").write_text("1000")
+        Path("/proc/self/oom_score_adj").write_text("1000", encoding="utf-8")
     program, closed, gaps, start, threads = line.receive()
     if threads is not None:
         limit_threads(threads)
@@ -80,5 +80,3 @@ def _serve(line: Line) -> None:
         line.send(solve_integral(backend, program, clock, closed, gaps, start, tell))
     except Trouble:
         line.send(MipAnswer(Status.FAILED, None, -math.inf))
-    while True:  # until it is ended, so that the answer gets through
-        line.receive()
