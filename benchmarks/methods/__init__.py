@@ -37,6 +37,7 @@ BASELINE = "isparse"
 
 METHODS = {
     BASELINE: Method(ours.solver, "this package with its defaults", ours=True),
+    "cold": Method(ours.cold, "the same, with an empty kernel cache", ours=True),
     "benders": Method(
         ours.solver,
         "this package's plain Benders",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
+import tempfile
 from typing import Any
 from unittest.mock import patch
 
@@ -36,6 +38,15 @@ def solver(model: Any, run: Run) -> None:
     timer = StepTimer()
     _solve(model, run)
     print("Seconds in steps that found nothing:", timer.idle())
+
+
+def cold(model: Any, run: Run) -> None:
+    """As after a fresh install. The run has its own process, which has not imported numba."""
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["NUMBA_CACHE_DIR"] = empty
+        run.begin()
+        _solve(model, run)
+    run.report(compiled=False)  # that was the point, so the run is not repeated
 
 
 def _solve(model: Any, run: Run) -> None:

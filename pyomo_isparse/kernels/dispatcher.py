@@ -116,6 +116,7 @@ class _Cache(caching.NullCache):
     def _name(self, signature: Signature) -> str:
         function, processor = self._function, self._context.codegen().magic_tuple()
         versions = sys.version, numba.__version__, np.__version__, _config.BOUNDSCHECK
-        key = str(signature), processor, versions, cache.source_stamp(function.__module__)
+        stamps = cache.source_stamp(function.__module__), cache.source_stamp(__name__)
+        key = str(signature), processor, versions, stamps
         module = function.__module__.rpartition(".")[2]
         return f"{module}.{function.__name__}-{cache.checksum(repr(key).encode())}"
