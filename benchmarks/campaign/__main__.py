@@ -58,7 +58,7 @@ def main(argv: list[str] | None = None) -> int:
     ) as pool:
         for trial in args.trials:
             began, outcomes = time.perf_counter(), []
-            found = pool.map(partial(run, trial, **dict(args.option)), seeds, chunksize=10)
+            found = pool.map(partial(run, trial, **dict(args.option)), seeds, chunksize=5)
             for seed, outcome in zip(seeds, found, strict=True):
                 outcomes.append(outcome)
                 if trial in OURS and (outcome.verdict != "right" or outcome.decomposed is False):

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import random
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 import pyomo_isparse  # noqa: F401
+from benchmarks.campaign import no_optimum
 from benchmarks.campaign.exact import Column, Row, completions
 from benchmarks.campaign.judge import Case, WrongError
+from pyomo_isparse.algorithm.whole.race import Race
 from pyomo_isparse.backends.highs import release_threads
 
 #: Time limits, far above what any of these models needs: ours allows for compilation.
@@ -27,6 +32,7 @@ class Outcome(NamedTuple):
     verdict: str
     detail: str = ""
     #: Whether it was decomposed. None if its plain twin is not decomposed either.
+    #: In the trial "raced", whether the race began.
     decomposed: bool | None = None
 
 
@@ -66,6 +72,38 @@ def _solver(seed: int, **options: Any) -> Outcome:
         return Outcome("right", report.message, True)
     twin = _solved(Case(seed, plain=True), options).method == "benders"
     return Outcome("right", report.message, False if twin else None)
+
+
+def _raced(seed: int, **options: Any) -> Outcome:
+    """A model without an optimum. In half of the runs HiGHS gets the time to answer first."""
+    (model, status, flaws), rng = no_optimum.draw(seed), random.Random(f"race {seed}")
+    delay, look, begin = rng.choice([0, rng.uniform(0.2, 2)]), Race._look, Race._begin
+    begun: list[float] = []
+
+    def noted(race: Race) -> None:
+        begin(race)
+        begun.append(time.perf_counter())
+
+    def dawdling(race: Race) -> bool:
+        while not (over := look(race)) and begun and time.perf_counter() < begun[0] + delay:
+            time.sleep(0.01)
+        return over
+
+    solver = pyo.SolverFactory("isparse")
+    with patch.object(Race, "_begin", noted), patch.object(Race, "_look", dawdling):
+        solver.solve(model, **{"threads": rng.choice([1, 2]), "time_limit": _SECONDS} | options)
+    report, about = solver.report, " and ".join(flaws)
+    # An unbounded model has no bound, and an infeasible one no solution, at any moment.
+    claims = [report.objective, report.bound, *report.history["objective"]]
+    if status == "unbounded":
+        claims = [report.bound, report.lp_bound, report.root_bound, *report.history["bound"]]
+    if false := [claim for claim in claims if claim is not None and math.isfinite(claim)]:
+        raise WrongError(f"{about}: it is {status}, but {false[0]} was claimed")
+    if report.status in ("failed", "time_limit"):
+        return Outcome("failed", f"{about}: {report.message}")
+    if report.status != status or not report.message:
+        raise WrongError(f"{about}: called {report.status} ({report.message}), but it is {status}")
+    return Outcome("right", f"{about}: {report.message}", bool(begun))
 
 
 def _family(name: str, seed: int, **given: Any) -> Outcome:
@@ -214,6 +252,7 @@ def _by_highs(case: Case) -> Outcome:
 #: The package's trials, and then those of plain HiGHS, before and after `isparse.strengthen`.
 OURS: dict[str, Callable[..., Outcome]] = {
     "solver": _solver,
+    "raced": _raced,
     "strengthen": _strengthen,
     "benders": _benders,
     **{name: partial(_family, name) for name in ("isparse", "tilted", "disjunctive")},

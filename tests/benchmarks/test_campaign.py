@@ -9,6 +9,7 @@ from benchmarks.campaign.trials import run
 
 SLICES = {
     "solver": 150,
+    "raced": 6,
     "strengthen": 30,
     "benders": 30,
     "isparse": 20,
