@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from pyomo_isparse.intervals import estimate
+from pyomo_isparse.intervals import estimate, replicated
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.risk import Risk
+from pyomo_isparse.studies.sampling import Sizes
 
 Quantiles = Callable[[Floats], Floats]
 
@@ -25,11 +26,13 @@ DISTRIBUTIONS: dict[str, Quantiles] = {
     "Pareto 2.5": lambda u: (1 - u) ** -0.4,
     "shortage in 5%": lambda u: np.maximum(-np.log1p(-u) - 3, 0.0),
     "loss in 8%": lambda u: 1.0 * (u > 0.92),
+    "gain in 1%": lambda u: -1.0 * (u < 0.01),
     "loss in 1%": lambda u: 1.0 * (u > 0.99),
     "Poisson 2": lambda u: np.searchsorted(stats.poisson.cdf(np.arange(30), 2), u) + 0.0,
 }
 RISKS = [Risk(), *(Risk(level, 1.0) for level in (0.5, 0.9, 0.98, 0.995)), Risk(0.9, 0.5)]
-SIZES = [5, 10, 30, 100, 200, 1000, 4000]
+SIZES = [5, 10, 30, 100, 200, 500, 2000]
+SAMPLES = [5, 50]
 
 
 def true_value(quantiles: Quantiles, risk: Risk) -> float:
@@ -50,14 +53,32 @@ def coverage(quantiles: Quantiles, risk: Risk, size: int, trials: int) -> tuple[
     return float(np.mean((low <= truth + 1e-9) & (truth <= high))), float(np.mean(high < math.inf))
 
 
-def main(trials: int = 1000) -> None:
+def bracketing(quantiles: Quantiles, risk: Risk, size: int, trials: int) -> float:
+    """The share of sampled studies whose two intervals bracket the truth.
+
+    Each has 10 replications of `size` draws and one possible decision, so no bias helps its mean.
+    """
+    truth, random, good = true_value(quantiles, risk), np.random.default_rng(size), 0
+    priced, equal = Sizes(size, 10, None, 0.95).priced(risk), np.full(size, 1 / size)
+    for _ in range(trials):
+        bounds = np.array([risk.measure(c, equal) for c in quantiles(random.random((10, size)))])
+        costs = quantiles(random.random(priced))
+        low = replicated(bounds, size, costs, 0.95, risk)[0]
+        good += low <= truth <= estimate(costs, 0.95, risk=risk).ends[1]
+    return good / trials
+
+
+def main(trials: int = 500) -> None:
     print("Coverage in percent, by draws. A dash: no sample gave an interval.")
-    print(f"{'':30}" + "".join(f"{size:7}" for size in SIZES))
+    print("The last columns are of sampled studies, by the size of a sample.")
+    print(f"{'':30}" + "".join(f"{size:7}" for size in SIZES + SAMPLES))
     for name, quantiles in DISTRIBUTIONS.items():
         for risk in RISKS:
             cells = [coverage(quantiles, risk, size, trials) for size in SIZES]
             texts = (f"{100 * covered:7.1f}" if given else f"{'-':>7}" for covered, given in cells)
-            print(f"{name:16}{tuple(risk) if risk.weight else 'mean'!s:14}" + "".join(texts))
+            both = (f"{100 * bracketing(quantiles, risk, size, trials):7.1f}" for size in SAMPLES)
+            label = f"{name:16}{tuple(risk) if risk.weight else 'mean'!s:14}"
+            print(label, *texts, *both, sep="", flush=True)
 
 
 if __name__ == "__main__":

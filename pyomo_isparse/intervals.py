@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.risk import Risk
-from pyomo_isparse.tolerances import ZERO
+from pyomo_isparse.tolerances import GAP_FLOOR, ZERO
 
 Interval = tuple[float, float]
 UNKNOWN: Interval = -math.inf, math.inf
@@ -75,12 +75,27 @@ def interval(values: Floats, confidence: float, weights: Floats | None = None) -
     return estimate(values, confidence, weights).ends
 
 
-def student(values: Floats, confidence: float) -> Interval:
-    """Student's interval as it is, for values that are themselves means of many draws."""
-    if len(values) < 2 or not np.isfinite(values).all() or is_flat(values):
+def replicated(bounds: Floats, size: int, costs: Floats, confidence: float, risk: Risk) -> Interval:
+    """Student's interval for the mean of `bounds`, each the optimum of a sample of `size` draws.
+
+    `costs` are those of one decision in other draws. Where they are skewed, or the bounds all
+    equal, every sample may have missed a rare outcome. The interval is then at least as wide as
+    that decision's would be from as many draws as the samples had.
+    """
+    if len(bounds) < 2 or not np.isfinite(bounds).all():
         return UNKNOWN
-    half = _quantile(len(values), confidence) * float(values.std(ddof=1)) / math.sqrt(len(values))
-    return float(values.mean()) - half, float(values.mean()) + half
+    mean, flat, other = (
+        float(bounds.mean()),
+        is_flat(bounds),
+        estimate(costs, confidence, risk=risk),
+    )
+    half = _quantile(len(bounds), confidence) * float(bounds.std(ddof=1)) / math.sqrt(len(bounds))
+    if other.ends == UNKNOWN or not (flat or other.skewed):
+        return UNKNOWN if flat else (mean - half, mean + half)
+    centre = risk.measure(costs, np.full(len(costs), 1 / len(costs)))
+    scale = math.sqrt(len(costs) / (len(bounds) * size))
+    below, above = (max(scale * abs(end - centre), half) for end in other.ends)
+    return mean - below, mean + above
 
 
 def draws_needed(risk: Risk) -> int:
@@ -90,7 +105,7 @@ def draws_needed(risk: Risk) -> int:
 
 def is_flat(values: Floats) -> bool:
     """Whether the values differ by no more than a solver's rounding."""
-    return bool(np.ptp(values) <= ZERO * np.abs(values).max())
+    return bool(np.ptp(values) <= max(ZERO * np.abs(values).max(), GAP_FLOOR))
 
 
 def in_sense(ends: Interval, sense: int) -> Interval:
@@ -140,7 +155,7 @@ def _of_risk(costs: Floats, confidence: float, weights: Floats, risk: Risk) -> E
             f"for little beyond them: an outcome with a chance of p needs about "
             f"{-math.log(1 - confidence):.0f} / p draws to show."
         )
-        return Estimate((lowest, found.ends[1] + room), message, True)
+        return Estimate((min(lowest, found.ends[0] - room), found.ends[1] + room), message, True)
     return found._replace(ends=(lowest, found.ends[1]))
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.intervals import Estimate, estimate, in_sense
+from pyomo_isparse.intervals import estimate, in_sense
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.reporting.shape import block_size
@@ -140,8 +140,8 @@ def evaluation(
     risk: Risk,
     confidence: float,
     weighted: bool = True,
-) -> tuple[Evaluation, Estimate]:
-    """What `decision` costs on these scenarios, and the minimising estimate of its interval."""
+) -> Evaluation:
+    """What `decision` costs on these scenarios. Unless `weighted`, they are equally likely."""
     priced = price(run, source, names, [under(run, lead, decision)], weighted)
     found = Evaluation("finished", dict(decision), priced.table("cost"), None, priced.infeasible(0))
     found.assumptions = priced.assumptions
@@ -159,7 +159,7 @@ def evaluation(
     if endless := priced.unbounded(0):
         found._tell(f"Under the decision, the second stage is unbounded in {listing(endless)}.")
     found._tell(guess.message)
-    return found, guess
+    return found
 
 
 def evaluate_scenarios(
@@ -185,7 +185,7 @@ def evaluate_scenarios(
             lead = run.ranks.on_first(
                 lambda: source.read(names[0], Store(), run.monitor.clock).head
             )
-        found, _ = evaluation(run, source, names, lead, first_stage, risk, confidence)
+        found = evaluation(run, source, names, lead, first_stage, risk, confidence)
         run.monitor.summary = lambda: found
     return found
 

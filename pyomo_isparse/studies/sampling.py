@@ -13,10 +13,10 @@ from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.formats.script import numbered
-from pyomo_isparse.intervals import UNKNOWN, Estimate, Interval, draws_needed, in_sense, student
+from pyomo_isparse.intervals import UNKNOWN, draws_needed, in_sense, replicated
 from pyomo_isparse.model.joining import Head
 from pyomo_isparse.options import check_count
-from pyomo_isparse.problem import MAX_SCENARIOS, Floats
+from pyomo_isparse.problem import MAX_SCENARIOS
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.seeds import first_draw
 from pyomo_isparse.studies.arguments import check_confidence, options_for
@@ -109,7 +109,7 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
     lead, decisions = _replicate(run, draw, sizes, risk, found)
     if lead is None or not decisions:
         return found
-    found.first_stage, met, guess = decisions[0], UNKNOWN, Estimate(UNKNOWN)
+    found.first_stage, met = decisions[0], UNKNOWN
     if found.status == "finished" and len(decisions) > 1:
         monitor.say(
             f"Choosing among {len(decisions)} decisions, on {sizes.sample:,} new scenarios."
@@ -126,7 +126,7 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
     if found.status == "finished":
         monitor.say(f"Pricing the decision on {sizes.priced(risk):,} new scenarios.")
         source, names = draw(sizes.priced(risk), False)
-        trial, guess = evaluation(
+        trial = evaluation(
             run, source, names, lead, found.first_stage, risk, sizes.confidence, weighted=False
         )
         found.status, found.objective, met = trial.status, trial.objective, trial.interval
@@ -135,29 +135,12 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
     bounds = np.array(
         [-math.inf if r.bound is None else lead.sense * r.bound for r in found.reports]
     )
-    proven = _bounds_interval(bounds, found, lead.sense, guess, sizes)
+    costs = lead.sense * found.costs["cost"].to_numpy()
+    proven = replicated(bounds, sizes.sample, costs, sizes.confidence, risk)
     if proven == UNKNOWN and len(bounds) > 1:
         found._tell("The replications' bounds do not vary, so they give no interval.")
     found.lower_interval, found.upper_interval = (in_sense(proven, lead.sense), met)[:: lead.sense]
     return found
-
-
-def _bounds_interval(
-    bounds: Floats, found: Sampled, sense: int, priced: Estimate, sizes: Sizes
-) -> Interval:
-    """Student's interval for the replications' mean bound, all minimising.
-
-    Where costs are skewed or the bounds all equal, every sample may have missed a rare outcome.
-    The interval is then at least as wide as the decision's own would be from as many draws.
-    """
-    ends = student(bounds, sizes.confidence)
-    if found.objective is None or priced.ends == UNKNOWN or not np.isfinite(bounds).all():
-        return ends
-    if ends != UNKNOWN and not priced.skewed:
-        return ends
-    scale = math.sqrt(len(found.costs) / (len(bounds) * sizes.sample))
-    low, high = (float(bounds.mean()) + scale * (e - sense * found.objective) for e in priced.ends)
-    return (low, high) if ends == UNKNOWN else (min(low, ends[0]), max(high, ends[1]))
 
 
 def _replicate(
