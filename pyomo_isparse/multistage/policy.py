@@ -26,6 +26,7 @@ from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.states import Spelling
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
+from pyomo_isparse.plugins.suffixes import asks_for, import_suffixes
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.tolerances import PRECISION, ZERO
@@ -55,8 +56,9 @@ class Policy:
         """A row for each stage of each path, with its `cost` and a column for each variable.
 
         `variables` names Vars or their members. A stage that lacks one has NaN. Where a path is
-        infeasible, its cost is infinite and it ends. A variable named as one of the table's own
-        columns gets a last underscore.
+        infeasible, its cost is infinite and it ends. An unbounded outcome outside a CVaR's tail has
+        the opposite infinity, and any feasible values. A variable named as one of the table's
+        own columns gets a last underscore.
         """
         import pandas as pd
 
@@ -94,6 +96,8 @@ class Policy:
                 step = _solved(nest, trained, outcome, given, limits)
         if limits:
             logger.warning(limits)
+        if asks_for(import_suffixes(model), "dual", "rc", "slack"):
+            logger.warning("policy.decide gives no duals or slacks: the Suffixes stay empty.")
         values = zip(variables, outcome.values(step.columns).tolist(), strict=True)
         load_values(
             (one, value) for one, value in values if not one.fixed and not math.isnan(value)

@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
             used[program.hessian.indices] = True
         return program.integer & used & (program.lower != program.upper)
 
-    def name(self, column: int) -> str:
+    def name(self, column: int | np.integer) -> str:
         """The name of a column's variable."""
         if column in self.outgoing:  # a fixed one has a column that `columns` does not list
             return self.outgoing_names[self.outgoing.tolist().index(column)]

@@ -44,8 +44,8 @@ class Spelling(NamedTuple):
     @staticmethod
     def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, digits: Digits) -> Spelling:
         lower, upper, digital = lower.copy(), upper.copy(), np.zeros(len(lower), bool)
-        for own, ends in digits.items():
-            (lower[own], upper[own]), digital[own] = ends, True
+        for own, (least, most) in digits.items():
+            lower[own], upper[own], digital[own] = least, most, True
         integer = integer | digital
         spans = np.where(digital, upper - lower, 1.0)
         counts = np.array([max(int(span), 1).bit_length() for span in spans], int)

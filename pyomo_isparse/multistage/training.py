@@ -83,18 +83,20 @@ class Training:
         report, nest, monitor = self._report, self._nest, self._monitor
         try:
             self._train()
-        except NoLowerBound:
-            raise
         except Trouble as trouble:
+            if isinstance(trouble, NoLowerBound) and self._progress.bound == -math.inf:
+                raise
             report.status, report.message = "failed", f"The solve cannot go on: {trouble}."
+        if self._best is not None:
+            self._go_back(self._best)
         if self._progress.contradicted:
             self._progress.forget_bound()
             report.status, report.message = "failed", "A cut removed a feasible solution."
-        if report.status in ("infeasible", "unbounded"):
+        elif self._progress.closed:
+            report.status, report.message = "optimal", ""
+        elif report.status == "infeasible":
             monitor.bounds(-math.inf, math.inf)
-        elif self._best is not None:
-            self._go_back(self._best)
-        elif report.status in ("stalled", "time_limit") and report.bound is not None:
+        elif report.status in ("stalled", "time_limit") and not report.proved:
             with monitor.phase("simulate"), suppress(Trouble, Stopped):
                 self._simulate()
             report.message += self._summary()
@@ -115,7 +117,7 @@ class Training:
             report.message = f"{cause} ended the training after {done}."
         finally:
             nest.use(clock)
-        if report.status == "time_limit" and report.bound is not None:
+        if report.status == "time_limit":
             with self._monitor.phase("evaluate"), suppress(Stopped):
                 self._use_last_cuts()
         if report.status == "infeasible":
@@ -125,13 +127,10 @@ class Training:
 
     def _use_last_cuts(self) -> None:
         """The time limit may have come between a cut and its use."""
-        report = self._report
         if not self._prove():
-            report.status = "infeasible"
+            self._report.status = "infeasible"
         elif self._best is not None and not self._current:
             self._evaluate()
-            if self._progress.closed:
-                report.status, report.message = "optimal", ""
 
     def _prove(self) -> bool:
         """Raise the bound to the first stage's. Returns whether that stage is feasible."""
@@ -234,7 +233,7 @@ class Training:
             return []
         self._current, magnitude = True, self._progress.magnitude
         self._progress.attain(valued.value, magnitude)
-        if valued.value < (math.inf if self._best is None else self._best.value):
+        if valued.value < math.inf and (self._best is None or valued.value <= self._best.value):
             stages = [(stage, stage.future.copy()) for stage in nest.stages]
             self._best = _Evaluated(valued.value, magnitude, stages, valued.steps)
         ends = (
@@ -257,8 +256,6 @@ class Training:
             nest.use(nest.clock)
         self._progress.attain(best.value, best.magnitude)
         nest.proved, report.proved = best.steps, True
-        if self._progress.closed:
-            report.status, report.message = "optimal", ""
 
     def _is_slow(self) -> bool:
         """Whether the last iterations gained so little that an evaluation may end the solve."""
