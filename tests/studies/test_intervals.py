@@ -12,6 +12,7 @@ from pyomo_isparse import OptionError, evaluate_scenarios, solve_sampled
 from pyomo_isparse.intervals import UNKNOWN, estimate
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.seeds import check_seed, first_draw
+from tests.studies.test_decisions import plant
 
 
 @pytest.mark.parametrize(
@@ -45,10 +46,8 @@ def test_replications_that_agree_give_no_interval_of_no_width():
     found = solve_sampled(lambda _: newsvendor("a"), 2, replications=2, evaluation=5)
     assert found.lower_interval == found.upper_interval == UNKNOWN and found.message
 
-    def rare(name):  # only the evaluation meets a lower demand
-        return newsvendor(
-            min("abcd", key=lambda s: random.Random(s).random()) if name == "scen9" else "a"
-        )
+    def rare(name):  # only the evaluation meets another demand
+        return plant(900 if name == "scen9" else 500)
 
     low, high = solve_sampled(rare, 2, replications=2, evaluation=8).lower_interval
     assert -math.inf < low < high < math.inf
