@@ -29,6 +29,9 @@ class Dialect:
     mip: Mapping[str, Any] = field(default_factory=dict)
     #: Set for every LP, unless the user has set them.
     lp: Mapping[str, Any] = field(default_factory=dict)
+    #: Turns off a log that nobody has asked for, in `pyomo.contrib.solver`. Pyomo reads SCIP's log
+    #: from a pipe while SCIP holds the GIL, so on Windows 4 kB of it would hang the solve.
+    quiet: Mapping[str, Any] = field(default_factory=dict)
     #: The tolerance on reduced costs.
     dual_tolerance: str | None = None
     #: The relative error of values that come back through a text file.
@@ -77,7 +80,9 @@ _DIALECTS = {
         dual_tolerance="dual_feasibility_tolerance",
         cumulative=True,
     ),
-    "scip": Dialect("limits/time", "limits/gap", "limits/absgap", starts=False),
+    "scip": Dialect(
+        "limits/time", "limits/gap", "limits/absgap", quiet={"display/verblevel": 0}, starts=False
+    ),
     "cbc": Dialect(
         "sec",
         "ratioGap",

@@ -125,6 +125,8 @@ class _New(Driver):
         super().__init__(template, with_duals, template.config.solver_options)
         self._solver = _twin(template, LegacySolverWrapper)
         self.incremental = self._solver.is_persistent()
+        if not self._solver.config.tee:
+            self._options = {**self.dialect.quiet, **self._options}
 
     def run(self, model: Any, limits: Limits, warm: bool) -> Reply:
         _set_declared(

@@ -42,7 +42,13 @@ class FixedTerms(NamedTuple):
 def without_rounding(program: Program, fixed: FixedTerms) -> Program:
     """`program`, with each side that its row misses by rounding moved to where the row gets."""
     program = _with_whole_sides(program)
-    box = np.column_stack(_implied_bounds(program)).clip(-_HUGE, _HUGE)
+    program = _within_reach(program, fixed, program.lower, program.upper)
+    return _within_reach(program, fixed, *_implied_bounds(program))
+
+
+def _within_reach(program: Program, fixed: FixedTerms, *bounds: Floats) -> Program:
+    """The sides are judged with the columns between the two `bounds`."""
+    box = np.column_stack(bounds).clip(-_HUGE, _HUGE)
     least, most = _activities(program.matrix, box)
     lower, upper = program.row_lower.copy(), program.row_upper.copy()
     for side, reach, sign in (lower, most, 1), (upper, least, -1):

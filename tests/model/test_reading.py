@@ -10,6 +10,7 @@ from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.model.reading import read, read_constraints
 from pyomo_isparse.problem import Solution
 from tests.model.support import assert_same_problem, names, solve_arrays, two_stage
+from tests.versions import need_pyomo
 
 
 def test_arrays_of_a_small_model():
@@ -121,6 +122,7 @@ def test_constant_rows_stay_only_if_violated():
     model.x.fix(1)
     assert read(model).problem.first.row_upper.tolist() == [-1]
     model.x.fix(0)
+    need_pyomo("6.9.3", "to hold a row that is always infeasible")
     model.s[0].fails = pyo.Constraint(expr=pyo.Constraint.Infeasible)
     assert solve_arrays(read(model).problem) is None
 

@@ -7,6 +7,8 @@ from types import SimpleNamespace
 import pyomo.environ as pyo
 import pytest
 
+from tests.versions import need_highs_for
+
 
 def names(count):
     return [f"s{k}" for k in range(count)]
@@ -144,6 +146,7 @@ def extensive_form(creator, count, **keywords):
 
 
 def optimum(model):
+    need_highs_for(model)
     results = pyo.SolverFactory("highs").solve(model, options={"mip_rel_gap": 0})
     assert pyo.check_optimal_termination(results)
     return pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))

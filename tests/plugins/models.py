@@ -3,6 +3,8 @@
 import numpy as np
 import pyomo.environ as pyo
 
+from tests.versions import need_highs_for
+
 
 def facilities(seed=0, sites=5, scenarios=3, *, sense=1, scale=1.0, shortfall=True, first=None):
     """Open sites within a budget, then serve each scenario's three customers from them."""
@@ -33,6 +35,7 @@ def facilities(seed=0, sites=5, scenarios=3, *, sense=1, scale=1.0, shortfall=Tr
 
 def highs(model, **keywords):
     """Solve with HiGHS to a zero gap, and return the active objective's value."""
+    need_highs_for(model)
     options = {"mip_rel_gap": 0, "mip_abs_gap": 0}
     results = pyo.SolverFactory("highs").solve(model, options=options, **keywords)
     assert pyo.check_optimal_termination(results)

@@ -7,6 +7,7 @@ import sys
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.version import version_info
 
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
@@ -23,6 +24,13 @@ from pyomo_isparse.pyomo_versions import SolverFactory as NewFactory
 from tests.plugins.models import facilities, optimum, values, violation
 
 Legacy = pyo.TerminationCondition
+
+
+def is_optimal(results):
+    """Before Pyomo 6.9.2, `check_optimal_termination` takes legacy results only."""
+    if "solution_status" in results and version_info[:3] < (6, 9, 2):
+        return results.solution_status is SolutionStatus.optimal
+    return pyo.check_optimal_termination(results)
 
 
 @pytest.fixture(params=[pyo.SolverFactory, NewFactory], ids=["legacy", "new"])
@@ -69,7 +77,7 @@ def test_solves_and_reports(factory, sense):
         assert solver.available()
         assert ".".join(map(str, solver.version())) == pyomo_isparse.__version__
         results = solver.solve(model, symbolic_solver_labels=True, keepfiles=False)
-    assert pyo.check_optimal_termination(results)
+    assert is_optimal(results)
     bound, incumbent = bounds(results)
     assert [pyo.value(model.goal), bound, incumbent, solver.report.objective] == [expected] * 4
     assert sense * (incumbent - bound) >= 0
@@ -167,7 +175,7 @@ def test_without_a_solution_values_stay(build, options, legacy, new):
     before = values(model)
     results = pyo.SolverFactory("isparse").solve(model, **options)
     assert results.solver.termination_condition == legacy
-    assert not pyo.check_optimal_termination(results)
+    assert not is_optimal(results)
     results = NewFactory("isparse").solve(model, **options)
     assert results.termination_condition is new
     assert results.solution_status is SolutionStatus.noSolution
@@ -191,7 +199,7 @@ def test_an_early_stop_hands_over_its_solution(factory, monkeypatch, status):
     monkeypatch.setattr(solver_module, "solve_model", stopped)
     model = facilities(sense=-1)
     results = factory("isparse").solve(model, load_solutions=False)
-    assert not pyo.check_optimal_termination(results)
+    assert not is_optimal(results)
     if factory is NewFactory:
         results.solution_loader.load_vars()
     else:
@@ -207,7 +215,7 @@ def test_warmstart_passes_the_current_values(monkeypatch):
     model, solver = facilities(), pyo.SolverFactory("isparse")
     model.x.set_values(dict(enumerate([1, 0, 0, 1, 1])))
     assert solver.warm_start_capable()
-    assert pyo.check_optimal_termination(solver.solve(model, warmstart=True))
+    assert is_optimal(solver.solve(model, warmstart=True))
     solver.solve(model)
     assert (starts[0].tolist(), starts[1]) == ([1, 0, 0, 1, 1], None)
 
@@ -227,7 +235,7 @@ def test_old_duals_are_replaced(factory):
     model = facilities()
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.dual[model.budget] = 3.0
-    assert pyo.check_optimal_termination(factory("isparse").solve(model))
+    assert is_optimal(factory("isparse").solve(model))
     assert model.dual[model.budget] == 0
 
 
