@@ -23,7 +23,7 @@ from pyomo_isparse.tolerances import (
 def allowance(limit: Floats | float, terms: Floats | float = 0.0) -> Floats:
     """By how much a value may pass `limit`, if the sizes of its terms add up to `terms`."""
     size = np.abs(limit)
-    share = np.where(size > ZERO, np.minimum(size / SMALL_LIMIT, 1.0), 1.0)
+    share = np.where(size > ZERO, np.minimum(np.maximum(size, terms) / SMALL_LIMIT, 1.0), 1.0)
     return np.maximum(HOLDS * share, SOLVER_PRIMAL) + HOLDS_SHARE * terms
 
 

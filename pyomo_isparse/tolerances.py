@@ -30,8 +30,8 @@ FEASIBILITY = 1e-6
 #: In the user's units: given values satisfy a bound or a row that they miss by no more than the
 #: first, plus the second as a share of their terms. MIP solvers' solutions and ours do.
 HOLDS, HOLDS_SHARE = 1e-6, 1e-9
-#: A bound or a side under this shows that its units are small. `HOLDS` shrinks with it, down to
-#: `SOLVER_PRIMAL`.
+#: A bound, or a side and its row's terms, under this show that the units are small. `HOLDS`
+#: shrinks with them, down to `SOLVER_PRIMAL`.
 SMALL_LIMIT = 1e-4
 #: A value or a bound this close to an integer counts as one, as in HiGHS. A solution is rounded
 #: and solved again, so this gives a big-M no room.

@@ -1,8 +1,8 @@
 """Makes the rows hold that only a solver's rounding in the model's data breaks.
 
 A level that is carried over from an earlier solve, as a fixed variable or as a number, may lie a
-hair beyond what the model's bounds allow. A side is moved only where its row cannot
-reach it: at all, or with whole numbers.
+hair beyond what the model's bounds allow. A side is moved only if its row cannot reach it, at all
+or with whole numbers.
 """
 
 from __future__ import annotations
@@ -39,8 +39,12 @@ class FixedTerms(NamedTuple):
         return FixedTerms(*(abs(matrix) @ np.column_stack([sizes * (sizes % 1 > 0), errors])).T)
 
 
-def without_rounding(program: Program, fixed: FixedTerms) -> Program:
-    """`program`, with each side that its row misses by rounding moved to where the row gets."""
+def without_rounding(program: Program, fixed: FixedTerms | None = None) -> Program:
+    """`program`, with each side that its row misses by rounding moved to where the row gets.
+
+    Its matrix stores no zeros.
+    """
+    fixed = fixed or FixedTerms(*np.zeros((2, len(program.row_lower))))
     program = _with_whole_sides(program)
     program = _within_reach(program, fixed, program.lower, program.upper)
     return _within_reach(program, fixed, *_implied_bounds(program))
@@ -122,7 +126,8 @@ def _within_rounding(
     ends = box[columns, at_upper.astype(int)]
     terms = sizes * np.abs(ends)
     inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
-    room = allowance(np.minimum(np.abs(sides), np.abs(reach)), inexact) + fixed.error[rows]
+    nearest_zero = np.clip(0.0, np.minimum(sides, reach), np.maximum(sides, reach))
+    room = allowance(nearest_zero, inexact) + fixed.error[rows]
     # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
     # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
     free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
