@@ -18,6 +18,8 @@ from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.kernels.blocks import solve_block
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.options import Options
@@ -119,7 +121,8 @@ def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Solution
     )
     options = Options(presolve=False, threads=1)
     with closing(ThreadTeam(dict(enumerate(problem.blocks)), first, options, clock)) as team:
-        team.compile()
+        if pays(solve_block, math.inf):
+            team.compile()
         sources: list[tuple[int, Floats]] = []
         columns, radius = np.append(centre, np.full(count, -np.inf)), _STEP * (1 + np.abs(centre))
         duals, pressed = np.empty(0), True
