@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.holding import allowance
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
-from pyomo_isparse.tolerances import CANCELLATION, LOOSEST, LOOSEST_INTEGRALITY
+from pyomo_isparse.tolerances import CANCELLATION, HOLDS, LOOSEST, LOOSEST_INTEGRALITY
 
 #: Stands for infinity where a zero may multiply it.
 _HUGE = 1e150
@@ -39,12 +39,11 @@ class FixedTerms(NamedTuple):
         return FixedTerms(*(abs(matrix) @ np.column_stack([sizes * (sizes % 1 > 0), errors])).T)
 
 
-def without_rounding(program: Program, fixed: FixedTerms | None = None) -> Program:
+def without_rounding(program: Program, fixed: FixedTerms) -> Program:
     """`program`, with each side that its row misses by rounding moved to where the row gets.
 
     Its matrix stores no zeros.
     """
-    fixed = fixed or FixedTerms(*np.zeros((2, len(program.row_lower))))
     program = _with_whole_sides(program)
     program = _within_reach(program, fixed, program.lower, program.upper)
     return _within_reach(program, fixed, *_implied_bounds(program))
@@ -126,8 +125,9 @@ def _within_rounding(
     ends = box[columns, at_upper.astype(int)]
     terms = sizes * np.abs(ends)
     inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
-    nearest_zero = np.clip(0.0, np.minimum(sides, reach), np.maximum(sides, reach))
-    room = allowance(nearest_zero, inexact) + fixed.error[rows]
+    limits = np.minimum(np.abs(sides), np.abs(reach))
+    limits[limits <= HOLDS] = 0.0  # both may be the rounding of a zero
+    room = allowance(limits, inexact) + fixed.error[rows]
     # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
     # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
     free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
