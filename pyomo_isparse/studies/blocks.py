@@ -13,7 +13,8 @@ from pyomo_isparse.model.joining import Store
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.problem import Block, FunctionBlock, Problem
 from pyomo_isparse.studies import chances
-from pyomo_isparse.studies.carving import Carving, ranked_names
+from pyomo_isparse.studies.carving import Carving
+from pyomo_isparse.studies.matching import matched_names
 from pyomo_isparse.studies.sources import Sample, plain_head
 from pyomo_isparse.studies.tables import Table, as_problem, as_program
 
@@ -52,9 +53,9 @@ class Blocks:
             self.names = [block.name for block in problem.blocks]
             homes = [None if " " in name else model.find_component(name) for name in self.names]
             keys, assumed = [_common_indices(reading.block_variables(k)) for k in every], [_FLAT]
-            families = {frozenset(map(_family, self._components(k))) for k in every}
-            self._by_name = len(families) == 1
-            assumed += [] if self._by_name and all(keys) else [_BY_POSITION]
+            self._columns, loose = matched_names([reading.block_variables(k) for k in every])
+            self._rows, unsure = matched_names([reading.block_constraints(k) for k in every])
+            assumed += [_BY_POSITION] if loose or unsure else []
         weights = chances.of_blocks(homes) or chances.of_parameter(model, keys)
         if weights is None and self._carving is not None:
             weights = chances.as_distribution(self._carving.factors)
@@ -84,9 +85,6 @@ class Blocks:
             head, list(map(store, problem.blocks)), table.stored(store) if named else None
         )
 
-    def _components(self, k: int) -> list[Any]:
-        return [*self._reading.block_variables(k), *self._reading.block_constraints(k)]
-
     def _from_matrix(self, k: int, weight: float) -> tuple[Table, Problem]:
         reading, problem = self._reading, self._reading.problem
         block = problem.blocks[k]
@@ -94,12 +92,8 @@ class Blocks:
         own = block.program
         hessian = None if own.hessian is None else own.hessian / weight
         block = replace(block, program=replace(own, cost=own.cost / weight, hessian=hessian))
-        columns, rows = (
-            ranked_names(components) if self._by_name else ()
-            for components in (reading.block_variables(k), reading.block_constraints(k))
-        )
-        columns += tuple(f"number {j + 1}" for j in range(len(columns), len(own.cost)))
-        rows += tuple(f"number {i + 1}" for i in range(len(rows), len(own.row_lower)))
+        columns, rows = self._columns[k], self._rows[k]
+        rows += tuple(f"link {i + 1}" for i in range(len(own.row_lower) - len(rows)))
         outer = tuple(row.name for row in reading.first_constraints())
         table = Table(as_program(problem.first, block), self._shared + columns, outer + rows)
         return table, replace(problem, blocks=[block])
@@ -139,10 +133,6 @@ def _home(model: Any, name: str, variables: list[Any]) -> Any:
 
 def _layout(block: Any) -> set[str]:
     return {variable.local_name for variable in block.component_objects(Var)}
-
-
-def _family(component: Any) -> str:
-    return component.parent_component().name
 
 
 def _common_indices(variables: list[Any]) -> list[Any]:

@@ -6,13 +6,12 @@ second-stage terms are zero, and joins the bounds of copies, which all scenarios
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.common.sorting import sorted_robust
 from pyomo.core import Expression, Objective, Var
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
@@ -27,6 +26,7 @@ from pyomo_isparse.model.walker import Walker
 from pyomo_isparse.model.written import read_written
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.studies.chances import ancestors
+from pyomo_isparse.studies.matching import ranked_names
 from pyomo_isparse.studies.sources import names_in
 from pyomo_isparse.studies.tables import Table, curved_columns
 
@@ -241,20 +241,6 @@ class Carving:
         names = {j: f"*.{name}" for j, name in zip(inside, own, strict=True)}
         names |= zip(adopted, ranked_names([components[j] for j in adopted]), strict=True)
         return tuple(names.get(j) or components[j].name for j in chosen.tolist())
-
-
-def ranked_names(members: Sequence[Any]) -> tuple[str, ...]:
-    """Names for one scenario's members of components that hold those of all, as `buy[s, i]` does.
-
-    Members with several indices are numbered by those, and others in the order of declaration.
-    """
-    tuples = [j for j, member in enumerate(members) if isinstance(member.index(), tuple)]
-    order = sorted_robust(tuples, key=lambda j: members[j].index())
-    names, counts = {}, Counter[str]()
-    for j in dict.fromkeys([*order, *range(len(members))]):
-        counts[family := members[j].parent_component().name] += 1
-        names[j] = f"{family}, number {counts[family]} of its scenario"
-    return tuple(names[j] for j in range(len(members)))
 
 
 def _homes_of(components: list[Any], homes: Sequence[Any]) -> Ints:

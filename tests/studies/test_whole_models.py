@@ -124,3 +124,21 @@ def test_variables_and_rows_outside_the_blocks_go_to_their_scenario(answer):
     )
     study = answer(text.replace("CHANCE[s] * 3 * m.day[s].short", "CHANCE[s] * m.paid[s]"), "study")
     assert [study[key] for key in ("objective", "evpi", "vss")] == pytest.approx([20.8, 7.2, 2.52])
+
+
+def test_a_flat_model_is_matched_by_name_in_any_order(answer):
+    text = """
+m = pyo.ConcreteModel()
+m.stock, total = pyo.Var(bounds=(0, 100)), 0
+for s, demand, step in ("wet", 10, 1), ("dry", 30, -1):
+    own = {"short": pyo.Var(bounds=(0, None)), "left": pyo.Var(bounds=(0, None))}
+    for name in list(own)[::step]:
+        m.add_component(f"{name}_{s}", own[name])
+    balance = m.stock + own["short"] - own["left"]
+    m.add_component(f"need_{s}", pyo.Constraint(expr=step * balance == step * demand))
+    total += 3 * own["short"] / 2
+m.cost = pyo.Objective(expr=m.stock + total)
+"""
+    study = answer(text, "study", "--first-stage", "stock")
+    assert study["mean_first_stage"] == pytest.approx({"stock": 20})
+    assert (study["objective"], study["vss"]) == pytest.approx((30, 5))
