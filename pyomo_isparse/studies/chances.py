@@ -76,7 +76,7 @@ def of_parameter(model: Any, keys: Sequence[Sequence[Any]]) -> list[float] | Non
 
 def as_distribution(weights: Sequence[Any]) -> list[float] | None:
     """`weights`, if they can be probabilities."""
-    if not all(isinstance(weight, numbers.Real) and weight >= 0 for weight in weights):
+    if not all(isinstance(weight, numbers.Real) and float(weight) >= 0 for weight in weights):
         return None
     total = math.fsum(weights)
     return [w / total for w in weights] if abs(total - 1) <= FILE_PROBABILITY_MOST else None

@@ -135,7 +135,7 @@ def costs_at(
         own = _block_values(np.nan_to_num(point), blocks, options, clock)
         doubted = (own == math.inf) & np.any(point[~outer.integer])
         costs[quick] += np.where(doubted, np.nan, own)
-    rest = np.flatnonzero(np.isnan(costs))
+    rest = np.flatnonzero(np.isnan(costs)).tolist()
     problems = [samples[k].problem for k in rest]
     costs[rest] = best_costs(problems, options, clock, [points[k] for k in rest])
     return costs
