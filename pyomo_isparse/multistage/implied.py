@@ -32,7 +32,9 @@ def implied_ranges(stages: Sequence[Sequence[Outcome]], initial: Floats) -> list
             lower = np.maximum(lower, program.lower[own])
             upper = np.minimum(upper, program.upper[own])
             whole = whole | program.integer[own]
-        found.append((*round_inward(lower, upper, whole), whole))
+        lower, upper = round_inward(lower, upper, whole)
+        # Where the ends cross there is no solution, so any range will do.
+        found.append((np.minimum(lower, upper), upper, whole))
     return found
 
 

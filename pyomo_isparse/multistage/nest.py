@@ -140,7 +140,7 @@ class Nest:
         )
         for t, stage in enumerate(self.stages[:last]):
             lower, upper, whole = ranges[t + 1]
-            wanted = whole & stage.leaving.inexact & (lower <= upper)
+            wanted = whole & stage.leaving.inexact
             if all(one.program.hessian is None for one in stage.outcomes):
                 for j in np.flatnonzero(wanted & (np.maximum(-lower, upper) <= WIDEST)):
                     digits[t][int(j)] = lower[j], upper[j]

@@ -194,6 +194,12 @@ def test_a_state_without_exact_cuts_is_named(spelling, words):
     assert report.status == "failed" and f"'has' that it receives {words}" in report.message
 
 
+def test_a_state_whose_implied_range_has_no_whole_value():
+    given = crates(lambda m, t: m.rows.add(m.has <= 7))
+    report = solve_stages(*given).report
+    assert report.status == "infeasible" and "'count' meet its constraints" in report.message
+
+
 def test_a_long_iteration_leaves_the_time_for_a_simulation(monkeypatch):
     """The clock ticks at each step, and the third backward pass would never end."""
     ticks, passes, step, backward = [], [], Nest.step, Nest.backward
