@@ -48,7 +48,8 @@ class Blocks:
             labels = dict(zip(map(id, reading.first_variables), first_names, strict=True))
             self._carving = Carving(model, homes, reading, labels)
             self._shared, self.names = self._carving.shared, [home.name for home in homes]
-            keys, assumed = [[home.index()] for home in homes], [_SHARED]
+            keys = [[home.index()] for home in homes]
+            assumed = [] if hasattr(homes[0], "_mpisppy_probability") else [_SHARED]
         else:
             self.names = [block.name for block in problem.blocks]
             homes = [None if " " in name else model.find_component(name) for name in self.names]

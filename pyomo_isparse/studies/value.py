@@ -89,10 +89,12 @@ def study(run: Session, source: Source, names: Sequence[Any], risk: Risk) -> Stu
         found._tell(f"With foresight, the objective is unbounded in {listing(endless)}.")
     if means:
         found.mean_objective, found.vss = priced.sense * means[best], max(means[best] - own, 0.0)
-    if means and not math.isclose(max(means), means[best], rel_tol=run.options.rel_gap):
+    if len(means) > 1:
+        alike = math.isclose(max(means), means[best], rel_tol=run.options.rel_gap)
+        other = f"the {len(means)} that were tried agree, but others may not"
+        other = other if alike else f"another one gives {max(means) - own:.10g}"
         found._tell(
-            "The mean scenario has several best decisions, so the VSS is ambiguous: another one "
-            f"gives {max(means) - own:.10g}."
+            f"The mean scenario has several best decisions, so the VSS is ambiguous: {other}."
         )
     for subject, decision, way in (
         ("The decision", found.first_stage, 0),
