@@ -106,3 +106,20 @@ def test_costs_below_the_solvers_tolerance_still_count(name):
     assert not gives_duals(name) or backend.duals() * 1e9 == pytest.approx([-1.5, -0.5])
     backend.set_row_bounds(lp.row_lower, np.array([np.inf, 0]))
     assert backend.solve_lp() is Status.UNBOUNDED
+
+
+def test_scip_writes_no_log_which_on_windows_would_fill_pyomos_pipe(monkeypatch):
+    solver_object("scip_direct")
+    from pyomo.contrib.solver.solvers.scip.scip_direct import ScipDirect
+
+    logs, solve = [], ScipDirect.solve
+
+    def recording(*arguments, **keywords):
+        results = solve(*arguments, **keywords)
+        logs.append(results.solver_log)
+        return results
+
+    monkeypatch.setattr(ScipDirect, "solve", recording)
+    model = facilities(8, scenarios=12)
+    pyo.SolverFactory("isparse", master_solver="scip_direct", method="extensive").solve(model)
+    assert logs and not any(logs)
