@@ -21,6 +21,8 @@ from queue import Empty, SimpleQueue
 from typing import IO, Any
 
 _PR_SET_PDEATHSIG = 1
+#: Seconds to wait for each thread of a line whose process has been killed.
+_PATIENCE = 1.0
 
 
 class Gone(Exception):
@@ -74,9 +76,9 @@ class Line:
             while (message := self._unsent.get()) is not Gone:
                 _put(message, stream)
 
-    def _finish_sending(self) -> None:
+    def _finish_sending(self, seconds: float | None = None) -> None:
         self.send(Gone)
-        self._writer.join()
+        self._writer.join(seconds)
 
 
 class Child(Line):
@@ -86,13 +88,11 @@ class Child(Line):
     """
 
     def __init__(self, function: Callable[[Line], object]) -> None:
-        # Where an application has frozen or embedded Python, the executable is the application.
-        program = os.path.basename(sys.executable or "").lower()
-        if getattr(sys, "frozen", False) or "python" not in program:
-            raise Gone
+        python, environment = _python()
         try:
             self._process = subprocess.Popen(
-                [sys.executable, __file__, function.__module__, function.__name__],
+                [python, __file__, function.__module__, function.__name__],
+                env=environment,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -142,13 +142,30 @@ class Child(Line):
             if self._interpreter is not None:
                 self._interpreter.kill()
                 self._interpreter = None
-        self._finish_sending()
-        self._reader.join()
+        # These end at once, unless a stray process has inherited the pipes.
+        self._finish_sending(_PATIENCE)
+        self._reader.join(_PATIENCE)
 
 
 class _Inside(Line):
     def _hung_up(self) -> None:
         os._exit(0)
+
+
+def _python() -> tuple[str, dict[str, str] | None]:
+    """The interpreter to start, and its environment variables if they are not ours."""
+    # Where an application has frozen or embedded Python, the executable is the application.
+    if (
+        getattr(sys, "frozen", False)
+        or "python" not in os.path.basename(sys.executable or "").lower()
+    ):
+        raise Gone
+    # On Windows a virtual environment's python.exe only launches the interpreter, and leaves it
+    # behind if it is killed just then. It is bypassed in the way that `multiprocessing` does it.
+    base = getattr(sys, "_base_executable", sys.executable)
+    if sys.platform == "win32" and base != sys.executable:
+        return base, {**os.environ, "__PYVENV_LAUNCHER__": sys.executable}
+    return sys.executable, None
 
 
 def _put(message: Any, stream: IO[bytes]) -> None:

@@ -34,9 +34,8 @@ _kernel.CreateJobObjectW.restype = _kernel.OpenProcess.restype = wintypes.HANDLE
 class WindowsProcess:
     """A process that ends with this one, even while it is suspended. Raises OSError if it cannot.
 
-    It is named by its id because it may be a grandchild: a virtual environment's python.exe only
-    launches the interpreter. It is put in a job object, which psutil does not offer. Windows kills
-    a job's processes once the last handle to the job is closed.
+    It is put in a job object, which psutil does not offer. Windows kills a job's processes once
+    the last handle to the job is closed.
     """
 
     def __init__(self, pid: int) -> None:

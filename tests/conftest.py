@@ -13,9 +13,14 @@ _COMPILE = "from pyomo_isparse.kernels.precompile import compile_all; compile_al
 effort.LOADING = effort.COMPILING = 0.0
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-precompile", action="store_true", help="compile kernels only on demand")
+
+
 def pytest_sessionstart(session):
     """Fill the kernel cache, so that what a test runs does not depend on it."""
-    if not hasattr(session.config, "workerinput"):  # once, and not in each of xdist's workers
+    is_worker = hasattr(session.config, "workerinput")  # of xdist, whose parent has done this
+    if not is_worker and not session.config.getoption("no_precompile"):
         subprocess.run([sys.executable, "-c", _COMPILE], cwd=Path(__file__).parents[1], check=True)
 
 

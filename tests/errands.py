@@ -32,6 +32,10 @@ def tell_console(line):
     line.receive()
 
 
+def tell_prefix(line):
+    line.send((os.getppid(), sys.prefix))
+
+
 def crash(line):
     line.send("last words")
     raise ValueError

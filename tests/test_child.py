@@ -27,6 +27,11 @@ def test_large_messages_cross_whole():
         assert np.array_equal(child.receive(PATIENCE), numbers)
 
 
+def test_the_child_is_in_our_environment_with_no_launcher_between():
+    with closing(Child(errands.tell_prefix)) as child:
+        assert child.receive(PATIENCE) == (os.getpid(), sys.prefix)
+
+
 def test_the_standard_streams_are_not_the_line():
     with closing(Child(errands.use_the_standard_streams)) as child:
         assert child.receive(PATIENCE) == ("", False)
