@@ -8,8 +8,8 @@ import random
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import highspy
 import numpy as np
-from scipy.optimize import linprog
 
 #: The columns that have a single possible value in every scenario.
 CONSTANTS = ("kept", "level", "running")
@@ -142,16 +142,15 @@ def optimum(
     """
     stages, weights = [model.first, *model.scenarios], [1.0, *model.probabilities]
     keys = [(s, name) for s, stage in enumerate(stages) for name in stage.columns]
-    cost = [weights[s] * stages[s].columns[name].cost for s, name in keys]
-    bounds = np.array([stages[s].columns[name][1:3] for s, name in keys], dtype=float)
-    matrix, sides = [], []
+    highs = highspy.Highs()
+    highs.silent()
+    for s, name in keys:
+        cost, lower, upper, _ = stages[s].columns[name]
+        highs.addCol(weights[s] * cost, lower, upper, 0, [], [])
     for s, stage in enumerate(stages):
-        for row in stage.rows.values():
-            entries = np.array([row.terms.get(name, 0) * (t in (0, s)) for t, name in keys])
-            for sign, side in (1, row.upper), (-1, -row.lower):
-                if side < math.inf:
-                    matrix.append(sign * entries)
-                    sides.append(side)
+        for lower, terms, upper in stage.rows.values():
+            places = [keys.index((0 if name in model.first.columns else s, name)) for name in terms]
+            highs.addRow(lower, upper, len(terms), places, list(terms.values()))
 
     def choices(name: str) -> list[tuple[float, float]]:
         _, lower, upper, integer = model.first.columns[name]
@@ -161,8 +160,14 @@ def optimum(
 
     best: tuple[float, dict[str, float]] = math.inf, {}
     for choice in itertools.product(*map(choices, model.first.columns)):
-        bounds[: len(choice)] = choice
-        found = linprog(cost, np.array(matrix), sides, bounds=bounds)
-        if found.status == 0 and found.fun < best[0]:
-            best = found.fun, dict(zip(model.first.columns, found.x.tolist(), strict=False))
+        for place, bounds in enumerate(choice):
+            highs.changeColBounds(place, *bounds)
+        highs.run()
+        value = highs.getObjectiveValue()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal and value < best[0]:
+            best = (
+                value,
+                dict(zip(model.first.columns, highs.getSolution().col_value, strict=False)),
+            )
+    highs.resetGlobalScheduler(True)  # or the next HiGHS would refuse another number of threads
     return best

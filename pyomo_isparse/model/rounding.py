@@ -66,20 +66,25 @@ def _with_whole_sides(program: Program) -> Program:
     """For integers, `n >= 2.0000001` asks for 2. A step is the row's smallest coefficient."""
     if not program.integer.any():
         return program
-    matrix = program.matrix
-    rows = np.flatnonzero((abs(matrix) @ ~program.integer == 0) & (np.diff(matrix.indptr) > 0))
+    free = program.lower < program.upper
+    continuous, any_free = (
+        abs(program.matrix) @ np.column_stack([free & ~program.integer, free])
+    ).T
+    rows = np.flatnonzero((continuous == 0) & (any_free > 0))
     if not len(rows):
         return program
-    part = matrix[rows]
-    steps = np.minimum.reduceat(np.abs(part.data), part.indptr[:-1])
+    part = program.matrix[rows]
+    shift = part @ np.where(free, 0.0, program.lower)
+    sizes = np.where(free[part.indices], np.abs(part.data), np.inf)
+    steps = np.minimum.reduceat(sizes, part.indptr[:-1])
     lower, upper = program.row_lower.copy(), program.row_upper.copy()
     for side, sign in (lower, 1), (upper, -1):
-        given = side[rows].clip(-_HUGE, _HUGE)
+        given = side[rows].clip(-_HUGE, _HUGE) - shift
         whole = steps * np.round(given / steps)
         misses = sign * (given - whole)
         room = np.minimum(allowance(whole), LOOSEST_INTEGRALITY * steps)
-        moved = (misses > CANCELLATION * np.abs(whole)) & (misses <= room)
-        side[rows[moved]] = whole[moved]
+        moved = (misses > CANCELLATION * (np.abs(whole) + np.abs(shift))) & (misses <= room)
+        side[rows[moved]] = (whole + shift)[moved]
     return replace(program, row_lower=lower, row_upper=upper)
 
 
@@ -131,6 +136,9 @@ def _within_rounding(
     # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
     # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
     free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
+    # The row `x <= 0` meets a declared bound as another bound would.
+    declared = ends == np.where(at_upper, program.upper[columns], program.lower[columns])
+    free &= ~(declared & ((sides == 0) & (np.diff(part.indptr) == 1))[owners])
     beside = (abs(program.matrix).T @ fixed.inexact > 0)[columns]
     plain = (fixed.error[rows] == 0) & (np.bincount(owners, beside, count) == 0)
     plain &= np.bincount(owners, free, count) > 0

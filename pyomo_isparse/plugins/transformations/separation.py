@@ -158,16 +158,21 @@ class Separator:
             if not cut.feasibility
             or height(cut, point) > 2 * excused[cut.block] * _size(cut, point)
         ]
-        if new or not found:
+        if new or not (found or self._faintly_infeasible(point)):
             return new
         # Some block is infeasible by a hair, so its estimate has not been checked yet.
-        moved = self._onto_feasible(point, [*held, *found])
+        moved = self._onto_feasible(point, [*held, *found]) if found else self._inside(point)
         if moved is None:
-            return [] if far else self._ruled_out(point, found)
+            return [] if far or not found else self._ruled_out(point, found)
         for cut in held:
             if not cut.feasibility:
                 lifted[cut.block] = max(lifted[cut.block], height(cut, moved))
         return self._beyond_rounding(moved, lifted)
+
+    def _faintly_infeasible(self, point: Floats) -> bool:
+        """Whether a block is infeasible at an integer point that violates no cut."""
+        integral = (point == self.scaled.first.rounded(point)).all()
+        return bool(integral) and self._ready().recourse(point) is None
 
     def _ruled_out(self, point: Floats, faint: Sequence[Cut]) -> list[Cut]:
         """Cuts that no tolerance hides, for an infeasible point that meets `faint` within one."""
