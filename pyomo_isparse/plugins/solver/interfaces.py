@@ -103,7 +103,8 @@ class LegacyIsparse(LegacySolverWrapper, Isparse):
     __setattr__ = object.__setattr__
 
     def __init__(self, **keywords: Any) -> None:
-        self._capabilities = getattr(LegacySolverWrapper, "_all_true", dict)()  # from Pyomo 6.9.4
+        # Pyomo 6.9.4 and later read this.
+        self._capabilities: Any = getattr(LegacySolverWrapper, "_all_true", dict)()
         self._mistake: OptionError | None = None
         try:
             Isparse.__init__(self, **keywords)
