@@ -96,8 +96,8 @@ class Child(Line):
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
-                # On Windows, a hidden console of its own. The user's would pass Ctrl-C on to it.
-                creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+                # On Windows it gets no console: a new one is a window, and ours passes on Ctrl-C.
+                creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
             )
         except OSError as error:
             raise Gone from error
@@ -145,6 +145,7 @@ class Child(Line):
         # These end at once, unless a stray process has inherited the pipes.
         self._finish_sending(_PATIENCE)
         self._reader.join(_PATIENCE)
+        self._hung_up()
 
 
 class _Inside(Line):
