@@ -34,11 +34,10 @@ def instances():
     return folder
 
 
-@pytest.fixture(autouse=True)
-def _no_race(request, monkeypatch):
-    """Who wins a race depends on the machine, so only the tests that ask for one get it."""
-    if "racing" not in request.fixturenames:
-        monkeypatch.setattr("pyomo_isparse.algorithm.plan.races", lambda *_: False)
+@pytest.fixture
+def unraced(monkeypatch):
+    """No race, for a long test of what the decomposition does: HiGHS might end it at any point."""
+    monkeypatch.setattr("pyomo_isparse.algorithm.plan.races", lambda *_: False)
 
 
 @pytest.fixture

@@ -88,7 +88,7 @@ def test_the_blocks_stay_as_they_are_when_asked(options, capsys):
     assert solver.report.method == "extensive" and "Presolve" not in capsys.readouterr().out
 
 
-def test_boxes_are_not_searched_alone_unless_asked():
+def test_boxes_are_not_searched_alone_unless_asked(unraced):
     solver = pyo.SolverFactory("isparse")
     solver.solve(acquisition(0, mixed=True, periods=1))
     assert solver.report.method == "extensive"
