@@ -8,7 +8,7 @@ from benchmarks import catalog
 
 
 @pytest.mark.parametrize("name", ["lla-150-12-0.2", "ratios-350-12-0.2", "cap101"])
-def test_the_papers_instances(name, instances):
+def test_the_papers_instances(name, instances, unraced):
     solver = pyo.SolverFactory("isparse")
     solver.solve(catalog.build(name, data=instances))
     assert (solver.report.status, solver.report.method) == ("optimal", "benders")
