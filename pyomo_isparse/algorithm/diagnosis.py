@@ -10,12 +10,13 @@ import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.proofs import refutation
+from pyomo_isparse.backends.integral import has_tame_rows
 from pyomo_isparse.backends.pyomo_probes import directions
 from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.presolve.absorbing import absorb
-from pyomo_isparse.problem import Block, FunctionBlock, Ints, Problem, Program, Status
-from pyomo_isparse.tolerances import SOLVER_PRIMAL
+from pyomo_isparse.presolve.steps import presolve
+from pyomo_isparse.problem import Block, Floats, FunctionBlock, Ints, Problem, Program, Status
+from pyomo_isparse.tolerances import NO_LIMIT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL
 
 #: A message names at most this many variables or rows.
 _NAMED = 5
@@ -36,36 +37,52 @@ class Components(Protocol):
 
 
 def blame(problem: Problem, clock: Clock) -> str:
-    """A sentence on an infeasible problem, which names a part that is infeasible on its own."""
+    """A sentence on a scaled infeasible problem, which names a part that is infeasible alone."""
     allowance, unknown = _allowance(clock), "No values satisfy all the constraints and bounds."
     if not problem.blocks:
         return unknown
-    if _infeasible(problem.first, allowance):
+    verdicts = {_feasibility(problem.first, allowance)}
+    if Status.INFEASIBLE in verdicts:
         return "The first-stage constraints and bounds have no solution."
     for block in problem.blocks:
-        alone = replace(problem, blocks=[block])
-        if isinstance(block, Block) and _infeasible(absorb(alone, [0]).problem.first, allowance):
-            return f"Block {block.name} is infeasible, whatever the first stage chooses."
         if not allowance.remaining():
             return unknown
+        if isinstance(block, Block):
+            verdicts.add(_feasibility(_whole(replace(problem, blocks=[block])), allowance))
+        if Status.INFEASIBLE in verdicts:
+            return f"Block {block.name} is infeasible, whatever the first stage chooses."
+    if verdicts != {Status.OPTIMAL}:
+        return unknown
     return "Each block is feasible alone, but no first-stage choice suits them all."
 
 
 def conflict(problem: Problem, components: Components, clock: Clock) -> str:
     """A sentence on the rows or bounds that make `problem` infeasible, or "" if none is found."""
-    whole = _costless(_whole(problem))
-    if len(crossed := np.flatnonzero(whole.lower > whole.upper)):
-        return f"The bounds cross on {_columns(problem, components, crossed)}."
-    if len(crossed := np.flatnonzero(whole.row_lower > whole.row_upper)):
-        return f"The limits cross on {_rows(problem, components, crossed)}."
     with suppress(Stopped, Trouble):
-        backend = HighsBackend(whole, _allowance(clock))
-        if backend.solve_lp() is Status.OPTIMAL and whole.integer.any():
-            if whole.violation(backend.values()) <= SOLVER_PRIMAL:
+        allowance = _allowance(clock)
+        whole = _costless(_whole(presolve(problem, allowance)))
+        lower, upper = whole.row_lower, whole.row_upper
+        if len(crossed := np.flatnonzero(whole.lower > whole.upper)):
+            names = _columns(problem, components, crossed)
+            return f"No value fits the bounds, domain and equal variables of {names}."
+        if len(crossed := np.flatnonzero(lower > upper)):
+            return f"The limits cross on {_rows(problem, components, crossed)}."
+        constant = np.diff(whole.matrix.indptr) == 0
+        if len(broken := np.flatnonzero(constant & ((lower > 0) | (upper < 0)))):
+            return (
+                f"Constants and fixed variables alone break {_rows(problem, components, broken)}."
+            )
+        backend = HighsBackend(whole, allowance)
+        if backend.solve_lp() is Status.OPTIMAL:
+            values = backend.values()
+            if whole.violation(values) <= SOLVER_PRIMAL < whole.violation(whole.tidied(values)):
                 return "Only fractional values of the integer variables would do."
-        elif (proof := refutation(whole, backend.ray())) is not None:
-            rows = _rows(problem, components, np.flatnonzero(proof))
-            return f"Within the variables' bounds, there is a conflict in {rows}."
+        elif (ray := backend.ray()) is not None:
+            used = np.abs(ray) > PRECISION * np.abs(ray).max()
+            backend.set_row_bounds(np.where(used, lower, -np.inf), np.where(used, upper, np.inf))
+            if backend.solve_lp() is Status.INFEASIBLE:
+                rows = _rows(problem, components, np.flatnonzero(used))
+                return f"Within the variables' bounds, there is a conflict in {rows}."
     return ""
 
 
@@ -73,16 +90,35 @@ def escape(problem: Problem, components: Components | None, clock: Clock) -> str
     """A message on an unbounded problem, which names the variables that improve it without end."""
     known = all(isinstance(block, Block | FunctionBlock) for block in problem.blocks)
     with suppress(Stopped, Trouble):
-        rays = directions(_whole(problem))
-        backend = HighsBackend(rays, _allowance(clock))
-        if known and backend.solve_lp(afresh=True) is Status.OPTIMAL and backend.objective() < 0:
-            ray = backend.values()
+        allowance = _allowance(clock)
+        if known and (ray := _descent(scaled := presolve(problem, allowance), allowance)).any():
+            whole = _whole(scaled)
             moving = np.flatnonzero(np.abs(ray) > SOLVER_PRIMAL)
-            moving = moving[np.argsort((rays.cost * ray)[moving], kind="stable")]
-            if len(moving):
-                along = _columns(problem, components, moving)
-                return f"The objective improves without limit along {along}. Bound or limit them."
+            moving = moving[np.argsort((whole.cost * ray)[moving], kind="stable")]
+            along = _columns(problem, components, moving)
+            advice = "Bound or limit them."
+            if _count_limits(whole) < _count_limits(_whole(problem)):
+                advice += f" A limit of {NO_LIMIT:g} or more counts as none."
+            return f"The objective improves without limit along {along}. {advice}"
     return "The objective improves without limit. Look for a missing bound or constraint."
+
+
+def status_after_failure(problem: Problem, feasible: bool, clock: Clock) -> Status:
+    """FAILED, unless a ray of descent shows that the scaled `problem` has no optimum.
+
+    It is `feasible` if a solution is known. Formulas are bounded, so the rest decides.
+    """
+    if not _descent(problem, clock).any():
+        return Status.FAILED
+    if feasible:
+        return Status.UNBOUNDED
+    whole = _whole(problem)
+    status = _feasibility(whole, clock) if has_tame_rows(whole.matrix) else Status.FAILED
+    if status is Status.OPTIMAL:
+        return Status.UNBOUNDED
+    if status is not Status.INFEASIBLE:
+        clock.check()
+    return status
 
 
 def _allowance(clock: Clock) -> Clock:
@@ -97,10 +133,35 @@ def _costless(program: Program) -> Program:
     return replace(program, cost=np.zeros_like(program.cost), hessian=None)
 
 
-def _infeasible(program: Program, clock: Clock) -> bool:
+def _feasibility(program: Program, clock: Clock) -> Status:
+    """OPTIMAL if `program` has a solution, INFEASIBLE if it has none, and else it is unknown."""
     if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
-        return True
-    return HighsBackend(_costless(program), clock).solve_mip(1.0, 1.0).status is Status.INFEASIBLE
+        return Status.INFEASIBLE
+    with suppress(Trouble):
+        return HighsBackend(_costless(program), clock).solve_mip(1.0, 1.0).status
+    return Status.FAILED
+
+
+def _descent(problem: Problem, clock: Clock) -> Floats:
+    """A ray of the extensive form along which the cost falls, or zeros if none is found."""
+    rays = directions(_whole(problem))
+    with suppress(Trouble):
+        backend = HighsBackend(rays, clock)
+        if backend.solve_lp(afresh=True) is Status.OPTIMAL:
+            ray = backend.values().clip(rays.lower, rays.upper)
+            ray[np.abs(ray) < PRECISION] = 0.0
+            # Each row is judged by its own terms, since a solver's tolerance would pass for a ray.
+            activity, noise = rays.matrix @ ray, RAY_DOUBT * (abs(rays.matrix) @ np.abs(ray))
+            inside = (rays.row_lower - noise <= activity) & (activity <= rays.row_upper + noise)
+            if inside.all() and rays.cost @ ray < -RAY_DOUBT * (np.abs(rays.cost) @ np.abs(ray)):
+                return ray
+    return np.zeros(len(rays.cost))
+
+
+def _count_limits(program: Program) -> int:
+    """The finite bounds, and the finite sides of the rows that have variables."""
+    sides = np.array([program.row_lower, program.row_upper])[:, np.diff(program.matrix.indptr) > 0]
+    return int(np.isfinite(sides).sum() + np.isfinite([program.lower, program.upper]).sum())
 
 
 def _columns(problem: Problem, components: Components | None, chosen: Ints) -> str:

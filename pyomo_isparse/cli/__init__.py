@@ -39,8 +39,6 @@ def _return_to(folder: str) -> None:
 
 
 def _compile(quiet: bool) -> Exit:
-    from pyomo_isparse.kernels.precompile import compile_all
-
     screen = Outlet(sys.stdout, "standard output")
 
     def say(line: str) -> None:
@@ -48,9 +46,17 @@ def _compile(quiet: bool) -> Exit:
             screen.write(line + "\n")
 
     try:
+        from pyomo_isparse.kernels.precompile import compile_all
+
         say(f"The compiled kernels are in {compile_all(say)}.")
     except OSError as error:
         print_error(f"isparse: error: {error}")
+        return Exit.FAILED
+    except Exception as error:  # numba's errors have no common class
+        print_error(
+            f"isparse: error: numba cannot compile the kernels ({type(error).__name__}: {error}). "
+            "Solves work without them, but are slower."
+        )
         return Exit.FAILED
     return Exit.SOLVED
 

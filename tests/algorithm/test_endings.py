@@ -83,7 +83,7 @@ def test_integers_and_crossed_bounds_are_causes_of_their_own():
     )
     model = flat(lambda x, y: x + y >= 1)
     model.x[1].setlb(10)
-    assert "The bounds cross on x[1]." in solved(model).message
+    assert "No value fits the bounds, domain and equal variables of x[1]." in solved(model).message
 
 
 def test_an_early_end_says_what_ended_it():

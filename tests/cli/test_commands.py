@@ -9,6 +9,7 @@ import pytest
 from pyomo_isparse.cli import commands, main
 from pyomo_isparse.cli.arguments import NOT_FLAGS, build_parser, flag, options_from
 from pyomo_isparse.kernels import cache
+from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.options import Options
 from tests.formats import samples
 from tests.formats.samples import CORE, LP, STOCH, changed
@@ -161,6 +162,15 @@ def test_compile_names_the_folder_that_holds_the_kernels(capfd):
     *kernels, last = capfd.readouterr().out.splitlines()
     folder = Path(last.removeprefix("The compiled kernels are in ").removesuffix("."))
     assert len(list(folder.glob("*.nbi"))) >= len(kernels) > 0
+
+
+def test_compile_says_why_numba_fails(monkeypatch, capfd):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    monkeypatch.setattr(
+        "pyomo_isparse.kernels.precompile.all_kernels", lambda: {"new": kernel(lambda: 1)}
+    )
+    assert main(["compile", "--quiet"]) == 1
+    assert "NUMBA_DISABLE_JIT is set" in capfd.readouterr().err
 
 
 def test_compile_fails_if_the_kernels_cannot_be_stored(monkeypatch, capfd):
