@@ -28,7 +28,7 @@ _COMMENT = r"#[^\n]*|/\*[\s\S]*?\*/"
 _STRING = r"\"[^\"]*\"|'[^']*'"
 _STRAY = re.compile(r"ERROR: Token error .* Column (\d+)", re.S)
 _END = re.compile(r"(?:^|;)\s*end\s*;", re.M)
-_COMMAND = re.compile(r"\s*(?:(?:set|param|table|load|include)\b[^;]*(?:;|:=|$)|namespace\b)")
+_COMMAND = re.compile(r"\s*(?:set|param|table|load|include|namespace)\b")
 
 
 class Data(NamedTuple):
@@ -110,7 +110,8 @@ def _parsed(path: Path) -> Any:
         # Pyomo reads on after 'end;', so only what is no command can be passed over.
         start = _card_at(path, text, ends[-1].end()).line
         lines = text[ends[-1].end() :].split("\n")
-        if not any(_COMMAND.match(line) or line.strip() == "}" for line in lines):
+        parts = (part for line in lines for part in line.split(";"))
+        if not any(_COMMAND.match(part) or part.strip() == "}" for part in parts):
             pass_over([Card(path, at, one.split()) for at, one in enumerate(lines, start)], "end;")
             text = text[: ends[-1].end()]
     if UNDECODED in text:

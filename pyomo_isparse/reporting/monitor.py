@@ -100,9 +100,8 @@ class Monitor:
             state = "before a bound was proved"
         else:
             state = f"with a gap of {percent(report.gap)}"
-        limit = f" of {self.clock.limit:g} s" if self.clock.limit < math.inf else ""
         return {
-            Status.TIME_LIMIT: f"The time limit{limit} ran out {state}.",
+            Status.TIME_LIMIT: f"The time limit ran out {state}.",
             Status.INTERRUPTED: f"The solve was interrupted {state}.",
             Status.ROOT_ONLY: f"The solve ended at the root, as was asked, {state}.",
         }.get(status, "")

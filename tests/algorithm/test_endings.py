@@ -88,7 +88,7 @@ def test_integers_and_crossed_bounds_are_causes_of_their_own():
 
 def test_an_early_end_says_what_ended_it():
     assert solved(facilities(), time_limit=1e-9).message.startswith(
-        "The time limit of 1e-09 s ran out before a solution was found."
+        "The time limit ran out before a solution was found."
     )
     report = solved(facilities(), root_only=True, cuts=())
     assert report.status == "root_only" and "ended at the root" in report.message

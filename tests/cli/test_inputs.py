@@ -109,6 +109,17 @@ def test_several_data_files_and_namespaces(words, value):
     assert objective(f"solve shop.py {words}") == value
 
 
+def test_commands_after_the_end_count_as_in_pyomo():
+    write({"shop.dat": "param price := 2; end; data; param price := 8;"})
+    assert objective("solve shop.py") == 8
+
+
+def test_a_limit_that_loading_used_up_is_not_misstated():
+    assert main(["solve", "plan.lp", "--time-limit", "1e-9", "-q", "-o", "answer.json"]) == 3
+    message = json.loads(Path("answer.json").read_bytes())["message"]
+    assert message == "The time limit ran out before a solution was found."
+
+
 def test_an_unused_namespace_and_an_empty_file_are_named(caplog):
     write({"shop.dat": "namespace low { param price := 3; }"})
     write({"empty.dat": ""})
