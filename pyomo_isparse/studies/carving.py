@@ -1,4 +1,4 @@
-"""Cuts one whole model into its scenarios, where each scenario is a Pyomo Block.
+"""Cuts one whole model into its scenarios, given each component's home: its Block or index.
 
 A solve's blocks will not do for this. A solve moves a scenario's row to the first stage once its
 second-stage terms are zero, and joins the bounds of copies, which all scenarios would then bear.
@@ -7,7 +7,7 @@ second-stage terms are zero, and joins the bounds of copies, which all scenarios
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,32 +19,29 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.clock import Clock
+from pyomo_isparse.errors import ModelError
 from pyomo_isparse.holding import touching
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.model.scenario import stated_probability
 from pyomo_isparse.model.walker import Walker
 from pyomo_isparse.model.written import read_written
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
-from pyomo_isparse.studies.chances import ancestors
+from pyomo_isparse.studies.layouts import OUTSIDE, Layout
 from pyomo_isparse.studies.matching import ranked_names
-from pyomo_isparse.studies.sources import names_in
 from pyomo_isparse.studies.tables import Table, curved_columns
-
-#: In place of a scenario's number: outside all scenarios, or common to them.
-_OUTSIDE = -1
 
 
 class Carving:
     """Each row and each cost of the model belongs to one scenario, or to all alike."""
 
     def __init__(
-        self, model: Any, homes: Sequence[Any], reading: Reading, labels: Mapping[int, str]
+        self, model: Any, layout: Layout, reading: Reading, labels: Mapping[int, str]
     ) -> None:
         """`labels` has the names of first-stage variables by their `id`, where Pyomo's won't do."""
         self._whole, self._offset, self._variables, self._constraints = read_written(model, Clock())
-        self._homes, self._sense = homes, reading.problem.sense
-        self._column_homes = _homes_of(self._variables, homes)
-        self._row_homes = _homes_of(self._constraints, homes)
+        self._layout, self._homes, self._sense = layout, layout.blocks, reading.problem.sense
+        self._column_homes = layout.scenarios_of(self._variables)
+        self._row_homes = layout.scenarios_of(self._constraints)
         self._ties = self._find_ties()
         self._leaders = self._find_leaders()
         shared, self._column_owners, self._row_owners = self._find_stages(reading)
@@ -55,20 +52,26 @@ class Carving:
             labels.get(id(self._variables[j])) or self._variables[j].name for j in self._first
         )
         self._payers = self._find_payers(shared)
-        #: The factor that the objective puts on each Block's cost, where that is one Expression.
+        #: The factor that the objective puts on each scenario's cost, where that is one Expression.
         self.factors: list[float | None] = []
-        self._stated = self._read_named_costs(reading.objective)
-        self._common = np.append(self._whole.cost * (self._payers == _OUTSIDE), self._offset)
+        self._stated = self._read_named_costs(model, reading.objective)
+        self._common = np.append(self._whole.cost * (self._payers == OUTSIDE), self._offset)
         self._common -= self._stated.sum(axis=0)
-        copies = np.bincount(self._leaders[shared & (self._column_homes != _OUTSIDE)])
-        self._staged = any(len(getattr(h, "_mpisppy_node_list", ())) > 1 for h in homes) and bool(
-            ((copies > 0) & (copies < len(homes))).any()
-        )
+        copies = np.bincount(self._leaders[shared & (self._column_homes != OUTSIDE)])
+        self._staged = any(len(getattr(h, "_mpisppy_node_list", ())) > 1 for h in self._homes)
+        self._staged &= bool(((copies > 0) & (copies < len(self._homes))).any())
+        self.assumptions = self._check_joining_rows()
+
+    def own_costs(self) -> list[Floats]:
+        """For each scenario, the objective's coefficients on its own variables."""
+        costs, order = self._whole.cost, np.argsort(self._payers, kind="stable")
+        starts = np.searchsorted(self._payers[order], np.arange(len(self._homes)))
+        return np.split(costs[order], starts)[1:]
 
     def scenario(self, k: int, weight: float) -> tuple[Table, float]:
         """Scenario k at its full cost, with the first stage's columns first; and its constant."""
         whole, width = self._whole, len(self._first)
-        rows = np.flatnonzero(np.isin(self._row_owners, (k, _OUTSIDE)) & ~self._ties)
+        rows = np.flatnonzero(np.isin(self._row_owners, (k, OUTSIDE)) & ~self._ties)
         matrix = whole.matrix[rows]
         cost = self._common + self._stated[[k]].toarray()[0] / weight
         cost[:-1] += whole.cost * (self._payers == k) / weight
@@ -83,7 +86,7 @@ class Carving:
         gather = csr_array(
             (np.ones(len(sources)), (sources, targets)), (len(mine), width + len(own))
         )
-        idle = (whole.lower == whole.upper) & (self._payers == _OUTSIDE)
+        idle = (whole.lower == whole.upper) & (self._payers == OUTSIDE)
         idle[sources] = False
         offset = cost[-1] + cost[:-1][idle] @ whole.lower[idle]
         matrix = csr_array(matrix @ gather)
@@ -116,15 +119,32 @@ class Carving:
         for row in rows.tolist():
             pair = matrix.indices[matrix.indptr[row] :][:2]
             low, high = sorted(pair, key=homes.__getitem__)
-            if homes[low] != homes[high] and homes[low] != _OUTSIDE:
+            if homes[low] != homes[high] and homes[low] != OUTSIDE:
                 ties[row] = True
             elif homes[low] != homes[high] and not self._variables[low].fixed:
-                name = names_in(self._homes[homes[high]], [self._variables[high]])
+                (name,) = self._layout.starred(homes[high], [self._variables[high]])
                 outward[low, name].append(row)
         # A row that says `sent == size` in some scenarios only is an ordinary one.
         for alike in outward.values():
             ties[alike] = len(alike) >= len(self._homes)
         return ties
+
+    def _check_joining_rows(self) -> list[str]:
+        """Words for a row, such as a limit on an expectation, that has several scenarios' terms."""
+        matrix, count = self._whole.matrix, len(self._ties)
+        homes, rows = self._column_homes[matrix.indices], entry_rows(matrix)
+        highest = np.full(count, OUTSIDE)
+        np.maximum.at(highest, rows, homes)
+        joining = rows[(homes != OUTSIDE) & (homes != highest[rows]) & ~self._ties[rows]]
+        if not len(joining):
+            return []
+        words = f"The row '{self._constraints[joining[0]].name}' joins several scenarios"
+        if not self._whole.cost[self._payers != OUTSIDE].any() and not self._stated.data.any():
+            raise ModelError(
+                f"{words}, and the objective has no cost of a single one. Write each scenario's "
+                "cost into the objective itself."
+            )
+        return [f"{words}, so its variables count as decided before the scenario is known."]
 
     def _find_leaders(self) -> Ints:
         """For each column, the copy that stands for it: one outside the scenarios, or the first."""
@@ -140,7 +160,7 @@ class Carving:
         """
         whole, homes, first = self._whole, self._column_homes, reading.first_positions()
         rows, columns = entry_rows(whole.matrix), whole.matrix.indices
-        outside = homes == _OUTSIDE
+        outside = homes == OUTSIDE
         fixed = outside & np.array([variable.fixed for variable in self._variables], bool)
         early = {id(variable.parent_component()) for variable in first}
         shared = np.bincount(self._leaders)[self._leaders] > 1
@@ -155,35 +175,35 @@ class Carving:
             edges = columns[own], len(homes) + rows[own]
             graph = csr_array((np.ones(own.sum()), edges), (len(seeds), len(seeds)))
             count, parts = connected_components(graph, directed=False)
-            low, high = np.full(count, len(self._homes)), np.full(count, _OUTSIDE)
-            inside = seeds != _OUTSIDE
+            low, high = np.full(count, len(self._homes)), np.full(count, OUTSIDE)
+            inside = seeds != OUTSIDE
             np.minimum.at(low, parts[inside], seeds[inside])
             np.maximum.at(high, parts[inside], seeds[inside])
-            owners = np.where(low == high, low, _OUTSIDE)[parts]
+            owners = np.where(low == high, low, OUTSIDE)[parts]
             # What joins several scenarios, or belongs to none, is part of the first stage.
             joining = outside & used & ~fixed
             joining[columns[~outside[columns] & (homes[columns] != self._row_homes[rows])]] = True
-            shared |= joining & (owners[: len(homes)] == _OUTSIDE)
-        return shared, np.where(shared, _OUTSIDE, owners[: len(homes)]), owners[len(homes) :]
+            shared |= joining & (owners[: len(homes)] == OUTSIDE)
+        return shared, np.where(shared, OUTSIDE, owners[: len(homes)]), owners[len(homes) :]
 
     def _find_payers(self, shared: Flags) -> Ints:
         """The scenario that bears each column's cost. A copy that bears all stands for all."""
         homes, whole = self._column_homes, self._whole
-        copies = shared & (homes != _OUTSIDE)
+        copies = shared & (homes != OUTSIDE)
         costly = (whole.cost != 0) | curved_columns(whole)
         spread = np.bincount(self._leaders, copies & costly)[self._leaders] > 1
         spread |= hasattr(self._homes[0], "_mpisppy_probability")
         return np.where(copies & spread, homes, self._column_owners)
 
-    def _read_named_costs(self, objective: Any) -> csr_array:
+    def _read_named_costs(self, model: Any, objective: Any) -> csr_array:
         """For each scenario, the common costs and, last, the constant that its Expressions hold."""
         parts, marks = [], {}
-        for k, home in enumerate(self._homes):
-            for part in home.component_data_objects((Expression, Objective)):
-                if part is not objective and part.expr is not None:
-                    marks[id(part)] = mark = Var()
-                    mark.construct()
-                    parts.append((k, part, mark))
+        named = list(model.component_data_objects((Expression, Objective)))
+        for k, part in zip(self._layout.scenarios_of(named).tolist(), named, strict=True):
+            if k != OUTSIDE and part is not objective and part.expr is not None:
+                marks[id(part)] = mark = Var()
+                mark.construct()
+                parts.append((k, part, mark))
         factors = _terms(replace_expressions(objective.expr, marks))[1]
         column_of = {id(variable): j for j, variable in enumerate(self._variables)}
         found: list[list[float]] = [[] for _ in self._homes]
@@ -196,14 +216,14 @@ class Carving:
                 entries += [
                     (factor * cost, k, j)
                     for key, cost in costs.items()
-                    if self._payers[j := column_of[key]] == _OUTSIDE
+                    if self._payers[j := column_of[key]] == OUTSIDE
                 ]
         self.factors = [own[0] if len(set(own)) == 1 else None for own in found]
         # mpi-sppy copies a scenario's objective into its own, and turns the first off.
         total = sum(_chance(home) for home in self._homes)
-        for k, home in enumerate(self._homes):
+        for k, home in enumerate(self._homes if total else ()):
             goals = list(home.component_data_objects(Objective))
-            if total and not found[k] and len(goals) == 1 and not goals[0].active:
+            if not found[k] and len(goals) == 1 and not goals[0].active:
                 constant = _terms(goals[0].expr)[0]
                 entries.append((_chance(home) / total * constant, k, len(column_of)))
         values, *where = zip(*entries, strict=True)
@@ -213,7 +233,7 @@ class Carving:
     def _domains(self, k: int, places: Ints) -> tuple[Floats, Floats, Flags]:
         """Those of the first stage in scenario k, whose copies are at `places`."""
         whole, members, width = self._whole, self._members, len(self._first)
-        seen = np.isin(self._column_homes[members], (k, _OUTSIDE))
+        seen = np.isin(self._column_homes[members], (k, OUTSIDE))
         seen |= np.bincount(places, seen, width)[places] == 0
         lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
         np.maximum.at(lower, places[seen], whole.lower[members[seen]])
@@ -225,7 +245,7 @@ class Carving:
         assert self._whole.hessian is not None
         entries = self._whole.hessian.tocoo()
         payers = np.maximum(self._payers[entries.row], self._payers[entries.col])
-        values = entries.data * ((payers == _OUTSIDE) + (payers == k) / weight)
+        values = entries.data * ((payers == OUTSIDE) + (payers == k) / weight)
         own = csr_array((values, (entries.row, entries.col)), entries.shape)
         hessian = csr_array(gather.T @ own @ gather)
         hessian.eliminate_zeros()
@@ -234,21 +254,13 @@ class Carving:
     def _names(
         self, components: list[Any], chosen: Ints, homes: Ints, owners: Ints, k: int
     ) -> tuple[str, ...]:
-        """Names that are the same in all scenarios. A star stands for the scenario's Block."""
+        """Names that are the same in all scenarios. A star stands for the scenario."""
         inside = chosen[homes[chosen] == k].tolist()
         adopted = chosen[(homes[chosen] != k) & (owners[chosen] == k)].tolist()
-        own = names_in(self._homes[k], (components[j] for j in inside))
-        names = {j: f"*.{name}" for j, name in zip(inside, own, strict=True)}
+        own = self._layout.starred(k, [components[j] for j in inside])
+        names = dict(zip(inside, own, strict=True))
         names |= zip(adopted, ranked_names([components[j] for j in adopted]), strict=True)
         return tuple(names.get(j) or components[j].name for j in chosen.tolist())
-
-
-def _homes_of(components: list[Any], homes: Sequence[Any]) -> Ints:
-    known = {id(home): k for k, home in enumerate(homes)}
-    for one in components:
-        if (key := id(one.parent_block())) not in known:
-            known[key] = next((known[id(b)] for b in ancestors(one) if id(b) in known), _OUTSIDE)
-    return np.array([known[id(one.parent_block())] for one in components], np.int64)
 
 
 def _chance(home: Any) -> float:

@@ -6,15 +6,28 @@ import math
 import numbers
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from pyomo.core import Param, value
 
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.model.scenario import stated_probability
-from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
+from pyomo_isparse.problem import Floats
+from pyomo_isparse.tolerances import BLUR, FILE_PROBABILITY_MOST
 
-_NAME = re.compile(r"(^|_|scen|scenario)(prob|probs|probability|probabilities)($|_)", re.IGNORECASE)
+_NAME = re.compile(r"(^|_|scen|scenario)prob(s|abilit|scen|_|$)", re.IGNORECASE)
+_EQUAL = "The blocks have no `probability`, so they count as equally likely scenarios."
+_FACTORS = "The factors of the scenarios' costs in the objective count as their probabilities."
+
+
+class Guess(NamedTuple):
+    """Numbers that may be the probabilities, and a sentence that tells the user of their source."""
+
+    weights: list[float]
+    assumption: str
+    #: Whether their name or their place in the objective speaks for them, and not just their sum.
+    likely: bool
 
 
 def weighted_blocks(model: Any) -> list[Any]:
@@ -62,19 +75,76 @@ def of_blocks(homes: Sequence[Any]) -> list[float] | None:
     return [chance / total for chance in chances]
 
 
-def of_parameter(model: Any, keys: Sequence[Sequence[Any]]) -> list[float] | None:
-    """Those of a Param with a name like `probability`. It has one of each scenario's `keys`."""
-    for parameter in model.component_objects(Param, descend_into=False):
-        if _NAME.search(parameter.local_name) and len(parameter) == len(keys):
+def guessed(
+    model: Any,
+    blocks: Sequence[Any],
+    keys: Sequence[Sequence[Any]],
+    factors: Sequence[float | None],
+    costs: Sequence[Floats],
+) -> Guess:
+    """The probabilities of scenarios whose `blocks` state none, or are None.
+
+    The objective is the judge. Its coefficients on each scenario's variables, `costs`, are that
+    scenario's probability times prices, of which some or all are the same in every scenario.
+    """
+    equal = Guess([1 / len(keys)] * len(keys), _EQUAL, True)
+    guesses = [*of_parameters(model, keys), *_of_attributes(blocks)]
+    # A profit may be written as minus the costs.
+    if weights := _as_distribution([factor and abs(factor) for factor in factors]):
+        guesses.insert(0, Guess(weights, _FACTORS, True) if len(set(weights)) > 1 else equal)
+    least = _share_alike(costs, equal.weights)
+    fits = [(guess, _share_alike(costs, guess.weights)) for guess in (*guesses, equal)]
+    fits = [(guess, share) for guess, share in fits if share > least or guess.likely]
+    return max(
+        fits, key=lambda fit: (fit[1] == 1, fit[1] >= 0, fit[0] is not equal, fit[0].likely)
+    )[0]
+
+
+def of_parameters(model: Any, keys: Sequence[Sequence[Any]]) -> Iterator[Guess]:
+    """The Params that add up to 1, and have an entry under one of each scenario's `keys`."""
+    for parameter in model.component_objects(Param, active=True):
+        if parameter.is_indexed() and len(parameter) == len(keys):
             indices = [[key for key in own if key in parameter] for own in keys]
             if len({own[0] for own in indices if len(own) == 1}) == len(keys):
-                chances = [value(parameter[own[0]], exception=False) for own in indices]
-                if found := as_distribution(chances):
-                    return found
-    return None
+                yield from _named(parameter.name, [parameter[own[0]] for own in indices])
 
 
-def as_distribution(weights: Sequence[Any]) -> list[float] | None:
+def _of_attributes(blocks: Sequence[Any]) -> Iterator[Guess]:
+    """The numbers that all Blocks have under one name, if they add up to 1."""
+    for name in getattr(blocks[0], "__dict__", ()):
+        if not name.startswith("_"):
+            yield from _named(f"*.{name}", [getattr(block, name, None) for block in blocks])
+
+
+def _named(name: str, entries: Sequence[Any]) -> Iterator[Guess]:
+    numeric = [
+        value(one, exception=False) if getattr(one, "is_parameter_type", bool)() else one
+        for one in entries
+    ]
+    if weights := _as_distribution(numeric):
+        likely = bool(_NAME.search(name.rpartition(".")[2]))
+        yield Guess(weights, f"The values of '{name}' count as the probabilities.", likely)
+
+
+def _share_alike(costs: Sequence[Floats], weights: Sequence[float]) -> float:
+    """The share of the prices, each a cost over its scenario's weight, that all scenarios have.
+
+    It is -1 if a scenario has costs but no weight.
+    """
+    own = [(c[c != 0], w) for c, w in zip(costs, weights, strict=True) if c.any()]
+    if not all(weight for _, weight in own):
+        return -1.0
+    if len(own) < 2:
+        return 0.0
+    prices = [np.sort(cost / weight) for cost, weight in own]
+    longest = max(prices, key=len)
+    alike, error = np.ones(len(longest), bool), BLUR * np.abs(longest)
+    for other in prices:
+        alike &= np.searchsorted(other, longest - error) < np.searchsorted(other, longest + error)
+    return float(alike.mean())
+
+
+def _as_distribution(weights: Sequence[Any]) -> list[float] | None:
     """`weights`, if they can be probabilities."""
     if not all(isinstance(weight, numbers.Real) and float(weight) >= 0 for weight in weights):
         return None

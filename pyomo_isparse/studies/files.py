@@ -15,10 +15,11 @@ from pyomo_isparse.formats.smps.arrays import Arrays
 from pyomo_isparse.formats.smps.instance import Instance
 from pyomo_isparse.formats.smps.stoch import Scenario
 from pyomo_isparse.model.joining import Store
+from pyomo_isparse.presolve.absorbing import joined
 from pyomo_isparse.problem import Block
 from pyomo_isparse.seeds import check_seed
 from pyomo_isparse.studies.sources import Sample, Source, plain_head
-from pyomo_isparse.studies.tables import Table, as_program
+from pyomo_isparse.studies.tables import Table
 
 
 class _Core(NamedTuple):
@@ -42,7 +43,7 @@ class Listed:
         (block,) = problem.blocks
         assert isinstance(block, Block)
         if named:
-            program = store(as_program(problem.first, block))
+            program = store(joined(problem.first, [block]))
             table = Table(program, columns, rows, oriented=True)
         head = head._replace(probability=None if self._equal else scenario.probability)
         return Sample(head, [replace(block, name=str(name))], table)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, eye, hstack, vstack
+from scipy.sparse import block_diag, csr_array, eye, vstack
 
 from pyomo_isparse.model.joining import Store
 from pyomo_isparse.model.rounding import FixedTerms, without_rounding
@@ -28,26 +28,6 @@ class Table(NamedTuple):
     def stored(self, store: Store) -> Table:
         """The same, sharing its equal parts with other tables."""
         return Table(store(self.program), store(self.columns), store(self.rows), *self[3:])
-
-
-def as_program(first: Program, block: Block) -> Program:
-    """A first stage and its one block as one program. The block's columns and rows come last."""
-    own, links, width = block.program, block.technology, len(first.cost)
-    technology = csr_array(
-        (links.data, block.linking[links.indices], links.indptr), (links.shape[0], width)
-    )
-    above = hstack([first.matrix, csr_array((len(first.row_lower), len(own.cost)))])
-    flat = csr_array((width, width))
-    return Program(
-        np.append(first.cost, own.cost),
-        np.append(first.lower, own.lower),
-        np.append(first.upper, own.upper),
-        np.append(first.integer, own.integer),
-        csr_array(vstack([above, hstack([technology, own.matrix])], format="csr")),
-        np.append(first.row_lower, own.row_lower),
-        np.append(first.row_upper, own.row_upper),
-        None if own.hessian is None else csr_array(block_diag([flat, own.hessian], "csr")),
-    )
 
 
 def selected(program: Program, columns: Ints | Sequence[int], rows: Ints) -> Program:
