@@ -23,12 +23,11 @@ from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import WIDEST, Spelling
 from pyomo_isparse.presolve.limits import as_meant
 from pyomo_isparse.problem import Floats, Status
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.tolerances import BLUR, ZERO
 
 if TYPE_CHECKING:
     from pyomo_isparse.multistage.nest import Nest
-
-_SHOWN = 4
 
 
 def infeasibility(nest: Nest) -> str:
@@ -57,14 +56,14 @@ def dead_end(stage: Stage, k: int, state: Floats, clock: Clock) -> str:
     reason = _conflict(outcome, state, clock)
     if not reason:
         whole = [f"'{outcome.name(j)}'" for j in np.flatnonzero(outcome.integer)]
-        reasons = [f"no whole values of {_listed(whole)} meet its constraints"] * bool(whole)
+        reasons = [f"no whole values of {listing(whole)} meet its constraints"] * bool(whole)
         if stage.future.feasibility.any():
             reasons.append("it leads only to states from which a later stage is infeasible")
         reason = ", or ".join(reasons) or "its constraints are missed by a solver's tolerance"
     values = [
         f"{outcome.name(j)} = {v + 0.0:.10g}" for j, v in zip(outcome.incoming, state, strict=True)
     ]
-    origin = f" from {_listed(values)}" if values else ""
+    origin = f" from {listing(values)}" if values else ""
     return f"{_place(stage, k)} is infeasible{origin}: {reason}."
 
 
@@ -100,7 +99,7 @@ def falling_cost(stage: Stage, k: int, clock: Clock) -> str:
     ray = solve_carefully(replace(rays, lower=lower, upper=upper), clock).values
     if ray is not None and rays.cost @ ray < -ZERO * rays.terms(ray):  # no state needs to move
         loose = np.flatnonzero(rays.cost * ray < 0).tolist()
-    names = _listed([f"'{outcome.name(j)}'" for j in loose]) or "its variables"
+    names = listing([f"'{outcome.name(j)}'" for j in loose]) or "its variables"
     return f"in {place}, the objective improves without limit along {names}"
 
 
@@ -151,10 +150,5 @@ def _place(stage: Stage, k: int, capital: bool = True) -> str:
 
 
 def _constraints(outcome: Outcome, rows: Sequence[int]) -> str:
-    names = _listed([f"'{outcome.rows[i]}'" for i in rows])
+    names = listing([f"'{outcome.rows[i]}'" for i in rows])
     return f"constraint {names}" if len(rows) == 1 else f"constraints {names}"
-
-
-def _listed(words: Sequence[str]) -> str:
-    more = len(words) - _SHOWN
-    return ", ".join(words[:_SHOWN]) + f" and {more} more" * (more > 0)

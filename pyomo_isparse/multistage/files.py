@@ -25,7 +25,7 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.problem import Floats
 from pyomo_isparse.risk import Risk
 
-FORMAT, VERSION = "isparse-policy", 1
+FORMAT, VERSION = "isparse-policy", 2
 _REPORTED = {
     **dict.fromkeys(["status", "message"], (str,)),
     **dict.fromkeys(["bound", "objective"], (float, int, type(None))),
@@ -42,7 +42,7 @@ class Saved(NamedTuple):
     report: PolicyReport
     #: For each stage: its digest, its floor, and its cuts as rows of a flag, a constant and slopes.
     stages: list[tuple[str, float, np.ndarray]]
-    #: For the state that leaves each stage, if the file lists them.
+    #: For the state that leaves each stage, or None for a file of version 1.
     listed_digits: list[Digits] | None
 
     def digits(self, outcomes: Sequence[Sequence[Outcome]]) -> list[Digits]:
@@ -84,15 +84,15 @@ def read(path: str | os.PathLike[str]) -> Saved:
         whole = None
     if not isinstance(whole, dict) or whole.get("format") != FORMAT:
         raise FormatError(f"{path}: it is damaged, or is no file from `policy.save`.")
-    if whole.get("version") != VERSION:
+    if whole.get("version") not in (1, VERSION):
         raise FormatError(
             f"{path}: it has format version {whole.get('version')!r}, and this release reads "
-            f"{VERSION}. Upgrade pyomo-isparse."
+            f"1 and {VERSION}. Upgrade pyomo-isparse."
         )
     try:
         if whole["checksum"] != _checksum(whole["policy"]):
             raise ValueError
-        return _parsed(path, whole["policy"])
+        return _parsed(path, whole["policy"], whole["version"])
     except (KeyError, TypeError, ValueError):
         raise FormatError(
             f"{path}: it is damaged, or has been edited. Save the policy again."
@@ -135,7 +135,7 @@ def _written(stage: Stage, unit: float) -> dict[str, Any]:
     }
 
 
-def _parsed(path: Path, content: dict[str, Any]) -> Saved:
+def _parsed(path: Path, content: dict[str, Any], version: int) -> Saved:
     given = content["report"]
     if not all(isinstance(given[name], kinds) for name, kinds in _REPORTED.items()):
         raise ValueError
@@ -153,7 +153,7 @@ def _parsed(path: Path, content: dict[str, Any]) -> Saved:
     ]
     states, initial = dict(content["states"]), np.array(content["initial"], float).ravel()
     digits = None
-    if all("digits" in one for one in content["stages"]):
+    if version > 1:
         digits = [
             {int(j): (float(low), float(high)) for j, low, high in one["digits"]}
             for one in content["stages"]

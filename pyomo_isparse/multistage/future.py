@@ -7,10 +7,13 @@ import math
 import numpy as np
 
 from pyomo_isparse.problem import Flags, Floats, Ints, Minorant
-from pyomo_isparse.tolerances import PRECISION, ZERO
+from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, ZERO
 
 #: The points that decide which cuts matter.
 _REMEMBERED = 3000
+#: A MIP may miss a feasibility cut by more than the next stage's LP forgives. The cut is then
+#: added again, times this.
+_STRICTER = 64.0
 
 
 class Future:
@@ -55,8 +58,9 @@ class Future:
     def add(self, cut: Minorant, point: Floats, margin: float = 0.0) -> bool:
         """Keep a cut if it is news at `point`, which has been visited."""
         if cut.feasibility:
-            same = (self.slopes == cut.slope).all(axis=1) & (self.constants >= cut.constant)
-            if (same & self.feasibility).any():
+            if self._excludes(cut) and 0 < cut.at(point) <= FEASIBILITY:
+                cut = Minorant(_STRICTER * cut.constant, _STRICTER * cut.slope, True)
+            if self._excludes(cut):
                 return False
         elif not _beats(cut.at(point) - margin, self.at(point)):
             return False
@@ -86,6 +90,11 @@ class Future:
     def restore(self, floor: float, constants: Floats, slopes: Floats, feasibility: Flags) -> None:
         self.floor, self.constants, self.slopes = floor, constants, slopes
         self.feasibility, self._pinned, self._held = feasibility, len(constants), None
+
+    def _excludes(self, cut: Minorant) -> bool:
+        """Whether it has this feasibility cut already, or a parallel one that is deeper."""
+        same = (self.slopes == cut.slope).all(axis=1) & (self.constants >= cut.constant)
+        return bool((same & self.feasibility).any())
 
     def _highest(self, point: Floats) -> tuple[float, int]:
         heights = np.where(self.feasibility, -np.inf, self.constants + self.slopes @ point)

@@ -22,7 +22,7 @@ Ranges = tuple[Floats, Floats, Flags]
 
 
 def implied_ranges(stages: Sequence[Sequence[Outcome]], initial: Floats) -> list[Ranges]:
-    """Those of the state that enters each stage, in every solution that starts from `initial`."""
+    """The ranges of the state that enters each stage, in every solution from `initial`."""
     found = [given_ranges(initial)]
     for before, entered in pairwise(stages):
         lowers, uppers, wholes = zip(*(passed_on(one, found[-1]) for one in before), strict=True)

@@ -176,7 +176,7 @@ class Nest:
         return step if step is not None and len(step.columns) else None
 
     def bound(self) -> float:
-        """Infinite if the model is infeasible."""
+        """The first stage's lower bound on the optimum. Infinite if the model is infeasible."""
         steps = [self.step(0, k, self.start) for k in range(len(self.stages[0].outcomes))]
         bounds = np.array([math.inf if step is None else step.bound for step in steps])
         bound = self.stages[0].measure(self.risk, bounds)
@@ -196,7 +196,7 @@ class Nest:
         return path[: len(self.stages)], steps
 
     def backward(self, paths: Sequence[Sequence[Floats]]) -> bool:
-        """Whether any cut was news. All paths share each stage's blocks."""
+        """Cut every stage along the paths, from the last. Returns whether any cut was new."""
         news = False
         for t in range(len(self.stages) - 1, 0, -1):
             points = {path[t].tobytes(): path[t] for path in paths if len(path) > t}
@@ -206,7 +206,7 @@ class Nest:
         return news
 
     def value(self, most: int) -> Valued | None:
-        """None if that would take more than `most` solves. Equal states are followed once."""
+        """The policy's value on the whole tree, or None if it takes more than `most` solves."""
         if (levels := self._unfold(most)) is None:
             return None
         misses: list[tuple[float, _Node]] = []

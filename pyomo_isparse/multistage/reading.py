@@ -23,7 +23,7 @@ from pyomo_isparse.model.objective import read_objective
 from pyomo_isparse.model.outline import Outline
 from pyomo_isparse.model.quadratics import symmetric
 from pyomo_isparse.model.rows import read_rows
-from pyomo_isparse.multistage.written import Written
+from pyomo_isparse.multistage.written import DigestedSides
 from pyomo_isparse.presolve.widening import with_columns
 from pyomo_isparse.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
@@ -176,7 +176,7 @@ class Reader:
             coefficients=np.append(objective.coefficients, np.zeros(len(listed))),
         )
         rows = read_rows(outline, columns, clock)
-        written = Written.of(columns, rows, objective)
+        written = DigestedSides.of(columns, rows, objective)
         extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
         nonlinear = sort_terms(objective.terms, extensive, clock)
         width = len(extensive.variables)

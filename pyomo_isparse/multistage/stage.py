@@ -136,7 +136,7 @@ class Stage:
         return risk.weights(np.where(self.unpriced, -np.inf, costs), self.chances)
 
     def measure(self, risk: Risk, costs: Floats) -> float:
-        """Infinite if an outcome is infeasible, however unlikely it is."""
+        """The risk of the outcomes' costs. It is infinite if one is, however unlikely."""
         if (costs == math.inf).any():
             return math.inf
         return float(self.weights(risk, costs) @ np.where(self.unpriced, 0.0, costs))
@@ -153,7 +153,7 @@ class Stage:
         relaxed: bool = False,
         radius: float = math.inf,
     ) -> Step | None:
-        """None if the outcome is infeasible at `point`."""
+        """The best decision under the cuts, or None if the outcome is infeasible at `point`."""
         step = self._solve(self.team(radius).blocks[outcome], point, tolerance, relaxed)
         if step is None and self._given is not None and not self.eased and radius == math.inf:
             self.eased = True

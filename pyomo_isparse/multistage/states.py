@@ -66,7 +66,7 @@ class Spelling(NamedTuple):
 
     @staticmethod
     def at(state: Floats, units: Floats) -> Spelling:
-        """For one given state. Its only point is `box.lower`."""
+        """The spelling of one given state. Its only point is `box.lower`."""
         return Spelling.of(state, state, np.zeros(len(state), bool), units, {})
 
     @property
@@ -75,7 +75,7 @@ class Spelling(NamedTuple):
 
     @property
     def units(self) -> Floats:
-        """Those of the links. An integer's is 1."""
+        """The scaling units of the links. An integer's is 1."""
         return np.where(self.box.integer, 1.0, self.weights)
 
     @property
@@ -148,7 +148,7 @@ def declared_digits(stages: Sequence[Sequence[Outcome]], integer: Sequence[bool]
 
 
 def spelled(before: Sequence[Outcome], units: Floats, digits: Digits) -> Spelling:
-    """For any state that the outcomes of the stage `before` can pass on."""
+    """The spelling of any state that the outcomes of the stage `before` can pass on."""
     return Spelling.of(*_declared(before), units, digits)
 
 

@@ -16,7 +16,7 @@ from pyomo_isparse.problem import Flags, Floats
 from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
 
 
-class Written(NamedTuple):
+class DigestedSides(NamedTuple):
     """The rows' sides and the objective's constant, with the fixed variables' terms moved there."""
 
     lower: Floats
@@ -26,7 +26,7 @@ class Written(NamedTuple):
     offset: float
 
     @staticmethod
-    def of(columns: Columns, rows: Rows, objective: Objective) -> Written:
+    def of(columns: Columns, rows: Rows, objective: Objective) -> DigestedSides:
         fixed = np.array([one.fixed for one in columns.variables], bool)
         values = np.array([one.value if one.fixed else 0.0 for one in columns.variables], float)
         values[~np.isfinite(values)] = 0.0
@@ -41,4 +41,4 @@ class Written(NamedTuple):
         upper[(upper < -SOLVER_PRIMAL) & (upper >= -error)] = 0.0
         cost = np.bincount(objective.columns, objective.coefficients, len(values)).astype(float)
         needed = ~empty | (lower > ZERO) | (upper < -ZERO)
-        return Written(lower, upper, needed, objective.offset + float(cost @ values))
+        return DigestedSides(lower, upper, needed, objective.offset + float(cost @ values))

@@ -15,6 +15,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listing(names: Sequence[object], most: int = 5) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - most:,} more" if names[most:] else ""
+    return ", ".join(map(str, names[:most])) + more
+
+
 def shortened(name: str, width: int) -> str:
     """`name` without its middle, if it is too long. The end usually tells names apart."""
     start = width // 4

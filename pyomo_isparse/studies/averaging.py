@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,20 +22,20 @@ class NoMean(Exception):
 
 
 class Weighted(NamedTuple):
+    """One scenario, as it enters the mean."""
+
     name: str
     probability: float
     table: Table
 
 
 def mean_table(scenarios: Sequence[Weighted], shared: Sequence[str]) -> Table:
-    """Its columns are `shared`, and then the others. Names alone order those, and the rows."""
+    """The mean scenario. Its columns are `shared`, then the others by name; its rows go by name."""
     for one in scenarios:
         if one.table.obstacle:
             raise NoMean(one.table.obstacle)
-    columns, rows = (
-        set.intersection(*map(set, {getattr(one.table, kind) for one in scenarios}))
-        for kind in ("columns", "rows")
-    )
+    scenarios = _without_own_names(scenarios, shared)
+    columns, rows = _common_names(scenarios)
     order, store = ((*shared, *sorted(columns - set(shared))), tuple(sorted(rows))), Store()
     programs = [store(_matched(one, *order, scenarios)) for one in scenarios]
     _check_curves(programs, order[0], len(shared), scenarios)
@@ -47,6 +48,33 @@ def mean_table(scenarios: Sequence[Weighted], shared: Sequence[str]) -> Table:
             "on which way round each is written. Write it as two inequalities"
         )
     return Table(_mean(programs, [one.probability for one in scenarios], signs), *order)
+
+
+def _common_names(scenarios: Sequence[Weighted]) -> list[set[str]]:
+    """The columns, and the rows, that all scenarios have."""
+    return [
+        set.intersection(*map(set, {getattr(one.table, kind) for one in scenarios}))
+        for kind in ("columns", "rows")
+    ]
+
+
+def _without_own_names(scenarios: Sequence[Weighted], shared: Sequence[str]) -> Sequence[Weighted]:
+    """With `buy[*]` for `buy[wet]`, if all second-stage variables bear their scenario's name."""
+    columns, rows = _common_names(scenarios)
+    if not columns <= set(shared):
+        return scenarios
+    renamed = []
+    for one in scenarios:
+        word = re.compile(rf"(?<![^\W_]){re.escape(one.name)}(?![^\W_])")
+        table = one.table
+        if not all(name in columns or word.search(name) for name in table.columns):
+            return scenarios
+        starred = (
+            tuple(name if name in common else word.sub("*", name, 1) for name in names)
+            for names, common in ((table.columns, columns), (table.rows, rows))
+        )
+        renamed.append(one._replace(table=Table(table.program, *starred, table.oriented)))
+    return renamed if _common_names(renamed)[0] != columns else scenarios
 
 
 def _matched(
@@ -103,7 +131,7 @@ def _constants(program: Program, columns: Flags, rows: Flags) -> Floats:
 def _check_curves(
     programs: list[Program], columns: tuple[str, ...], width: int, scenarios: Sequence[Weighted]
 ) -> None:
-    """Pyomo evaluates the square of a fixed variable, so its coefficient is not known."""
+    """Refuse a quadratic cost on a variable that a scenario fixes: its coefficient is lost."""
     curved = np.logical_or.reduce([curved_columns(program) for program in programs])
     curved[:width] = False
     for program, one in zip(programs, scenarios, strict=True):

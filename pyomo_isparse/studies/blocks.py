@@ -85,6 +85,7 @@ class Blocks:
         )
 
     def _from_matrix(self, k: int, weight: float) -> tuple[Table, Problem]:
+        """Block k with the first stage, at its full cost."""
         reading, problem = self._reading, self._reading.problem
         block = problem.blocks[k]
         assert isinstance(block, Block)

@@ -17,8 +17,8 @@ from pyomo_isparse.holding import allowance, broken_rows, holds
 from pyomo_isparse.model.agreement import fitted
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats, Ints, Problem, Program
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.studies.pricing import solve_alone
-from pyomo_isparse.studies.results import listing
 from pyomo_isparse.studies.sources import Source
 from pyomo_isparse.studies.tables import Table
 

@@ -46,6 +46,7 @@ class Carving:
         self._leaders = self._find_leaders()
         shared, self._column_owners, self._row_owners = self._find_stages(reading)
         self._first = np.unique(self._leaders[shared])
+        #: All first-stage columns, copies included; `_first` has one for each variable.
         self._members = np.flatnonzero(shared)
         #: The names of the first-stage variables.
         self.shared = tuple(
@@ -141,8 +142,8 @@ class Carving:
         words = f"The row '{self._constraints[joining[0]].name}' joins several scenarios"
         if not self._whole.cost[self._payers != OUTSIDE].any() and not self._stated.data.any():
             raise ModelError(
-                f"{words}, and the objective has no cost of a single one. Write each scenario's "
-                "cost into the objective itself."
+                f"{words}, so that none has a cost of its own. Write each scenario's cost into the "
+                "objective itself, and leave out limits on expectations."
             )
         return [f"{words}, so its variables count as decided before the scenario is known."]
 
@@ -170,6 +171,8 @@ class Carving:
             variable = self._variables[j]
             shared[j] |= id(variable.parent_component()) in early or variable.index() is None
         seeds = np.append(homes, self._row_homes)
+        # A variable outside the scenarios belongs to the one that rows connect it with. The first
+        # pass takes out those that connect several, and the second assigns the rest.
         for _ in range(2):
             own = ~(shared | fixed)[columns]
             edges = columns[own], len(homes) + rows[own]
@@ -231,7 +234,7 @@ class Carving:
         return csr_array((self._sense * np.array(values), tuple(where)), shape)
 
     def _domains(self, k: int, places: Ints) -> tuple[Floats, Floats, Flags]:
-        """Those of the first stage in scenario k, whose copies are at `places`."""
+        """The first stage's bounds and integrality in scenario k. `places` map copies to it."""
         whole, members, width = self._whole, self._members, len(self._first)
         seen = np.isin(self._column_homes[members], (k, OUTSIDE))
         seen |= np.bincount(places, seen, width)[places] == 0
@@ -242,6 +245,7 @@ class Carving:
         return np.where(touching(lower, upper), upper, lower), upper, integer
 
     def _hessian(self, k: int, weight: float, gather: csr_array) -> csr_array | None:
+        """Scenario k's quadratic cost. `gather` maps the model's columns to the scenario's."""
         assert self._whole.hessian is not None
         entries = self._whole.hessian.tocoo()
         payers = np.maximum(self._payers[entries.row], self._payers[entries.col])

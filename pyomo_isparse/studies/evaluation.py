@@ -18,6 +18,7 @@ from pyomo_isparse.errors import OptionError
 from pyomo_isparse.intervals import estimate, in_sense
 from pyomo_isparse.model.joining import Head, Store
 from pyomo_isparse.problem import Floats
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.reporting.shape import block_size
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.studies.arguments import (
@@ -28,7 +29,7 @@ from pyomo_isparse.studies.arguments import (
 )
 from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.pricing import costs_at
-from pyomo_isparse.studies.results import Evaluation, listing
+from pyomo_isparse.studies.results import Evaluation
 from pyomo_isparse.studies.sources import Created, Sample, Source
 from pyomo_isparse.tolerances import LOOSEST_INTEGRALITY
 

@@ -12,8 +12,8 @@ from pyomo.core import Var
 
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.problem import Ints
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.studies import chances
-from pyomo_isparse.studies.results import listing
 from pyomo_isparse.studies.sources import names_in
 
 #: In place of a scenario's number: outside all scenarios, or common to them.
@@ -113,11 +113,18 @@ def find_layout(model: Any, reading: Reading) -> Layout | None:
     """None if neither Blocks nor an index tell the scenarios apart."""
     stating = chances.weighted_blocks(model)
     blocks = _with_siblings(stating if stating[1:] else _solved_blocks(model, reading))
-    if blocks and (stating[1:] or not isinstance(blocks[0].index(), tuple)):
-        return ByBlock(blocks)
-    if grouping := _best_grouping(model, reading):
-        return ByIndex(grouping, reading)
-    return ByBlock(blocks) if blocks else None
+    declared = ByBlock(blocks) if blocks else None
+    # With several indices, as in `day[s, t]`, a Block may be only a part of a scenario.
+    if declared and (
+        stating[1:]
+        or not isinstance(blocks[0].index(), tuple)
+        or any(chances.of_parameters(model, declared.keys))
+    ):
+        return declared
+    grouping = _best_grouping(model, reading)
+    if declared:
+        declared.assumptions = [f"Each of the {len(blocks)} Blocks counts as a scenario."]
+    return ByIndex(grouping, reading) if grouping else declared
 
 
 def _solved_blocks(model: Any, reading: Reading) -> list[Any]:

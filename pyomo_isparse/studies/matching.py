@@ -1,4 +1,4 @@
-"""Names that match one scenario's variables or rows to another's, in a model without Blocks."""
+"""Names that match one scenario's variables or rows to another's, among a matrix's blocks."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def ranked_names(members: Sequence[Any]) -> Names:
 
 
 def _starred(groups: Sequence[Sequence[Any]]) -> list[Names]:
-    """With a star for the word that tells a scenario's names from others', as in `buy_wet`.
+    """Each scenario's names, with a star for the word that tells it from others: `buy_*`.
 
     The list is empty unless every scenario has such a word.
     """

@@ -18,7 +18,7 @@ from pyomo_isparse.tolerances import PRECISION
 
 
 def turned(program: Program, signs: Floats) -> Program:
-    """With each row times its sign, 1 or -1."""
+    """`program` with each row times its sign, 1 or -1."""
     matrix, lower, upper = program.matrix, program.row_lower, program.row_upper
     data = matrix.data * np.repeat(signs, np.diff(matrix.indptr))
     return replace(

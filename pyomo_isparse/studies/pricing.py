@@ -148,7 +148,7 @@ def _allows(first: Program, values: Floats) -> bool:
 
 
 def _eased(block: Block, inexact: Floats) -> Block:
-    """With room for rounding in each row that has a term in the first stage's `inexact` values."""
+    """`block` with room for rounding in each row that uses the first stage's `inexact` values."""
     program, terms = block.program, abs(block.technology) @ np.abs(inexact[block.linking])
     lower = program.row_lower - (terms > 0) * allowance(program.row_lower, terms)
     upper = program.row_upper + (terms > 0) * allowance(program.row_upper, terms)

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo_isparse.intervals import UNKNOWN, Interval
 from pyomo_isparse.reporting import display
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_NAMED = 5
 
 
 @dataclass(repr=False)
@@ -109,11 +108,6 @@ class Sampled(Finding):
     def _marks(self) -> dict[str, float | Interval | None]:
         ends = {"Lower": self.lower_interval, "Upper": self.upper_interval}
         return {"Objective": self.objective, **ends}
-
-
-def listing(names: list[Any]) -> str:
-    more = f" and {len(names) - _NAMED:,} more" if names[_NAMED:] else ""
-    return ", ".join(map(str, names[:_NAMED])) + more
 
 
 def _text(mark: float | Interval | None) -> str:

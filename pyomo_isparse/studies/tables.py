@@ -31,7 +31,7 @@ class Table(NamedTuple):
 
 
 def selected(program: Program, columns: Ints | Sequence[int], rows: Ints) -> Program:
-    """Those columns and rows, in that order."""
+    """The part of `program` that has these columns and rows, in this order."""
     columns = np.asarray(columns, np.int64)
     part = program.part(columns, rows, program.matrix[rows][:, columns].sorted_indices())
     if program.hessian is None:

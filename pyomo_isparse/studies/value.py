@@ -11,13 +11,14 @@ import pandas as pd
 
 from pyomo_isparse.algorithm.on_ranks import Session, session
 from pyomo_isparse.clock import Stopped
+from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.risk import Risk
 from pyomo_isparse.studies.arguments import check_probabilities, names_for, options_for
 from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.evaluation import price, under
 from pyomo_isparse.studies.mean import mean_decisions
 from pyomo_isparse.studies.pricing import best_costs
-from pyomo_isparse.studies.results import Study, listing
+from pyomo_isparse.studies.results import Study
 from pyomo_isparse.studies.solving import gather, solve_gathered
 from pyomo_isparse.studies.sources import Created, Kept, Source
 

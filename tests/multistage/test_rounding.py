@@ -3,6 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks.spellings import doors
 from pyomo_isparse import SolverError, solve_stages
 
 STATES, TWO = {"had": "has"}, [[(1, 1)], [(0.5, 1), (0.5, 2)]]
@@ -103,3 +104,8 @@ def test_integers_that_change_nothing_may_stand_beside_a_square(spelling):
 
     report = solve_stages(stock(change), TWO, STATES, {"had": 0}).report
     assert (report.status, report.bound) == ("optimal", pytest.approx(6.5, rel=1e-4))
+
+
+def test_a_mip_may_not_miss_a_feasibility_cut_by_its_tolerance():
+    """The first stage's MIP passes on a state that is 3e-7 short of what the second needs."""
+    assert doors.mistake(doors.Case(294), "stages") is None

@@ -204,11 +204,12 @@ def carried(stage, demand):
 def test_a_damaged_file_is_refused(policy, tmp_path):
     policy.save(path := tmp_path / "policy.json")
     text = path.read_text()
-    later = json.dumps(json.loads(text) | {"version": 2})
+    assert json.loads(text)["version"] == 2  # a reader of version 1 would misread `digits`
+    later = json.dumps(json.loads(text) | {"version": 3})
     for changed, words in (
         (text[:-9], "damaged"),
         (text.replace("optimal", "Optimal"), "edited"),
-        (later, "version 2"),
+        (later, "version 3"),
     ):
         path.write_text(changed)
         with pytest.raises(FormatError, match=words):

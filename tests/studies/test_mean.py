@@ -91,6 +91,19 @@ def test_a_formula_in_first_stage_binaries_has_a_mean():
     assert (study.objective, study.vss) == pytest.approx((6, 5))
 
 
+def test_a_creator_may_index_by_its_scenario():
+    def creator(name):
+        m = pyo.ConcreteModel()
+        m.stock, m.late = pyo.Var(bounds=(0, None)), pyo.Var([name], bounds=(0, None))
+        demand = {"wet": 10, "dry": 30}[name]
+        m.need = pyo.Constraint([name], rule=lambda m, s: m.stock + m.late[s] >= demand)
+        m.cost = pyo.Objective(expr=m.stock + 3 * m.late[name])
+        return with_root(m, [m.stock])
+
+    study = study_scenarios(creator, ["wet", "dry"])
+    assert (study.objective, study.vss) == pytest.approx((30, 5))
+
+
 def test_an_equation_that_could_point_either_way_has_no_mean():
     def turning(m, name):
         return m.sent[0] + (-1) ** len(name) * m.sent[1] == 0

@@ -41,6 +41,7 @@ m.need = pyo.Constraint(list(CHANCE), rule=lambda m, s: m.stock + m.short[s] >= 
 m.cost = pyo.Objective(expr=m.stock + sum(CHANCE[s] * 3 * m.short[s] for s in CHANCE))
 """
 PARAMETER = "m.prob = pyo.Param(list(CHANCE), initialize=CHANCE)"
+DECOY = "m.hail_prob = pyo.Param(list(CHANCE), initialize=dict(zip(CHANCE, [0.2, 0.3, 0.5])))\n"
 STATED = {
     "mpi-sppy": MPISPPY,
     "weights": MPISPPY.replace("= CHANCE[name]", "= 7 * CHANCE[name]"),
@@ -48,6 +49,9 @@ STATED = {
     "factors": BLOCKS.replace("3 * m.day[s].short", "m.day[s].cost"),
     "parameter": BLOCKS + PARAMETER,
     "flat": FLAT + PARAMETER,
+    "any name": FLAT + PARAMETER.replace("prob", "p"),
+    "in each Block": BLOCKS + "for s in CHANCE: m.day[s].pi = pyo.Param(initialize=CHANCE[s])",
+    "beside a decoy": BLOCKS + DECOY + PARAMETER.replace("prob", "w"),
 }
 
 
@@ -80,7 +84,59 @@ def test_equal_probabilities_are_not_assumed_in_silence(text, answer):
         assert "equally likely" in found["assumptions"][0]
 
 
-def test_nor_for_a_creator():
+def test_a_param_that_weights_nothing_is_no_probability(answer):
+    study = answer(BLOCKS.replace("CHANCE[s] * 3 *", "1.5 *") + DECOY, "study")
+    assert "equally likely" in study["assumptions"][0]
+    assert (study["objective"], study["evpi"]) == pytest.approx((100, 50))
+
+
+def test_the_factors_count_in_a_profit_too(answer):
+    study = answer(STATED["factors"] + "m.cost.set_value(-m.cost.expr); m.cost.sense = -1", "study")
+    assert [study[key] for key in ("objective", "evpi", "vss")] == pytest.approx([-20.8, 7.2, 2.52])
+
+
+#: Two equal products, or two equal months that share their stock. Each scenario has two blocks.
+TWICE = """
+m = pyo.ConcreteModel()
+S, DEMAND, CHANCE = range(3), list(DEMAND.values()), list(CHANCE.values())
+m.p, m.stock = pyo.Param(S, initialize=dict(enumerate(CHANCE))), pyo.Var([0, 1], bounds=(0, 100))
+{}
+m.cost = pyo.Objective(expr=cost + sum(3 * m.p[s] * short[i, s] for i, s in short))
+"""
+SPLIT = {
+    "products": """
+short = m.short = pyo.Var([0, 1], S, bounds=(0, None))
+m.need = pyo.Constraint(S, [0, 1], rule=lambda m, s, i: m.stock[i] + short[i, s] >= DEMAND[s])
+m.room, cost = pyo.Constraint(expr=sum(m.stock.values()) <= 200), sum(m.stock.values())
+""",
+    "months": """
+m.day, short, cost = pyo.Block(S, [0, 1]), {}, 2 * m.stock[0]
+for (s, i), b in m.day.items():
+    short[i, s] = b.short = pyo.Var(bounds=(0, None))
+    b.need = pyo.Constraint(expr=m.stock[0] + b.short >= DEMAND[s])
+""",
+}
+
+
+@pytest.mark.parametrize("way", SPLIT)
+def test_a_scenario_may_fall_into_several_blocks(way, answer):
+    study = answer(text := TWICE.format(SPLIT[way]), "study")
+    assert [study[key] for key in ("objective", "evpi", "vss")] == pytest.approx([41.6, 14.4, 5.04])
+    assert answer(text, "solve", "--cvar", 0.9, 1)["objective"] == pytest.approx(116)
+
+
+def test_a_row_that_joins_scenarios_is_named(answer, tmp_path, capsys):
+    text = STATED["attribute"] + "\nmean = sum(CHANCE[s] * m.day[s].short for s in CHANCE)\n"
+    limit = "m.rule = pyo.Constraint(expr=m.day['high'].short <= m.day['peak'].short)"
+    study = answer(text + limit, "study")
+    assert "The row 'rule' joins several scenarios" in study["assumptions"][0]
+    text += "m.paid = pyo.Var(); m.bill = pyo.Constraint(expr=m.paid == m.stock + 3 * mean)\n"
+    (tmp_path / "m.py").write_text(START + text + "m.cost.set_value(m.paid)")
+    assert main(["study", str(tmp_path / "m.py"), "-q"]) == 2
+    assert "'bill' joins several scenarios" in capsys.readouterr().err
+
+
+def test_a_creator_without_probabilities_is_told_so():
     def silent(name):
         model = farmer(name)
         del model._mpisppy_probability
