@@ -4,8 +4,6 @@ The algorithm works on the scaled problem (see `presolve/scaling.py`), so "scale
 unit in which the small constants of a row or a column, or the small costs, are about 1 or more.
 A "share of the terms" refers to the terms that are present at a point. A big-M or a penalty that
 is not paid adds nothing to them, except its own floating-point rounding.
-
-Kernels freeze these values. After changing one, delete numba's cache in `kernels/__pycache__`.
 """
 
 # Floating point. Each is a share of the terms of a sum.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.algorithm.diagnosis import status_after_failure
 from pyomo_isparse.algorithm.plan import (
     choose_plan,
     fits_one_solver,
@@ -18,7 +19,7 @@ from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.algorithm.whole.extensive_form import Whole
 from pyomo_isparse.algorithm.whole.race import Race
 from pyomo_isparse.algorithm.whole.walls import tight_walls
-from pyomo_isparse.backends.highs import HighsBackend, limit_threads, release_threads
+from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.clock import Stopped
 from pyomo_isparse.options import Options
 from pyomo_isparse.presolve.absorbing import absorb
@@ -104,8 +105,8 @@ class Attempts:
             return self._whole(self.reason)
         if status is Status.FAILED and linear_blocks(problem):
             status = self._decomposed(Reduction(problem), linear_blocks(problem))
-        if status is Status.FAILED and self.solution is not None and self._is_unbounded():
-            return Status.UNBOUNDED
+        if status is Status.FAILED:
+            status = status_after_failure(problem, self.solution is not None, monitor.clock)
         if status is Status.FAILED:
             self.reason = f"Decomposition failed: {self.reason}. {remedy(problem)}"
         return status
@@ -196,13 +197,6 @@ class Attempts:
         if status is Status.FAILED:
             self.reason = f"The solver failed on the extensive form. {remedy(self.problem)}"
         return status
-
-    def _is_unbounded(self) -> bool:
-        """For a feasible model: formulas are bounded, so the rest decides."""
-        problem, monitor = self.problem, self._monitor
-        programs = [k for k, block in enumerate(problem.blocks) if isinstance(block, Block)]
-        whole = absorb(problem, programs).problem.first
-        return HighsBackend(whole, monitor.clock).solve_lp(afresh=True) is Status.UNBOUNDED
 
 
 def _crossed(problem: Problem) -> bool:

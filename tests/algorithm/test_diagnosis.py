@@ -57,3 +57,14 @@ def test_blocks_that_were_not_solved_are_not_called_feasible(monkeypatch):
 
     monkeypatch.setattr(diagnosis, "HighsBackend", refuse)
     assert diagnosis.blame(read(plants()).problem, Clock()).startswith("No values satisfy")
+
+
+@pytest.mark.parametrize(("opened", "status"), [(1, "unbounded"), (0.5, "infeasible")])
+def test_a_ray_in_a_quadratic_block_beside_integers(opened, status):
+    m = plants()
+    day = m.day[0]
+    day.sell = pyo.Var()
+    day.least = pyo.Constraint(expr=day.make + day.sell >= 6)
+    m.count = pyo.Constraint(expr=2 * m.open[0] + 2 * m.open[1] == 2 * opened)
+    m.cost.expr += day.make**2 - day.sell
+    assert solved(m).status == status
