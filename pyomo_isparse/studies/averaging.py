@@ -69,11 +69,11 @@ def _without_own_names(scenarios: Sequence[Weighted], shared: Sequence[str]) -> 
         table = one.table
         if not all(name in columns or word.search(name) for name in table.columns):
             return scenarios
-        starred = (
+        own_columns, own_rows = (
             tuple(name if name in common else word.sub("*", name, 1) for name in names)
             for names, common in ((table.columns, columns), (table.rows, rows))
         )
-        renamed.append(one._replace(table=Table(table.program, *starred, table.oriented)))
+        renamed.append(one._replace(table=table._replace(columns=own_columns, rows=own_rows)))
     return renamed if _common_names(renamed)[0] != columns else scenarios
 
 

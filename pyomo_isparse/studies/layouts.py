@@ -63,7 +63,8 @@ class ByIndex:
 
     def __init__(self, grouping: _Grouping, reading: Reading) -> None:
         source, keys, of_blocks = grouping
-        self.blocks, self.keys = [None] * len(keys), [[key] for key in keys]
+        self.blocks: list[Any] = [None] * len(keys)
+        self.keys = [[key] for key in keys]
         self.names = list(map(str, keys))
         self.assumptions = [f"The scenarios are the indices {listing(keys)}."]
         if of_blocks == keys:
@@ -205,7 +206,8 @@ def _groupings(reading: Reading) -> list[_Grouping]:
 
 def _address(component: Any) -> tuple[Family, tuple[Any, ...]]:
     """The family, and all indices from the outermost Block's to the component's own."""
-    family, index = [], []
+    family: list[str] = []
+    index: list[Any] = []
     for part in reversed([component, *chances.ancestors(component)]):
         family.append(part.parent_component().local_name)
         index += _parts(part.index())
@@ -214,7 +216,7 @@ def _address(component: Any) -> tuple[Family, tuple[Any, ...]]:
 
 def _sets(component: Any) -> list[Any]:
     """For each position in the component's address: the Set that it runs over, or None."""
-    found = []
+    found: list[Any] = []
     for part in reversed([component, *chances.ancestors(component)]):
         width = len(_parts(part.index()))
         sets = list(part.parent_component().index_set().subsets()) if width else []
