@@ -21,7 +21,6 @@ def main(argv: list[str] | None = None) -> int:
     add("--count", type=int, default=2000, help="models (2000)")
     add("--first", type=int, default=0, help="the first model's seed (0)")
     args = parser.parse_args(argv)
-    logging.disable()
     doors, faults = args.door or list(DOORS), Counter[str]()
     for seed in range(args.first, args.first + args.count):
         case = Case(seed)
@@ -40,4 +39,5 @@ def main(argv: list[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    logging.disable()
     sys.exit(main())

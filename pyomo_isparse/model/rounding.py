@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.holding import allowance
 from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
-from pyomo_isparse.tolerances import CANCELLATION, HOLDS, LOOSEST, LOOSEST_INTEGRALITY
+from pyomo_isparse.tolerances import CANCELLATION, HOLDS, LOOSEST, LOOSEST_INTEGRALITY, SMALL_LIMIT
 
 #: Stands for infinity where a zero may multiply it.
 _HUGE = 1e150
@@ -132,7 +132,10 @@ def _within_rounding(
     inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
     limits = np.minimum(np.abs(sides), np.abs(reach))
     limits[limits <= HOLDS] = 0.0  # both may be the rounding of a zero
-    room = allowance(limits, inexact) + fixed.error[rows]
+    # A row whose coefficients are all tiny is in small units, and so is the rounding in it.
+    steepest = np.where(np.diff(part.indptr) > 0, 0.0, 1.0)
+    np.maximum.at(steepest, owners, sizes)
+    room = allowance(limits, inexact) * np.minimum(steepest / SMALL_LIMIT, 1.0)
     # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
     # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
     free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
@@ -140,10 +143,11 @@ def _within_rounding(
     declared = ends == np.where(at_upper, program.upper[columns], program.lower[columns])
     free &= ~(declared & ((sides == 0) & (np.diff(part.indptr) == 1))[owners])
     beside = (abs(program.matrix).T @ fixed.inexact > 0)[columns]
-    plain = (fixed.error[rows] == 0) & (np.bincount(owners, beside, count) == 0)
+    plain = (fixed.inexact[rows] == 0) & (np.bincount(owners, beside, count) == 0)
     plain &= np.bincount(owners, free, count) > 0
     spans = np.bincount(owners, sizes * _magnitudes(program, box)[columns], count)
     room[plain] = np.minimum(room, LOOSEST * spans)[plain]
+    room += fixed.error[rows]
     return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
 
 

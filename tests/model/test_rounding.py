@@ -91,6 +91,28 @@ def test_small_units_are_not_rounding():
     assert solved(m).status == "infeasible"
 
 
+@pytest.mark.parametrize(
+    ("fixed", "bounds", "rows"),
+    [
+        (1, (0, 1), lambda x, f: [1e-7 * x + 1e-7 * f >= 5e-7]),
+        (5e-7, (0, 1), lambda x, f: [1e-7 * x >= f]),
+        (0.5, (0, 1), lambda x, f: [x >= f, 1e-7 * x >= 5e-7]),
+        (1, (0, None), lambda x, f: [x <= 2e-7 * f, x >= 8e-7]),
+        (1, (0.5, 1), lambda x, f: [1e-6 * x + 3e-7 * f <= 5e-7]),
+        (0, (1, 1), lambda x, f: [1e-7 * x >= 5e-7]),
+        (0, (5, 1e6), lambda x, f: [1e-7 * x <= 1e-7]),
+    ],
+)
+def test_nor_are_they_beside_a_fixed_variable_or_a_far_bound(fixed, bounds, rows):
+    m = pyo.ConcreteModel()
+    m.x, m.f, m.rows = pyo.Var(bounds=bounds), pyo.Var(), pyo.ConstraintList()
+    m.f.fix(fixed)
+    for row in rows(m.x, m.f):
+        m.rows.add(row)
+    m.cost = pyo.Objective(expr=m.x)
+    assert solved(m).status == "infeasible"
+
+
 def test_the_transformations_read_it_likewise():
     m = carried_over(5 + 1e-8, 5, "copy", fixed=True)
     m.on.fix(1 - 1e-8, skip_validation=True)

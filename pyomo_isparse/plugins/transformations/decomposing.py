@@ -5,13 +5,16 @@ from __future__ import annotations
 import copy
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
+from pyomo_isparse.algorithm.diagnosis import blame, conflict, escape, status_after_failure
 from pyomo_isparse.algorithm.plan import may_change_blocks
+from pyomo_isparse.clock import Clock, Stopped
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.options import Options
@@ -38,6 +41,8 @@ from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
 from pyomo_isparse.plugins.transformations.separation import Root, Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
 from pyomo_isparse.presolve.absorbing import Absorbed, absorb
+from pyomo_isparse.presolve.advice import remedy
+from pyomo_isparse.presolve.steps import presolve
 from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status, inexact_blocks
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe
@@ -71,9 +76,12 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
             monitor.report.num_blocks = len(absorbed.kept)
         else:
             root = separator.root(monitor) if absorbed.kept else _NO_ROOT
-        monitor.stop(root.status)
+        status, message = _ending(root.status, reading, monitor)
+        root = root._replace(status=status)
+        monitor.stop(status, message)
     if reason := _obstacle(separator.problem, root, monitor.report.bound, benders):
-        logger.warning(f"Model '{model.name}' is left whole and without cuts: {reason}.")
+        warning = f"Model '{model.name}' is left whole and without cuts: {reason}. {message}"
+        logger.warning(warning.strip())
         absorbed, root = Absorbed(Problem(reading.problem.first, []), [], {}), _NO_ROOT
         separator = exact = Separator(absorbed.problem, settings)
         pieces = None
@@ -132,6 +140,23 @@ def _root_for_rows(
         report.bound = report.root_bound = sense * max(sense * report.bound, sense * bound)
     status = root.status if lowered.status is Status.OPTIMAL else lowered.status
     return separator, lowered._replace(status=status)
+
+
+def _ending(status: Status, reading: Reading, monitor: Monitor) -> tuple[Status, str]:
+    """What the `status` of the root means for the model, and the cause if it gave no bound."""
+    if status not in (Status.INFEASIBLE, Status.FAILED):
+        return status, ""
+    problem, clock = reading.problem, monitor.clock
+    with monitor.phase("finish"):
+        scaled = presolve(problem, Clock())
+        if status is Status.FAILED:
+            with suppress(Stopped):
+                status = status_after_failure(scaled, False, clock)
+        if status is Status.INFEASIBLE:
+            return status, f"{blame(scaled, clock)} {conflict(problem, reading, clock)}".strip()
+        if status is Status.UNBOUNDED:
+            return status, escape(problem, reading, clock)
+    return status, f"The root failed. {remedy(scaled)}"
 
 
 def _fits_a_row(block: Block | FunctionBlock) -> bool:
