@@ -104,7 +104,7 @@ def seasons(seed, mw, dollar, weeks=12, hours=6):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_megawatts_and_dollars_take_the_work_of_gigawatts_and_millions(seed):
+def test_megawatts_and_dollars_take_the_work_of_gigawatts_and_millions(seed, unraced):
     whole = seasons(seed, 1e-3, 1e-6)
     pyo.SolverFactory("highs").solve(whole, options={"mip_rel_gap": 0})
     small = assert_optimum(seasons(seed, 1e-3, 1e-6), whole.cost())
