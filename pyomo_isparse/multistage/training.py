@@ -112,7 +112,7 @@ class Training:
             report.status = self._iterate()
         except Stopped:
             report.status = "interrupted" if clock.interrupted else "time_limit"
-            cause = "An interrupt" if clock.interrupted else f"The time limit of {clock.limit:g} s"
+            cause = "An interrupt" if clock.interrupted else "The time limit"
             done = counted(report.iterations, "iteration")
             report.message = f"{cause} ended the training after {done}."
         finally:

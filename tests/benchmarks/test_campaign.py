@@ -9,7 +9,6 @@ from benchmarks.campaign.trials import run
 
 SLICES = {
     "solver": 150,
-    "raced": 6,
     "strengthen": 30,
     "benders": 30,
     "isparse": 20,
@@ -32,6 +31,13 @@ def check(trial, seeds, **options):
 @pytest.mark.parametrize("trial", SLICES)
 def test_a_slice(trial):
     check(trial, range(SLICES[trial]))
+
+
+def test_a_slice_of_raced_models_without_an_optimum():
+    outcomes = [run("raced", seed) for seed in range(2, 8)]
+    assert [outcome for outcome in outcomes if outcome.verdict != "right"] == []
+    # The decomposition may prove a model infeasible before it first looks at the clock.
+    assert any(outcome.decomposed for outcome in outcomes)
 
 
 def test_a_slice_that_insists_on_decomposition():
