@@ -36,8 +36,9 @@ class CompileQueue:
         self._done: dict[Order, bool] = {}
         self._crashes = 0
 
-    @property
-    def busy(self) -> bool:
+    def is_busy(self) -> bool:
+        """Whether any order is still open."""
+        self._collect()
         return bool(self._open)
 
     def poll(self, order: Order) -> bool | None:
@@ -46,15 +47,13 @@ class CompileQueue:
             self._open.append(order)
             if self._child is not None:
                 self._child.send(order)
-        try:
-            while order not in self._done and self._collect():
-                pass
-        except Gone:
-            self._end_process()
-            self._crashes += 1
-            if self._crashes >= _TRIES:
-                self._finish(False)
+        self._collect()
         return self._done.get(order)
+
+    def hold(self, held: bool) -> None:
+        """Take the processor from the compiler, or give it back."""
+        if self._child is not None:
+            self._child.hold(held)
 
     def close(self) -> None:
         """Drop all orders. Each function that has been compiled so far stays in the cache."""
@@ -63,18 +62,23 @@ class CompileQueue:
         self._starter = ThreadPoolExecutor(1, "isparse-compiler")
         self._open, self._done = [], {}
 
-    def _collect(self) -> bool:
-        if self._child is None:
-            self._child = self._starter.submit(Child, _serve).result()
-            for order in self._open:
-                self._child.send(order)
-        if (reply := self._child.receive(0)) is None:
-            return False
-        compiled, unsaved, complaints = reply
-        cache.unsaved.update(unsaved)
-        cache.complaints.extend(complaints)
-        self._finish(compiled)
-        return True
+    def _collect(self) -> None:
+        """Take in the replies so far. If orders are open and no process runs, one is started."""
+        try:
+            if self._open and self._child is None:
+                self._child = self._starter.submit(Child, _serve).result()
+                for order in self._open:
+                    self._child.send(order)
+            while self._open and self._child and (reply := self._child.receive(0)) is not None:
+                compiled, unsaved, complaints = reply
+                cache.unsaved.update(unsaved)
+                cache.complaints.extend(complaints)
+                self._finish(compiled)
+        except Gone:
+            self._end_process()
+            self._crashes += 1
+            if self._crashes >= _TRIES:
+                self._finish(False)
 
     def _finish(self, compiled: bool) -> None:
         self._done[self._open.pop(0)], self._crashes = compiled, 0

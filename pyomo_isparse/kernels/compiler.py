@@ -100,6 +100,12 @@ def is_waiting() -> bool:
     return bool(_process.waiting)
 
 
+def is_compiling() -> bool:
+    """Whether a compiler is at work for this process."""
+    with _process.lock:
+        return _process.kernels.is_busy() or _process.engines.is_busy()
+
+
 def obey(clock: Clock | None) -> None:
     """Let `clock` end this thread's waits for the compiler."""
     _thread.clock = clock
@@ -193,7 +199,7 @@ class Kernel(Helper):
                 self._load(self._declared)
             elif compiled is False:
                 _warn("A second process could not compile the kernels. Run 'isparse compile'.")
-            if not queue.busy and not _process.logs:
+            if not queue.is_busy() and not _process.logs:
                 queue.close()
         return self._loaded
 
@@ -267,18 +273,21 @@ class Kernel(Helper):
 
 
 def _await(order: Order, clock: Clock) -> None:
-    """Wait until the compiler has finished `order`, or has failed on it."""
+    """Wait until the compiler has finished `order`, or has failed on it. Engines wait too."""
     _say(f"Waiting for the kernel {order.name} to compile. 'isparse compile' does it ahead.")
     _process.waiting.append(None)
     try:
         while True:
             with _process.lock:
+                _process.engines.hold(True)
                 if _process.kernels.poll(order) is not None:
                     return
             clock.check()
             time.sleep(_POLL)
     finally:
-        _process.waiting.pop()
+        with _process.lock:
+            _process.waiting.pop()
+            _process.engines.hold(False)
 
 
 def _say(line: str) -> None:

@@ -19,7 +19,7 @@ from pyomo_isparse.algorithm.whole.pace import Side
 from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.integral import has_tame_rows, is_tame
 from pyomo_isparse.child import Child, Gone
-from pyomo_isparse.kernels.compiler import is_waiting
+from pyomo_isparse.kernels.compiler import is_compiling, is_waiting
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.presolve.widening import Row
@@ -66,6 +66,8 @@ class Race:
         self._began = self._seen = self._counted = self._clock.elapsed()
         #: The seconds of the core that the whole model has yet to get.
         self._owed = 0.0
+        #: Whether kernels are compiling. The decomposition is then slow, and borrows no core.
+        self._crowded = False
         self._offered = math.inf
         #: Since when HiGHS has been branching in the lead, and whether it may still begin again.
         self._leads_since, self._branching, self._first_run = math.inf, False, True
@@ -123,6 +125,8 @@ class Race:
         with self._lock:
             if self._in_turns:  # a pass that began before the turns did
                 return True
+            if self._crowded:
+                return False
             self._count()
             if lent := self._owed < (_TURN if self._held else 0.0) and self._is_ahead():
                 self._hold(True)
@@ -146,8 +150,7 @@ class Race:
             urgent = self._progress.objective == math.inf and now >= _URGENT * self._clock.limit
             if not self._begun and (late or urgent or self.work() >= _HEAD_START):
                 self._begin()
-            if is_waiting():  # for the compiler, so a core that was borrowed lies idle
-                self.take_back()
+            self._make_room_for_compiler()
             self._listen(0.0)
             if self._first_run and self._child is not None and self._has_led_long():
                 self._begin_again()
@@ -156,6 +159,14 @@ class Race:
         finally:
             self._seen, self._busy = self._clock.elapsed(), False
         return self._over
+
+    def _make_room_for_compiler(self) -> None:
+        """HiGHS keeps its core while kernels compile, unless it can add nothing but solutions."""
+        crowded = self._child is not None and not self._in_turns and is_compiling()
+        if crowded or self._crowded:
+            idle = not (self._believed or self.yields) and self._progress.objective < math.inf
+            self._hold(crowded and idle)
+        self._crowded = crowded
 
     def _give_turn(self) -> None:
         with self._turn:
