@@ -38,7 +38,7 @@ def draw(seed: int) -> Flawed:
 
 def _depots(rng: random.Random) -> tuple[Any, Any]:
     """Opening every site is feasible. The optimum may have either sign."""
-    model, days = pyo.ConcreteModel(), rng.randint(255, 320)
+    model, days = pyo.ConcreteModel(), rng.randint(255, 280)
     model.open = pyo.Var(_SITES, domain=pyo.Binary)
     model.day = pyo.Block(range(days))
     price, whole, complete = rng.choice([0, 12]), rng.random() < 0.25, rng.random() < 0.5
@@ -51,7 +51,7 @@ def _depots(rng: random.Random) -> tuple[Any, Any]:
         for i in _SITES:
             day.rows.add(sum(day.ship[i, :]) <= 20 * model.open[i])
         for j in _CLIENTS:
-            day.rows.add(sum(day.ship[:, j]) + day.lost[j] == rng.randint(5, 30))
+            day.rows.add(sum(day.ship[:, j]) + day.lost[j] == rng.randint(20, 38))
         own = sum((rng.uniform(1, 9) - price) * y for y in day.ship.values())
         cost += (own + 30 * sum(day.lost.values())) / days
     return model, cost

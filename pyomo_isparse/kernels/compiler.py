@@ -186,6 +186,10 @@ class Kernel(Helper):
             return self(*arguments)
         return self._interpret(arguments)
 
+    @property
+    def is_engine(self) -> bool:
+        return self._small < 0
+
     def is_ready(self, queue: CompileQueue | None) -> bool:
         """Whether the compiled code is loaded, or can be. If it is missing, `queue` compiles it."""
         if self._loaded or self._broken or time.perf_counter() < self._tried + _POLL:
