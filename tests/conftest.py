@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,14 @@ def instances():
     if not folder.is_dir():
         pytest.skip("the public instances are absent; set ISPARSE_INSTANCES to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _ctrl_c_works():
+    """A process that was started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

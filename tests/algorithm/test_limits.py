@@ -17,14 +17,6 @@ from tests.algorithm.truth import worst_violation
 NAMES = ["lla-30-12-8-0.3-s1", "sslp-4-10-5-s1", "flow-8-20-4-s1", "ratios-30-12-8-0.3-s1"]
 
 
-@pytest.fixture(autouse=True)
-def ctrl_c_works():
-    """A process that was started in the background ignores SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def solve(name, **options):
     model = catalog.build(name)
     solver = pyo.SolverFactory("isparse")

@@ -94,11 +94,7 @@ def during_search(monkeypatch, action):
 def test_stops_with_valid_bounds(solver, status, action, monkeypatch, capfd):
     problem, optimum = case("continuous links", 0)
     during_search(monkeypatch, action)
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        report, solution = run(problem, solver)
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    report, solution = run(problem, solver)
     assert report.status == status
     assert report.gap > 1e-4
     check_bounds(problem, optimum, report, solution)
