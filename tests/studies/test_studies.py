@@ -168,15 +168,13 @@ def test_a_sampled_solve_brackets_the_optimum_and_uses_no_scenario_twice(sense):
 @pytest.fixture
 def ctrl_c():
     """A newsvendor who is interrupted at the given scenario."""
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def creator(name, at):
         if name == f"scen{at}":
             signal.raise_signal(signal.SIGINT)
         return newsvendor(name)
 
-    yield creator
-    signal.signal(signal.SIGINT, usual)
+    return creator
 
 
 def test_ctrl_c_keeps_what_is_finished(ctrl_c):
