@@ -30,19 +30,20 @@ def benchmark(folder, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("method", "names"),
+    ("methods", "names"),
     [
         ("highs", [*LINEAR, "sslp-3-6-3"]),
         ("scip", [*LINEAR, "sslp-3-6-3", "ratios-12-6-4-0.3-s1"]),
         ("scip-benders", [*LINEAR, "sslp-3-6-3"]),
         ("mpi-sppy", LINEAR[:3]),
-        *((ours, LINEAR[:1]) for ours in ("isparse", "benders", "strengthen", "scenarios")),
-        *((f"no-{name}", LINEAR[:1]) for name in TECHNIQUES),
+        ("isparse cold benders strengthen scenarios", LINEAR[:1]),
+        (" ".join(f"no-{name}" for name in TECHNIQUES), LINEAR[:1]),
     ],
 )
-def test_each_method_finds_the_optimum(method, names, tmp_path):
-    records = benchmark(tmp_path, *names, "--methods", method)
-    assert [record.instance for record in records] == names
+def test_each_method_finds_the_optimum(methods, names, tmp_path):
+    records = benchmark(tmp_path, *names, "--methods", *methods.split())
+    runs = [(name, method) for name in names for method in methods.split()]
+    assert sorted((record.instance, record.method) for record in records) == sorted(runs)
     for record in records:
         if record.message.endswith("not installed"):
             pytest.skip(record.message)
