@@ -5,7 +5,7 @@ from benchmarks.spellings.__main__ import main
 from benchmarks.spellings.doors import DOORS, Case, mistake
 
 
-@pytest.mark.parametrize("seed", [0, 1, 6, 19, 20, 41, 159, 164, 177, 195])
+@pytest.mark.parametrize("seed", [0, 1, 6, 19, 20, 41, 159, 164, 177, 195, 536])
 def test_a_slice(seed):
     case = Case(seed)
     assert {door: mistake(case, door) for door in DOORS} == dict.fromkeys(DOORS)

@@ -25,7 +25,8 @@ from pyomo_isparse.clock import Clock
 from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.oracles.shared import SharedProgram
 from pyomo_isparse.presolve.implied import unchanged
-from pyomo_isparse.problem import Block, Floats, Minorant, Program, Status
+from pyomo_isparse.presolve.plain import row_bounds
+from pyomo_isparse.problem import Block, Floats, Ints, Minorant, Program, Status
 from pyomo_isparse.tolerances import BLUR, FEASIBILITY, LOOSEST_INTEGRALITY, ZERO
 
 #: The Benders slopes that are combined, and the MIPs that one cut may take.
@@ -55,7 +56,7 @@ class Lagrangian:
         self._mips = Mips(clock, compiled)
         self._oracle.mips = self._mips
         self._own = program = block.program
-        self._links = Box(first.lower[block.linking], first.upper[block.linking])
+        self._links = _ranges(first, block.linking)
         self._whole = first.integer[block.linking]
         self._matrix = csr_array(hstack([program.matrix, block.technology], format="csr"))
         self._slopes: deque[Floats] = deque(maxlen=_SLOPES)
@@ -175,3 +176,14 @@ class Lagrangian:
         if backend.solve_lp() is not Status.OPTIMAL or -backend.objective() * unit <= level:
             return None
         return backend.values()[:count] @ basis
+
+
+def _ranges(first: Program, linking: Ints) -> Box:
+    """The links' bounds. An integer's may be written as rows: without them a MIP may never end.
+
+    Those get one step to spare, so that no tolerance of the master can contradict them.
+    """
+    lower, upper = row_bounds(first, np.diff(first.matrix.indptr) == 1)
+    lower = np.where(first.integer, np.maximum(first.lower, lower - 1), first.lower)
+    upper = np.where(first.integer, np.minimum(first.upper, upper + 1), first.upper)
+    return Box(lower[linking], upper[linking])
