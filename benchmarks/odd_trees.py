@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import math
 import sys
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from benchmarks.trees import main
 from pyomo_isparse import solve_stages
 
 #: The whole tree is unbounded if its optimum falls when every variable's limit goes from the first
@@ -136,15 +136,5 @@ def verdict(seed: int) -> str:
     return report.status if report.status == "optimal" or excused else wrong
 
 
-def main(count: int, first: int = 0) -> int:
-    verdicts: Counter[str] = Counter()
-    for seed in range(first, first + count):
-        if (found := verdict(seed)).startswith("WRONG"):
-            print(f"{seed}: {found}", flush=True)
-        verdicts[found.partition(":")[0]] += 1
-    print(dict(verdicts))
-    return int("WRONG" in verdicts)
-
-
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*map(int, sys.argv[1:]), verdict=verdict))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import sys
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ def verdict(seed: int) -> str:
     return f"WRONG: {report.status} at a gap of {report.gap}" if tree.exact else "gap"
 
 
-def main(count: int, first: int = 0) -> int:
+def main(count: int, first: int = 0, verdict: Callable[[int], str] = verdict) -> int:
     verdicts: Counter[str] = Counter()
     for seed in range(first, first + count):
         if (found := verdict(seed)).startswith("WRONG"):
