@@ -194,6 +194,8 @@ class PyomoBackend:
             return MipAnswer(self._stop(), None, -math.inf)
         self._reply = reply = self._run(program, limits, start)
         values = self._checked_values(program, reply)
+        if reply.condition == "maxTimeLimit" and (early := self._clock.remaining()) <= 1.0:
+            time.sleep(early and early + 0.02)  # a solver's own clock may count whole seconds
         late = self._clock.remaining() == 0
         at_gap = reply.condition == "feasible" and self._driver.dialect.feasible_at_gap
         if reply.condition in _OPTIMAL or (

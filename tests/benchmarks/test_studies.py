@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
+
 from benchmarks import catalog, studies
 
 
