@@ -145,11 +145,13 @@ def second_start(monkeypatch, then=lambda: None):
         monkeypatch.setattr(race, "_HEAD_START", 0.0)
         while True:
             state.monitor.clock.check()
+            time.sleep(0.005)
             if len(jobs) == 2:
                 then()
 
     for name in "_HEAD_START", "_LATEST", "_URGENT":
         monkeypatch.setattr(race, name, math.inf)
+    monkeypatch.setattr(race, "_TRAILING", 0.5)  # or a slow machine takes a minute to start it
     monkeypatch.setattr(race.Race, "_has_led_long", lambda _: True)
     monkeypatch.setattr(worker, "begin", lambda job: jobs.append(job) or begin(job))
     monkeypatch.setattr(decomposed, "solve_root", stalled)
