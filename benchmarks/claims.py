@@ -86,7 +86,7 @@ def dual_error(m: pyo.ConcreteModel) -> float:
 
 def duals(seed: int, by_blocks: bool) -> float:
     model = two_stage_lp(seed)
-    with patch("pyomo_isparse.algorithm.duals._LARGE", 0 if by_blocks else np.inf):
+    with patch("pyomo_isparse.methods.duals._LARGE", 0 if by_blocks else np.inf):
         pyo.SolverFactory("isparse").solve(
             model, method="benders" if by_blocks else "auto", threads=1
         )

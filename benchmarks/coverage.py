@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import stats
 
-from pyomo_isparse.intervals import estimate, replicated
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.core.intervals import estimate, replicated
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.studies.sampling import Sizes
 
 Quantiles = Callable[[Floats], Floats]

@@ -26,8 +26,8 @@ from benchmarks import catalog
 from benchmarks.field.planning import farmer
 from benchmarks.isolation import megabytes
 from benchmarks.scaling import table
-from pyomo_isparse.algorithm.state import State
-from pyomo_isparse.oracles.batch import Request
+from pyomo_isparse.blocks.batch import Request
+from pyomo_isparse.methods.benders.state import State
 
 CASES = "uncapacitated-250", "netdes-30-20-L", "farmer-10000", "cargo-4096"
 #: The passes that are timed in each case, on HiGHS and compiled.

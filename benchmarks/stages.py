@@ -16,8 +16,8 @@ from benchmarks.tables import markdown
 from examples.generation_expansion import expansion
 from examples.hydrothermal import hydrothermal
 from pyomo_isparse import read_smps, solve_stages
-from pyomo_isparse.formats.smps.instance import read_instance
-from pyomo_isparse.formats.smps.stagewise import obstacle
+from pyomo_isparse.sources.smps.instance import read_instance
+from pyomo_isparse.sources.smps.stagewise import obstacle
 
 PUBLISHED = {
     "pltexpa-3-6": -13.969368,

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import catalog, tables
-from pyomo_isparse.algorithm.solve import solve
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.model.reading import read
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Problem
+from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Problem
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.report import Report
+from pyomo_isparse.sources.pyomo.reading import read
 
 
 class Variant(NamedTuple):

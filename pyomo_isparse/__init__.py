@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from pyomo_isparse.core.problem import Minorant
 from pyomo_isparse.errors import (
     FormatError,
     IsparseError,
@@ -20,15 +21,14 @@ from pyomo_isparse.errors import (
 from pyomo_isparse.plugins.solver import interfaces as _solver
 from pyomo_isparse.plugins.transformations import registered as _transformations  # noqa: F401
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
-from pyomo_isparse.problem import Minorant
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
     from pyomo_isparse.cuts.registry import register_cut_family, register_support_rule
-    from pyomo_isparse.formats.smps import read_smps
     from pyomo_isparse.multistage.solving import load_policy, solve_stages
     from pyomo_isparse.plugins.inspection import inspect
     from pyomo_isparse.plugins.transformations.tilting import tilt
+    from pyomo_isparse.sources.smps import read_smps
     from pyomo_isparse.studies.evaluation import evaluate_scenarios
     from pyomo_isparse.studies.sampling import solve_sampled
     from pyomo_isparse.studies.scenarios import solve_scenarios
@@ -67,7 +67,7 @@ _HOMES = {
     "solve_stages": "multistage.solving",
     "study_scenarios": "studies.value",
     "inspect": "plugins.inspection",
-    "read_smps": "formats.smps",
+    "read_smps": "sources.smps",
     "register_cut_family": "cuts.registry",
     "register_support_rule": "cuts.registry",
     "solve_scenarios": "studies.scenarios",

@@ -10,9 +10,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from pyomo_isparse.core.problem import MAX_SUPPORT
+from pyomo_isparse.core.tolerances import USUAL_GAP
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.problem import MAX_SUPPORT
-from pyomo_isparse.tolerances import USUAL_GAP
 
 #: Other spellings that Pyomo users know.
 ALIASES = {"timelimit": "time_limit"}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pyomo_isparse import effort
+from pyomo_isparse.core import effort
 
 _COMPILE = "from pyomo_isparse.kernels.precompile import compile_all; compile_all(len)"
 
@@ -46,10 +46,10 @@ def _ctrl_c_works():
 @pytest.fixture
 def unraced(monkeypatch):
     """No race, for a long test of what the decomposition does: HiGHS might end it at any point."""
-    monkeypatch.setattr("pyomo_isparse.algorithm.plan.races", lambda *_: False)
+    monkeypatch.setattr("pyomo_isparse.methods.plan.races", lambda *_: False)
 
 
 @pytest.fixture
 def racing(monkeypatch):
     """The race begins at once."""
-    monkeypatch.setattr("pyomo_isparse.algorithm.whole.race._HEAD_START", 0.0)
+    monkeypatch.setattr("pyomo_isparse.methods.whole.race._HEAD_START", 0.0)

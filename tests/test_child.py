@@ -9,8 +9,8 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from pyomo_isparse.algorithm.whole import memory
 from pyomo_isparse.child import Child, Gone
+from pyomo_isparse.methods.whole import memory
 from pyomo_isparse.parallel.threads import available_cores
 from tests import errands
 from tests.processes import PATIENCE, ends

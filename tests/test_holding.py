@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from pyomo_isparse.holding import broken_rows, holds, snapped
-from pyomo_isparse.problem import Program
+from pyomo_isparse.core.holding import broken_rows, holds, snapped
+from pyomo_isparse.core.problem import Program
 
 INF = np.inf
 

@@ -2,7 +2,7 @@ import ast
 from pathlib import Path
 
 import pyomo_isparse
-from pyomo_isparse import tolerances
+from pyomo_isparse.core import tolerances
 
 PACKAGE = Path(pyomo_isparse.__file__).parent
 SOURCES = [path for path in PACKAGE.rglob("*.py") if path.name != "tolerances.py"]

@@ -18,8 +18,8 @@ import pyomo_isparse  # noqa: F401
 from benchmarks.campaign import no_optimum
 from benchmarks.campaign.exact import Column, Row, completions
 from benchmarks.campaign.judge import Case, WrongError
-from pyomo_isparse.algorithm.whole.race import Race
 from pyomo_isparse.backends.highs import release_threads
+from pyomo_isparse.methods.whole.race import Race
 
 #: Time limits, far above what any of these models needs: ours allows for compilation.
 _SECONDS, _BRIEF = 60, 2

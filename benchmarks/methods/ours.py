@@ -16,20 +16,20 @@ from benchmarks import catalog
 from benchmarks.isolation import Run
 from benchmarks.methods import highs
 from benchmarks.methods.steps import StepTimer
-from pyomo_isparse.presolve import flows, merging, soft_switches, splitting
+from pyomo_isparse.reductions import flows, merging, soft_switches, splitting
 
 #: For each technique that `without` knows, the private settings that switch it off.
 TECHNIQUES = {
     "simplex": {"masters.simplex._WIDEST": 0},
-    "bunches": {"oracles.shared._PATIENCE": 0},
-    "dives": {"algorithm.heuristics.diving._STEPS": 0},
-    "soft-switches": {"presolve.rewriting.STEPS": [flows.rewrite]},
-    "flow-bounds": {"presolve.rewriting.STEPS": [soft_switches.rewrite]},
-    "splitting": {"algorithm.plan.SHAPING": [merging.merge]},
-    "merging": {"algorithm.plan.SHAPING": [splitting.split]},
-    "levels": {"algorithm.plan.LINKING": []},
-    "rounding": {"algorithm.root.rounded_cuts.Rounder.separate": lambda *_, **__: 0},
-    "swaps": {"algorithm.heuristics.flips._ROUNDS": 0},
+    "bunches": {"blocks.shared._PATIENCE": 0},
+    "dives": {"methods.benders.heuristics.diving._STEPS": 0},
+    "soft-switches": {"reductions.rewriting.STEPS": [flows.rewrite]},
+    "flow-bounds": {"reductions.rewriting.STEPS": [soft_switches.rewrite]},
+    "splitting": {"methods.plan.SHAPING": [merging.merge]},
+    "merging": {"methods.plan.SHAPING": [splitting.split]},
+    "levels": {"methods.plan.LINKING": []},
+    "rounding": {"methods.benders.root.rounded_cuts.Rounder.separate": lambda *_, **__: 0},
+    "swaps": {"methods.benders.heuristics.flips._ROUNDS": 0},
 }
 
 

@@ -13,9 +13,9 @@ class StepTimer:
     """Times the steps from now on. A run has its own process, so nothing is put back."""
 
     def __init__(self) -> None:
-        from pyomo_isparse.algorithm import plan
-        from pyomo_isparse.algorithm.root.rounded_cuts import Rounder
-        from pyomo_isparse.presolve import rewriting
+        from pyomo_isparse.methods import plan
+        from pyomo_isparse.methods.benders.root.rounded_cuts import Rounder
+        from pyomo_isparse.reductions import rewriting
 
         self._seconds: Counter[str] = Counter()
         self._found: set[str] = set()

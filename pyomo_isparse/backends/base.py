@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 from scipy.sparse import csr_array
 
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Ints, Program, Status
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Ints, Program, Status
 
 
 class Trouble(Exception):

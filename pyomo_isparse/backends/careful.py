@@ -17,10 +17,9 @@ from scipy.sparse import csr_array, hstack, identity
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.backends.highs import HighsSolver
 from pyomo_isparse.backends.proofs import proven_bound, refutation
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.presolve.scaling import Scaler, Scaling, cost_unit, fit
-from pyomo_isparse.problem import Floats, Program, Status, entry_rows
-from pyomo_isparse.tolerances import (
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program, Status, entry_rows
+from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     BLOCK_DUAL,
     CANCELLATION,
@@ -31,6 +30,7 @@ from pyomo_isparse.tolerances import (
     TAME,
     ZERO,
 )
+from pyomo_isparse.reductions.scaling import Scaler, Scaling, cost_unit, fit
 
 #: The errors of an answer are magnified by each of these in turn, and solved for.
 _ZOOMS = 2.0**14, 2.0**24

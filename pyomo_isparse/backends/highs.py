@@ -13,9 +13,9 @@ from highspy import HighsModelStatus, HighsStatus
 from scipy.sparse import csr_array, tril
 
 from pyomo_isparse.backends.base import MipAnswer, Trouble
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Ints, Program, Status
-from pyomo_isparse.tolerances import HIGHS_SMALLEST, SINGULAR
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Ints, Program, Status
+from pyomo_isparse.core.tolerances import HIGHS_SMALLEST, SINGULAR
 
 _STATUS = {
     HighsModelStatus.kOptimal: Status.OPTIMAL,

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Program
-from pyomo_isparse.tolerances import FEASIBILITY, ZERO
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
 
 #: Lower and upper bounds on all columns.
 Box = tuple[Floats, Floats]

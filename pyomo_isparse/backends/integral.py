@@ -16,9 +16,9 @@ from scipy.sparse import csr_array
 from pyomo_isparse.backends.base import Backend, MipAnswer
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.integers import Box, halves, repaired
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Floats, Program, Status
-from pyomo_isparse.tolerances import SOLVER_PRIMAL, TAME
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program, Status
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL, TAME
 
 _MOST_BRANCHES = 500
 #: Nodes for the search with proofs on a small program. This many nonzeros halve them.

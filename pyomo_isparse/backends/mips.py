@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pyomo_isparse.backends.base import Backend, MipAnswer
 from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
 from pyomo_isparse.backends.small_mips import solve_small
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Program, Status
-from pyomo_isparse.tolerances import ZERO
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Program, Status
+from pyomo_isparse.core.tolerances import ZERO
 
 #: The compiled search gets this many nodes, over the nonzeros and a node's other costs.
 _NODE_WORK, _NODE_BASE = 4e7, 500

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import DUAL_DOUBT, PRECISION, RAY_DOUBT, ZERO
 from pyomo_isparse.kernels.duality import arrays, lagrangian
-from pyomo_isparse.problem import Floats, Program
-from pyomo_isparse.tolerances import DUAL_DOUBT, PRECISION, RAY_DOUBT, ZERO
 
 
 def proven_bound(program: Program, duals: Floats) -> float:

@@ -13,9 +13,9 @@ from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.integers import Box, halves
 from pyomo_isparse.backends.proofs import proven_bound, refutation
-from pyomo_isparse.clock import Clock, Stopped
-from pyomo_isparse.problem import Floats, Program, Status
-from pyomo_isparse.tolerances import BLOCK_DUAL, FEASIBILITY, INTEGRALITY, ZERO
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import Floats, Program, Status
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, FEASIBILITY, INTEGRALITY, ZERO
 
 #: With more nonzeros, the first LP is presolved.
 _LARGE = 50_000

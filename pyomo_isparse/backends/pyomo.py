@@ -16,10 +16,10 @@ from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.pyomo_dialects import Limits
 from pyomo_isparse.backends.pyomo_drivers import Reply, find_solver, is_available, new_driver
 from pyomo_isparse.backends.pyomo_mirror import Mirror
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Ints, Program, Status
+from pyomo_isparse.core.tolerances import LOG_DIGITS, LOOSEST, USUAL_GAP, ZERO
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.problem import Floats, Ints, Program, Status
-from pyomo_isparse.tolerances import LOG_DIGITS, LOOSEST, USUAL_GAP, ZERO
 
 _OPTIMAL = ("optimal", "globallyOptimal", "locallyOptimal", "convergenceCriteriaSatisfied")
 _INFEASIBLE = ("infeasible", "provenInfeasible")

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pyomo_isparse.tolerances import FILE_DIGITS, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.core.tolerances import FILE_DIGITS, SOLVER_PRIMAL, ZERO
 
 
 class Limits(NamedTuple):

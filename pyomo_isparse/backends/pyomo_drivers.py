@@ -14,13 +14,13 @@ from pyomo.solvers.plugins.solvers.direct_or_persistent_solver import DirectOrPe
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from pyomo_isparse.backends.pyomo_dialects import Limits, dialect_of
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, MASTER_DUAL
 from pyomo_isparse.pyomo_versions import (
     LegacySolverWrapper,
     SolutionStatus,
     SolverBase,
     primal_values,
 )
-from pyomo_isparse.tolerances import BLOCK_DUAL, MASTER_DUAL
 
 
 class Reply(NamedTuple):

@@ -12,7 +12,7 @@ from pyomo.core import ConcreteModel, Constraint, Integers, Objective, Reals, Va
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from scipy.sparse import csr_array, triu
 
-from pyomo_isparse.problem import Floats, Ints, Program
+from pyomo_isparse.core.problem import Floats, Ints, Program
 
 #: The forms of a constraint. A solver may sign the duals of each in its own way.
 AT_LEAST, AT_MOST, EQUAL = range(3)

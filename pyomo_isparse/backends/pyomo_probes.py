@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.problem import Floats, Program
-from pyomo_isparse.tolerances import LOOSEST, SOLVER_COSTS, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import LOOSEST, SOLVER_COSTS, SOLVER_PRIMAL, ZERO
 
 
 def _program(cost: Any, matrix: Any, lower: Any, upper: Any, integer: bool = False) -> Program:

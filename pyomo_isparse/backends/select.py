@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from pyomo_isparse.backends.base import Solver
-from pyomo_isparse.extras import require
-from pyomo_isparse.tolerances import BLOCK_DUAL
+from pyomo_isparse.core.extras import require
+from pyomo_isparse.core.tolerances import BLOCK_DUAL
 
 #: Features of HiGHS that take longer than the rest of a small MIP.
 _OVERHEADS = (

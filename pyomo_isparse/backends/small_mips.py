@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.backends.base import MipAnswer
+from pyomo_isparse.core.problem import Flags, Floats, Program, Status, entry_rows
+from pyomo_isparse.core.tolerances import INTEGRALITY, PRECISION, ZERO
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.kernels.duality import arrays
-from pyomo_isparse.presolve.plain import row_bounds
-from pyomo_isparse.problem import Flags, Floats, Program, Status, entry_rows
-from pyomo_isparse.tolerances import INTEGRALITY, PRECISION, ZERO
+from pyomo_isparse.reductions.plain import row_bounds
 
 #: The costs are searched for a common step of which the largest has at most this many.
 _FINEST = 2**20

@@ -9,9 +9,9 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_isparse.cli.components import labelled
-from pyomo_isparse.formats.smps.stagewise import Stagewise
 from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.reporting.report import Report
+from pyomo_isparse.sources.smps.stagewise import Stagewise
 
 _REPORTED = (
     *("status", "objective", "bound", "gap", "message", "method", "num_blocks"),

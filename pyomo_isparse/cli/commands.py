@@ -9,27 +9,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from pyomo_isparse.algorithm.on_ranks import session
 from pyomo_isparse.cli import answers
 from pyomo_isparse.cli.arguments import options_from
 from pyomo_isparse.cli.codes import EXITS, Exit
 from pyomo_isparse.cli.components import structure
 from pyomo_isparse.cli.inputs import as_model, as_scenarios, created, loaded
 from pyomo_isparse.cli.outputs import checked_outputs, write_answer, write_picture
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import MAX_SCENARIOS
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.seeds import check_seed
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.formats.loading import is_script
-from pyomo_isparse.formats.script import Creator
-from pyomo_isparse.formats.smps.instance import Instance
-from pyomo_isparse.formats.smps.stagewise import by_stage, obstacle
+from pyomo_isparse.methods.on_ranks import session
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.plugins import inspection
 from pyomo_isparse.plugins.pipeline import solve_model
-from pyomo_isparse.problem import MAX_SCENARIOS
 from pyomo_isparse.reporting.streams import Outlet, print_error
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.seeds import check_seed
+from pyomo_isparse.sources.loading import is_script
+from pyomo_isparse.sources.script import Creator
+from pyomo_isparse.sources.smps.instance import Instance
+from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
 from pyomo_isparse.studies import files
 from pyomo_isparse.studies.solving import gather, solve_gathered
 

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from pyomo_isparse.cli.arguments import flag
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.formats.loading import is_script
+from pyomo_isparse.sources.loading import is_script
 
 _KINDS = {"blocks": (pyo.Block, "block"), "first_stage": (pyo.Var, "variable")}
 _NAMES_SHOWN = 6

@@ -10,16 +10,16 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_isparse.cli.components import labelled, structure
+from pyomo_isparse.core.problem import MAX_SCENARIOS
+from pyomo_isparse.core.seeds import first_draw
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.formats import smps
-from pyomo_isparse.formats.dat import Data
-from pyomo_isparse.formats.loading import DecUse, is_script, load
-from pyomo_isparse.formats.script import Creator
-from pyomo_isparse.formats.smps.instance import Instance
-from pyomo_isparse.model.reading import read
 from pyomo_isparse.options import check_count
-from pyomo_isparse.problem import MAX_SCENARIOS
-from pyomo_isparse.seeds import first_draw
+from pyomo_isparse.sources import smps
+from pyomo_isparse.sources.dat import Data
+from pyomo_isparse.sources.loading import DecUse, is_script, load
+from pyomo_isparse.sources.pyomo.reading import read
+from pyomo_isparse.sources.script import Creator
+from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.studies import files
 from pyomo_isparse.studies.blocks import Blocks
 from pyomo_isparse.studies.sources import Created, Source

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.formats.loading import MODEL_SUFFIXES
-from pyomo_isparse.formats.text import split_name
-from pyomo_isparse.formats.writing import is_disk_full, write_file
 from pyomo_isparse.reporting.plots import pyplot
 from pyomo_isparse.reporting.streams import Outlet
+from pyomo_isparse.sources.loading import MODEL_SUFFIXES
+from pyomo_isparse.sources.text import split_name
+from pyomo_isparse.storage.writing import is_disk_full, write_file
 
 
 def checked_outputs(given: argparse.Namespace) -> dict[str, Path]:

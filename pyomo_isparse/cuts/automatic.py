@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.core.problem import Cut, Floats, Ints, Minorant
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import pooled_cut
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.problem import Cut, Floats, Ints, Minorant
 
 #: How many solved points a block remembers, so as not to solve them again.
 _REMEMBERED = 200

@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.linear import LinearOracle
-from pyomo_isparse.problem import Cut, Floats, Minorant
-from pyomo_isparse.tolerances import CONTRADICTION
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.core.problem import Cut, Floats, Minorant
+from pyomo_isparse.core.tolerances import CONTRADICTION
 
 #: What a step finds on one block: a value, and cuts.
 Found = tuple[float, list[Cut]]

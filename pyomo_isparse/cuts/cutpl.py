@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.tolerances import ZERO
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import ZERO
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:

@@ -10,15 +10,15 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.function import FunctionOracle
+from pyomo_isparse.blocks.restricted import Term
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.blocks.vertices import VertexTable
+from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program, Status
+from pyomo_isparse.core.tolerances import LOOSEST, NO_THETA, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.cuts.isparse import cut_on
 from pyomo_isparse.cuts.support import choose_support
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.function import FunctionOracle
-from pyomo_isparse.oracles.restricted import Term
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.oracles.vertices import VertexTable
-from pyomo_isparse.problem import Floats, Ints, Minorant, Program, Status
-from pyomo_isparse.tolerances import LOOSEST, NO_THETA, SOLVER_PRIMAL, ZERO
 
 _MOST_ROUNDS = 300
 

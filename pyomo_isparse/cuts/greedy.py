@@ -8,15 +8,15 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.grid import Grid
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.blocks.vertices import VertexTable
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.cuts.cutpl import benders_cuts
 from pyomo_isparse.kernels.mixing import greedy_support
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.grid import Grid
-from pyomo_isparse.oracles.linear import LinearOracle
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.oracles.vertices import VertexTable
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import ZERO
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:

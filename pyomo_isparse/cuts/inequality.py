@@ -12,15 +12,15 @@ from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.oracles.grid import Grid
-from pyomo_isparse.oracles.linear import LinearOracle
-from pyomo_isparse.oracles.shared import SharedProgram
-from pyomo_isparse.oracles.vertices import VertexTable
-from pyomo_isparse.presolve.implied import unchanged
-from pyomo_isparse.presolve.steps import presolve_blocks
-from pyomo_isparse.problem import Block, Floats, Ints, Minorant, Program, Units, origin_of
-from pyomo_isparse.tolerances import ROUNDING
+from pyomo_isparse.blocks.grid import Grid
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.blocks.shared import SharedProgram
+from pyomo_isparse.blocks.vertices import VertexTable
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Units, origin_of
+from pyomo_isparse.core.tolerances import ROUNDING
+from pyomo_isparse.reductions.implied import unchanged
+from pyomo_isparse.reductions.steps import presolve_blocks
 
 #: Passes of bound propagation, and rounds of tangents, at one vertex.
 _PASSES = 5

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.core.problem import Floats, Ints, Minorant
 from pyomo_isparse.cuts.support import choose_support
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.problem import Floats, Ints, Minorant
 
 
 def separate(block: Epigraph, point: Floats, estimate: float) -> list[Minorant]:

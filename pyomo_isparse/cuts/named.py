@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.blocks.user_view import UserView
+from pyomo_isparse.core.problem import Floats, Minorant
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.cuts.tilted import earlier_cuts
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.oracles.user_view import UserView
-from pyomo_isparse.problem import Floats, Minorant
-from pyomo_isparse.tolerances import SOLVER_PRIMAL
 
 
 def separate(

@@ -6,12 +6,12 @@ import importlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
+from pyomo_isparse.core.problem import Floats, Minorant
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Floats, Minorant
 
 if TYPE_CHECKING:
-    from pyomo_isparse.oracles.epigraph import Epigraph
+    from pyomo_isparse.blocks.epigraph import Epigraph
 
 
 class CutFamily(Protocol):

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.grid import count_vertices
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.blocks.user_view import UserView
+from pyomo_isparse.blocks.vertices import why_too_large
+from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.cuts.registry import RULES
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.grid import count_vertices
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.oracles.user_view import UserView
-from pyomo_isparse.oracles.vertices import why_too_large
-from pyomo_isparse.problem import Floats, Ints
 
 #: Unless the user fixed the size, general integers may not take a support past this many vertices.
 _ADAPTIVE_VERTICES = 4096

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.minorants import Minorants
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.core.problem import Floats, Ints, Minorant
+from pyomo_isparse.core.tolerances import INTEGRALITY
 from pyomo_isparse.cuts.isparse import cut_on
 from pyomo_isparse.cuts.support import choose_support, fitted
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.minorants import Minorants
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.problem import Floats, Ints, Minorant
-from pyomo_isparse.tolerances import INTEGRALITY
 
 #: Supports in one sequence.
 _TILTS = 3

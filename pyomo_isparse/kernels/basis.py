@@ -15,6 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import DROP
 from pyomo_isparse.kernels.compiler import lean_helper
 from pyomo_isparse.kernels.duality import Rows
 from pyomo_isparse.kernels.inverse import (
@@ -23,8 +25,6 @@ from pyomo_isparse.kernels.inverse import (
     inner,
     invert,
 )
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import DROP
 
 
 class Pieces(NamedTuple):

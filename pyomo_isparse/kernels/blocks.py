@@ -4,13 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.kernels import dual_simplex
-from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
-from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
-from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, measured, tidy
-from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import (
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     DUAL_DOUBT,
     PRECISION,
@@ -19,6 +14,11 @@ from pyomo_isparse.tolerances import (
     TAME,
     ZERO,
 )
+from pyomo_isparse.kernels import dual_simplex
+from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
+from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
+from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, measured, tidy
+from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
 
 #: The entries of a block's line in `Packed.places`: its counts, where its parts begin in `whole`
 #: and in `real`, and where its own room begins. A matrix takes three: starts, indices and entries.

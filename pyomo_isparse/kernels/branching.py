@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import DUAL_DOUBT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
 from pyomo_isparse.kernels.duality import Rows, lagrangian
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import DUAL_DOUBT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL, ZERO
 
 
 @helper

@@ -18,8 +18,8 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pyomo_isparse import effort
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.kernels import cache
 from pyomo_isparse.kernels.compile_queue import CompileQueue, Order
 from pyomo_isparse.kernels.signatures import Signature, Uncompiled

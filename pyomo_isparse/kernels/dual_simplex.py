@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, SHAKE, ZERO
 from pyomo_isparse.kernels import etas
 from pyomo_isparse.kernels.compiler import helper, lean_helper
 from pyomo_isparse.kernels.duality import Rows
 from pyomo_isparse.kernels.etas import Etas, backward, exchange, forward
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, SHAKE, ZERO
 
 #: A variable's state. One without bounds rests at zero.
 AT_LOWER, AT_UPPER, BASIC, FREE = range(4)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import EPSILON, FAR, PRECISION, REACH, ROUNDING
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.kernels.signatures import Indices
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import EPSILON, FAR, PRECISION, REACH, ROUNDING
 
 Rows = tuple[Indices, Indices, Floats]
 

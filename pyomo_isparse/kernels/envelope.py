@@ -7,10 +7,10 @@ vertices that equals the point; a revised simplex with K + 1 rows solves it.
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.signatures import Matrix
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
 
 #: Tables are priced in chunks that share all but these low bits.
 CHUNK_BITS = 6

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import DROP, PIVOT
 from pyomo_isparse.kernels.compiler import helper, lean_helper
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import DROP, PIVOT
 
 #: A pivot may be this much smaller than the largest on offer, for the sake of sparsity.
 _THRESHOLD = 0.1

@@ -13,10 +13,8 @@ kept up to date, and as most steps change only the low bits, that can be most of
 
 import numpy as np
 
-from pyomo_isparse.kernels.compiler import kernel, vector_helper
-from pyomo_isparse.kernels.signatures import Matrix
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import (
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     CLEARLY_INFEASIBLE,
     DROP,
@@ -27,6 +25,8 @@ from pyomo_isparse.tolerances import (
     TIE,
     ZERO,
 )
+from pyomo_isparse.kernels.compiler import kernel, vector_helper
+from pyomo_isparse.kernels.signatures import Matrix
 
 #: The bounds that move: for each variable a run of (bit, change of lower, change of upper), and
 #: for each bit a run of the variables that it moves. Both are in CSR form.

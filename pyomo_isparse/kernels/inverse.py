@@ -4,9 +4,9 @@ The inverse fills the top left `size` by `size` corner of its array. Its entry [
 column i and row a of the matrix.
 """
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import DROP, SINGULAR
 from pyomo_isparse.kernels.compiler import lean_helper, vector_helper
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import DROP, SINGULAR
 
 
 @lean_helper

@@ -5,9 +5,9 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import TIE, ZERO
 from pyomo_isparse.kernels.compiler import kernel
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import TIE, ZERO
 
 
 @kernel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.problem import Floats, Ints
 
 
 @vector_kernel

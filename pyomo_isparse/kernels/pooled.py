@@ -10,11 +10,11 @@ gives a valid cut. Outside the support there are two ways to go on:
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import SINGULAR, SOLVER_PRIMAL
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.envelope import envelope, scratch, spread
 from pyomo_isparse.kernels.signatures import Indices, Matrix
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import SINGULAR, SOLVER_PRIMAL
 
 #: Starts, indices, slopes and constants of sparse planes.
 Planes = tuple[Ints, Indices, Floats, Floats]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import CANCELLATION, FRACTIONAL, TAME
 from pyomo_isparse.kernels.compiler import helper, kernel
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import CANCELLATION, FRACTIONAL, TAME
 
 #: The side's fraction stays this far from a whole number, so that no tolerance decides a rounding.
 _MARGIN = 0.02

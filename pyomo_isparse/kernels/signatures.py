@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyomo_isparse.problem import Floats, Ints
+from pyomo_isparse.core.problem import Floats, Ints
 
 Indices = NDArray[np.int32]
 Codes = NDArray[np.int8]

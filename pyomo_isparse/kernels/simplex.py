@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import MASTER_PIVOT, MASTER_PRIMAL, ROUNDING, ZERO
 from pyomo_isparse.kernels.basis import (
     Basis,
     Pieces,
@@ -21,8 +23,6 @@ from pyomo_isparse.kernels.inverse import (
     shrink,
 )
 from pyomo_isparse.kernels.steepest import UNKNOWN, Work, advance, steepest
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import MASTER_PIVOT, MASTER_PRIMAL, ROUNDING, ZERO
 
 OPTIMAL, INFEASIBLE, UNFINISHED, BROKEN = range(4)
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import MASTER_PRIMAL
 from pyomo_isparse.kernels.basis import (
     Basis,
     Pieces,
@@ -14,8 +16,6 @@ from pyomo_isparse.kernels.inverse import (
     clear,
     inner,
 )
-from pyomo_isparse.problem import Floats, Ints
-from pyomo_isparse.tolerances import MASTER_PRIMAL
 
 #: A weight that has not been computed. No update brings it anywhere near zero.
 UNKNOWN = -1e200

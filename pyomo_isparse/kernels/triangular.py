@@ -1,8 +1,8 @@
 """Solves with the sparse factors of a matrix."""
 
+from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.problem import Floats
 
 
 @kernel

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import NUDGED
 from pyomo_isparse.kernels.blocks import Packed, solve_block
 from pyomo_isparse.kernels.compiler import engine
 from pyomo_isparse.kernels.dual_simplex import OPTIMAL
 from pyomo_isparse.kernels.duality import box_minimum
 from pyomo_isparse.kernels.envelope import first_basis, highest, scratch, spread
 from pyomo_isparse.kernels.signatures import Matrix
-from pyomo_isparse.problem import Flags, Floats, Ints
-from pyomo_isparse.tolerances import NUDGED
 
 
 @engine

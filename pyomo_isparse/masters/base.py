@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from itertools import pairwise
 from typing import Protocol
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program
 from pyomo_isparse.masters.layout import CutRows
-from pyomo_isparse.problem import Floats, Program
 
 
 class Guide(Protocol):

@@ -11,12 +11,12 @@ import numpy as np
 from gurobipy import GRB
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Program
+from pyomo_isparse.core.tolerances import MASTER_DUAL, SOLVER_PRIMAL
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.masters.base import Guide, Relay, entries
 from pyomo_isparse.masters.layout import CutRows
-from pyomo_isparse.problem import Program
-from pyomo_isparse.tolerances import MASTER_DUAL, SOLVER_PRIMAL
 
 #: These go on top of the user's settings. The first turns off the reductions, symmetry among
 #: them, that take the rows which Gurobi sees for the whole model.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse.core.problem import Floats, Ints, Program
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.kernels.pool import summed
 from pyomo_isparse.masters.pool import CutPool
-from pyomo_isparse.problem import Floats, Ints, Program
-from pyomo_isparse.tolerances import ZERO
 
 #: Feasibility cuts are multiplied by this, so that the solver's tolerance hardly bends them.
 _FIRMNESS = 100.0

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import vstack
 
-from pyomo_isparse import effort
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.proofs import refutation
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, Status
+from pyomo_isparse.core.tolerances import FEASIBILITY, FRACTIONAL
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
-from pyomo_isparse.problem import Flags, Floats, Ints, Program, Status
-from pyomo_isparse.tolerances import FEASIBILITY, FRACTIONAL
 
 #: A cut leaves the LP after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2

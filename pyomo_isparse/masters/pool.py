@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Cut, Cuts, Floats, Ints
 from pyomo_isparse.kernels.duality import Rows
 from pyomo_isparse.kernels.pool import strongest
-from pyomo_isparse.problem import Cut, Cuts, Floats, Ints
 
 
 def _appended(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.backends.proofs import proven_bound
-from pyomo_isparse.problem import Floats, Program
+from pyomo_isparse.core.problem import Floats, Program
 
 
 class Solved(NamedTuple):

@@ -11,12 +11,12 @@ import pyscipopt as scip
 from pyscipopt import SCIP_EVENTTYPE, SCIP_LPSOLSTAT, SCIP_PARAMSETTING, SCIP_RESULT
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.masters.base import Guide, Relay, entries
 from pyomo_isparse.masters.layout import CutRows
-from pyomo_isparse.problem import Floats, Program
-from pyomo_isparse.tolerances import SOLVER_PRIMAL
 
 #: The user's settings go on top of these.
 _TUNING = {

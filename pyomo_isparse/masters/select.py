@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib.util import find_spec
 from typing import Any
 
-from pyomo_isparse.extras import require
+from pyomo_isparse.core.extras import require
 from pyomo_isparse.masters.base import TreeSolver
 
 _NAMES = {

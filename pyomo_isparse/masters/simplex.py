@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse import effort
 from pyomo_isparse.backends.proofs import refutation
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.core.tolerances import FAR, FEASIBILITY, REACH, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.kernels import simplex
 from pyomo_isparse.kernels.basis import Basis, Pieces
 from pyomo_isparse.kernels.duality import arrays
 from pyomo_isparse.kernels.pool import as_pieces
 from pyomo_isparse.kernels.steepest import UNKNOWN
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
-from pyomo_isparse.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import FAR, FEASIBILITY, REACH, SOLVER_PRIMAL, ZERO
 
 #: With more fractional variables than this, a sparse factorisation is quicker.
 _ROOM = 400

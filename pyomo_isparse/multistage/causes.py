@@ -14,17 +14,17 @@ import numpy as np
 
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.pyomo_probes import directions
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.holding import broken_rows, holds
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.holding import broken_rows, holds
+from pyomo_isparse.core.problem import Floats, Status
+from pyomo_isparse.core.tolerances import BLUR, ZERO
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import WIDEST, Spelling
-from pyomo_isparse.presolve.limits import as_meant
-from pyomo_isparse.problem import Floats, Status
+from pyomo_isparse.reductions.limits import as_meant
 from pyomo_isparse.reporting.display import listing
-from pyomo_isparse.tolerances import BLUR, ZERO
 
 if TYPE_CHECKING:
     from pyomo_isparse.multistage.nest import Nest

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.fingerprints import digest
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.errors import FormatError, ModelError, OptionError
-from pyomo_isparse.fingerprints import digest
-from pyomo_isparse.formats.text import read_text
-from pyomo_isparse.formats.writing import write_file
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import Digits, declared_digits
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.sources.text import read_text
+from pyomo_isparse.storage.writing import write_file
 
 FORMAT, VERSION = "isparse-policy", 2
 _REPORTED = {

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from pyomo_isparse.problem import Flags, Floats, Ints, Minorant
-from pyomo_isparse.tolerances import FEASIBILITY, PRECISION, ZERO
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Minorant
+from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, ZERO
 
 #: The points that decide which cuts matter.
 _REMEMBERED = 3000

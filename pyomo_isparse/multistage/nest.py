@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.tolerances import BLUR, INTEGRALITY
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.multistage.backward import Planes
@@ -29,9 +32,6 @@ from pyomo_isparse.multistage.states import (
 )
 from pyomo_isparse.multistage.unbounded import bounded
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.tolerances import BLUR, INTEGRALITY
 
 #: The most values that are kept of the steps of an evaluation.
 _KEPT = 50_000_000

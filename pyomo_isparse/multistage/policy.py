@@ -13,7 +13,10 @@ import numpy as np
 
 from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.backends.highs import limit_threads, release_threads
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.seeds import check_seed
+from pyomo_isparse.core.tolerances import PRECISION, ZERO
 from pyomo_isparse.errors import OptionError, SolverError
 from pyomo_isparse.multistage import causes, files
 from pyomo_isparse.multistage.implied import given_ranges, passed_on
@@ -27,9 +30,6 @@ from pyomo_isparse.multistage.states import Spelling
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.plugins.suffixes import asks_for, import_suffixes
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.seeds import check_seed
-from pyomo_isparse.tolerances import PRECISION, ZERO
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,21 +12,21 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Var
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.fingerprints import digest, of_constraints
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.core.tolerances import FILE_PROBABILITY_MOST
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.fingerprints import digest, of_constraints
-from pyomo_isparse.model.columns import Columns
-from pyomo_isparse.model.extensive import NO_COLUMN, assemble
-from pyomo_isparse.model.joining import Store
-from pyomo_isparse.model.nonlinear import sort_terms
-from pyomo_isparse.model.objective import read_objective
-from pyomo_isparse.model.outline import Outline
-from pyomo_isparse.model.quadratics import symmetric
-from pyomo_isparse.model.rows import read_rows
 from pyomo_isparse.multistage.written import DigestedSides
-from pyomo_isparse.presolve.widening import with_columns
-from pyomo_isparse.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
+from pyomo_isparse.reductions.widening import with_columns
+from pyomo_isparse.sources.pyomo.columns import Columns
+from pyomo_isparse.sources.pyomo.nonlinear import sort_terms
+from pyomo_isparse.sources.pyomo.objective import read_objective
+from pyomo_isparse.sources.pyomo.outline import Outline
+from pyomo_isparse.sources.pyomo.quadratics import symmetric
+from pyomo_isparse.sources.pyomo.rows import read_rows
+from pyomo_isparse.structure.extensive import NO_COLUMN, assemble
+from pyomo_isparse.structure.joining import Store
 
 #: For each state, the indices of its members.
 Shape = tuple[tuple[Any, ...], ...]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from pyomo_isparse.intervals import Interval
+from pyomo_isparse.core.intervals import Interval
 from pyomo_isparse.reporting import display
 from pyomo_isparse.reporting.report import Report
 

@@ -1,6 +1,6 @@
 """Given states and fixed values of a stage, which may carry an earlier solve's rounding.
 
-`holding.py` has the rule for when a given value satisfies a bound or a row.
+`core/holding.py` has the rule for when a given value satisfies a bound or a row.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_isparse.holding import allowance, broken_rows, snapped
+from pyomo_isparse.core.holding import allowance, broken_rows, snapped
+from pyomo_isparse.core.problem import Floats, Ints, Program
+from pyomo_isparse.core.tolerances import LOOSEST
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.problem import Floats, Ints, Program
-from pyomo_isparse.tolerances import LOOSEST
 
 
 def snapped_state(state: Floats, before: Sequence[Outcome], entered: Sequence[Outcome]) -> Floats:

@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_isparse.backends.base import Unbounded
-from pyomo_isparse.intervals import UNKNOWN, Estimate, estimate, is_flat
+from pyomo_isparse.core.intervals import UNKNOWN, Estimate, estimate, is_flat
+from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.multistage.backward import Planes
 from pyomo_isparse.multistage.nest import Nest
-from pyomo_isparse.problem import Floats
 
 #: An outcome is rare below this probability, unless its stage has so many that it is about even.
 _RARE = 0.02

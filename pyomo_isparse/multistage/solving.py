@@ -8,9 +8,12 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
-from pyomo_isparse import collector
 from pyomo_isparse.backends.highs import limit_threads
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core import collector
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import Status
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.seeds import check_seed
 from pyomo_isparse.errors import ModelError, OptionError
 from pyomo_isparse.multistage import causes, files
 from pyomo_isparse.multistage.nest import Nest
@@ -21,11 +24,8 @@ from pyomo_isparse.multistage.training import Training
 from pyomo_isparse.multistage.unbounded import NoLowerBound
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import flattened
-from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.seeds import check_seed
 
 Outcomes = Sequence[Sequence[tuple[float, Any]]]
 _OPTIONS = "cuts", "block_solver", "time_limit", "rel_gap", "abs_gap", "threads", "tee", "logfile"

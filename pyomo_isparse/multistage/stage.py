@@ -11,22 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse import effort
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.model.joining import Store
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Units, origin_of
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.tolerances import REACH
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.states import Spelling, as_block
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.linear import LinearOracle
 from pyomo_isparse.parallel.threads import ThreadTeam
-from pyomo_isparse.presolve.steps import presolve_blocks
-from pyomo_isparse.presolve.widening import with_columns
-from pyomo_isparse.problem import Block, Flags, Floats, Ints, Units, origin_of
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.tolerances import REACH
+from pyomo_isparse.reductions.steps import presolve_blocks
+from pyomo_isparse.reductions.widening import with_columns
+from pyomo_isparse.structure.joining import Store
 
 
 class Step(NamedTuple):

@@ -13,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program
+from pyomo_isparse.core.tolerances import TAME
 from pyomo_isparse.multistage.reading import Outcome
-from pyomo_isparse.presolve.absorbing import joined
-from pyomo_isparse.presolve.limits import as_meant
-from pyomo_isparse.presolve.magnitudes import unit_of
-from pyomo_isparse.presolve.scaling import fit
-from pyomo_isparse.presolve.widening import with_columns, with_rows
-from pyomo_isparse.problem import Block, Flags, Floats, Ints, Program
-from pyomo_isparse.tolerances import TAME
+from pyomo_isparse.reductions.absorbing import joined
+from pyomo_isparse.reductions.limits import as_meant
+from pyomo_isparse.reductions.magnitudes import unit_of
+from pyomo_isparse.reductions.scaling import fit
+from pyomo_isparse.reductions.widening import with_columns, with_rows
 
 #: The members of a state that are written in digits, each with its least and greatest value.
 Digits = dict[int, tuple[float, float]]

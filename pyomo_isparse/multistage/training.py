@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.algorithm.progress import Progress
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.clock import Clock, Stopped
-from pyomo_isparse.intervals import UNKNOWN, in_sense
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.intervals import UNKNOWN, in_sense
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import PRECISION
+from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.multistage import causes
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.nest import Nest
@@ -20,10 +22,8 @@ from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.simulation import Simulation, draw
 from pyomo_isparse.multistage.stage import Stage, Step
 from pyomo_isparse.multistage.unbounded import NoLowerBound
-from pyomo_isparse.problem import Floats
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
-from pyomo_isparse.tolerances import PRECISION
 
 #: Paths in an iteration, at the most. They share the work of setting up each stage's blocks.
 _PATHS = 16

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble, Unbounded
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import CANCELLATION, FAR, REACH
 from pyomo_isparse.multistage.causes import falling_cost
 from pyomo_isparse.multistage.stage import Step
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.tolerances import CANCELLATION, FAR, REACH
 
 if TYPE_CHECKING:
     from pyomo_isparse.multistage.nest import Nest

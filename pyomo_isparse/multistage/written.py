@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.model.columns import Columns
-from pyomo_isparse.model.objective import Objective
-from pyomo_isparse.model.rows import Rows
-from pyomo_isparse.problem import Flags, Floats
-from pyomo_isparse.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.core.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.sources.pyomo.columns import Columns
+from pyomo_isparse.sources.pyomo.objective import Objective
+from pyomo_isparse.sources.pyomo.rows import Rows
 
 
 class DigestedSides(NamedTuple):

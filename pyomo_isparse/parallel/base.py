@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from pyomo_isparse.oracles.batch import Pass, Request
-from pyomo_isparse.problem import Ints
+from pyomo_isparse.blocks.batch import Pass, Request
+from pyomo_isparse.core.problem import Ints
 
 Result = TypeVar("Result")
 

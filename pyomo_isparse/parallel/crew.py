@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_isparse.backends.highs import limit_threads, release_threads
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.blocks.batch import Pass, Request
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program, Units
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import Pass, Request
 from pyomo_isparse.parallel.base import Result, Team
 from pyomo_isparse.parallel.ranks import Ranks
 from pyomo_isparse.parallel.threads import ThreadTeam
-from pyomo_isparse.presolve.steps import presolve_blocks
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program, Units
+from pyomo_isparse.reductions.steps import presolve_blocks
 
 _DISMISSED = b""
 

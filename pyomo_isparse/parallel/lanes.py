@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from pyomo_isparse.backends.base import Solver
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.fingerprints import digest
+from pyomo_isparse.blocks.batch import TALLEST, TALLEST_BUNCHED, Batch
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.function import FunctionOracle
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.blocks.shared import SharedProgram
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.fingerprints import digest
+from pyomo_isparse.core.problem import Block, FunctionBlock, Program
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import TALLEST, TALLEST_BUNCHED, Batch
-from pyomo_isparse.oracles.epigraph import Epigraph
-from pyomo_isparse.oracles.function import FunctionOracle
-from pyomo_isparse.oracles.linear import LinearOracle
-from pyomo_isparse.oracles.shared import SharedProgram
-from pyomo_isparse.presolve.implied import Recourse
-from pyomo_isparse.presolve.rewriting import Rewriter
-from pyomo_isparse.presolve.scaling import cost_unit
-from pyomo_isparse.problem import Block, FunctionBlock, Program
+from pyomo_isparse.reductions.implied import Recourse
+from pyomo_isparse.reductions.rewriting import Rewriter
+from pyomo_isparse.reductions.scaling import cost_unit
 
 #: Blocks are cut into at least this many lanes. Results depend on the lanes, so up to four
 #: threads give the same ones.

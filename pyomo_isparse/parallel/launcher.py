@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from pyomo_isparse.core.extras import require
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.extras import require
 
 #: The number of ranks, as MPICH and its relatives, Open MPI and MVAPICH announce it.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")

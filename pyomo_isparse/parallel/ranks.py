@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from pyomo_isparse import effort
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.parallel.base import Result
 from pyomo_isparse.parallel.threads import allowed_cores
 from pyomo_isparse.reporting.streams import print_error
-from pyomo_isparse.tolerances import ZERO
 
 #: After polling for a while, a waiting rank naps for a share of its wait so far.
 _NAP_SHARE, _LONGEST_NAP = 1 / 32, 5e-3

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_isparse import effort
 from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.blocks.batch import Batch, Pass, Request
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, FunctionBlock, Ints, Program
 from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.options import Options
-from pyomo_isparse.oracles.batch import Batch, Pass, Request
-from pyomo_isparse.oracles.epigraph import Epigraph
 from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 from pyomo_isparse.parallel.lanes import build_lanes
-from pyomo_isparse.problem import Block, FunctionBlock, Ints, Program
 
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15

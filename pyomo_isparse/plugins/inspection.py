@@ -7,10 +7,10 @@ from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from pyomo_isparse.model.reading import read
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem
 from pyomo_isparse.plugins.pipeline import as_written
-from pyomo_isparse.problem import Block, FunctionBlock, Problem
 from pyomo_isparse.reporting import display, plots, shape
+from pyomo_isparse.sources.pyomo.reading import read
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -118,7 +118,7 @@ class Inspection:
 
     @cached_property
     def _plan(self) -> list[str]:
-        from pyomo_isparse.algorithm.plan import foretell
+        from pyomo_isparse.methods.plan import foretell
 
         return foretell(self._problem)
 

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.core.base.block import Block, BlockData
 
-from pyomo_isparse import collector
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core import collector
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.problem import Floats, Solution
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
-from pyomo_isparse.problem import Floats, Solution
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
-    from pyomo_isparse.model.reading import Reading
     from pyomo_isparse.reporting.monitor import Monitor
+    from pyomo_isparse.sources.pyomo.reading import Reading
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -64,7 +64,7 @@ def as_written(model: Any) -> Iterator[list[Any]]:
 
 def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
     """Read `model` as a phase of `monitor`, and log what the reader noted."""
-    from pyomo_isparse.model.reading import read
+    from pyomo_isparse.sources.pyomo.reading import read
 
     with monitor.phase("read"):
         reading = read(
@@ -90,7 +90,7 @@ def solve_model(model: Any, options: Options) -> Outcome:
 
     A transformed model is solved as it was written, with today's data and none of the old cuts.
     """
-    from pyomo_isparse.algorithm.on_ranks import session
+    from pyomo_isparse.methods.on_ranks import session
 
     with session(options) as run:
 
@@ -123,8 +123,8 @@ def _priced(
     reading: Reading, solution: Solution, monitor: Monitor
 ) -> tuple[Solution, Solution | None]:
     """The duals, with the solution that they belong to."""
-    from pyomo_isparse.algorithm.duals import price
     from pyomo_isparse.backends.base import Trouble
+    from pyomo_isparse.methods.duals import price
 
     report, sense = monitor.report, reading.problem.sense
     try:

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from typing import TextIO
 
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.formats.writing import is_disk_full
 from pyomo_isparse.reporting.report import Round
 from pyomo_isparse.reporting.streams import Outlet, warn_of_lost_log, whole_standard_streams
+from pyomo_isparse.storage.writing import is_disk_full
 
 _COLUMNS = "{:>8}  {:<9} {:>15} {:>15} {:>9} {:>8} {:>9} {:>7}"
 _HEADER = _COLUMNS.format("time", "phase", "bound", "objective", "gap", "cuts", "solves", "nodes")

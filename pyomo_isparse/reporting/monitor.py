@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from pyomo_isparse.backends.highs import release_threads
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Status
 from pyomo_isparse.kernels.compiler import compiling_within
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Status
 from pyomo_isparse.reporting.display import percent
 from pyomo_isparse.reporting.log import Log
 from pyomo_isparse.reporting.report import Report, Round

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pyomo_isparse.extras import require
-from pyomo_isparse.problem import Block, Floats, Problem
+from pyomo_isparse.core.extras import require
+from pyomo_isparse.core.problem import Block, Floats, Problem
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reporting.display import counted, percent, shortened
-from pyomo_isparse.tolerances import ZERO
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9772b", "#444444"
 _PHASE_COLOURS = {

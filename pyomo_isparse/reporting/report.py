@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from pyomo_isparse.core.tolerances import GAP_FLOOR
 from pyomo_isparse.reporting import display
-from pyomo_isparse.tolerances import GAP_FLOOR
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.presolve.advice import has_big_m
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program
+from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, Program
+from pyomo_isparse.core.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
+from pyomo_isparse.reductions.advice import has_big_m
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
-from pyomo_isparse.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
 
 _BATCH = 1 << 16
 #: What scaling cannot mend, for each kind of number.

@@ -8,11 +8,11 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from pyomo_isparse.algorithm.on_ranks import Session
+from pyomo_isparse.core.tolerances import FILE_PROBABILITY_MOST
 from pyomo_isparse.errors import ModelError, OptionError
+from pyomo_isparse.methods.on_ranks import Session
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import flattened
-from pyomo_isparse.tolerances import FILE_PROBABILITY_MOST
 
 _NO_MEANING = {
     "blocks": "each scenario is a block",

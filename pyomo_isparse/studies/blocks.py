@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Problem
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.model.joining import Store
-from pyomo_isparse.model.reading import Reading
-from pyomo_isparse.presolve.absorbing import joined
-from pyomo_isparse.problem import Block, Problem
+from pyomo_isparse.reductions.absorbing import joined
+from pyomo_isparse.sources.pyomo.reading import Reading
+from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.studies import chances
 from pyomo_isparse.studies.carving import Carving
 from pyomo_isparse.studies.layouts import find_layout

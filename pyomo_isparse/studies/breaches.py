@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye, hstack
 
-from pyomo_isparse.algorithm.on_ranks import Session
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.holding import allowance, broken_rows, holds
+from pyomo_isparse.core.problem import Floats, Ints, Problem, Program
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.holding import allowance, broken_rows, holds
-from pyomo_isparse.model.agreement import fitted
-from pyomo_isparse.model.joining import Head, Store
-from pyomo_isparse.problem import Floats, Ints, Problem, Program
+from pyomo_isparse.methods.on_ranks import Session
 from pyomo_isparse.reporting.display import listing
+from pyomo_isparse.structure.agreement import fitted
+from pyomo_isparse.structure.joining import Head, Store
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.sources import Source
 from pyomo_isparse.studies.tables import Table

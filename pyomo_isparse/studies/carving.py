@@ -18,14 +18,14 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.holding import touching
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.holding import touching
-from pyomo_isparse.model.reading import Reading
-from pyomo_isparse.model.scenario import stated_probability
-from pyomo_isparse.model.walker import Walker
-from pyomo_isparse.model.written import read_written
-from pyomo_isparse.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.sources.pyomo.reading import Reading
+from pyomo_isparse.sources.pyomo.scenario import stated_probability
+from pyomo_isparse.sources.pyomo.walker import Walker
+from pyomo_isparse.sources.pyomo.written import read_written
 from pyomo_isparse.studies.layouts import OUTSIDE, Layout
 from pyomo_isparse.studies.matching import ranked_names
 from pyomo_isparse.studies.tables import Table, curved_columns

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import Param, value
 
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import BLUR, FILE_PROBABILITY_MOST
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.model.scenario import stated_probability
-from pyomo_isparse.problem import Floats
-from pyomo_isparse.tolerances import BLUR, FILE_PROBABILITY_MOST
+from pyomo_isparse.sources.pyomo.scenario import stated_probability
 
 _NAME = re.compile(r"(^|_|scen|scenario)prob(s|abilit|scen|_|$)", re.IGNORECASE)
 _EQUAL = "The blocks have no `probability`, so they count as equally likely scenarios."

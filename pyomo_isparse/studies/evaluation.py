@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyomo_isparse.algorithm.on_ranks import Session, session
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.intervals import estimate, in_sense
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.tolerances import LOOSEST_INTEGRALITY
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.intervals import estimate, in_sense
-from pyomo_isparse.model.joining import Head, Store
-from pyomo_isparse.problem import Floats
+from pyomo_isparse.methods.on_ranks import Session, session
 from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.reporting.shape import block_size
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.structure.joining import Head, Store
 from pyomo_isparse.studies.arguments import (
     check_confidence,
     check_probabilities,
@@ -31,7 +32,6 @@ from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.pricing import costs_at
 from pyomo_isparse.studies.results import Evaluation
 from pyomo_isparse.studies.sources import Created, Sample, Source
-from pyomo_isparse.tolerances import LOOSEST_INTEGRALITY
 
 #: A rank holds the first number of scenarios at once, then ever more, up to the second or so many
 #: nonzeros.

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block
+from pyomo_isparse.core.seeds import check_seed
 from pyomo_isparse.errors import FormatError
-from pyomo_isparse.formats.smps.arrays import Arrays
-from pyomo_isparse.formats.smps.instance import Instance
-from pyomo_isparse.formats.smps.stoch import Scenario
-from pyomo_isparse.model.joining import Store
-from pyomo_isparse.presolve.absorbing import joined
-from pyomo_isparse.problem import Block
-from pyomo_isparse.seeds import check_seed
+from pyomo_isparse.reductions.absorbing import joined
+from pyomo_isparse.sources.smps.arrays import Arrays
+from pyomo_isparse.sources.smps.instance import Instance
+from pyomo_isparse.sources.smps.stoch import Scenario
+from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.studies.sources import Sample, Source, plain_head
 from pyomo_isparse.studies.tables import Table
 

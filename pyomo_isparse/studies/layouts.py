@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import Var
 
-from pyomo_isparse.model.reading import Reading
-from pyomo_isparse.problem import Ints
+from pyomo_isparse.core.problem import Ints
 from pyomo_isparse.reporting.display import listing
+from pyomo_isparse.sources.pyomo.reading import Reading
 from pyomo_isparse.studies import chances
 from pyomo_isparse.studies.sources import names_in
 

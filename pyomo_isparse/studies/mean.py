@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_isparse.algorithm.on_ranks import Session
+from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, Solution
+from pyomo_isparse.core.tolerances import BLUR, TIE, USUAL_GAP
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.model.joining import Seat, Store, seated
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Solution
+from pyomo_isparse.methods.on_ranks import Session
+from pyomo_isparse.structure.joining import Seat, Store, seated
 from pyomo_isparse.studies.averaging import NoMean, Weighted, mean_table
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.solving import Gathered
 from pyomo_isparse.studies.sources import Sample, Source
 from pyomo_isparse.studies.tables import as_problem
-from pyomo_isparse.tolerances import BLUR, TIE, USUAL_GAP
 
 Decisions = list[dict[str, float]]
 

@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.problem import Flags, Floats, Program
-from pyomo_isparse.tolerances import PRECISION
+from pyomo_isparse.core.problem import Flags, Floats, Program
+from pyomo_isparse.core.tolerances import PRECISION
 
 
 def turned(program: Program, signs: Floats) -> Program:

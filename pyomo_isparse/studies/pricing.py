@@ -15,24 +15,24 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm.decomposed import begin
-from pyomo_isparse.algorithm.plan import fits_one_solver
-from pyomo_isparse.algorithm.progress import Progress
-from pyomo_isparse.algorithm.solve import solve
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import is_highs
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.holding import allowance, broken_rows, holds
+from pyomo_isparse.core.problem import Block, Floats, Problem, Program, Solution
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.holding import allowance, broken_rows, holds
 from pyomo_isparse.kernels.compiler import obey
-from pyomo_isparse.model.agreement import agree, fitted
-from pyomo_isparse.model.joining import Head, Store, join, seated
+from pyomo_isparse.methods.benders.decomposed import begin
+from pyomo_isparse.methods.plan import fits_one_solver
+from pyomo_isparse.methods.progress import Progress
+from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
-from pyomo_isparse.presolve.steps import presolve
-from pyomo_isparse.problem import Block, Floats, Problem, Program, Solution
+from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.structure.agreement import agree, fitted
+from pyomo_isparse.structure.joining import Head, Store, join, seated
 from pyomo_isparse.studies.sources import Sample
 
 #: These costs go into differences, so their gap is this share of the solve's.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from pyomo_isparse.intervals import UNKNOWN, Interval
+from pyomo_isparse.core.intervals import UNKNOWN, Interval
 from pyomo_isparse.reporting import display
 from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.reporting.report import Report

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.presolve.widening import with_columns
-from pyomo_isparse.problem import Block, Floats, Problem, Program
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.core.problem import Block, Floats, Problem, Program
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.reductions.widening import with_columns
 
 
 def with_threshold(outline: Problem, risk: Risk) -> Problem:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_isparse.algorithm.on_ranks import Session, session
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.intervals import UNKNOWN, draws_needed, in_sense, replicated
+from pyomo_isparse.core.problem import MAX_SCENARIOS
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.seeds import first_draw
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.formats.script import numbered
-from pyomo_isparse.intervals import UNKNOWN, draws_needed, in_sense, replicated
-from pyomo_isparse.model.joining import Head
+from pyomo_isparse.methods.on_ranks import Session, session
 from pyomo_isparse.options import check_count
-from pyomo_isparse.problem import MAX_SCENARIOS
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.seeds import first_draw
+from pyomo_isparse.sources.script import numbered
+from pyomo_isparse.structure.joining import Head
 from pyomo_isparse.studies.arguments import check_confidence, options_for
 from pyomo_isparse.studies.evaluation import evaluation, price, under
 from pyomo_isparse.studies.results import Sampled

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pyomo_isparse.algorithm.on_ranks import session
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.fingerprints import of_problem
+from pyomo_isparse.core.problem import Solution
+from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.errors import ModelError, OptionError, SolverError
-from pyomo_isparse.fingerprints import of_problem
-from pyomo_isparse.model.joining import Seat
-from pyomo_isparse.model.scenario import read_scenario
+from pyomo_isparse.methods.on_ranks import session
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.solver.results import load_values
-from pyomo_isparse.problem import Solution
 from pyomo_isparse.reporting.report import Report
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.sources.pyomo.scenario import read_scenario
+from pyomo_isparse.structure.joining import Seat
 from pyomo_isparse.studies.arguments import names_for, options_for
 from pyomo_isparse.studies.pricing import solve_under
 from pyomo_isparse.studies.solving import gather, solve_gathered

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm.on_ranks import Session
+from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, Program, Solution
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.model.joining import Head, Joined, Seat, Store, join, seated
-from pyomo_isparse.problem import Block, Floats, FunctionBlock, Problem, Program, Solution
-from pyomo_isparse.risk import Risk
+from pyomo_isparse.methods.on_ranks import Session
+from pyomo_isparse.structure.joining import Head, Joined, Seat, Store, join, seated
 from pyomo_isparse.studies.risk import with_excess, with_threshold
 from pyomo_isparse.studies.sources import Sample, Source
-from pyomo_isparse.tolerances import CANCELLATION
 
 logger = logging.getLogger("pyomo_isparse")
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.model.joining import Head, Store, head_of
-from pyomo_isparse.model.scenario import read_scenario
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
+from pyomo_isparse.sources.pyomo.scenario import read_scenario
+from pyomo_isparse.structure.joining import Head, Store, head_of
 from pyomo_isparse.studies.tables import Table
 
 

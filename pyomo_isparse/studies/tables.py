@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag, csr_array, eye, vstack
 
-from pyomo_isparse.model.joining import Store
-from pyomo_isparse.model.rounding import FixedTerms, without_rounding
-from pyomo_isparse.problem import Block, Flags, Ints, Problem, Program
+from pyomo_isparse.core.problem import Block, Flags, Ints, Problem, Program
+from pyomo_isparse.structure.joining import Store
+from pyomo_isparse.structure.rounding import FixedTerms, without_rounding
 
 
 class Table(NamedTuple):

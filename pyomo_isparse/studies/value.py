@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyomo_isparse.algorithm.on_ranks import Session, session
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.methods.on_ranks import Session, session
 from pyomo_isparse.reporting.display import listing
-from pyomo_isparse.risk import Risk
 from pyomo_isparse.studies.arguments import check_probabilities, names_for, options_for
 from pyomo_isparse.studies.breaches import breach
 from pyomo_isparse.studies.evaluation import price, under

@@ -10,8 +10,8 @@ from pyomo_isparse.backends.careful import shifted, solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.backends.proofs import proven_bound, refutation
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Status
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Status
 from tests.masters.problems import program
 
 

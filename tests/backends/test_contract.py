@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import linprog
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import Program, Status
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.problem import Program, Status
 from tests.backends.solvers import NAMES, ONE_EACH, backend_solver, gives_duals
 
 INF = np.inf

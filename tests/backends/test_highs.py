@@ -1,5 +1,5 @@
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
 from tests.cuts.cases import program
 
 

@@ -7,8 +7,8 @@ import pytest
 from pyomo_isparse import SolverError
 from pyomo_isparse.backends.pyomo import PyomoSolver
 from pyomo_isparse.backends.pyomo_probes import DUALS
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Status
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Status
 from tests.backends.solvers import ONE_EACH, gives_duals, solver_object
 from tests.backends.test_contract import program
 from tests.plugins.models import facilities, optimum, violation

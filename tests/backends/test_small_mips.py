@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.backends.small_mips import solve_small
-from pyomo_isparse.clock import Clock
-from pyomo_isparse.problem import Program, Status
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Program, Status
 
 
 def random_mip(rng, width, height):

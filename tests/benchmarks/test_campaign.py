@@ -80,7 +80,7 @@ def test_a_ray_with_a_tiny_cost(seed):
 
 
 def test_with_the_compiled_master_and_blocks(monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.effort.WARM", 0)
+    monkeypatch.setattr("pyomo_isparse.core.effort.WARM", 0)
     check("solver", [9110, *range(200, 260)])
 
 

@@ -11,8 +11,8 @@ from pyomo_isparse.cli.arguments import NOT_FLAGS, build_parser, flag, options_f
 from pyomo_isparse.kernels import cache
 from pyomo_isparse.kernels.compiler import kernel
 from pyomo_isparse.options import Options
-from tests.formats import samples
-from tests.formats.samples import CORE, LP, STOCH, changed
+from tests.sources import samples
+from tests.sources.samples import CORE, LP, STOCH, changed
 
 SCRIPT = """
 import pyomo.environ as pyo

@@ -11,9 +11,9 @@ import pytest
 from pyomo_isparse import FormatError, read_smps
 from pyomo_isparse.cli import main
 from pyomo_isparse.cli.arguments import parse
-from pyomo_isparse.formats.loading import load_model
 from pyomo_isparse.multistage import solving
-from tests.formats import samples
+from pyomo_isparse.sources.loading import load_model
+from tests.sources import samples
 
 SHOP = """
 import pyomo.environ as pyo

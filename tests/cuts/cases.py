@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm.solve import solve
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
+from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import ThreadTeam
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
 from pyomo_isparse.reporting.monitor import Monitor
 
 LINEAR = ("plain", "incomplete", "general", "rows", "mixed")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
+from pyomo_isparse.core.problem import Block, Cut, Minorant, Problem
 from pyomo_isparse.cuts.isparse import cut_on
 from pyomo_isparse.kernels import vertices
-from pyomo_isparse.problem import Block, Cut, Minorant, Problem
 from tests.cuts.cases import case, envelope_value, epigraph, program, value
 from tests.cuts.test_propositions import least
 
@@ -17,7 +17,7 @@ from tests.cuts.test_propositions import least
 @pytest.mark.parametrize("kind", ["plain", "incomplete", "rows", "integer"])
 def test_the_cut_is_valid_and_as_high_as_enumeration_allows(kind, tilted, monkeypatch):
     counts, settle = [], vertices.settle
-    monkeypatch.setattr("pyomo_isparse.oracles.restricted.pays", lambda *_: True)
+    monkeypatch.setattr("pyomo_isparse.blocks.restricted.pays", lambda *_: True)
     monkeypatch.setattr(vertices, "settle", lambda *a: counts.append(settle(*a)) or counts[-1])
     cube = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
     for seed in range(4):
@@ -38,7 +38,7 @@ def test_the_cut_is_valid_and_as_high_as_enumeration_allows(kind, tilted, monkey
 
 
 def test_a_far_lower_bound_does_not_blur_the_upper(monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.oracles.restricted.pays", lambda *_: True)
+    monkeypatch.setattr("pyomo_isparse.blocks.restricted.pays", lambda *_: True)
     first = program([1, 1, 1], [1, 1, 0.7], [], [], integer=[1, 1, 0], lower=[0, 0, -1e12])
     links = csr_array([[0.0, 0, 1], [1, 1, 0]])
     block = Block("b", np.arange(3), program([1, 1], np.inf, np.eye(2), 1.0), links)

@@ -8,13 +8,13 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import bmat, csr_array
 
+from pyomo_isparse.blocks.grid import Grid
+from pyomo_isparse.blocks.supports import Supports
+from pyomo_isparse.blocks.vertices import VertexTable
+from pyomo_isparse.core.problem import Block, Minorant, Problem
 from pyomo_isparse.cuts import isparse, tilted
 from pyomo_isparse.cuts.disjunctive import dense_cut
 from pyomo_isparse.cuts.isparse import cut_on
-from pyomo_isparse.oracles.grid import Grid
-from pyomo_isparse.oracles.supports import Supports
-from pyomo_isparse.oracles.vertices import VertexTable
-from pyomo_isparse.problem import Block, Minorant, Problem
 from tests.cuts.cases import LINEAR, case, envelope_value, epigraph, program, value
 
 SUPPORT = np.array([0, 1, 2])

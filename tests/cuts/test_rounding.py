@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pyomo_isparse.algorithm.root.rounded_cuts import combined, rounded
+from pyomo_isparse.core.problem import Cut
 from pyomo_isparse.masters.pool import CutPool
-from pyomo_isparse.problem import Cut
+from pyomo_isparse.methods.benders.root.rounded_cuts import combined, rounded
 from tests.kernels.cubes import cube
 
 SIZE = 7
@@ -39,7 +39,7 @@ def test_other_cuts_are_not_rounded():
 
 
 def test_rows_and_their_roundings_combine_into_cuts_that_keep_every_feasible_vertex(monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.algorithm.root.rounded_cuts._SUPPORT", 4)
+    monkeypatch.setattr("pyomo_isparse.methods.benders.root.rounded_cuts._SUPPORT", 4)
     rng, vertices, binary, found = np.random.default_rng(1), cube(SIZE), np.ones(SIZE, bool), 0
     for _ in range(200):
         point = rng.random(SIZE).round(1) * (rng.random(SIZE) < 0.8)

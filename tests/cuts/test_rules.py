@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pyomo_isparse.algorithm.root.schedule import Schedule
-from pyomo_isparse.clock import Stopped
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.problem import Minorant, Status
 from pyomo_isparse.cuts import cutpl, greedy, named
 from pyomo_isparse.cuts.support import choose_support
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.kernels.mixing import greedy_support, mixing_value
-from pyomo_isparse.problem import Minorant, Status
+from pyomo_isparse.methods.benders.root.schedule import Schedule
 from tests.cuts.cases import case, envelope_value, epigraph, run
 from tests.cuts.test_propositions import least
 

@@ -5,10 +5,10 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks import catalog
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.masters.pool import CutPool
-from pyomo_isparse.presolve.absorbing import absorb
-from pyomo_isparse.presolve.steps import presolve
+from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.steps import presolve
 from tests.cuts.cases import KINDS, case, run
 
 METHODS = {
@@ -55,7 +55,7 @@ def check(kind, seed, pooled, **settings):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_cuts_are_valid_and_the_optimum_is_found(kind, method, pooled, monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.algorithm.plan.SHAPING", [])  # the cuts are held by block
+    monkeypatch.setattr("pyomo_isparse.methods.plan.SHAPING", [])  # the cuts are held by block
     for seed in (0, 1):
         pooled.clear()
         check(kind, seed, pooled, presolve=bool(seed), **METHODS[method])

@@ -13,13 +13,13 @@ import pytest
 
 from benchmarks import catalog
 from pyomo_isparse.child import Gone
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.kernels import cache, compile_queue, compiler, dispatcher, precompile
 from tests.scripts import ROOT
 
 SOURCE = """
 from pyomo_isparse.kernels.compiler import engine, helper, kernel
-from pyomo_isparse.problem import Floats
+from pyomo_isparse.core.problem import Floats
 
 FACTOR = 1
 
@@ -45,8 +45,8 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr("pyomo_isparse.effort.COMPILING", 100.0)
-    monkeypatch.setattr("pyomo_isparse.effort.LOADING", 100.0)
+    monkeypatch.setattr("pyomo_isparse.core.effort.COMPILING", 100.0)
+    monkeypatch.setattr("pyomo_isparse.core.effort.LOADING", 100.0)
     monkeypatch.setattr(cache, "unsaved", {})
     compiler._warn.cache_clear()
 
@@ -182,7 +182,7 @@ def test_a_numba_with_other_internals_costs_a_warning(fresh, monkeypatch, caplog
     ["lla-20-12-4-0.5-s1", "snip-12-12-4-s1", "cap-6-8-6-s1", "sslp-4-8-4", "flow-5-12-4-s1"],
 )
 def test_solves_need_no_kernel_that_is_not_compiled_ahead(name, monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.effort.WARM", 0.0)
+    monkeypatch.setattr("pyomo_isparse.core.effort.WARM", 0.0)
     calls, call = set(), compiler.Kernel.__call__
 
     def noted(kernel, *arguments):
@@ -197,7 +197,7 @@ def test_solves_need_no_kernel_that_is_not_compiled_ahead(name, monkeypatch):
 def test_a_small_model_compiles_nothing(tmp_path):
     script = """
 import pyomo.environ as pyo
-from pyomo_isparse import effort
+from pyomo_isparse.core import effort
 from tests.plugins.models import facilities, optimum
 effort.COMPILING = effort.LOADING = 100.0
 model, solver = facilities(), pyo.SolverFactory("isparse")

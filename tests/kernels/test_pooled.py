@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
+from pyomo_isparse.blocks.minorants import Minorants
 from pyomo_isparse.kernels.duality import box_minimum, tidy
 from pyomo_isparse.kernels.pooled import neighbours, pooled_cut
-from pyomo_isparse.oracles.minorants import Minorants
 from tests.kernels.cubes import awkward_points, cube, lowest_mixture
 
 #: Lower bound, upper bound, whether it is binary, and the values that brute force tries.

@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm.solve import solve
+from pyomo_isparse.core.problem import Block, Problem, Program
+from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Block, Problem, Program
 from pyomo_isparse.reporting.monitor import Monitor
 
 #: For each `master_solver`, the module that it needs and how the report names its search.

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from pyomo_isparse.algorithm import decomposed as decomposition
+from pyomo_isparse.methods.benders import decomposed as decomposition
 from tests.masters.problems import KINDS, SEARCHES, case, extensive, run
 
 pytestmark = pytest.mark.parametrize("solver", SEARCHES)

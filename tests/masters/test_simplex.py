@@ -8,11 +8,11 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Program
 from pyomo_isparse.kernels import simplex as kernel
 from pyomo_isparse.masters import master, simplex
 from pyomo_isparse.masters.simplex import Simplex
-from pyomo_isparse.problem import Program
 from tests.masters.problems import KINDS, case, covering, run
 from tests.masters.problems import optimum as extensive_optimum
 from tests.masters.test_contract import check_bounds
@@ -111,7 +111,7 @@ def test_declines_an_unbounded_theta_or_column():
 def solvers(monkeypatch):
     """Makes every master use the compiled simplex from its first LP on, and collects them."""
     made = []
-    monkeypatch.setattr("pyomo_isparse.effort.WARM", 0.0)
+    monkeypatch.setattr("pyomo_isparse.core.effort.WARM", 0.0)
     monkeypatch.setattr(master, "Simplex", lambda *a: made.append(Simplex(*a)) or made[-1])
     return made
 

@@ -11,10 +11,10 @@ import pyomo.environ as pyo
 import pytest
 from scipy.sparse import csr_array
 
-from pyomo_isparse.algorithm import state
-from pyomo_isparse.algorithm.search import choice as search
 from pyomo_isparse.errors import MissingExtraError, SolverError
 from pyomo_isparse.masters.select import has_scip, tree_solver
+from pyomo_isparse.methods.benders import state
+from pyomo_isparse.methods.benders.search import choice as search
 from pyomo_isparse.pyomo_versions import SolverFactory as NewFactory
 from tests.masters.problems import TREES, case, covering, optimum, run
 
@@ -126,7 +126,7 @@ def test_a_solver_that_ignores_rows_neither_loops_nor_misleads(monkeypatch):
 
 REPEATED_SOLVES = """
 import gc
-from pyomo_isparse.algorithm.search.solver_tree import _Guide
+from pyomo_isparse.methods.benders.search.solver_tree import _Guide
 from tests.masters.problems import KINDS, run
 
 def fail(*_):

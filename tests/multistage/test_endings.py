@@ -11,7 +11,7 @@ import pytest
 from benchmarks.odd_trees import verdict
 from examples.generation_expansion import expansion
 from pyomo_isparse import SolverError, load_policy, solve_stages
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.simulation import Simulation
 

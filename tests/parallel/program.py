@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import pyomo_isparse
 from benchmarks import catalog
-from pyomo_isparse.oracles.linear import LinearOracle
+from pyomo_isparse.blocks.linear import LinearOracle
 from tests.parallel import studies
 from tests.parallel.studies import depots, names
 

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from tests.algorithm.test_diagnosis import plants
+from tests.methods.test_diagnosis import plants
 
 
 @pytest.mark.parametrize("name", ["isparse.strengthen", "isparse.benders"])

@@ -8,7 +8,7 @@ from pyomo_isparse.pyomo_versions import SolverFactory
 @pytest.mark.parametrize("by_blocks", [False, True])
 def test_they_solve_the_whole_lps_dual(by_blocks, monkeypatch):
     if by_blocks:
-        monkeypatch.setattr("pyomo_isparse.algorithm.duals._whole", None)
+        monkeypatch.setattr("pyomo_isparse.methods.duals._whole", None)
     assert max(duals(seed, by_blocks) for seed in range(1, 20) if seed % 5) < 1e-7
 
 

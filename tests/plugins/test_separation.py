@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from pyomo_isparse.core.problem import Cut
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.plugins.transformations.separation import Separator, _no_good, height
-from pyomo_isparse.problem import Cut
 from tests.kernels.cubes import cube
 from tests.masters.problems import covering
 

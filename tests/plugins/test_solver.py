@@ -11,9 +11,9 @@ from pyomo.version import version_info
 
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
+from pyomo_isparse.core.problem import Status
 from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.plugins.solver import interfaces as solver_module
-from pyomo_isparse.problem import Status
 from pyomo_isparse.pyomo_versions import (
     NoOptimalSolutionError,
     NoSolutionError,
@@ -208,7 +208,7 @@ def test_an_early_stop_hands_over_its_solution(factory, monkeypatch, status):
 
 
 def test_warmstart_passes_the_current_values(monkeypatch):
-    from pyomo_isparse.algorithm import on_ranks as algorithm
+    from pyomo_isparse.methods import on_ranks as algorithm
 
     starts, real = [], algorithm.solve
     monkeypatch.setattr(algorithm, "solve", lambda *args: starts.append(args[3]) or real(*args))

@@ -58,7 +58,7 @@ def test_a_solution_that_is_loaded_later():
 
 
 def test_slacks_alone_cost_no_lp(monkeypatch):
-    monkeypatch.setattr("pyomo_isparse.algorithm.duals.price", None)
+    monkeypatch.setattr("pyomo_isparse.methods.duals.price", None)
     m = days()
     m.slack = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.day[5].dual = pyo.Suffix(direction=pyo.Suffix.EXPORT)

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Program
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
 from pyomo_isparse.reporting.shape import describe, range_warnings, ranges
 
 

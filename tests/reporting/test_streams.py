@@ -15,10 +15,10 @@ import pytest
 
 import pyomo_isparse
 from pyomo_isparse.cli import main
-from pyomo_isparse.formats.writing import replace_file, write_file
 from pyomo_isparse.reporting.log import Log
 from pyomo_isparse.reporting.streams import Outlet
-from tests.formats import samples
+from pyomo_isparse.storage.writing import replace_file, write_file
+from tests.sources import samples
 
 
 def full(*_, **__):

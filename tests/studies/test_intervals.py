@@ -9,9 +9,9 @@ import pytest
 from benchmarks.claims import newsvendor
 from benchmarks.coverage import DISTRIBUTIONS, coverage
 from pyomo_isparse import OptionError, evaluate_scenarios, solve_sampled
-from pyomo_isparse.intervals import UNKNOWN, estimate
-from pyomo_isparse.risk import Risk
-from pyomo_isparse.seeds import check_seed, first_draw
+from pyomo_isparse.core.intervals import UNKNOWN, estimate
+from pyomo_isparse.core.risk import Risk
+from pyomo_isparse.core.seeds import check_seed, first_draw
 from tests.studies.test_decisions import plant
 
 

@@ -69,7 +69,7 @@ def test_models_are_let_go_and_equal_arrays_shared(monkeypatch):
     def solve(problem, *_):
         problems.append(problem)
 
-    monkeypatch.setattr("pyomo_isparse.algorithm.on_ranks.solve", solve)
+    monkeypatch.setattr("pyomo_isparse.methods.on_ranks.solve", solve)
     solve_scenarios(creator, names(9))
     assert alive == [0] * 9 and gc.isenabled()
     programs = [block.program for block in problems[0].blocks]

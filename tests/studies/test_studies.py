@@ -17,7 +17,7 @@ from pyomo_isparse import (
     solve_scenarios,
     study_scenarios,
 )
-from tests.algorithm.truth import extensive
+from tests.methods.truth import extensive
 from tests.studies.farmer import HARVESTS, farmer, with_root
 
 BEST = {"acres[wheat]": 170, "acres[corn]": 80, "acres[beets]": 250}

@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.opt import SolverFactory as LegacySolverFactory
 from pyomo.opt import SolverResults
 
+from pyomo_isparse.core.problem import Status
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.plugins.config import (
     OptionsView,
@@ -19,7 +20,6 @@ from pyomo_isparse.plugins.config import (
 )
 from pyomo_isparse.plugins.pipeline import generators_in, solve_model
 from pyomo_isparse.plugins.solver.results import Loader, legacy_results, new_results
-from pyomo_isparse.problem import Status
 from pyomo_isparse.pyomo_versions import (
     SOLVER_CONFIG,
     Availability,

@@ -14,10 +14,10 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolverResults
 from pyomo.opt import SolutionStatus as LegacySolutionStatus
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Status
 from pyomo_isparse.plugins.pipeline import Outcome, suffixes_of
 from pyomo_isparse.plugins.suffixes import asks_for, fill, slacks
-from pyomo_isparse.problem import Status
 from pyomo_isparse.pyomo_versions import (
     SOLVER_CONFIG,
     NoDualsError,
@@ -61,8 +61,8 @@ class Loader(SolutionLoader):
     @cached_property
     def _prices(self) -> tuple[ComponentMap, ComponentMap]:
         """Without a Suffix, they are worked out when they are first asked for."""
-        from pyomo_isparse.algorithm.duals import price
         from pyomo_isparse.backends.base import Trouble
+        from pyomo_isparse.methods.duals import price
 
         _, reading, solution, duals = self.outcome
         if reading is None or solution is None:

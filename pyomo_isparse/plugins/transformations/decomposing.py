@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
-from pyomo_isparse.algorithm.diagnosis import blame, conflict, escape, status_after_failure
-from pyomo_isparse.algorithm.plan import may_change_blocks
-from pyomo_isparse.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Status, inexact_blocks
 from pyomo_isparse.cuts.registry import check_names
-from pyomo_isparse.model.reading import Reading
+from pyomo_isparse.methods.diagnosis import blame, conflict, escape, status_after_failure
+from pyomo_isparse.methods.plan import may_change_blocks
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.pipeline import read_model
@@ -40,12 +40,12 @@ from pyomo_isparse.plugins.transformations.pyomo_master import (
 from pyomo_isparse.plugins.transformations.rewriting import Rewriting, covering
 from pyomo_isparse.plugins.transformations.separation import Root, Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
-from pyomo_isparse.presolve.absorbing import Absorbed, absorb
-from pyomo_isparse.presolve.advice import remedy
-from pyomo_isparse.presolve.steps import presolve
-from pyomo_isparse.problem import Block, FunctionBlock, Problem, Status, inexact_blocks
+from pyomo_isparse.reductions.absorbing import Absorbed, absorb
+from pyomo_isparse.reductions.advice import remedy
+from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe
+from pyomo_isparse.sources.pyomo.reading import Reading
 
 logger = logging.getLogger("pyomo_isparse")
 

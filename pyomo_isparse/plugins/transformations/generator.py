@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from pyomo.core import ConstraintList
 from pyomo.core.base.block import ScalarBlock
 
+from pyomo_isparse.core.tolerances import FEASIBILITY
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.plugins.config import Settings, as_options, for_one_solve, new_config
 from pyomo_isparse.reporting.report import Report
-from pyomo_isparse.tolerances import FEASIBILITY
 
 if TYPE_CHECKING:
     from pyomo_isparse.plugins.transformations.rewriting import Rewriting

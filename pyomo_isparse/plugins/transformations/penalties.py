@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_isparse.core.problem import Block, Cut, Floats, FunctionBlock, Problem, origin_of
+from pyomo_isparse.core.tolerances import TAME
 from pyomo_isparse.plugins.transformations.separation import Root
-from pyomo_isparse.problem import Block, Cut, Floats, FunctionBlock, Problem, origin_of
-from pyomo_isparse.tolerances import TAME
 
 #: A penalty is lowered until one scaled unit of its column costs this many times its whole block.
 _CAP = 100.0

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core import ConstraintList, Var
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Solution
 from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, at_least_zero, unit_for
 from pyomo_isparse.plugins.transformations.separation import Root
-from pyomo_isparse.presolve.splitting import split
-from pyomo_isparse.problem import Block, Floats, Ints, Problem, Solution
+from pyomo_isparse.reductions.splitting import split
 
 
 class Share(NamedTuple):

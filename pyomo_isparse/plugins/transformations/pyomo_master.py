@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
+from pyomo_isparse.core.problem import Cut, Floats, Solution
+from pyomo_isparse.core.tolerances import LOOSEST_INTEGRALITY, NO_LIMIT, REACH, SOLVER_SMALLEST
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.plugins.transformations.separation import Separator, height
-from pyomo_isparse.problem import Cut, Floats, Solution
-from pyomo_isparse.tolerances import LOOSEST_INTEGRALITY, NO_LIMIT, REACH, SOLVER_SMALLEST
 
 #: Quantities from 1 up to this are kept in their own units.
 _LARGEST_PLAIN = 2.0**14

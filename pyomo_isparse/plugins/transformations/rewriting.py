@@ -13,15 +13,15 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Block, Constraint, Objective
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import FunctionBlock, Solution
 from pyomo_isparse.errors import ModelError, SolverError
-from pyomo_isparse.model.reading import Reading
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, fill, import_suffixes, slacks
 from pyomo_isparse.plugins.transformations.pieces import Share
 from pyomo_isparse.plugins.transformations.pyomo_master import Master
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
-from pyomo_isparse.presolve.absorbing import Absorbed
-from pyomo_isparse.problem import FunctionBlock, Solution
+from pyomo_isparse.reductions.absorbing import Absorbed
+from pyomo_isparse.sources.pyomo.reading import Reading
 
 
 class Rewriting:
@@ -175,8 +175,8 @@ class Rewriting:
 
 def _block_prices(reading: Reading, solution: Solution) -> tuple[ComponentMap, ComponentMap]:
     """The duals and reduced costs of the LP in which the first stage is held at `solution`."""
-    from pyomo_isparse.algorithm.duals import price
     from pyomo_isparse.backends.base import Trouble
+    from pyomo_isparse.methods.duals import price
 
     first = reading.problem.first
     free = np.full(len(first.row_lower), np.inf)

@@ -13,16 +13,16 @@ from scipy.sparse import csr_array, hstack, vstack
 
 from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.clock import Clock
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Cut, Floats, Problem, Program, Solution, Status
+from pyomo_isparse.core.tolerances import CANCELLATION, FEASIBILITY, LOOSEST, PRECISION, ROUNDING
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.plugins.config import Settings
-from pyomo_isparse.presolve.advice import has_big_m
-from pyomo_isparse.presolve.steps import presolve
-from pyomo_isparse.problem import Cut, Floats, Problem, Program, Solution, Status
-from pyomo_isparse.tolerances import CANCELLATION, FEASIBILITY, LOOSEST, PRECISION, ROUNDING
+from pyomo_isparse.reductions.advice import has_big_m
+from pyomo_isparse.reductions.steps import presolve
 
 if TYPE_CHECKING:
-    from pyomo_isparse.algorithm.cut_service import Engine
+    from pyomo_isparse.methods.benders.cut_service import Engine
     from pyomo_isparse.reporting.monitor import Monitor
 
 logger = logging.getLogger("pyomo_isparse")
@@ -83,7 +83,7 @@ class Separator:
 
     def root(self, monitor: Monitor) -> Root:
         """Run the root under `monitor`. The engine stays, with all that it has learnt."""
-        from pyomo_isparse.algorithm.cut_service import Engine
+        from pyomo_isparse.methods.benders.cut_service import Engine
 
         self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
         status, unit = engine.root(), self.scaled.units.objective
@@ -99,7 +99,7 @@ class Separator:
         return _converted(cuts, *self.scaled.units)
 
     def _ready(self) -> Engine:
-        from pyomo_isparse.algorithm.cut_service import Engine
+        from pyomo_isparse.methods.benders.cut_service import Engine
         from pyomo_isparse.reporting.monitor import Monitor
 
         if self._engine is None:

@@ -13,9 +13,9 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Expression, Objective, Param, Var
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_isparse.holding import holds, snapped
-from pyomo_isparse.model.outline import members
-from pyomo_isparse.problem import Floats
+from pyomo_isparse.core.holding import holds, snapped
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.sources.pyomo.outline import members
 
 #: The most rows that are searched for components of other models. More would take longer than
 #: the root, so a larger model is sampled evenly.

@@ -12,19 +12,19 @@ from pyomo.core.base.var import Var, VarData
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
 
-from pyomo_isparse.algorithm.plan import inexact_blocks
+from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program
+from pyomo_isparse.core.tolerances import CONVEXITY
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.model.outline import Outline
-from pyomo_isparse.model.reading import read_constraints
+from pyomo_isparse.methods.plan import inexact_blocks
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.solver.interfaces import Isparse
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
 from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
 from pyomo_isparse.plugins.transformations.separation import Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot
-from pyomo_isparse.presolve.plain import row_bounds
-from pyomo_isparse.problem import Block, Floats, Ints, Problem, Program
-from pyomo_isparse.tolerances import CONVEXITY
+from pyomo_isparse.reductions.plain import row_bounds
+from pyomo_isparse.sources.pyomo.outline import Outline
+from pyomo_isparse.sources.pyomo.reading import read_constraints
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
 

@@ -15,11 +15,11 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 from pyomo.core.expr.relational_expr import InequalityExpression
 from pyomo.repn import generate_standard_repn
 
+from pyomo_isparse.core.problem import Program
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.model.relaxation import relax
-from pyomo_isparse.model.walker import evaluating, excerpt
 from pyomo_isparse.options import Options
-from pyomo_isparse.problem import Program
+from pyomo_isparse.sources.pyomo.relaxation import relax
+from pyomo_isparse.sources.pyomo.walker import evaluating, excerpt
 
 
 def tilt(model: Any, inequality: Any, support: Any) -> Any:
@@ -105,7 +105,7 @@ def _variables(support: Any) -> Iterator[Any]:
 
 def _places(program: Program, chosen: list[tuple[Any, int]]) -> np.ndarray:
     """The columns of the support, less those that their bounds fix."""
-    from pyomo_isparse.oracles.vertices import why_too_large
+    from pyomo_isparse.blocks.vertices import why_too_large
 
     for variable, j in chosen:
         if not program.integer[j] or math.isinf(program.upper[j] - program.lower[j]):

@@ -1,0 +1,319 @@
+"""A process's small linear blocks, packed for the compiled simplex. Each has its own basis."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.blocks.base import Exact
+from pyomo_isparse.core.problem import Cuts, Floats, Ints, Minorant, Program
+from pyomo_isparse.kernels import blocks as kernel
+from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
+from pyomo_isparse.reductions.implied import Recourse
+
+#: With more rows than this, not counting those that are bounds, HiGHS's pivots are quicker.
+TALLEST = 2000
+#: The same for blocks that differ in their costs alone, which HiGHS can often solve in one go.
+TALLEST_BUNCHED = 250
+#: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
+#: The clock is read between calls, and threads share them. Results do not depend on the threads.
+_CALLS, _NONZEROS = 16, 100_000
+#: But a call is not worth making for fewer nonzeros than this.
+_FEWEST = 2000
+#: The planes of this many passes wait for blocks that may want them, with at most so many slopes.
+_REMEMBERED, _SLOPES = 64, 10_000_000
+
+
+class Request(NamedTuple):
+    """A point of the first stage, with each block's level for a cut and its floor."""
+
+    point: Floats
+    levels: Floats
+    floors: Floats
+    #: Whether the point is integral, and the values are to be those of solutions, or else NaN.
+    trying: bool = False
+
+
+class Pass(NamedTuple):
+    """The blocks that a pass has solved, by index, with their values, floors and violated cuts."""
+
+    blocks: Ints
+    values: Floats
+    floors: Floats
+    cuts: Cuts
+
+
+class Batch:
+    """Until `start`, it solves nothing, so that a small solve never compiles the kernel."""
+
+    def __init__(self, first: Program, capping: bool) -> None:
+        self._box = first.lower, first.upper, first.binary
+        self._capping = capping
+        self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
+        self._packed: kernel.Packed | None = None
+        self._history: deque[kernel.Planes] = deque()
+        self._passes = 0
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def join(
+        self,
+        index: int,
+        linking: Ints,
+        recourse: Recourse,
+        cost: Floats,
+        unit: float,
+        tallest: int = TALLEST,
+    ) -> Seat | None:
+        """A seat for the block with that index, if it is small enough. `cost` is in `unit`s."""
+        if np.count_nonzero(_inner(recourse.program)) > tallest:
+            return None
+        self._members.append((index, linking, recourse, cost, unit))
+        return Seat(self, len(self._members) - 1)
+
+    def start(self) -> None:
+        if self._packed is not None or not self._members:
+            return
+        packer = _Packer()
+        places = np.array([packer.place(*member[1:4]) for member in self._members])
+        widths, links = places[:, kernel.WIDTH], places[:, kernel.LINKS]
+        heights = places[:, kernel.HEIGHT]
+        rooms = np.column_stack([widths + places[:, kernel.INNER_COUNT], widths, links, heights])
+        ends = rooms.cumsum(axis=0)
+        self._history = deque(maxlen=min(_REMEMBERED, 2 + _SLOPES // (1 + int(links.sum()))))
+        self._indices = np.array([member[0] for member in self._members])
+        self._linking = np.concatenate([member[1] for member in self._members]).astype(np.int32)
+        self._owners = np.repeat(np.arange(len(places)), links)
+        self._turns = np.arange(ends[-1, 2]) - (ends - rooms)[self._owners, 2]
+        nonzeros = sum(member[2].program.matrix.nnz for member in self._members)
+        self._calls = np.array_split(
+            np.arange(len(places)), max(min(_CALLS, 1 + nonzeros // _FEWEST), nonzeros // _NONZEROS)
+        )
+        self.floors = np.full(len(places), -np.inf)
+        #: The blocks that the last trial has settled, and their values there.
+        self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
+        self._packed = kernel.Packed(
+            np.column_stack([places, ends - rooms]),
+            *packer.arrays(),
+            np.array([member[4] for member in self._members]),
+            np.full(ends[-1, 0], AT_LOWER, np.int8),
+            np.full(len(places), -1),
+            np.zeros(ends[-1, 1]),
+            np.zeros(ends[-1, 1]),
+            np.zeros(ends[-1, 2]),
+            np.zeros(ends[-1, 3]),
+        )
+
+    def relax(
+        self, request: Request, share: Callable[[Callable[[Ints], None], list[Ints]], None]
+    ) -> Pass | None:
+        """Benders cuts from all blocks. `share` runs a function on each of a list of arguments."""
+        if (packed := self._packed) is None:
+            return None
+        point, levels, floors, trying = request
+        count, room = len(self._indices), len(packed.slopes)
+        values, violated = np.full(count, np.nan), np.zeros(count, bool)
+        planes = kernel.Planes(
+            np.full(count, UNFINISHED, np.int8),
+            np.empty(count),
+            np.zeros(count, np.int64),
+            np.zeros(room, np.int32),
+            np.empty(room),
+        )
+        self.floors = np.maximum(self.floors, floors[self._indices])
+        given = point, self._box, self._capping, trying, levels[self._indices], self.floors
+        share(
+            lambda part: kernel.solve_blocks(packed, part, *given, values, violated, planes),
+            self._calls,
+        )
+        self._history.append(planes)
+        self._passes += 1
+        used = np.flatnonzero(violated[self._owners] & (self._turns < planes.counts[self._owners]))
+        cuts = Cuts(
+            (self._indices + len(levels) * (planes.outcomes == INFEASIBLE))[violated],
+            planes.constants[violated],
+            planes.counts[violated],
+            self._linking[used - self._turns[used] + planes.indices[used]],
+            planes.coefficients[used],
+        )
+        solved = planes.outcomes != UNFINISHED
+        if trying:
+            self._tried, self._values = solved.copy(), values
+        return Pass(self._indices[solved], values[solved], self.floors[solved], cuts)
+
+
+class Seat:
+    """One block's place in a batch."""
+
+    def __init__(self, batch: Batch, number: int) -> None:
+        self.batch = batch
+        self._number = number
+        self._heard = 0
+
+    @property
+    def active(self) -> bool:
+        return self.batch._packed is not None
+
+    @property
+    def floor(self) -> float:
+        return float(self.batch.floors[self._number]) if self.active else -math.inf
+
+    def relaxed(self, point: Floats) -> tuple[float, Minorant] | None:
+        """As `Oracle.relaxed`; None unless the kernel proves its answer."""
+        if (packed := self.batch._packed) is None:
+            return None
+        outcome, value, constant = kernel.solve_block(packed, self._number, point, False)
+        if outcome not in (OPTIMAL, INFEASIBLE):
+            return None
+        slope = self._own(packed.slopes, kernel.OWN_SLOPE, len(point))
+        return value, Minorant(constant, slope.copy(), outcome == INFEASIBLE)
+
+    @property
+    def packed(self) -> kernel.Packed | None:
+        return self.batch._packed
+
+    def attained(self, point: Floats) -> Exact | None:
+        """A solution at an integer point, if the kernel finds one. Its bound is its value."""
+        if (packed := self.batch._packed) is None:
+            return None
+        self.forget_trial()
+        outcome, value, _ = kernel.solve_block(packed, self._number, point, True)
+        if outcome != OPTIMAL or math.isnan(value):
+            return None
+        width = packed.places[self._number, kernel.WIDTH]
+        return Exact(value, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
+
+    def columns(self) -> Floats:
+        """The solution of the last `relaxed`."""
+        packed = self.batch._packed
+        assert packed is not None
+        return self._own(
+            packed.values, kernel.OWN_VALUES, packed.places[self._number, kernel.WIDTH]
+        ).copy()
+
+    def take_basis(self, older: Seat, before: Ints, after: Ints) -> None:
+        """The two blocks differ in their last rows, which have these sorted keys."""
+        (old, was), (new, now) = older._basis(len(before)), self._basis(len(after))
+        if len(old) - len(was) != len(new) - len(now):
+            return
+        new[:], common = BASIC, len(new) - len(now)
+        new[:common] = old[:common]
+        _, here, there = np.intersect1d(after[now], before[was], True, return_indices=True)
+        new[common + here] = old[common + there]
+        assert self.batch._packed is not None
+        self.batch._packed.pivots[self._number] = 0
+
+    def _basis(self, last: int) -> tuple[np.ndarray, Ints]:
+        """The variables' states, and which of the `last` rows have one."""
+        packed = self.batch._packed
+        assert packed is not None
+        place = packed.places[self._number]
+        rows = (
+            packed.whole[place[kernel.INNER] :][: place[kernel.INNER_COUNT]]
+            - place[kernel.HEIGHT]
+            + last
+        )
+        size = place[kernel.WIDTH] + place[kernel.INNER_COUNT]
+        return self._own(packed.states, kernel.OWN_STATES, size), rows[rows >= 0]
+
+    def duals(self) -> Floats:
+        """The multipliers of the last `relaxed`."""
+        packed = self.batch._packed
+        assert packed is not None
+        height = packed.places[self._number, kernel.HEIGHT]
+        return self._own(packed.duals, kernel.OWN_DUALS, height).copy()
+
+    @property
+    def tried(self) -> bool:
+        """Whether the block was last tried within a pass."""
+        return self.active and bool(self.batch._tried[self._number])
+
+    def trial(self) -> Exact | None:
+        """The solution of that trial, if it gave one."""
+        packed, value = self.batch._packed, float(self.batch._values[self._number])
+        assert packed is not None
+        if not value < math.inf:
+            return None
+        width = packed.places[self._number, kernel.WIDTH]
+        return Exact(-math.inf, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
+
+    def forget_trial(self) -> None:
+        if self.active:
+            self.batch._tried[self._number] = False
+
+    def news(self) -> Iterator[tuple[float, Ints, Floats]]:
+        """The planes that passes have found for the block since the last call."""
+        batch, number = self.batch, self._number
+        missed, self._heard = min(batch._passes - self._heard, len(batch._history)), batch._passes
+        for back in range(missed, 0, -1):
+            outcomes, constants, counts, indices, slopes = batch._history[-back]
+            if outcomes[number] == OPTIMAL:
+                own = (
+                    self._own(part, kernel.OWN_SLOPE, counts[number]) for part in (indices, slopes)
+                )
+                yield constants[number], next(own).astype(np.int64), next(own)
+
+    def _own(self, array: np.ndarray, which: int, count: int) -> np.ndarray:
+        assert self.batch._packed is not None
+        start = self.batch._packed.places[self._number, which]
+        return array[start : start + count]
+
+
+def _inner(program: Program) -> np.ndarray:
+    """The rows that are neither bounds on one column, nor without any side."""
+    sided = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
+    return (np.diff(program.matrix.indptr) > 1) & sided
+
+
+class _Packer:
+    """Lays arrays end to end, each only once however many blocks have it."""
+
+    def __init__(self) -> None:
+        self._parts: tuple[list[np.ndarray], list[np.ndarray]] = [], []
+        self._ends = [0, 0]
+        self._starts: dict[int, int] = {}
+        self._inner: dict[tuple[int, bytes], list[int]] = {}
+
+    def place(self, linking: Ints, recourse: Recourse, cost: Floats) -> list[int]:
+        """A line of `Packed.places`, up to the block's own room."""
+        program, inner = recourse.program, _inner(recourse.program)
+        key = id(program.matrix), inner.tobytes()
+        if key not in self._inner:
+            kept = np.flatnonzero(inner)
+            rows = program.matrix[kept]
+            self._inner[key] = [*self._matrix(rows), *self._matrix(rows.tocsc()), self._start(kept)]
+        vectors = (
+            cost,
+            program.lower,
+            program.upper,
+            recourse.step,
+            program.row_lower,
+            program.row_upper,
+        )
+        return [
+            *(len(cost), len(inner), len(linking), int(inner.sum())),
+            *self._matrix(program.matrix),
+            *self._matrix(recourse.technology),
+            *self._inner[key],
+            *map(self._start, (recourse.switch, linking, program.integer, *vectors)),
+        ]
+
+    def arrays(self) -> tuple[np.ndarray, Floats]:
+        return np.concatenate(self._parts[0], dtype=np.int32), np.concatenate(self._parts[1])
+
+    def _matrix(self, matrix: csr_array) -> list[int]:
+        return [self._start(part) for part in (matrix.indptr, matrix.indices, matrix.data)]
+
+    def _start(self, array: Any) -> int:
+        if id(array) not in self._starts:
+            kind = int(array.dtype.kind == "f")
+            self._starts[id(array)] = self._ends[kind]
+            self._ends[kind] += len(array)
+            self._parts[kind].append(array)
+        return self._starts[id(array)]

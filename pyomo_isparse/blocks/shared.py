@@ -1,0 +1,130 @@
+"""One solver object for blocks that have the same matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Backend, Solver
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.blocks.base import Exact
+from pyomo_isparse.blocks.batch import Seat
+from pyomo_isparse.blocks.pricing import pricing
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program, Status
+
+#: Bunching stops once it has missed this many times more than it has hit.
+_PATIENCE = 30
+#: One solve in so many tries the other start. A change of basis costs about so many pivots.
+_TRIAL, _FACTORING = 16, 10
+
+
+class SharedProgram:
+    """A back end that its blocks take turns at, each starting from its own basis or the last's.
+
+    Which of the two is the better start depends on how much the blocks differ, and how far the
+    point moves. So both are tried now and then, and their pivots counted.
+
+    Blocks that differ in their costs alone form a bunch. At a new point the bunch is solved once,
+    for the sum of its costs. That basis is often optimal for each member too, and then a member's
+    duals cost one triangular solve.
+    """
+
+    def __init__(self, solver: Solver, clock: Clock) -> None:
+        self.solver = solver
+        self.clock = clock
+        self._backend: Backend | None = None
+        self._bunches: dict[Hashable, list[Floats]] = {}
+        self._members = 0
+        self._credit = _PATIENCE
+        #: The bunch and point whose summed solve the back end holds, its basis and its solution.
+        self._held: tuple[Hashable, bytes] | None = None
+        self._pricer: Callable[[Floats], Floats] | None = None
+        self.columns = np.empty(0)
+        #: That solution, once a member has tidied it and found it feasible.
+        self.checked: Exact | None = None
+        #: Each block's last basis, the block whose basis the back end has, and how it got that.
+        self._bases: dict[Hashable, Any] = {}
+        self._user: Hashable | None = None
+        self._own: bool | None = None
+        #: The mean pivots from the last block's basis and from a block's own, and the solves.
+        self._pivots, self._solves = [0.0, 0.0], 0
+        self._siblings: dict[Hashable, SharedProgram] = {}
+        #: For those that the compiled simplex solves one by one: the last to have begun.
+        self.last_seat: Seat | None = None
+
+    def sibling(self, key: Hashable) -> SharedProgram:
+        """Another back end for the same blocks, which those that give equal keys share."""
+        if key not in self._siblings:
+            self._siblings[key] = SharedProgram(self.solver, self.clock)
+        return self._siblings[key]
+
+    def join(self, bunch: Hashable, cost: Floats) -> None:
+        self._bunches.setdefault(bunch, []).append(cost)
+        self._members += 1
+
+    def holding(self, program: Program, user: Hashable | None = None) -> Backend:
+        """The back end, with the costs and bounds of `program`. A `user` then calls `solve`."""
+        self._held = None
+        if self._backend is None:
+            self._backend = self.solver.load(program, self.clock)
+        self._backend.set_costs(program.cost)
+        self._backend.set_bounds(program.lower, program.upper)
+        self._backend.set_row_bounds(program.row_lower, program.row_upper)
+        self._own = None
+        if user is not self._user and user in self._bases:
+            assert isinstance(self._backend, HighsBackend)
+            self._solves += 1
+            self._own = (self._pivots[True] < self._pivots[False]) != (self._solves % _TRIAL == 0)
+            if self._own:
+                self._backend.restore(self._bases[user])
+        self._user = user
+        return self._backend
+
+    def solve(self) -> Status:
+        backend = self._backend
+        assert backend is not None
+        status = backend.solve_lp()
+        if isinstance(backend, HighsBackend) and self._members > 1:
+            if self._own is not None:
+                pivots = backend.iterations() + _FACTORING * self._own
+                self._pivots[self._own] += 0.2 * (pivots - self._pivots[self._own])
+            if status is Status.OPTIMAL:
+                self._bases[self._user] = backend.keepsake()
+        return status
+
+    def bunches(self, bunch: Hashable) -> bool:
+        """Whether bunching is worth a try."""
+        return (
+            self._credit > 0
+            and len(self._bunches.get(bunch, ())) > 2
+            and isinstance(self._backend, HighsBackend)
+        )
+
+    def holds(self, bunch: Hashable, point: Floats) -> bool:
+        return self._held == (bunch, point.tobytes())
+
+    def solve_bunch(self, bunch: Hashable, point: Floats, program: Program) -> bool:
+        """Solve for the summed costs within the bounds of `program`; False if no basis came."""
+        backend = self.holding(program)
+        assert isinstance(backend, HighsBackend)
+        costs = self._bunches[bunch]
+        backend.set_costs(np.sum(costs, axis=0))
+        solved = backend.solve_lp() is Status.OPTIMAL
+        self._pricer = pricing(backend, program.matrix, len(costs)) if solved else None
+        if self._pricer is None:
+            self.score(hit=False)
+            return False
+        self._held = bunch, point.tobytes()
+        self.columns, self.checked = backend.values(), None
+        return True
+
+    def price(self, cost: Floats) -> Floats:
+        """The duals that the bunch's basis gives to `cost`."""
+        assert self._pricer is not None
+        return self._pricer(cost)
+
+    def score(self, hit: bool) -> None:
+        self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)

@@ -1,0 +1,1 @@
+"""The types, tolerances and clock that every other package uses."""

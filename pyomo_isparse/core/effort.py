@@ -1,0 +1,75 @@
+"""Estimates of the seconds that work takes, from counts alone.
+
+Choices that rest on them repeat from run to run, whatever else the machine is doing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Program
+
+#: Looking up a formula's value, and setting up a table.
+FORMULA, TABLE = 5e-5, 2e-3
+#: The share of a block's solve that is left when it takes its bunch's basis.
+PRICING = 0.15
+#: Drawing a move for a local search, and holding it against the rows.
+MOVE = 1e-4
+#: A compiled simplex is loaded after this much work, so that small solves never start numba.
+WARM = 0.3
+#: Loading numba, and compiling one of the other kernels.
+LOADING, COMPILING = 0.15, 1.0
+#: Under this much for each block, threads lose more to the interpreter lock than they gain.
+WORTH_A_THREAD = 3e-4
+#: A waiting rank polls for this long before it naps.
+POLLING = 2e-4
+#: No work takes less.
+INSTANT = 1e-9
+
+
+def block_lp(program: Program) -> float:
+    return 2e-4 + 2e-7 * program.matrix.nnz
+
+
+def block_mip(program: Program) -> float:
+    return 100 * block_lp(program)
+
+
+def block_compiled(program: Program) -> float:
+    """The same LP within a compiled pass."""
+    return 5e-6 + 5e-8 * program.matrix.nnz
+
+
+def sweep(blocks: int, cuts: int) -> float:
+    """A pass over the blocks, without their solves."""
+    return 3e-5 * blocks + 1e-4 * cuts
+
+
+def scan(nonzeros: int) -> float:
+    """Finding the highest cuts in a pool."""
+    return 2e-5 + 7e-10 * nonzeros
+
+
+def vertex(program: Program, binaries: int) -> float:
+    """One entry of a block's table."""
+    rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
+    if program.hessian is not None:
+        return 1e-3 + 1e-5 * columns
+    pivots = max(1.0, 0.5 * max(rows, columns) / max(binaries, 1))
+    return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
+
+
+def master_on_highs(nonzeros: int, pivots: int) -> float:
+    return 1e-3 + 2e-7 * nonzeros + pivots * (1e-5 + 4e-9 * nonzeros)
+
+
+def master_compiled(basis: int, pieces: int, pivots: int) -> float:
+    return 5e-4 + 3e-10 * basis**3 + pivots * (1e-8 * pieces + 1e-9 * basis**2)
+
+
+def box_table(solutions: int, points: int) -> float:
+    return 1e-4 + 2e-8 * solutions + 3e-11 * solutions * points
+
+
+def box_cut(points: int) -> float:
+    return 3e-4 + 5e-8 * points

@@ -1,0 +1,1 @@
+"""Benders decomposition: the root loop, its heuristics and the search."""

@@ -1,0 +1,39 @@
+"""A point that is nearly integral, from a master that rounds a few variables at a time."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import INTEGRALITY
+from pyomo_isparse.methods.benders.heuristics.base import View
+
+#: A step rounds up this share of the fractional variables.
+_SHARE = 0.1
+_STEPS = 40
+
+
+def propose(view: View, point: Floats) -> Floats:
+    """`point` is the master's optimum in the view's box."""
+    (lower, upper), cutoff = view.box, view.cutoff
+    with suppress(Trouble):
+        for _ in range(_STEPS):
+            fraction = np.where(view.first.integer, point - np.floor(point + INTEGRALITY), 0.0)
+            count = int((fraction > INTEGRALITY).sum())
+            if not count:
+                break
+            chosen = np.argsort(-fraction, kind="stable")[: 1 + int(_SHARE * count)]
+            raised, lowered = lower.copy(), upper.copy()
+            raised[chosen], lowered[chosen[0]] = np.ceil(point[chosen]), np.floor(point[chosen[0]])
+            for box in (raised, upper), (lower, lowered):
+                if (found := view.relax(*box, cutoff)) is not None:
+                    break
+            if found is None:
+                break
+            (lower, upper), point = box, found.point
+            if found.bound >= cutoff:
+                break
+    return point

@@ -1,0 +1,34 @@
+"""A better solution by switching off what the blocks can do without.
+
+Flips rest on planes, which know nothing of infeasibility. Here the blocks are asked each time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.methods.benders.heuristics.base import View
+
+#: It ends after this many passes on end without a gain.
+_PATIENCE = 12
+
+
+def propose(view: View, point: Floats) -> Floats:
+    """`point` is integral and feasible. The dearest binaries are tried first."""
+    first = view.first
+    if not view.has_walls or view.closed:
+        return point
+    value, misses = view.promise(point), 0
+    used = np.flatnonzero(first.binary & (point > first.lower) & (first.cost > 0))
+    for j in used[np.argsort(-first.cost[used], kind="stable")]:
+        lesser = point.copy()
+        lesser[j] = 0.0
+        if first.violation(lesser) > ZERO or view.promise(lesser) >= value:
+            continue
+        if (found := view.sample(lesser)) < value:
+            point, value, misses = lesser, found, 0
+        elif (misses := misses + 1) == _PATIENCE:
+            break
+    return point

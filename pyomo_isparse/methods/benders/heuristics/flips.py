@@ -1,0 +1,109 @@
+"""A better solution by flips and swaps, on what the blocks already know."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.methods.benders.heuristics.base import View, miss
+
+#: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
+_ROUNDS = 3
+_TRIES = 3
+_STEPS = 200
+
+
+def propose(view: View, point: Floats) -> Floats:
+    """Search from an integer point. The planes underestimate, so ask the blocks and repeat."""
+    value = view.total(point, view.estimates(point))
+    search = _Search(view)
+    for _ in range(_ROUNDS if view.first.binary.any() and not view.closed else 0):
+        better, promise = search.descend(point)
+        if promise >= min(value, view.objective) or np.array_equal(better, point):
+            break
+        if (found := view.sample(better)) < value:
+            point, value = better, found
+    view.confirm(point, value)
+    return point
+
+
+class _Search:
+    """Steepest descent over the binaries, on the blocks' tables and planes."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self._first = first = view.first
+        self._free = first.binary & (first.upper > first.lower)
+        self._entries = first.matrix.tocoo()
+        self._linking = np.concatenate(view.linking)
+        sizes = [len(linking) for linking in view.linking]
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        self._starts = np.cumsum([0, *sizes])
+
+    def descend(self, point: Floats) -> tuple[Floats, float]:
+        self._seen = np.full(len(point), np.nan)
+        self._values = self._view.estimates(point)
+        self._flips = np.empty(len(self._linking))
+        value, change = self._look(point)
+        for _ in range(_STEPS if math.isfinite(value) and self._free.any() else 0):
+            step = self._step(point, value, change)
+            if step is None:
+                break
+            reached, change = self._look(step)
+            if reached >= value:
+                break
+            point, value = step, reached
+        return point, value
+
+    def _step(self, point: Floats, value: float, change: Floats) -> Floats | None:
+        enough = -ZERO * self._view.magnitude
+        allowed = np.where(self._allowed(point), change, np.inf)
+        if allowed.min() < enough:
+            return _flipped(point, int(allowed.argmin()))
+        # A swap: the cheapest ways to switch off, and the best ways to switch on, then a reply.
+        for side in (1, 0):
+            half = np.where(point == side, change, np.inf)
+            for j in np.argsort(half, kind="stable")[:_TRIES]:
+                if half[j] == np.inf:
+                    break
+                middle = _flipped(point, j)
+                between, reply = self._look(middle)
+                reply = np.where(self._allowed(middle), reply, np.inf)
+                reply[j] = np.inf
+                if between + reply.min() - value < enough:
+                    return _flipped(middle, int(reply.argmin()))
+        return None
+
+    def _look(self, point: Floats) -> tuple[float, Floats]:
+        """The estimated objective, and its change under each flip."""
+        moved = np.zeros(len(self._values), bool)
+        moved[self._owners[(point != self._seen)[self._linking]]] = True
+        self._seen = point
+        found = self._view.flips(point, moved)
+        for k, seen in enumerate(found):
+            if seen is not None:
+                self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = seen
+        total = self._view.total(point, self._values)
+        if not math.isfinite(total):
+            return math.inf, np.full(len(point), np.inf)
+        change = self._first.cost * (1 - 2 * point)
+        change += np.bincount(self._linking, self._flips - self._values[self._owners], len(point))
+        return total, np.where(self._free, change, np.inf)
+
+    def _allowed(self, point: Floats) -> Flags:
+        """The flips after which all first-stage rows hold."""
+        first, entries = self._first, self._entries
+        activity = first.matrix @ point
+        broken = miss(first, np.arange(len(activity)), activity) > ZERO
+        moved = activity[entries.row] + entries.data * (1 - 2 * point[entries.col])
+        change = (miss(first, entries.row, moved) > ZERO).astype(int) - broken[entries.row]
+        return broken.sum() + np.bincount(entries.col, change, len(point)) == 0
+
+
+def _flipped(point: Floats, j: int) -> Floats:
+    other = point.copy()
+    other[j] = 1 - other[j]
+    return other

@@ -1,0 +1,159 @@
+"""The default choice of cuts: tables where they pay, and cuts from the blocks' planes elsewhere."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.cuts import automatic
+from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.methods.benders import tasks
+from pyomo_isparse.methods.benders.heuristics import flips, rounding
+from pyomo_isparse.methods.benders.heuristics.base import attempt
+from pyomo_isparse.methods.benders.root import rounded_cuts
+from pyomo_isparse.methods.benders.root.lp_phase import solve_master
+from pyomo_isparse.methods.benders.root.tables import TablePlan
+from pyomo_isparse.methods.benders.search.own_tree import Tree
+from pyomo_isparse.methods.benders.state import State
+
+#: Tables of up to this many estimated seconds are filled without a second thought.
+_CHEAP = 3.0
+#: With no search to measure them against, tables may take this long.
+_AFFORDABLE = 300.0
+#: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
+#: Tables that enumerate most of the first stage wait for all of it.
+_TRIAL = 0.02
+_SUPPORT = 10
+#: Solves at vertices for each cut from a block's planes.
+_ROOT_PROBES, _NODE_PROBES = 4, 1
+#: Cuts whose violations add up to less than this share of the gap are not worth their rows.
+_MARGIN = 0.02
+#: The root ends when three rounds close less than this share of the gap that is left.
+_STALL = 0.03
+#: A gap beyond this share of the bound is put down to a poor solution.
+_WIDEST_GAP = 0.1
+#: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
+_ISPARSE, _BENDERS = range(2)
+_RETRY, _MEMORY = 25, 0.9
+
+
+class DefaultCuts:
+    """See `Strategy`."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._tilted = state.options.cuts == "auto"
+        self._rounder = rounded_cuts.Rounder(state)
+        binary = state.first.binary
+        #: With no binary among the links, the best cut from a block's planes is its Benders cut.
+        self._plain = not any(binary[block.linking].any() for block in state.profiles)
+        #: Whether there are tables beyond a sample.
+        self._tabled = False
+        self._turn = 0
+        #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
+        self._gains, self._works = np.zeros(2), np.zeros(2)
+        #: The kind of the last round at a node, and the work before it.
+        self._last: tuple[int, float] | None = None
+
+    def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+        if self._plain:
+            return self._rounds(relaxed, math.inf)
+        state = self._state
+        plan = TablePlan(state)
+        plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
+        self._tabled = bool(state.tabulated.any())
+        state.sweep(tasks.lowest_corner, relaxed.point)
+        rest = plan.within(math.inf if searching else _AFFORDABLE)
+        price = plan.seconds(rest)
+        share = 1.0 if plan.exhaustive else _TRIAL
+        relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
+        if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
+            return relaxed
+        rest = plan.within(min(price, state.monitor.clock.remaining() * state.team.workers))
+        if searching and rest.any() and not self._promises(plan, rest):
+            return solve_master(state)
+        plan.build(rest & ~state.tabulated)
+        self._tabled = bool(state.tabulated.any())
+        return self._rounds(relaxed, math.inf)
+
+    def separate(self, point: Floats, depth: int = 0) -> int:
+        state = self._state
+        found = self._from_blocks(point, depth)
+        if state.options.reformulate and state.options.presolve:
+            found += self._rounder.separate(point, searching=depth > 0)
+        return found
+
+    def _from_blocks(self, point: Floats, depth: int) -> int:
+        state = self._state
+        self._turn += 1
+        self._last = None
+        if self._plain:
+            return state.relax(point)[1].cuts
+        if depth and state.relaxes_quickly and not self._tabled:
+            self._last = self._kind(), state.work
+            if self._last[0] == _BENDERS:
+                return state.relax(point)[1].cuts
+        snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
+        common = np.where(state.first.binary, snap(np.round(point, 9)), point)
+        probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
+        arguments = common, _SUPPORT, self._tilted, probes
+        margin = _MARGIN * self._gap()
+        return len(state.sweep(automatic.separate, point, *arguments, margin=margin)[1])
+
+    def observe(self, gain: float) -> None:
+        if self._last is not None and math.isfinite(gain):
+            kind, began = self._last
+            self._gains[kind] = _MEMORY * self._gains[kind] + gain
+            self._works[kind] = _MEMORY * self._works[kind] + self._state.work - began
+        self._last = None
+
+    def _kind(self) -> int:
+        """The kind that has gained more for its work. The other is tried now and then."""
+        if not self._works.all():
+            return int(self._works.argmin())
+        best = int((self._gains / self._works).argmax())
+        return 1 - best if self._turn % _RETRY == 0 else best
+
+    def _gap(self) -> float:
+        progress = self._state.progress
+        gap = progress.objective - progress.bound
+        return min(gap, 0.01 * progress.magnitude)
+
+    def _rounds(self, relaxed: Relaxation, budget: float) -> Relaxation:
+        """Separate at the root until that stalls, or has used `budget` seconds of work."""
+        state, progress = self._state, self._state.progress
+        bounds, began = [relaxed.bound], state.work
+        with state.monitor.phase("cuts"):
+            while not progress.closed and state.work - began < budget:
+                self.separate(relaxed.point)
+                relaxed = solve_master(state)
+                bounds.append(relaxed.bound)
+                if len(bounds) % 8 == 0 and not state.integer_recourse:
+                    attempt(state, relaxed.point, rounding.propose, flips.propose)
+                left = min(progress.cutoff - bounds[-1], bounds[-1] - bounds[0])
+                if len(bounds) > 3 and not bounds[-1] - bounds[-4] > _STALL * left:
+                    break
+        return relaxed
+
+    def _promises(self, plan: TablePlan, rest: Flags) -> bool:
+        """Fill a sample of the tables, and judge by it whether all would move the root's bound.
+
+        The bound cannot rise by more than the hulls lie above the estimates at the LP's point.
+        """
+        state, sample = self._state, plan.sample(rest)
+        relaxed = solve_master(state)
+        if state.progress.objective == math.inf or np.array_equal(sample, rest):
+            return True
+        plan.build(sample)
+        before = state.estimates(relaxed.point)[sample]
+        cuts = state.sweep(automatic.from_table, relaxed.point)[1]
+        rise = (state.estimates(relaxed.point)[sample] - before).mean() * rest.sum()
+        gap = min(state.progress.objective - relaxed.bound, _WIDEST_GAP * abs(relaxed.bound))
+        return any(cut.feasibility for cut in cuts) or not rise <= _STALL * gap
+
+    def _outruns(self, price: float, share: float) -> bool:
+        """Search in slices of that `share` of the tables' price, while it promises to beat them."""
+        with self._state.monitor.phase("search"):
+            return Tree(self._state, self).run_while_gaining(share * price, min(0.5, 5 * share))

@@ -1,0 +1,117 @@
+"""Benders cuts until the LP relaxation is solved: the first line of the paper's Algorithm 4."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, identity, vstack
+
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.core.problem import Floats, Program, Status
+from pyomo_isparse.core.tolerances import FAR, PRECISION
+from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.methods.benders.heuristics import rounding
+from pyomo_isparse.methods.benders.heuristics.base import attempt
+from pyomo_isparse.methods.benders.root.stabilizers import choose_stabilizer
+from pyomo_isparse.methods.benders.state import Infeasible, State
+
+#: The phase gives way to the rest when this many rounds close less than a hundredth of its gap.
+_PATIENCE = 100
+#: A best point that is a solution is offered as one after this many rounds, then ever more seldom.
+_FIRST_OFFER = 3
+#: After this much work the best point is rounded, and the last digits are left to the search.
+_LONG = 3.0
+
+
+def solve_relaxation(state: State) -> Relaxation:
+    """Leaves the LP's bound in the progress, and returns its optimum."""
+    master, progress = state.master, state.progress
+    stabilizer = choose_stabilizer(state)
+    start = None if state.first.integer.any() else state.incumbent
+    best = point = core_point(state) if start is None else start
+    value = math.inf
+    relaxed: Relaxation | None = None
+    gaps = []
+    next_offer, offered = _FIRST_OFFER, math.inf
+    # A phase that may outlast the time limit must not leave the user without a solution.
+    hurry = min(_LONG, 0.05 * state.monitor.clock.limit)
+    while True:
+        predicted = state.total(point, state.estimates(point))
+        values, cuts = state.relax(point)
+        found = state.total(point, values)
+        stabilizer.observe(predicted, found)
+        if found < value:
+            best, value = point, found
+            # A point from the box around an unbounded master says nothing about the optimum's size.
+            if relaxed is None or relaxed.bound > -math.inf:
+                progress.magnitude = state.magnitude(point, values)
+                master.rescale(progress.magnitude)
+            state.aim(value, share=0.002)
+        stuck = relaxed is not None and (not cuts or _same(relaxed, point))
+        previous, relaxed = relaxed, solve_master(state, value if cuts else None)
+        gaps.append(value - relaxed.bound)
+        due = gaps[-1] <= 0.9 * progress.allowed(value) or len(gaps) >= next_offer
+        if due and value < offered and _is_solution(state, best):
+            next_offer, offered = 4 * len(gaps), value
+            state.sample(best)
+        rough = state.work > _LONG and state.first.integer.any() and not state.options.root_only
+        if gaps[-1] <= (100 if rough else 5) * master.tolerance or progress.closed:
+            return relaxed
+        if state.work > hurry and state.first.integer.any():
+            hurry = 2.5 * state.work
+            attempt(state, best, partial(rounding.propose, near=True))
+        if stuck and _same(previous, point) and _same(relaxed, point):
+            if relaxed.bound > -math.inf:
+                return relaxed
+            master.widen()
+            relaxed = solve_master(state)
+        if len(gaps) > _PATIENCE and math.inf > gaps[-1] > 0.99 * gaps[-_PATIENCE]:
+            return relaxed
+        point = stabilizer.next_point(relaxed, best, value) if cuts else relaxed.point
+
+
+def _is_solution(state: State, point: Floats) -> bool:
+    return not state.integer_recourse and np.array_equal(point, state.first.rounded(point))
+
+
+def solve_master(state: State, aim: float | None = None) -> Relaxation:
+    """Solve the root LP, and end a round. While it is far from `aim`, a rough optimum will do."""
+    relaxed = state.master.solve(aim=aim)
+    if relaxed is None:
+        raise Infeasible
+    state.root_bound, state.root_point = max(state.root_bound, relaxed.bound), relaxed.point
+    state.progress.prove(relaxed.bound)
+    state.monitor.record()
+    return relaxed
+
+
+def core_point(state: State) -> Floats:
+    """A point of the first stage's relaxation that is as far inside its bounds as can be."""
+    first = state.first
+    width = len(first.cost)
+    spread = first.upper - first.lower
+    boxed = np.flatnonzero((spread > 0) & (spread < FAR))
+    picks = csr_array(identity(width, format="csr"))[boxed]
+    depth = csr_array(spread[boxed][:, None])
+    unused = csr_array((len(first.row_lower), 1))
+    rows = [[first.matrix, unused], [picks, -depth], [picks, depth]]
+    free = np.full(len(boxed), np.inf)
+    program = Program(
+        np.append(np.zeros(width), -1.0),
+        np.append(first.lower, 0.0),
+        np.append(first.upper, 0.5),
+        np.zeros(width + 1, bool),
+        csr_array(vstack([hstack(row) for row in rows], format="csr")),
+        np.concatenate([first.row_lower, first.lower[boxed], -free]),
+        np.concatenate([first.row_upper, free, first.upper[boxed]]),
+    )
+    backend = HighsBackend(program, state.monitor.clock)
+    if backend.solve_lp(afresh=True) is Status.OPTIMAL:
+        return np.clip(backend.values()[:width], first.lower, first.upper)
+    return solve_master(state).point
+
+
+def _same(relaxed: Relaxation | None, point: Floats) -> bool:
+    return relaxed is not None and np.allclose(relaxed.point, point, rtol=PRECISION, atol=PRECISION)

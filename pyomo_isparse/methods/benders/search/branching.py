@@ -1,0 +1,80 @@
+"""The choice of a branching variable: pseudocosts, started by strong branching."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import LEAST_GAIN, LOOSEST, PRECISION
+from pyomo_isparse.masters.master import Master, Relaxation
+
+#: A pseudocost is trusted after this many observations on each side.
+_RELIABLE = 1
+_PROBES = 6
+
+
+class Branch(NamedTuple):
+    """x[column] <= split or x[column] >= split + 1, with a proven bound for each side."""
+
+    column: int
+    split: float
+    bounds: tuple[float, float]
+    #: The expected rise of the bound on each side.
+    gains: tuple[float, float]
+
+
+class Brancher:
+    def __init__(self, master: Master) -> None:
+        self._master = master
+        self._sums = np.zeros((2, master.layout.width))
+        self._counts = np.zeros((2, master.layout.width))
+
+    def observe(self, column: int, side: int, distance: float, gain: float) -> None:
+        if distance > LOOSEST and math.isfinite(gain):
+            self._sums[side, column] += max(gain, 0.0) / distance
+            self._counts[side, column] += 1
+
+    def choose(
+        self, relaxed: Relaxation, candidates: Ints, lower: Floats, upper: Floats, cutoff: float
+    ) -> Branch:
+        values = relaxed.point[candidates]
+        splits = np.clip(np.floor(values), lower[candidates], upper[candidates] - 1)
+        distances = np.array([values - splits, splits + 1 - values])
+        counts = self._counts[:, candidates]
+        known = self._counts.sum(axis=1, keepdims=True)
+        usual = np.where(known > 0, self._sums.sum(axis=1, keepdims=True), 1.0) / known.clip(min=1)
+        gains = distances * np.where(
+            counts > 0, self._sums[:, candidates] / counts.clip(min=1), usual
+        )
+        bounds = np.full(gains.shape, relaxed.bound)
+        order = np.argsort(-_scores(gains), kind="stable")[: 2 * _PROBES]
+        probed = [at for at in order if counts[:, at].min() < _RELIABLE][:_PROBES]
+        for at in probed if len(candidates) > 1 and relaxed.bound > -math.inf else ():
+            column = int(candidates[at])
+            for side in (0, 1):
+                box = half(lower, upper, column, splits[at], side)
+                bounds[side, at] = max(self._master.probe(*box), relaxed.bound)
+                gains[side, at] = min(bounds[side, at], cutoff) - relaxed.bound
+                self.observe(column, side, distances[side, at], gains[side, at])
+            if bounds[:, at].max() >= cutoff:
+                break
+        else:
+            at = order[_scores(gains[:, order]).argmax()] if len(order) else _scores(gains).argmax()
+        return Branch(int(candidates[at]), splits[at], tuple(bounds[:, at]), tuple(gains[:, at]))
+
+
+def half(
+    lower: Floats, upper: Floats, column: int, split: float, side: int
+) -> tuple[Floats, Floats]:
+    """One side of a box. The array that stays the same is shared."""
+    changed = (upper, lower)[side].copy()
+    changed[column] = split + side
+    return (changed, upper) if side else (lower, changed)
+
+
+def _scores(gains: Floats) -> Floats:
+    least = LEAST_GAIN * gains.max(initial=0.0) + PRECISION
+    return np.prod(np.maximum(gains, least), axis=0)

@@ -1,0 +1,107 @@
+"""The search for any MIP solver: solve the master, cut off its solutions, and solve it again."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.problem import Floats, Status
+from pyomo_isparse.masters.layout import CutRows
+from pyomo_isparse.methods.benders.heuristics.base import View
+from pyomo_isparse.methods.benders.search.handover import handed_over, legible
+from pyomo_isparse.methods.benders.state import State
+
+#: The most solutions of one solve that go to the blocks.
+_HARVEST = 5
+
+
+def search(state: State) -> bool:
+    """Whether the solver closed the gap. If not, all that it found is in `state`."""
+    state.monitor.report.search = f"repeated solves on {state.solver.name}"
+    try:
+        if _Solves(state).run():
+            return True
+        reason = "its tolerances leave a gap"
+    except Trouble as trouble:
+        reason = str(trouble)
+    state.monitor.say(f"The search moves from {state.solver.name} to highs: {reason}.")
+    return False
+
+
+class _Solves:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._layout = layout = state.master.layout
+        state.master.add(layout.single_rows(max(500, 10 * layout.count)))
+        self._program = handed_over(state)
+        self._backend = state.solver.load(self._program, state.monitor.clock)
+        self._held: set[int] = set()
+
+    def run(self) -> bool:
+        """False once no cut moves the master."""
+        state, progress, loose = self._state, self._state.progress, True
+        while not progress.closed:
+            state.aim(progress.objective)
+            moved = False
+            for columns in self._solve(loose)[: -_HARVEST - 1 : -1]:
+                if not progress.closed:
+                    moved |= self._cut_off(columns)
+            state.monitor.record()
+            if not moved and not loose:
+                break
+            loose = loose and moved
+        return progress.closed
+
+    def _solve(self, loose: bool) -> list[Floats]:
+        """The improving solutions of one solve."""
+        state, layout, progress = self._state, self._layout, self._state.progress
+        known = progress.objective if state.incumbent is not None else progress.bound
+        gap = 0.5 * progress.allowed(known) if math.isfinite(known) else 0.0
+        if loose:
+            gap = max(gap, 0.1 * min(progress.objective - progress.bound, 0.1 * progress.magnitude))
+        found: list[Floats] = []
+
+        def watch(columns: Floats | None, bound: float) -> None:
+            if columns is not None:
+                found.append(columns)
+
+        start = None if state.incumbent is None else layout.columns(state.incumbent)
+        self._backend.set_bounds(layout.program().lower, self._program.upper)
+        answer = self._backend.solve_mip(0.0, gap / layout.unit, start, watch)
+        if answer.status not in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED):
+            raise Trouble(f"it calls the master {answer.status.value}, without a proof")
+        bound = state.offset + layout.unit * answer.bound
+        if bound > progress.objective + progress.allowed(progress.objective):
+            raise Trouble("its bound passes a solution")
+        progress.prove(bound)
+        if answer.status is not Status.OPTIMAL:
+            raise Stopped(answer.status)
+        assert answer.values is not None
+        return [columns for columns in found if (columns != answer.values).any()] + [answer.values]
+
+    def _cut_off(self, columns: Floats) -> bool:
+        """Show a solution to the blocks, and give the master the rows that it violates."""
+        state, first = self._state, self._state.first
+        point = first.tidied(columns[: len(first.cost)])
+        self._settle(point)
+        if not first.integer.all() and (exact := View(state).complete(point)) is not None:
+            self._settle(exact)  # a solver's own values may have too few digits for the rows
+        columns = np.concatenate([point, columns[len(point) :]])
+        return self._add(self._layout.violated(columns, state.master.tolerance)[1])
+
+    def _settle(self, point: Floats) -> None:
+        state = self._state
+        while (cuts := state.settle(point)) and not cuts.feasibility:
+            if state.total(point, state.estimates(point)) >= state.progress.cutoff:
+                break
+
+    def _add(self, rows: CutRows | None) -> bool:
+        if rows is None or (rows := rows.without(self._held)) is None:
+            return False
+        rows = legible(rows, self._program)
+        self._backend.add_rows(rows.matrix, rows.lower, np.full(len(rows.lower), np.inf))
+        self._held.update(rows.keys.tolist())
+        return True

@@ -1,0 +1,130 @@
+"""Steps that a `Team` runs on every block. Points and levels here are those of the master."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, FunctionBlock, Ints, origin_of
+from pyomo_isparse.core.tolerances import FEASIBILITY
+from pyomo_isparse.cuts.benders import Found
+from pyomo_isparse.kernels.pooled import neighbours
+from pyomo_isparse.reductions.rewriting import applied
+
+
+class Profile(NamedTuple):
+    """What the algorithm knows about a block without holding it."""
+
+    name: str
+    linking: Ints
+    #: The units of its linking variables.
+    units: Floats
+    floor: float
+    integer: bool
+    #: An estimate of the seconds that a solve takes.
+    seconds: float
+    #: The same within a compiled pass; NaN if the block has no seat in one.
+    compiled: float
+    #: What presolve has done to it.
+    applied: tuple[str, ...] = ()
+
+
+class Finding(NamedTuple):
+    value: float
+    cuts: list[Cut]
+    floor: float
+    solves: int
+    #: What they have cost, in solves of its own.
+    load: float
+
+
+def profile(block: Epigraph) -> Profile:
+    facts = block.name, block.linking, origin_of(block.block).links, block.floor
+    if not isinstance(block.oracle, LinearOracle):
+        return Profile(*facts, False, effort.FORMULA, math.nan)
+    program = block.oracle.recourse.program
+    seconds = effort.block_lp(program)
+    compiled = math.nan if block.seat is None else effort.block_compiled(program)
+    return Profile(
+        *facts, bool(program.integer.any()), seconds, compiled, applied(block.oracle.recourse)
+    )
+
+
+def find(
+    block: Epigraph,
+    wanted: Flags,
+    step: Callable[..., Found],
+    point: Floats,
+    levels: Floats,
+    *arguments: Any,
+) -> Finding | None:
+    """Run `step` on the block's part of the point. Only cuts above the block's level come back."""
+    if not wanted[block.index]:
+        return None
+    before = getattr(block.oracle, "priced", 0)
+    value, cuts = step(block, point[block.linking], levels[block.index], *arguments)
+    solves, priced = block.new_solves(), getattr(block.oracle, "priced", 0) - before
+    return Finding(value, cuts, block.floor, solves, solves - (1 - effort.PRICING) * priced)
+
+
+def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
+    """Solve where the planes so far are lowest. For a monotone block that finds the best floor."""
+    _, slopes = block.planes()
+    if block.table is None and len(slopes):
+        slope = slopes.sum(axis=0)
+        corner = point.copy()
+        corner[block.binary] = block.upper[block.binary]
+        corner[block.binary & (slope > 0)] = block.lower[block.binary & (slope > 0)]
+        block.relaxed(corner)
+    return math.nan, []
+
+
+def trial_columns(block: Epigraph, point: Floats) -> Floats:
+    """The block's solution at `point`, which was tried last, in the user's units."""
+    return _own_columns(block, point) * origin_of(block.block).units.columns
+
+
+def trial_holds(block: Epigraph, point: Floats) -> bool:
+    """Whether that solution satisfies the user's rows, which the oracle may have rewritten."""
+    columns = _own_columns(block, point)
+    block.offered = columns * origin_of(block.block).units.columns
+    if not isinstance(block.block, Block):
+        return True
+    shift = block.block.technology @ point[block.linking]
+    return block.block.program.violation(columns, shift) <= FEASIBILITY
+
+
+def _own_columns(block: Epigraph, point: Floats) -> Floats:
+    trial = block.trial
+    assert trial is not None and trial.columns is not None
+    if not isinstance(block.oracle, LinearOracle):
+        return trial.columns
+    return block.oracle.recourse.restored(trial.columns, point[block.linking])
+
+
+def fetch(block: Epigraph, index: int) -> Block | FunctionBlock | None:
+    return replace(block.block, origin=None) if block.index == index else None
+
+
+def keep_trial(block: Epigraph) -> None:
+    block.kept = block.offered
+
+
+def kept_columns(block: Epigraph) -> Floats:
+    assert block.kept is not None
+    return block.kept
+
+
+def flips(block: Epigraph, point: Floats, wanted: Flags) -> tuple[float, Floats] | None:
+    """A cheap lower bound on the block at an integer point, and one flip away from it."""
+    if not wanted[block.index]:
+        return None
+    own = point[block.linking]
+    if block.table is not None:
+        return block.table.value(own), block.table.flips(own)
+    return neighbours(block.pool.arrays(), block.floor, own)

@@ -1,0 +1,188 @@
+"""The optimum and the duals of the LP that is left when a solution's integers are fixed.
+
+A block's own duals will not do: they are degenerate just where a link binds. The model's duals are
+the combination of the blocks' that the multipliers of the master's cuts give.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.careful import solve_carefully
+from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import (
+    Block,
+    Floats,
+    Minorant,
+    Problem,
+    Program,
+    Solution,
+    Status,
+    origin_of,
+)
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, PRECISION, ZERO
+from pyomo_isparse.kernels.blocks import solve_block
+from pyomo_isparse.kernels.compiler import pays
+from pyomo_isparse.masters.layout import Layout
+from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.options import Options
+from pyomo_isparse.parallel.threads import ThreadTeam
+from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.scaling import cost_unit
+from pyomo_isparse.reductions.steps import presolve
+
+#: With more nonzeros than this the LP is solved block by block, in at most so many passes.
+_LARGE, _PASSES = 100_000, 300
+#: The first step away from the solution, as a share of each value.
+_STEP = 0.01
+
+
+class Priced(NamedTuple):
+    """In the user's units. `duals` has an entry for each row."""
+
+    solution: Solution
+    duals: Solution
+    #: What the solution has gained on the one that was given.
+    gain: float
+
+
+def price(problem: Problem, solution: Solution, clock: Clock) -> Priced:
+    """Raises `Trouble` if the LP cannot be solved reliably."""
+    linear = {k: b for k, b in enumerate(problem.blocks) if isinstance(b, Block)}
+    blocks = [
+        replace(b, program=_fixed(b.program, solution.recourse[k])) for k, b in linear.items()
+    ]
+    scaled = presolve(
+        replace(problem, first=_fixed(problem.first, solution.first), blocks=blocks), clock
+    )
+    units, found = scaled.units, None
+    large = sum(block.program.matrix.nnz for block in blocks) > _LARGE and len(blocks) > 1
+    if large and all(block.program.hessian is None for block in blocks):
+        found = _by_blocks(scaled, solution.first / units.columns, clock)
+    values, duals = found or _whole(scaled, clock)
+    first = values.first * units.columns
+    gain = problem.first.value(solution.first) - problem.first.value(first)
+    recourse, rows = list(solution.recourse), [np.empty(0)] * len(problem.blocks)
+    for k, twin, own, prices in zip(
+        linear, scaled.blocks, values.recourse, duals.recourse, strict=True
+    ):
+        recourse[k] = own * origin_of(twin).units.columns
+        rows[k] = prices * units.objective / origin_of(twin).rows
+        gain += linear[k].program.value(solution.recourse[k]) - linear[k].program.value(recourse[k])
+    prices = duals.first * units.objective / scaled.row_units
+    return Priced(Solution(first, recourse), Solution(prices, rows), gain)
+
+
+def _fixed(program: Program, values: Floats) -> Program:
+    if not program.integer.any():
+        return program
+    lower, upper = (
+        np.where(program.integer, np.round(values), b) for b in (program.lower, program.upper)
+    )
+    return replace(program, lower=lower, upper=upper, integer=np.zeros(len(values), bool))
+
+
+def _whole(problem: Problem, clock: Clock) -> tuple[Solution, Solution]:
+    absorbed = absorb(problem, range(len(problem.blocks)))
+    program = absorbed.problem.first
+    unit = cost_unit(program)
+    hessian = None if program.hessian is None else program.hessian / unit
+    backend = HighsBackend(replace(program, cost=program.cost / unit, hessian=hessian), clock)
+    values = duals = None
+    if backend.solve_lp(afresh=True) is Status.OPTIMAL:
+        values, duals = backend.values(), backend.duals() * unit
+    if hessian is None:
+        guess = None if values is None or duals is None else (values, duals)
+        _, values, duals, _ = solve_carefully(program, clock, guess=guess)
+    if values is None or duals is None:
+        raise Trouble("the LP with the integers fixed could not be solved reliably")
+    heights = [len(problem.first.row_lower)]
+    heights += [block.technology.shape[0] for block in problem.blocks if isinstance(block, Block)]
+    first, *rest, _ = np.split(duals, np.cumsum(heights))
+    return absorbed.restore(Solution(values, [])), Solution(first, rest)
+
+
+def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Solution, Solution] | None:
+    """Benders cuts that remember their multipliers, within a box that moves until it is idle."""
+    first, count = problem.first, len(problem.blocks)
+    bare = Layout(first, np.arange(count), CutPool(count)).program()
+    master = HighsBackend(
+        bare, clock, dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO
+    )
+    options = Options(presolve=False, threads=1)
+    with closing(ThreadTeam(dict(enumerate(problem.blocks)), first, options, clock)) as team:
+        if pays(solve_block, math.inf):
+            team.compile()
+        sources: list[tuple[int, Floats]] = []
+        columns, radius = np.append(centre, np.full(count, -np.inf)), _STEP * (1 + np.abs(centre))
+        duals, pressed = np.empty(0), True
+        for _ in range(_PASSES):
+            point, thetas = np.split(columns, [len(centre)])
+            cuts = [cut for cut in team.map(_cut, point, thetas) if cut is not None]
+            if not cuts and not pressed:
+                break
+            if cuts:
+                sources += [(index, multipliers) for index, _, multipliers in cuts]
+                master.add_rows(*_rows(problem, [cut[:2] for cut in cuts]))
+            else:
+                centre, radius = point, 4 * radius
+            box = np.maximum(first.lower, centre - radius), np.minimum(first.upper, centre + radius)
+            master.set_bounds(
+                *(
+                    np.append(b, np.full(count, s * np.inf))
+                    for b, s in zip(box, (-1, 1), strict=True)
+                )
+            )
+            if master.solve_lp() is not Status.OPTIMAL:
+                return None
+            columns, duals = master.values(), master.duals()
+            point = columns[: len(centre)]
+            pressed = bool(
+                (
+                    ((point <= box[0]) & (box[0] > first.lower))
+                    | ((point >= box[1]) & (box[1] < first.upper))
+                ).any()
+            )
+        else:
+            return None
+        found = team.map(_solution, point)
+    if any(own is None for own in found):
+        return None
+    own_rows, weights = np.split(duals, [len(first.row_lower)])
+    rows = [np.zeros(b.technology.shape[0]) for b in problem.blocks if isinstance(b, Block)]
+    for (index, multipliers), weight in zip(sources, weights, strict=True):
+        rows[index] += max(weight, 0.0) * multipliers
+    return Solution(point, [own for own in found if own is not None]), Solution(own_rows, rows)
+
+
+def _cut(block: Epigraph, point: Floats, thetas: Floats) -> tuple[int, Minorant, Floats] | None:
+    assert isinstance(block.oracle, LinearOracle)
+    value, plane = block.oracle.relaxed(point[block.linking])
+    if value < math.inf and value - PRECISION * abs(value) - 10 * ZERO <= thetas[block.index]:
+        return None
+    return block.index, plane, block.oracle.multipliers(plane)
+
+
+def _solution(block: Epigraph, point: Floats) -> Floats | None:
+    block.oracle.relaxed(point[block.linking])
+    found = block.oracle.attained(point[block.linking])
+    return None if found is None else found.columns
+
+
+def _rows(problem: Problem, cuts: list[tuple[int, Minorant]]) -> tuple[csr_array, Floats, Floats]:
+    width = len(problem.first.cost)
+    columns = [np.append(problem.blocks[k].linking, width + k) for k, _ in cuts]
+    entries = np.concatenate([np.append(-cut.slope, not cut.feasibility) for _, cut in cuts])
+    parts = entries, np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+    matrix = csr_array(parts, (len(cuts), width + len(problem.blocks)))
+    return matrix, np.array([cut.constant for _, cut in cuts]), np.full(len(cuts), np.inf)

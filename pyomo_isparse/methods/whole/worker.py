@@ -1,0 +1,82 @@
+"""HiGHS on one program in another process, which can be held or stopped at any moment."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from pyomo_isparse.backends.base import MipAnswer, Trouble
+from pyomo_isparse.backends.highs import HighsBackend, limit_threads
+from pyomo_isparse.backends.integers import repaired
+from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.child import Child, Line
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Program, Status
+
+#: A bound without a solution is sent after this many seconds at the earliest.
+_PACE = 0.02
+_CHOOSE = -1
+
+
+class Job(NamedTuple):
+    """The arguments of `solve_integral`."""
+
+    program: Program
+    closed: Callable[[float, float], bool]
+    gaps: tuple[float, float]
+    start: Floats | None
+    threads: int | None
+
+
+class News(NamedTuple):
+    """A bound that the solver claims, perhaps with a solution that has been checked."""
+
+    values: Floats | None
+    bound: float
+    nodes: int
+
+
+def begin(job: Job) -> Child:
+    """It sends `News`, and at last a `MipAnswer`. It takes solutions that others have found."""
+    child = Child(_serve)
+    child.send(job)
+    return child
+
+
+def backend_for(program: Program, clock: Clock) -> HighsBackend:
+    """With the pricing that suits one long solve."""
+    return HighsBackend(program, clock, simplex_dual_edge_weight_strategy=_CHOOSE)
+
+
+def _serve(line: Line) -> None:
+    with suppress(OSError):  # if memory runs out, the system should end this process first
+        Path("/proc/self/oom_score_adj").write_text("1000", encoding="utf-8")
+    program, closed, gaps, start, threads = line.receive()
+    if threads is not None:
+        limit_threads(threads)
+    clock, told, due = Clock(), (-math.inf, 0), 0.0
+
+    def tell(values: Floats | None, bound: float) -> None:
+        nonlocal told, due
+        if values is not None:
+            values = repaired(program, values, clock)
+        if values is not None or ((bound, backend.nodes) > told and time.perf_counter() > due):
+            told, due = (bound, backend.nodes), time.perf_counter() + _PACE
+            line.send(News(values, bound, backend.nodes))
+
+    def latest() -> Floats | None:
+        hint = None
+        while (message := line.receive(0)) is not None:
+            hint = message
+        return hint
+
+    try:
+        backend = backend_for(program, clock)
+        backend.hints = latest
+        line.send(solve_integral(backend, program, clock, closed, gaps, start, tell))
+    except Trouble:
+        line.send(MipAnswer(Status.FAILED, None, -math.inf))

@@ -1,0 +1,115 @@
+"""Column bounds that move with a binary.
+
+Q may be any function that is right at integer points. Where a binary switches a column off, and
+the column never needs more than u, the bound `y <= u x` leaves those values alone and raises Q
+in between.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program
+from pyomo_isparse.core.tolerances import INTEGRALITY
+from pyomo_isparse.reductions.base import Rewrite
+from pyomo_isparse.reductions.sides import Links, Sides, needed, one_sided, spare_room
+
+
+@dataclass(frozen=True, eq=False)
+class Recourse:
+    """A block whose column j has the upper bound `program.upper[j] + step[j] * x[switch[j]]`.
+
+    `switch[j]` is a position in the block's linking variables, or -1 for a bound that stays.
+    """
+
+    program: Program
+    technology: csr_array
+    switch: Ints
+    step: Floats
+    #: The rewrites that led here from the block, in order.
+    rewrites: tuple[Rewrite, ...] = ()
+
+    def restored(self, columns: Floats, point: Floats) -> Floats:
+        """The block's own columns, for a solution at `point`."""
+        for rewrite in reversed(self.rewrites):
+            columns = rewrite.back(columns, point)
+        return columns
+
+
+def unchanged(block: Block) -> Recourse:
+    """The block as its author wrote it."""
+    return Recourse(block.program, block.technology, *_resting(len(block.program.cost)))
+
+
+@lru_cache(maxsize=8)
+def _resting(width: int) -> tuple[Ints, Floats]:
+    """The switches and steps of bounds that stay. Many blocks share them."""
+    return np.full(width, -1), np.zeros(width)
+
+
+def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recourse:
+    """The block with its implied bounds, given the bounds and kinds of its linking variables."""
+    program = block.program
+    entries = one_sided(block, Links(lower, upper, binary & (upper > lower)))
+    row, column, value = entries.row, entries.column, entries.value
+    rising = value > 0
+    # What a side leaves for its columns above their lower bounds, when its binary is off.
+    spare, error = spare_room(entries.off, entries, program.lower, program.upper)
+    switched = rising & ((entries.binary >= 0) & (np.abs(spare) <= error) & np.isfinite(spare))[row]
+    if not switched.any():
+        return unchanged(block)
+
+    most = needed(program, entries)
+    row, column = row[switched], column[switched]
+    reach = most[column] - program.lower[column]
+    share = np.maximum(reach, 0.0) * value[switched] / np.abs(entries.weight[row])
+    gains = share < 1 - INTEGRALITY
+    row, column, reach = row[gains], column[gains], np.maximum(reach[gains], 0.0)
+    program = _without(program, _superseded(entries, row, share[gains]))
+    switch, on_at_one = entries.binary[row], entries.weight[row] < 0
+    at_zero = program.lower[column] + np.where(on_at_one, 0.0, reach)
+    step = np.where(on_at_one, reach, -reach)
+
+    # A column has room for one moving bound. Further ones become rows.
+    _, leading = np.unique(column, return_index=True)
+    own, width = replace(program, upper=program.upper.copy()), len(program.cost)
+    moving = Recourse(own, block.technology, np.full(width, -1), np.zeros(width))
+    moving.switch[column[leading]] = switch[leading]
+    moving.step[column[leading]] = step[leading]
+    moving.program.upper[column[leading]] = at_zero[leading]
+    rest = np.flatnonzero((switch != moving.switch[column]) | (step != moving.step[column]))
+    if not len(rest):
+        return moving
+    starts = np.arange(len(rest) + 1)
+    rows = csr_array((np.ones(len(rest)), column[rest], starts), (len(rest), len(program.cost)))
+    links = csr_array((-step[rest], switch[rest], starts), (len(rest), len(lower)))
+    extended = replace(
+        moving.program,
+        matrix=vstack([program.matrix, rows], format="csr"),
+        row_lower=np.concatenate([program.row_lower, np.full(len(rest), -np.inf)]),
+        row_upper=np.concatenate([program.row_upper, at_zero[rest]]),
+    )
+    return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
+
+
+def _superseded(entries: Sides, bounded: Ints, shares: Floats) -> Flags:
+    """The sides that say no more than their columns' new bounds. That rids the block of big-Ms."""
+    count = len(entries.room)
+    columns = np.bincount(entries.row, minlength=count)
+    whole = (np.bincount(bounded, minlength=count) == columns) & (columns > 0)
+    return whole & (np.bincount(bounded, shares, count) <= 1) & (entries.off == entries.tightest)
+
+
+def _without(program: Program, sides: Flags) -> Program:
+    if not sides.any():
+        return program
+    upper, lower = np.split(sides, 2)
+    return replace(
+        program,
+        row_lower=np.where(lower, -np.inf, program.row_lower),
+        row_upper=np.where(upper, np.inf, program.row_upper),
+    )

@@ -1,0 +1,82 @@
+"""One spelling of a block, so that the other rewrites need to know no second one.
+
+A row in one column and no link is that column's bound. A continuous column without a cost, in one
+row alone, only widens that row. A column that a row holds at zero is left out. None of these
+changes which values the remaining columns can take.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_isparse.core.problem import Block, Flags, Floats, Program, entry_rows
+from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.reductions.base import Rewrite
+from pyomo_isparse.reductions.sides import Links, one_sided, spare_room
+
+
+def plain(block: Block, links: Links) -> Rewrite:
+    """`block` is linear."""
+    bounded = _with_bounds(block)
+    program, sides = bounded.program, one_sided(bounded, links)
+    spare, _ = spare_room(sides.room, sides, program.lower, program.upper)
+    idle = np.zeros(len(program.cost), bool)
+    idle[sides.column[(sides.value > 0) & (spare[sides.row] <= 0)]] = True
+    idle = (idle | (program.upper == 0)) & (program.lower == 0) & (program.upper >= 0)
+
+    matrix = program.matrix
+    free = ~idle & ~program.integer & (program.cost == 0) & (program.lower < program.upper)
+    free &= np.bincount(matrix.indices, minlength=len(free)) == 1
+    at = np.flatnonzero(free[matrix.indices] & (matrix.data != 0))
+    rows, firsts = np.unique(entry_rows(matrix)[at], return_index=True)
+    slacks, entries = matrix.indices[at[firsts]], matrix.data[at[firsts]]
+    kept = ~idle
+    kept[slacks] = False
+    if kept.all():
+        return Rewrite(bounded, lambda columns, _: columns)
+    ends = entries * program.lower[slacks], entries * program.upper[slacks]
+    row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
+    row_lower[rows] -= np.maximum(*ends)
+    row_upper[rows] -= np.minimum(*ends)
+    narrow = replace(
+        program.part(kept, slice(None), matrix[:, kept]), row_lower=row_lower, row_upper=row_upper
+    )
+
+    def back(columns: Floats, point: Floats) -> Floats:
+        values = np.zeros(len(kept))
+        values[kept] = columns
+        if len(rows):
+            rest = (matrix @ values + bounded.technology @ point)[rows]
+            wanted = np.clip(0.0, program.row_lower[rows] - rest, program.row_upper[rows] - rest)
+            values[slacks] = np.clip(wanted / entries, program.lower[slacks], program.upper[slacks])
+        return values
+
+    return Rewrite(replace(bounded, program=narrow), back)
+
+
+def _with_bounds(block: Block) -> Block:
+    program, matrix = block.program, block.program.matrix
+    single = (np.diff(matrix.indptr) == 1) & (np.diff(block.technology.indptr) == 0)
+    single[single] = matrix.data[matrix.indptr[:-1][single]] != 0
+    if not single.any():
+        return block
+    lower, upper = row_bounds(program, single)
+    if (lower > upper).any():  # perhaps by rounding alone, which the rows forgive
+        return block
+    rest = program.row_lower[~single], program.row_upper[~single]
+    bounded = Program(program.cost, lower, upper, program.integer, matrix[~single], *rest)
+    return replace(block, program=bounded, technology=block.technology[~single])
+
+
+def row_bounds(program: Program, single: Flags) -> tuple[Floats, Floats]:
+    """The columns' bounds with those of the `single` rows."""
+    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
+    at = matrix.indptr[:-1][single]
+    ends = program.row_lower[single] / matrix.data[at], program.row_upper[single] / matrix.data[at]
+    rising = matrix.data[at] > 0
+    np.maximum.at(lower, matrix.indices[at], np.where(rising, *ends))
+    np.minimum.at(upper, matrix.indices[at], np.where(rising, *ends[::-1]))
+    lower = np.where(program.integer, np.ceil(lower - ZERO), lower)
+    return lower, np.where(program.integer, np.floor(upper + ZERO), upper)

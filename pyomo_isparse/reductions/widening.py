@@ -1,0 +1,56 @@
+"""More columns and rows for a program."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.core.problem import Floats, Ints, Problem, Program
+
+Row = tuple[Ints, Floats, float, float]
+
+
+def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: Any) -> Program:
+    """More columns, in no row. One number serves them all, but `cost` has an entry for each."""
+    count, matrix, hessian = len(cost), program.matrix, program.hessian
+    width = len(program.cost) + count
+    if hessian is not None:
+        hessian = hessian.copy()
+        hessian.resize((width, width))
+    return replace(
+        program,
+        cost=np.append(program.cost, cost),
+        lower=np.append(program.lower, np.full(count, lower)),
+        upper=np.append(program.upper, np.full(count, upper)),
+        integer=np.append(program.integer, np.full(count, integer)),
+        matrix=csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], width)),
+        hessian=hessian,
+    )
+
+
+def with_rows(program: Program, rows: Sequence[Row]) -> Program:
+    """Each row is its columns, its entries and its sides."""
+    old = program.matrix
+    ends = old.nnz + np.cumsum([len(row[0]) for row in rows], dtype=np.int64)
+    entries = (
+        np.concatenate([old.data, *(row[1] for row in rows)]),
+        np.concatenate([old.indices, *(row[0] for row in rows)]),
+        np.append(old.indptr, ends),
+    )
+    return replace(
+        program,
+        matrix=csr_array(entries, (old.shape[0] + len(rows), old.shape[1])),
+        row_lower=np.append(program.row_lower, [row[2] for row in rows]),
+        row_upper=np.append(program.row_upper, [row[3] for row in rows]),
+    )
+
+
+def with_binaries(problem: Problem, count: int, rows: Sequence[Row]) -> Problem:
+    """More binaries for the first stage, and the rows that tie them to it."""
+    first = with_rows(with_columns(problem.first, np.zeros(count), 0.0, 1.0, True), rows)
+    units = problem.units._replace(columns=np.append(problem.units.columns, np.ones(count)))
+    return replace(problem, first=first, scaled=units)

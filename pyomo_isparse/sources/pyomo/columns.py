@@ -1,0 +1,169 @@
+"""Numbers the variables of a model, and reads their bounds and domains."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core.base.var import Var
+
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.holding import snapped
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import INTEGRALITY
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.sources.pyomo.outline import Outline, members
+from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, constant, data_error, unset_error
+
+#: Objects read between two looks at the clock.
+BATCH = 8192
+
+
+class Domains(NamedTuple):
+    """Bounds and integrality by column.
+
+    A fixed variable has its value, without a solver's rounding, as both bounds.
+    """
+
+    lower: Floats
+    upper: Floats
+    integer: Flags
+    fixed: Flags
+    #: The values of the fixed variables as they stand in the model, and 0 for the others.
+    written: Floats
+
+
+class Columns:
+    """Gives each variable a column, in the order of declaration.
+
+    `homes` holds the position of the block that declares it, and `families` a number that the
+    members of one Var component share.
+    """
+
+    def __init__(self, outline: Outline, clock: Clock) -> None:
+        self.variables: list[Any] = []
+        self.homes = array("q")
+        self.families = array("q")
+        self._outline = outline
+        self._columns: dict[int, int] = {}
+        self._families: dict[int, int] = {}
+        for home, component in outline.components(Var):
+            clock.check()
+            if not component.is_reference():
+                self._declare(list(members(component)), home, component)
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def find(self, variable: Any) -> int | None:
+        return self._columns.get(id(variable))
+
+    def of(self, variables: Sequence[Any]) -> list[int]:
+        """The columns of `variables`. Those declared outside the active blocks get new ones."""
+        try:
+            return list(map(self._columns.__getitem__, map(id, variables)))
+        except KeyError:
+            for variable in variables:
+                if id(variable) not in self._columns:
+                    home = self._outline.position(variable.parent_block())
+                    self._declare([variable], home, variable.parent_component())
+            return self.of(variables)
+
+    def domains(self, used: Ints, clock: Clock) -> Domains:
+        """The domains of the columns in `used`. The others are fixed at zero."""
+        table = np.zeros((len(self), 4))
+        intervals: dict[int, tuple[float, float, bool]] = {}
+        for start in range(0, len(used), BATCH):
+            clock.check()
+            batch = used[start : start + BATCH]
+            entries: list[float] = []
+            for column in batch.tolist():
+                entries += _domain(self.variables[column], intervals)
+            table[batch] = np.reshape(entries, (-1, 4))
+        lower, upper, integer, fixed = (
+            table[:, 0],
+            table[:, 1],
+            table[:, 2] > 0,
+            ~np.isnan(table[:, 3]),
+        )
+        written = np.where(fixed, table[:, 3], 0.0)
+        values = snapped(written[fixed], lower[fixed], upper[fixed], integer[fixed])
+        lower[fixed] = upper[fixed] = values
+        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
+        integer[fixed] &= values != np.round(values)
+        return Domains(*round_inward(lower, upper, integer), integer, fixed, written)
+
+    def _declare(self, variables: list[Any], home: int, component: Any) -> None:
+        first, count = len(self), len(variables)
+        self._columns.update(zip(map(id, variables), range(first, first + count), strict=True))
+        self.variables += variables
+        self.homes.extend([home] * count)
+        self.families.extend([self._families.setdefault(id(component), first)] * count)
+
+
+def round_inward(lower: Floats, upper: Floats, integer: Flags) -> tuple[Floats, Floats]:
+    """The bounds, with those of integer columns made whole. Adding zero removes -0.0."""
+    return (
+        np.where(integer, np.ceil(lower - INTEGRALITY) + 0.0, lower),
+        np.where(integer, np.floor(upper + INTEGRALITY) + 0.0, upper),
+    )
+
+
+def _domain(
+    variable: Any, intervals: dict[int, tuple[float, float, bool]]
+) -> tuple[float, float, bool, float]:
+    """The bounds, whether the variable is an integer, and its value if it is fixed, or NaN."""
+    if not variable.fixed:
+        return *_limits(variable, intervals), math.nan
+    if variable.value is None or not math.isfinite(variable.value):
+        raise unset_error(variable)
+    try:
+        return *_limits(variable, intervals), variable.value
+    except ModelError:  # a constant needs no valid bounds
+        return -math.inf, math.inf, variable.is_integer(), variable.value
+
+
+def _limits(
+    variable: Any, intervals: dict[int, tuple[float, float, bool]]
+) -> tuple[float, float, bool]:
+    key = id(variable.domain)
+    if key not in intervals:
+        intervals[key] = _interval(variable)
+    lower, upper, integer = intervals[key]
+    # The public `bounds` asks the domain for its own bounds anew for every variable.
+    if variable._lb is not None:
+        lower = max(lower, _bound(variable, variable._lb, math.inf))
+    if variable._ub is not None:
+        upper = min(upper, _bound(variable, variable._ub, -math.inf))
+    return lower, upper, integer
+
+
+def _bound(variable: Any, bound: Any, impossible: float) -> float:
+    try:
+        number = constant(bound)
+    except DATA_ERRORS as error:
+        raise data_error(f"A bound of variable '{variable.name}'", bound, error) from error
+    if math.isnan(number) or number == impossible:
+        side = "a lower" if impossible > 0 else "an upper"
+        raise ModelError(
+            f"Variable '{variable.name}' has {side} bound of {number}. "
+            "Give it a finite number, or None."
+        )
+    return number
+
+
+def _interval(variable: Any) -> tuple[float, float, bool]:
+    lower, upper, step = variable.domain.get_interval() or (None, None, None)
+    if not (step == 0 or variable.is_integer()):
+        raise ModelError(
+            f"Variable '{variable.name}' has the domain {variable.domain}, which is not an "
+            "interval of reals or of integers. Use such a domain, with rows for the rest."
+        )
+    return (
+        -math.inf if lower is None else float(lower),
+        math.inf if upper is None else float(upper),
+        step == 1,
+    )

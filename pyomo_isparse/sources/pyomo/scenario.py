@@ -1,0 +1,129 @@
+"""Reads one scenario's model, in the convention of mpi-sppy's `scenario_creator`."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyomo.core.expr import value
+
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.errors import ModelError
+from pyomo_isparse.sources.pyomo.columns import Columns
+from pyomo_isparse.sources.pyomo.nonlinear import sort_terms
+from pyomo_isparse.sources.pyomo.objective import read_objective
+from pyomo_isparse.sources.pyomo.outline import Outline
+from pyomo_isparse.sources.pyomo.reading import Reading
+from pyomo_isparse.sources.pyomo.rows import read_rows
+from pyomo_isparse.sources.pyomo.written import Written, as_written
+from pyomo_isparse.structure.decomposition import decompose
+from pyomo_isparse.structure.detection import find_blocks
+from pyomo_isparse.structure.extensive import NO_COLUMN, assemble
+from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact
+
+
+class Scenario(NamedTuple):
+    """A scenario as a problem of its own, at its full cost."""
+
+    reading: Reading
+    #: None where all scenarios are equally likely.
+    probability: float | None
+    #: The variables that all scenarios must agree on, by their names within the model.
+    shared: tuple[str, ...]
+    #: For each of them: its first-stage column, or NO_COLUMN and the value that it is fixed at.
+    columns: Ints
+    fixed: Floats
+    #: Positions in the node's list that are left out, because other variables imply them.
+    surrogates: tuple[int, ...]
+    #: Whether the model states a probability, if only as "uniform".
+    stated: bool
+    written: Written | None
+
+
+def read_scenario(model: Any, name: str, clock: Clock, written: bool = False) -> Scenario:
+    """The model is not changed. If `written`, the result also has the model as it is written."""
+    try:
+        return _read(model, name, clock, written)
+    except ModelError as error:
+        raise ModelError(f"Scenario '{name}': {error}") from error
+
+
+def _read(model: Any, name: str, clock: Clock, written: bool) -> Scenario:
+    outline = Outline(model)
+    shared, surrogates = _shared_variables(model)
+    active_objective = outline.objective()
+    columns = Columns(outline, clock)
+    objective = read_objective(active_objective, columns, clock)
+    # A shared variable that this scenario does not use still brings its bounds.
+    listed = np.array(columns.of(shared), dtype=np.int64)
+    objective = objective._replace(
+        columns=np.concatenate([objective.columns, listed]),
+        coefficients=np.concatenate([objective.coefficients, np.zeros(len(listed))]),
+    )
+    rows = read_rows(outline, columns, clock)
+    raw = rows._replace(matrix=rows.matrix.copy()) if written else rows
+    extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
+    nonlinear = sort_terms(objective.terms, extensive, clock)
+    incidence = Incidence(extensive, nonlinear)
+    domains = columns.domains(listed, clock)
+    fixed = np.where(domains.fixed, domains.lower, math.nan)[listed]
+    listed = extensive.column_of[listed]
+    free = listed != NO_COLUMN
+    first = incidence.marked(listed[free]) | incidence.required
+    labels = compact(np.where(first, FIRST, 0))
+    partition = Partition(labels, [] if first.all() else [name])
+    if len(incidence.integer_quadratic_blocks(labels)):
+        partition = find_blocks(outline, extensive, incidence, None, first, clock)
+    parts = decompose(extensive, nonlinear, incidence, partition, objective.sense, clock)
+    return Scenario(
+        Reading(active_objective, extensive, parts, []),
+        stated_probability(model),
+        tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
+        np.where(free, np.searchsorted(parts.first_columns, listed), NO_COLUMN),
+        fixed,
+        surrogates,
+        getattr(model, "_mpisppy_probability", None) is not None,
+        as_written(columns, raw, objective, extensive, nonlinear, clock) if written else None,
+    )
+
+
+def _shared_variables(model: Any) -> tuple[list[Any], tuple[int, ...]]:
+    nodes = getattr(model, "_mpisppy_node_list", None)
+    if not nodes or not hasattr(nodes[0], "nonant_vardata_list"):
+        raise ModelError(
+            "Its model has no _mpisppy_node_list with a root node. Call mpi-sppy's "
+            "attach_root_node, or give it a list of one object whose nonant_vardata_list holds "
+            "the first-stage variables."
+        )
+    if len(nodes) > 1:
+        raise ModelError(
+            f"Its _mpisppy_node_list has {len(nodes)} nodes, so it has {len(nodes) + 1} stages, "
+            "and solve_scenarios takes two. Build the extensive form, and solve that."
+        )
+    node = nodes[0]
+    listed = [*node.nonant_vardata_list, *getattr(node, "nonant_ef_suppl_vardata_list", ())]
+    for item in listed:
+        if not getattr(item, "is_variable_type", bool)() or item.is_indexed():
+            raise ModelError(
+                f"Its nonant_vardata_list holds '{item}', which is not a single variable. List "
+                "the members of an indexed Var one by one."
+            )
+    implied = set(map(id, getattr(node, "surrogate_vardatas", ())))
+    surrogates = tuple(at for at, variable in enumerate(listed) if id(variable) in implied)
+    return [variable for variable in listed if id(variable) not in implied], surrogates
+
+
+def stated_probability(model: Any, attribute: str = "_mpisppy_probability") -> float | None:
+    """That of a scenario's model or Block; None if it is "uniform" or absent."""
+    given = getattr(model, attribute, None)
+    if given is None or (isinstance(given, str) and given == "uniform"):
+        return None
+    number = value(given, exception=False) if hasattr(given, "is_expression_type") else given
+    if not isinstance(number, numbers.Real) or not 0 <= float(number) < math.inf:
+        raise ModelError(
+            f"Its {attribute} is {given!r}; it must be 'uniform', or a number that is zero or more."
+        )
+    return float(number)

@@ -1,0 +1,1 @@
+"""Checkpoint files, and the safe writing of any file."""

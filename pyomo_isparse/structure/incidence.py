@@ -1,0 +1,132 @@
+"""Which columns appear together, and how good a split of them into blocks is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.sources.pyomo.nonlinear import Nonlinear
+from pyomo_isparse.structure.extensive import Extensive
+
+#: The label of the first stage. Blocks are labelled from zero.
+FIRST = -1
+
+#: What a split's score is multiplied by when it has these drawbacks.
+INTEGER_RECOURSE = 0.8
+NONBINARY_LINKING = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A label for each column. No row or quadratic term may hold columns of two blocks.
+
+    `names` is empty when the blocks are not the user's own.
+    """
+
+    labels: Ints
+    names: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def num_blocks(self) -> int:
+        return int(self.labels.max(initial=FIRST)) + 1
+
+
+class Incidence:
+    """The nonzeros as pairs (`rows`, `columns`), sorted by row.
+
+    Each group of quadratic terms counts as one more row, after the real ones. `required` marks
+    the columns that only the first stage can hold.
+    """
+
+    def __init__(self, extensive: Extensive, nonlinear: Nonlinear) -> None:
+        program, quadratic = extensive.program, nonlinear.quadratic
+        self.num_real_rows, self.num_columns = program.matrix.shape
+        self.num_rows = self.num_real_rows + int(quadratic.groups.max(initial=-1)) + 1
+        self.integer, self.binary = program.integer, program.binary
+        self.families = extensive.families
+        width = max(self.num_columns, 1)
+        pairs = np.union1d(
+            quadratic.groups * width + quadratic.left, quadratic.groups * width + quadratic.right
+        )
+        lengths = np.append(np.diff(program.matrix.indptr), np.bincount(pairs // width))
+        self.rows = np.repeat(np.arange(len(lengths)), lengths)
+        self.columns = np.concatenate([program.matrix.indices, pairs % width])
+        self.degrees = np.bincount(self.columns, minlength=self.num_columns)
+        self.quadratic = self.marked(pairs % width)
+        self.required = self.marked(np.zeros(0, dtype=np.int64))
+        for function in nonlinear.functions:
+            self.required[function.columns] = True
+
+    def marked(self, columns: Ints) -> Flags:
+        flags = np.zeros(self.num_columns, dtype=bool)
+        flags[columns] = True
+        return flags
+
+    def components(self, first: Flags) -> Ints:
+        """Labels for the sets of columns that stay connected once `first` is taken out."""
+        inside = ~first[self.columns]
+        rows, columns = self.rows[inside], self.columns[inside]
+        neighbours = rows[1:] == rows[:-1]
+        found = connect(columns[:-1][neighbours], columns[1:][neighbours], self.num_columns)
+        return compact(np.where(first, FIRST, found))
+
+    def row_labels(self, labels: Ints) -> Ints:
+        """Each row's block, or FIRST if it has first-stage columns only."""
+        row_labels = np.full(self.num_rows, FIRST)
+        entries = labels[self.columns]
+        inside = entries != FIRST
+        row_labels[self.rows[inside]] = entries[inside]
+        return row_labels
+
+    def weigh(self, partition: Partition) -> tuple[Floats, Flags]:
+        """Each block's share of the nonzeros, and the linking columns."""
+        labels = partition.labels
+        entries = self.row_labels(labels)[self.rows]
+        weights = np.bincount(entries + 1, minlength=partition.num_blocks + 1)[1:]
+        linking = self.marked(self.columns[entries != FIRST]) & (labels == FIRST)
+        return weights / max(len(entries), 1), linking
+
+    def integer_quadratic_blocks(self, labels: Ints) -> Ints:
+        """The blocks that have both integer columns and quadratic terms."""
+        both = np.intersect1d(labels[self.integer], labels[self.quadratic])
+        return both[both != FIRST]
+
+    def score(self, partition: Partition) -> float:
+        """From 0 to 1: high for many even blocks that hold most of the model.
+
+        One block that holds everything gets a quarter of what many small ones get.
+        """
+        first = partition.labels == FIRST
+        shares, linking = self.weigh(partition)
+        if not linking.any() or len(self.integer_quadratic_blocks(partition.labels)):
+            return 0.0
+        return float(shares @ (1 - 0.75 * shares)) * self.promise(first, linking)
+
+    def promise(self, first: Flags, linking: Flags) -> float:
+        """The part of the score that asks for a small, binary first stage and linear blocks."""
+        size = max(int(first.sum()), 1)
+        promise = (1 - size / (self.num_columns + 1)) * size**-0.1
+        if (self.integer & ~first).any():
+            promise *= INTEGER_RECOURSE
+        if (linking & ~self.binary).any():
+            promise *= NONBINARY_LINKING
+        return float(promise)
+
+
+def connect(one: Ints, other: Ints, size: int) -> Ints:
+    """The component of each of `size` nodes, given the ends of the edges."""
+    edges = np.array([one, other], dtype=np.int32)
+    graph = csr_array((np.ones(len(one)), edges), shape=(size, size))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def compact(labels: Ints) -> Ints:
+    """The same blocks in the same order, numbered without gaps."""
+    present = np.bincount(labels + 1, minlength=1) > 0
+    present[0] = True
+    return (np.cumsum(present) - 2)[labels + 1]

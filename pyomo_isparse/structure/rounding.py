@@ -1,0 +1,167 @@
+"""Makes the rows hold that only a solver's rounding in the model's data breaks.
+
+A level that is carried over from an earlier solve, as a fixed variable or as a number, may lie a
+hair beyond what the model's bounds allow. A side is moved only if its row cannot reach it, at all
+or with whole numbers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.core.holding import allowance
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.core.tolerances import (
+    CANCELLATION,
+    HOLDS,
+    LOOSEST,
+    LOOSEST_INTEGRALITY,
+    SMALL_LIMIT,
+)
+
+#: Stands for infinity where a zero may multiply it.
+_HUGE = 1e150
+
+
+class FixedTerms(NamedTuple):
+    """For each row, the summed sizes of the terms in fixed variables that its sides took in."""
+
+    #: Those with fractional values. Whole values are exact, so a big-M gives a row no room.
+    inexact: Floats
+    #: How far the terms may be from those written, by cancellation and by snapping.
+    error: Floats
+
+    @staticmethod
+    def of(matrix: csr_array, values: Floats, written: Floats) -> FixedTerms:
+        """`values` are the `written` ones after snapping, and 0 for the free columns."""
+        if not (values.any() or written.any()):
+            return FixedTerms(*np.zeros((2, matrix.shape[0])))
+        sizes = np.abs(values)
+        errors = CANCELLATION * sizes + np.abs(values - written)
+        return FixedTerms(*(abs(matrix) @ np.column_stack([sizes * (sizes % 1 > 0), errors])).T)
+
+
+def without_rounding(program: Program, fixed: FixedTerms) -> Program:
+    """`program`, with each side that its row misses by rounding moved to where the row gets.
+
+    Its matrix stores no zeros.
+    """
+    program = _with_whole_sides(program)
+    program = _within_reach(program, fixed, program.lower, program.upper)
+    return _within_reach(program, fixed, *_implied_bounds(program))
+
+
+def _within_reach(program: Program, fixed: FixedTerms, *bounds: Floats) -> Program:
+    """The sides are judged with the columns between the two `bounds`."""
+    box = np.column_stack(bounds).clip(-_HUGE, _HUGE)
+    least, most = _activities(program.matrix, box)
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    for side, reach, sign in (lower, most, 1), (upper, least, -1):
+        rows = np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach))
+        if len(rows):
+            rows = rows[_within_rounding(program, fixed, box, rows, side[rows], reach[rows])]
+            side[rows] = reach[rows]
+    return replace(program, row_lower=lower, row_upper=upper)
+
+
+def _with_whole_sides(program: Program) -> Program:
+    """For integers, `n >= 2.0000001` asks for 2. A step is the row's smallest coefficient."""
+    if not program.integer.any():
+        return program
+    free = program.lower < program.upper
+    continuous, any_free = (
+        abs(program.matrix) @ np.column_stack([free & ~program.integer, free])
+    ).T
+    rows = np.flatnonzero((continuous == 0) & (any_free > 0))
+    if not len(rows):
+        return program
+    part = program.matrix[rows]
+    shift = part @ np.where(free, 0.0, program.lower)
+    sizes = np.where(free[part.indices], np.abs(part.data), np.inf)
+    steps = np.minimum.reduceat(sizes, part.indptr[:-1])
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    for side, sign in (lower, 1), (upper, -1):
+        given = side[rows].clip(-_HUGE, _HUGE) - shift
+        whole = steps * np.round(given / steps)
+        misses = sign * (given - whole)
+        room = np.minimum(allowance(whole), LOOSEST_INTEGRALITY * steps)
+        moved = (misses > CANCELLATION * (np.abs(whole) + np.abs(shift))) & (misses <= room)
+        side[rows[moved]] = (whole + shift)[moved]
+    return replace(program, row_lower=lower, row_upper=upper)
+
+
+def _activities(matrix: csr_array, box: Floats) -> tuple[Floats, Floats]:
+    """The least and the most that each row can be. `box` has each column's two bounds."""
+    rising, falling = (
+        csr_array((part(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape)
+        for part in (np.maximum, np.minimum)
+    )
+    least, most = (rising @ box + falling @ box[:, ::-1]).T
+    return least, most
+
+
+def _implied_bounds(program: Program) -> tuple[Floats, Floats]:
+    """The bounds, with those that rows in one or two columns imply, such as `x <= 5 * on`."""
+    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
+    lengths = np.diff(matrix.indptr)
+    for length, place in (1, 0), (2, 0), (2, 1):
+        rows = np.flatnonzero(lengths == length)
+        own, ends = matrix.indptr[rows] + place, np.array([program.row_lower, program.row_upper])
+        ends = ends[:, rows]
+        if length == 2:
+            other = own + 1 - 2 * place
+            columns = matrix.indices[other]
+            terms = matrix.data[other] * [program.lower[columns], program.upper[columns]]
+            ends -= [terms.max(axis=0), terms.min(axis=0)]
+        ends /= matrix.data[own]
+        np.maximum.at(lower, matrix.indices[own], ends.min(axis=0))
+        np.minimum.at(upper, matrix.indices[own], ends.max(axis=0))
+    return np.minimum(lower, program.upper), np.maximum(upper, program.lower)
+
+
+def _within_rounding(
+    program: Program, fixed: FixedTerms, box: Floats, rows: Ints, sides: Floats, reach: Floats
+) -> Flags:
+    """Which of `rows`, that get as far as `reach`, miss their `sides` by a solver's rounding.
+
+    A miss in the last digits of the free terms needs no help, and an equation stays one.
+    """
+    part, count, misses = program.matrix[rows], len(rows), np.abs(sides - reach)
+    owners, columns, sizes = entry_rows(part), part.indices, np.abs(part.data)
+    at_upper = (sides > reach)[owners] == (part.data > 0)
+    ends = box[columns, at_upper.astype(int)]
+    terms = sizes * np.abs(ends)
+    inexact = np.bincount(owners, terms * ~program.integer[columns], count) + fixed.inexact[rows]
+    limits = np.minimum(np.abs(sides), np.abs(reach))
+    limits[limits <= HOLDS] = 0.0  # both may be the rounding of a zero
+    # A row whose coefficients are all tiny is in small units, and so is the rounding in it.
+    steepest = np.where(np.diff(part.indptr) > 0, 0.0, 1.0)
+    np.maximum.at(steepest, owners, sizes)
+    room = allowance(limits, inexact) * np.minimum(steepest / SMALL_LIMIT, 1.0)
+    # Plain numbers may be in units in which the whole allowance is a large amount. Values from a
+    # solver show as fixed variables, here or in a neighbouring row, or as columns of one value.
+    free = ends != np.where(at_upper, program.lower[columns], program.upper[columns])
+    # The row `x <= 0` meets a declared bound as another bound would.
+    declared = ends == np.where(at_upper, program.upper[columns], program.lower[columns])
+    free &= ~(declared & ((sides == 0) & (np.diff(part.indptr) == 1))[owners])
+    beside = (abs(program.matrix).T @ fixed.inexact > 0)[columns]
+    plain = (fixed.inexact[rows] == 0) & (np.bincount(owners, beside, count) == 0)
+    plain &= np.bincount(owners, free, count) > 0
+    spans = np.bincount(owners, sizes * _magnitudes(program, box)[columns], count)
+    room[plain] = np.minimum(room, LOOSEST * spans)[plain]
+    room += fixed.error[rows]
+    return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
+
+
+def _magnitudes(program: Program, box: Floats) -> Floats:
+    """How large each column gets, to judge by its bounds and by the sides of its rows."""
+    sides = np.abs([program.row_lower, program.row_upper])
+    sides = np.where(sides < np.inf, sides, 0.0).max(axis=0)
+    largest = np.where(np.abs(box) < _HUGE, np.abs(box), 0.0).max(axis=1)
+    matrix = program.matrix
+    np.maximum.at(largest, matrix.indices, sides[entry_rows(matrix)] / np.abs(matrix.data))
+    return largest

@@ -1,0 +1,176 @@
+"""Cuts the extensive form into a first stage and blocks, in time linear in its size."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Block, Floats, Ints, Program
+from pyomo_isparse.sources.pyomo.quadratics import Quadratic, symmetric
+from pyomo_isparse.structure.incidence import FIRST
+
+#: The label of a row that goes nowhere.
+DROPPED = -2
+
+_VECTORS = "cost", "lower", "upper", "integer", "row_lower", "row_upper"
+
+
+class Piece(NamedTuple):
+    """A block, with the extensive form's columns and rows that it was made of.
+
+    The last `num_copies` columns are the block's private copies of first-stage columns.
+    """
+
+    block: Block
+    columns: Ints
+    rows: Ints
+    num_copies: int = 0
+
+
+class Grouped:
+    """The positions that carry each label, in ascending order."""
+
+    def __init__(self, labels: Ints, num_blocks: int) -> None:
+        self._order = np.argsort(labels, kind="stable")
+        self._starts = np.searchsorted(labels[self._order], np.arange(FIRST, num_blocks + 1))
+
+    def __getitem__(self, label: int) -> Ints:
+        return self._order[self._starts[label + 1] : self._starts[label + 2]]
+
+
+class Slicer:
+    """Makes the programs for the given labels of columns and rows."""
+
+    def __init__(self, whole: Program, labels: Ints, row_labels: Ints, num_blocks: int) -> None:
+        self._whole = whole
+        self._in_first = labels == FIRST
+        self.columns = Grouped(labels, num_blocks)
+        self.rows = Grouped(row_labels, num_blocks)
+        #: Each column's position within its own stage or block.
+        self.positions = np.empty(len(labels), dtype=np.int64)
+        for label in range(FIRST, num_blocks):
+            self.positions[self.columns[label]] = np.arange(len(self.columns[label]))
+        self._matrices: dict[tuple[int, bytes, bytes, bytes], csr_array] = {}
+        self._last: dict[str, np.ndarray] = {}
+
+    def first(self) -> Program:
+        columns, rows = self.columns[FIRST], self.rows[FIRST]
+        values, indices, ends = self._entries(rows)
+        matrix = self._matrix(values, self.positions[indices], ends, len(columns))
+        return self._whole.part(columns, rows, matrix)
+
+    def piece(self, label: int, name: str) -> Piece:
+        columns, rows = self.columns[label], self.rows[label]
+        values, indices, ends = self._entries(rows)
+        linked, positions = self._in_first[indices], self.positions[indices]
+        linked_ends = np.concatenate([[0], np.cumsum(linked)])[ends]
+        linking, slots = np.unique(positions[linked], return_inverse=True)
+        technology = self._matrix(values[linked], slots, linked_ends, len(linking))
+        matrix = self._matrix(values[~linked], positions[~linked], ends - linked_ends, len(columns))
+        own = self._whole.part(columns, rows, matrix)
+        shared: dict[str, Any] = {key: self._as_before(key, getattr(own, key)) for key in _VECTORS}
+        block = Block(name, self._as_before("linking", linking), replace(own, **shared), technology)
+        return Piece(block, columns, rows)
+
+    def _as_before(self, key: str, array: np.ndarray) -> np.ndarray:
+        """The last block's array if that is equal, so that presolve and the oracles share too."""
+        if key not in self._last or self._last[key].tobytes() != array.tobytes():
+            self._last[key] = array
+        return self._last[key]
+
+    def with_quadratic(self, piece: Piece, left: Ints, right: Ints, values: Floats) -> Piece:
+        """`piece` with products in its cost, and private copies of their first-stage columns."""
+        involved = np.union1d(left, right)
+        copied = involved[self._in_first[involved]]
+        if len(copied):
+            piece = self._with_copies(piece, copied)
+        own = len(piece.columns) - len(copied)
+        left, right = (
+            np.where(
+                self._in_first[side], own + np.searchsorted(copied, side), self.positions[side]
+            )
+            for side in (left, right)
+        )
+        hessian = symmetric(left, right, values, len(piece.columns))
+        program = replace(piece.block.program, hessian=hessian if hessian.nnz else None)
+        return piece._replace(block=replace(piece.block, program=program))
+
+    def _with_copies(self, piece: Piece, copied: Ints) -> Piece:
+        """Add a free column and a row `copy - x = 0` for each of the first-stage columns."""
+        block, count = piece.block, len(copied)
+        old, zeros = block.program, np.zeros(count)
+        linking = np.union1d(block.linking, self.positions[copied])
+
+        def extended(matrix: csr_array, sign: float, indices: Ints, width: int) -> csr_array:
+            ends = np.append(matrix.indptr, matrix.nnz + np.arange(1, count + 1))
+            return self._matrix(np.append(matrix.data, zeros + sign), indices, ends, width)
+
+        width = len(piece.columns) + count
+        indices = np.append(old.matrix.indices, np.arange(width - count, width))
+        linked = np.append(block.linking[block.technology.indices], self.positions[copied])
+        program = Program(
+            cost=np.append(old.cost, zeros),
+            lower=np.append(old.lower, zeros - np.inf),
+            upper=np.append(old.upper, zeros + np.inf),
+            integer=np.append(old.integer, zeros > 0),
+            matrix=extended(old.matrix, 1.0, indices, width),
+            row_lower=np.append(old.row_lower, zeros),
+            row_upper=np.append(old.row_upper, zeros),
+        )
+        technology = extended(
+            block.technology, -1.0, np.searchsorted(linking, linked), len(linking)
+        )
+        block = Block(block.name, linking, program, technology)
+        return Piece(block, np.append(piece.columns, copied), piece.rows, count)
+
+    def _entries(self, rows: Ints) -> tuple[Floats, Ints, Ints]:
+        """The values, columns and row ends of some rows."""
+        matrix = self._whole.matrix
+        starts = matrix.indptr[rows]
+        lengths = matrix.indptr[rows + 1] - starts
+        ends = np.concatenate([[0], np.cumsum(lengths)])
+        entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
+        return matrix.data[entries], matrix.indices[entries], ends
+
+    def _matrix(self, values: Floats, indices: Ints, ends: Ints, width: int) -> csr_array:
+        """A matrix, which is the same object as any equal one made before."""
+        pattern = indices.astype(np.int32), ends.astype(np.int32)
+        key = width, values.tobytes(), pattern[0].tobytes(), pattern[1].tobytes()
+        if key not in self._matrices:
+            self._matrices[key] = csr_array((values, *pattern), shape=(len(ends) - 1, width))
+        return self._matrices[key]
+
+
+def cut_pieces(
+    slicer: Slicer, names: list[str], quadratic: Quadratic, product_labels: Ints, clock: Clock
+) -> list[Piece]:
+    """One piece for each name. `product_labels` gives the block of each quadratic product."""
+    products = Grouped(product_labels, len(names))
+    pieces = []
+    for label, name in enumerate(names):
+        clock.check()
+        piece, own = slicer.piece(label, name), products[label]
+        if len(own):
+            piece = slicer.with_quadratic(
+                piece, quadratic.left[own], quadratic.right[own], quadratic.values[own]
+            )
+        pieces.append(piece)
+    return pieces
+
+
+def repeated_rows(whole: Program, rows: Ints) -> list[int]:
+    """Those of `rows` that equal an earlier one."""
+    matrix = whole.matrix
+    firsts: dict[tuple[float, float, bytes, bytes], int] = {}
+    repeated = []
+    for row in rows.tolist():
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        bounds = whole.row_lower[row], whole.row_upper[row]
+        key = *bounds, matrix.indices[entries].tobytes(), matrix.data[entries].tobytes()
+        if firsts.setdefault(key, row) != row:
+            repeated.append(row)
+    return repeated

@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pyomo_isparse.reductions.implied import tighten
+from tests.blocks.blocks import block_of, facilities, optimum, program_of, recourse_of, values
+from tests.kernels.cubes import cube
+
+
+def tightened_values(recourse, points):
+    program = recourse.program
+    uppers = program.upper + recourse.step * points[:, recourse.switch]
+    return [
+        optimum(program, recourse.technology @ point, upper, integral=True)
+        for point, upper in zip(points, uppers, strict=True)
+    ]
+
+
+def switched(rng, columns=5):
+    """Three switches over shared columns with odd bounds and costs, and a continuous link."""
+    lower = rng.choice([0, 0, 1, -2], columns)
+    loads = rng.integers(0, 3, (3, columns))
+    others = rng.choice([0, 1, 1, 2, -1], (3, columns))
+    size, opens = rng.choice([7, 60], 3), rng.random(3) < 0.6
+    demand = others @ lower + rng.integers(-2, 5, 3)
+    matrix = np.vstack([loads, others])
+    technology = np.zeros((6, 4))
+    technology[:3, :3] = np.diag(np.where(opens, -size, size))
+    technology[2, 3], technology[3:] = rng.integers(0, 2), rng.integers(-1, 2, (3, 4))
+    row_lower = np.append(np.full(3, -np.inf), demand)
+    row_upper = np.append(loads @ lower + size * ~opens, demand + rng.choice([0, 9, np.inf], 3))
+    cost = rng.integers(-1, 5, columns)
+    upper = lower + np.where(cost < 0, 6, rng.choice([6, np.inf], columns))
+    sign = rng.choice([-1, 1], (6, 1))
+    sides = np.sort(sign * np.column_stack([row_lower, row_upper])).T
+    program = program_of(cost, sign * matrix, *sides, lower, upper)
+    return block_of(program, sign * technology)
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_values_at_integer_points_stay(integer):
+    rng, moving, extended, feasible = np.random.default_rng(int(integer)), 0, 0, 0
+    points = cube(4) * [1, 1, 1, 2.5]
+    for _ in range(10 if integer else 40):
+        block = switched(rng)
+        kinds = (rng.random(5) < 0.5) & integer
+        block = replace(block, program=replace(block.program, integer=kinds))
+        recourse = tighten(block, np.zeros(4), points[-1], np.arange(4) < 3)
+        truth = values(block, points, integral=True)
+        assert tightened_values(recourse, points) == pytest.approx(truth, abs=1e-5)
+        moving += (recourse.switch >= 0).any()
+        extended += len(recourse.program.row_lower) > 6
+        feasible += np.isfinite(truth).sum()
+    assert moving >= 5 and extended >= 3 and feasible >= 20
+
+
+def test_values_between_the_vertices_rise():
+    block = facilities(np.random.default_rng(0), 4, penalty=50)
+    recourse, middle = recourse_of(block), np.full((1, 4), 0.2)
+    assert tightened_values(recourse, cube(4)) == pytest.approx(values(block))
+    assert tightened_values(recourse, middle)[0] > values(block, middle)[0] + 1
