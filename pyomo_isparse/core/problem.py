@@ -7,7 +7,7 @@ Nothing is changed in place once it is built, so blocks may share arrays.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple
@@ -59,6 +59,10 @@ class Program:
     @property
     def binary(self) -> Flags:
         return self.integer & (self.lower >= 0) & (self.upper <= 1)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.hessian is None
 
     def value(self, values: Floats) -> float:
         """The objective at `values`."""
@@ -116,7 +120,7 @@ class Units(NamedTuple):
 class Origin(NamedTuple):
     """The block that presolve was given, and the units of its own and its linking variables."""
 
-    block: Block | FunctionBlock
+    block: AnyBlock
     units: Units
     links: Floats
     #: The units of its rows.
@@ -137,6 +141,26 @@ class Block:
     technology: csr_array
     origin: Origin | None = None
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the block is an LP or a MIP, which any solver takes as it is."""
+        return self.program.is_linear
+
+    @property
+    def has_integers(self) -> bool:
+        """Whether some of the block's own columns are integer."""
+        return bool(self.program.integer.any())
+
+    @property
+    def width(self) -> int:
+        """The number of the block's own columns."""
+        return len(self.program.cost)
+
+    @property
+    def size(self) -> int:
+        """The entries that the block would add to the extensive form."""
+        return self.program.matrix.nnz + self.width + self.technology.nnz
+
 
 @dataclass(frozen=True, eq=False)
 class FunctionBlock:
@@ -151,13 +175,24 @@ class FunctionBlock:
     function: Callable[[Floats], Floats]
     origin: Origin | None = None
 
+    is_linear = has_integers = False
+    width = size = 0
 
-def origin_of(block: Block | FunctionBlock) -> Origin:
+
+#: Every kind of block has `name`, `linking`, `origin` and the properties of `Block`.
+AnyBlock = Block | FunctionBlock
+
+
+def program_blocks(blocks: Iterable[AnyBlock]) -> dict[int, Block]:
+    """The blocks that have columns and rows of their own, by position."""
+    return {index: block for index, block in enumerate(blocks) if isinstance(block, Block)}
+
+
+def origin_of(block: AnyBlock) -> Origin:
     """A block that presolve has not seen is its own origin."""
-    if block.origin is not None:
-        return block.origin
-    width = len(block.program.cost) if isinstance(block, Block) else 0
-    return Origin(block, Units(np.ones(width), 1.0), np.ones(len(block.linking)))
+    return block.origin or Origin(
+        block, Units(np.ones(block.width), 1.0), np.ones(len(block.linking))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +203,7 @@ class Problem:
     """
 
     first: Program
-    blocks: Sequence[Block | FunctionBlock]
+    blocks: Sequence[AnyBlock]
     offset: float = 0.0
     sense: int = 1
     #: Those of the first stage, after presolve.
@@ -237,7 +272,5 @@ def inexact_blocks(problem: Problem) -> list[int]:
     return [
         index
         for index, block in enumerate(problem.blocks)
-        if isinstance(block, Block)
-        and block.program.integer.any()
-        and not plain[block.linking].all()
+        if block.has_integers and not plain[block.linking].all()
     ]

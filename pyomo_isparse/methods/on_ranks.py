@@ -44,6 +44,9 @@ class StandIn:
     name: str
     origin: None = None
 
+    is_linear = has_integers = False
+    width = size = 0
+
 
 class Session(NamedTuple):
     """One rank's view of a solve. After either way to solve, all ranks have the same report."""
