@@ -55,8 +55,8 @@ class Batch:
         self._box = first.lower, first.upper, first.binary
         self._capping = capping
         self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
-        self._packed: kernel.Packed | None = None
-        self._history: deque[kernel.Planes] = deque()
+        self._packed: kernel.PackedBlocks | None = None
+        self._history: deque[kernel.PassPlanes] = deque()
         self._passes = 0
 
     def __len__(self) -> int:
@@ -98,7 +98,7 @@ class Batch:
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
-        self._packed = kernel.Packed(
+        self._packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
             np.array([member[4] for member in self._members]),
@@ -119,7 +119,7 @@ class Batch:
         point, levels, floors, trying = request
         count, room = len(self._indices), len(packed.slopes)
         values, violated = np.full(count, np.nan), np.zeros(count, bool)
-        planes = kernel.Planes(
+        planes = kernel.PassPlanes(
             np.full(count, UNFINISHED, np.int8),
             np.empty(count),
             np.zeros(count, np.int64),
@@ -175,7 +175,7 @@ class Seat:
         return value, Minorant(constant, slope.copy(), outcome == INFEASIBLE)
 
     @property
-    def packed(self) -> kernel.Packed | None:
+    def packed(self) -> kernel.PackedBlocks | None:
         return self.batch._packed
 
     def attained(self, point: Floats) -> Exact | None:
@@ -281,7 +281,7 @@ class _Packer:
         self._inner: dict[tuple[int, bytes], list[int]] = {}
 
     def place(self, linking: Ints, recourse: Recourse, cost: Floats) -> list[int]:
-        """A line of `Packed.places`, up to the block's own room."""
+        """A line of `PackedBlocks.places`, up to the block's own room."""
         program, inner = recourse.program, _inner(recourse.program)
         key = id(program.matrix), inner.tobytes()
         if key not in self._inner:

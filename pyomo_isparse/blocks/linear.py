@@ -28,8 +28,6 @@ from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     DUAL_DOUBT,
     FEASIBILITY,
-    PRECISION,
-    RAY_DOUBT,
     TAME,
     ZERO,
 )
@@ -295,20 +293,9 @@ class LinearOracle:
     def _dual_plane(self, cost: Floats, duals: Floats, ray: bool = False) -> Minorant | None:
         scaled, recourse = self._scaled, self.recourse
         slope = np.empty(recourse.technology.shape[1])
-        constant = lagrangian(
-            self._rows,
-            self._links,
-            scaled.row_lower,
-            scaled.row_upper,
-            scaled.lower,
-            scaled.upper,
-            recourse.switch,
-            recourse.step,
-            cost,
-            duals,
-            *((RAY_DOUBT, 0.0) if ray else (DUAL_DOUBT, PRECISION)),
-            slope,
-        )
+        bounds = scaled.row_lower, scaled.row_upper, scaled.lower, scaled.upper
+        moves = recourse.switch, recourse.step
+        constant = lagrangian(self._rows, self._links, bounds, *moves, cost, duals, ray, slope)
         if not math.isfinite(constant):
             return None
         unit, self._duals = 1.0 if ray else self.unit, duals

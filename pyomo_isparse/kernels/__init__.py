@@ -1,1 +1,1 @@
-"""Compiled loops: arrays in, arrays out."""
+"""The package's inner loops, which numba compiles. They take and return arrays."""

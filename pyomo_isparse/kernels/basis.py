@@ -19,15 +19,12 @@ from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import DROP
 from pyomo_isparse.kernels.compiler import lean_helper
 from pyomo_isparse.kernels.duality import Rows
-from pyomo_isparse.kernels.inverse import (
-    add_multiple,
-    clear,
-    inner,
-    invert,
-)
+from pyomo_isparse.kernels.inverse import add_multiple, clear, inner, invert
 
 
 class Pieces(NamedTuple):
+    """The master's affine pieces, each with its slopes, its constant and its group."""
+
     slopes: Rows
     #: The same slopes, by column.
     columns: Rows
@@ -36,6 +33,8 @@ class Pieces(NamedTuple):
 
 
 class Basis(NamedTuple):
+    """The master's basis, and the point `x` that it gives."""
+
     keys: Ints
     #: The first size[0] entries of these two count. Their length is all the room there is.
     active: Ints
@@ -46,6 +45,7 @@ class Basis(NamedTuple):
 
 @lean_helper
 def add_row(rows: Rows, row: int, factor: float, target: Floats) -> None:
+    """Add `factor` times one sparse row to `target`."""
     starts, indices, entries = rows
     for at in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
         target[np.uint32(indices[at])] += factor * entries[at]
@@ -92,6 +92,7 @@ def restore_ties(
 
 @lean_helper
 def factorise(pieces: Pieces, basis: Basis, inverse: Floats, scratch: Floats, swaps: Ints) -> bool:
+    """Invert the basis matrix from scratch. Returns False if it is singular."""
     clear(scratch)
     for a in range(basis.size[0]):
         add_row(pieces.slopes, basis.keys[pieces.groups[basis.active[a]]], 1.0, scratch)
@@ -104,7 +105,7 @@ def factorise(pieces: Pieces, basis: Basis, inverse: Floats, scratch: Floats, sw
 
 @lean_helper
 def change_key(pieces: Pieces, basis: Basis, inverse: Floats, group: int) -> int:
-    """Let the key trade places with an active piece of its group: that slot, or -1 if none."""
+    """Swap the group's key with one of its active pieces. Returns that slot, or -1 if none."""
     size, slot = basis.size[0], -1
     for a in range(size):
         if pieces.groups[basis.active[a]] == group:

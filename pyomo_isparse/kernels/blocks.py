@@ -1,27 +1,26 @@
-"""Many blocks at one point, each solved, certified and made into a cut within one call."""
+"""Solves many blocks at one point in one call, proves each answer, and makes it into a cut."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import (
-    AGREEMENT,
-    DUAL_DOUBT,
-    PRECISION,
-    RAY_DOUBT,
-    SOLVER_PRIMAL,
-    TAME,
-    ZERO,
-)
+from pyomo_isparse.core.tolerances import AGREEMENT, PRECISION, SOLVER_PRIMAL, TAME, ZERO
 from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
-from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
-from pyomo_isparse.kernels.duality import Rows, box_minimum, lagrangian, measured, tidy
+from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
+from pyomo_isparse.kernels.duality import (
+    Rows,
+    box_minimum,
+    lagrangian,
+    measured,
+    normalise_ray,
+    tidy,
+)
 from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
 
-#: The entries of a block's line in `Packed.places`: its counts, where its parts begin in `whole`
-#: and in `real`, and where its own room begins. A matrix takes three: starts, indices and entries.
+#: A block's line in `PackedBlocks.places`: its counts, where its data begins in `whole` and `real`,
+#: and where its OWN results begin. A matrix takes three entries: starts, indices and values.
 #: Only rows with several columns are INNER, and stand in ROWS and COLUMNS. The rest are bounds.
 (
     WIDTH, HEIGHT, LINKS, INNER_COUNT,
@@ -32,7 +31,7 @@ from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
 ) = range(30)  # fmt: skip
 
 
-class Packed(NamedTuple):
+class PackedBlocks(NamedTuple):
     """The blocks' data in two arrays, and what each block keeps from solve to solve."""
 
     places: IntMatrix
@@ -51,8 +50,8 @@ class Packed(NamedTuple):
     duals: Floats
 
 
-class Planes(NamedTuple):
-    """A tidy plane for each block, in as much of the room of its slope as `counts` says."""
+class PassPlanes(NamedTuple):
+    """Each block's sparse plane from one pass. It has `counts` entries, from `OWN_SLOPE` on."""
 
     outcomes: Codes
     constants: Floats
@@ -62,23 +61,23 @@ class Planes(NamedTuple):
 
 
 @helper
-def _matrix(packed: Packed, place: Ints, which: int, count: int) -> Rows:
+def _matrix(packed: PackedBlocks, place: Ints, which: int, count: int) -> Rows:
     starts = packed.whole[place[which] : place[which] + count + 1]
     return starts, packed.whole[place[which + 1] :], packed.real[place[which + 2] :]
 
 
 @helper
-def _real(packed: Packed, place: Ints, which: int, count: int) -> Floats:
+def _real(packed: PackedBlocks, place: Ints, which: int, count: int) -> Floats:
     return packed.real[place[which] : place[which] + count]
 
 
 @helper
-def _bound(
-    packed: Packed, place: Ints, point: Floats, work: Work, sources: Ints, duals: Floats
+def _set_bounds(
+    packed: PackedBlocks, place: Ints, point: Floats, work: Workspace, sources: Ints, duals: Floats
 ) -> bool:
-    """Set the bounds at `point`, and note the rows that they come from, or -1.
+    """Set the block's bounds at `point`. `sources` gets the row that gives each, or -1.
 
-    False if a row cannot hold whatever the others do, with the proof in `duals`.
+    Returns False if a row cannot hold whatever the others do, with the proof in `duals`.
     """
     n, height, inner = place[WIDTH], place[HEIGHT], packed.whole[place[INNER] :]
     starts, columns, entries = _matrix(packed, place, MATRIX, height)
@@ -121,10 +120,10 @@ def _bound(
 
 
 @helper
-def _spread(
-    packed: Packed, place: Ints, cost: Floats, work: Work, sources: Ints, duals: Floats
+def _all_duals(
+    packed: PackedBlocks, place: Ints, cost: Floats, work: Workspace, sources: Ints, duals: Floats
 ) -> None:
-    """The simplex's multipliers as those of all rows. A bound passes its own on to its row."""
+    """Fill `duals` for all rows. A row that became a bound gets that column's reduced cost."""
     starts, _, entries = _matrix(packed, place, MATRIX, place[HEIGHT])
     column_starts, rows, weights = _matrix(packed, place, COLUMNS, place[WIDTH])
     for r in range(place[INNER_COUNT]):
@@ -140,8 +139,8 @@ def _spread(
 
 
 @lean_helper
-def _attained(work: Work, integer: np.ndarray, trial: Floats) -> float:
-    """The cost of the solution, which is tidied into `trial` as by `Program.tidied`.
+def _attained(work: Workspace, integer: np.ndarray, trial: Floats) -> float:
+    """Round the solution into `trial`, as `Program.tidied` does, and return its cost.
 
     NaN if it is not integral, and infinite if it misses a row.
     """
@@ -169,9 +168,9 @@ def _attained(work: Work, integer: np.ndarray, trial: Floats) -> float:
 
 @engine
 def solve_block(
-    packed: Packed, block: int, point: Floats, trying: bool
+    packed: PackedBlocks, block: int, point: Floats, trying: bool
 ) -> tuple[int, float, float]:
-    """The outcome at a point of the linking variables, the value, and the plane's constant.
+    """Solve a block at its linking `point`. Returns the outcome, value and plane's constant.
 
     OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data. When `trying`, the
     value is that of a solution in `trials`, or NaN if the relaxation's is not integral.
@@ -181,45 +180,36 @@ def solve_block(
     cost, outcome, value = _real(packed, place, COST, n), INFEASIBLE, 0.0
     states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
     rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
-    work = dual_simplex.room(rows, columns, cost, states)
+    work = dual_simplex.allocate(rows, columns, cost, states)
     sources = np.empty((2, n), np.int64)
     duals = packed.duals[place[OWN_DUALS] : place[OWN_DUALS] + height]
-    if _bound(packed, place, point, work, sources, duals):
+    if _set_bounds(packed, place, point, work, sources, duals):
         dual_simplex.factor(work)
         outcome, packed.pivots[block] = dual_simplex.solve(work)
         if outcome == UNFINISHED:
             return UNFINISHED, 0.0, 0.0
-        if outcome == INFEASIBLE:
-            cost = np.zeros(n)
-        _spread(packed, place, cost, work, sources, duals)
-    else:
-        cost = np.zeros(n)
-    largest = 0.0
+        _all_duals(
+            packed, place, np.zeros(n) if outcome == INFEASIBLE else cost, work, sources, duals
+        )
     if outcome == INFEASIBLE:
-        for i in range(height):
-            largest = max(largest, abs(duals[i]))
-        for i in range(height):
-            duals[i] = duals[i] / largest if abs(duals[i]) > PRECISION * largest else 0.0
+        normalise_ray(duals)
     slope = packed.slopes[place[OWN_SLOPE] : place[OWN_SLOPE] + place[LINKS]]
+    sides = _real(packed, place, ROW_LOWER, height), _real(packed, place, ROW_UPPER, height)
     constant = lagrangian(
         _matrix(packed, place, MATRIX, height),
         _matrix(packed, place, TECHNOLOGY, height),
-        _real(packed, place, ROW_LOWER, height),
-        _real(packed, place, ROW_UPPER, height),
-        _real(packed, place, LOWER, n),
-        _real(packed, place, UPPER, n),
+        (sides[0], sides[1], _real(packed, place, LOWER, n), _real(packed, place, UPPER, n)),
         packed.whole[place[SWITCH] : place[SWITCH] + n],  # type: ignore[arg-type]
         _real(packed, place, STEP, n),
         cost,
-        duals[:height],
-        DUAL_DOUBT if outcome == OPTIMAL else RAY_DOUBT,
-        PRECISION if outcome == OPTIMAL else 0.0,
+        duals,
+        outcome == INFEASIBLE,
         slope,
     )
     proven = constant
     for j in range(len(slope)):
         proven += slope[j] * point[j]
-    if outcome == INFEASIBLE:  # what a solver would let pass is for the careful way to judge
+    if outcome == INFEASIBLE:  # a miss within solvers' tolerance is left to `backends/careful.py`
         return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
     for j in range(n):
         packed.values[place[OWN_VALUES] + j] = work.x[j]
@@ -237,7 +227,7 @@ def solve_block(
 
 @engine
 def solve_blocks(
-    packed: Packed,
+    packed: PackedBlocks,
     blocks: Ints,
     point: Floats,
     box: tuple[Floats, Floats, Flags],
@@ -247,7 +237,7 @@ def solve_blocks(
     floors: Floats,
     values: Floats,
     violated: Flags,
-    planes: Planes,
+    planes: PassPlanes,
 ) -> None:
     """Solve `blocks` at a point of the first stage, whose bounds and binaries are in `box`.
 
@@ -259,7 +249,7 @@ def solve_blocks(
         block = blocks[turn]
         place, last = places[block], places[blocks[max(turn - 1, 0)]]
         if packed.pivots[block] < 0 and last[COLUMNS] == place[COLUMNS]:
-            for v in range(place[WIDTH] + place[INNER_COUNT]):  # a first basis, from its like
+            for v in range(place[WIDTH] + place[INNER_COUNT]):  # start from the neighbour's basis
                 states[place[OWN_STATES] + v] = states[last[OWN_STATES] + v]
         size, at = place[LINKS], place[OWN_SLOPE]
         own, binary = np.empty((3, size)), np.empty(size, np.bool_)

@@ -3,34 +3,26 @@
 import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import DUAL_DOUBT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL, ZERO
 from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
-from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Work
-from pyomo_isparse.kernels.duality import Rows, lagrangian
+from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
+from pyomo_isparse.kernels.duality import Rows, lagrangian, normalise_ray
 
 
 @helper
-def _proven(work: Work, sides: tuple[Floats, Floats], cost: Floats, ray: bool) -> float:
-    n, m = len(cost), len(work.duals)
+def _proven(work: Workspace, sides: tuple[Floats, Floats], cost: Floats, ray: bool) -> float:
+    """The bound that the simplex's duals prove. A `ray` proves infeasibility if it is positive."""
     if ray:
-        largest = 0.0
-        for i in range(m):
-            largest = max(largest, abs(work.duals[i]))
-        for i in range(m):
-            dual = work.duals[i] / largest
-            work.duals[i] = dual if abs(dual) > PRECISION else 0.0
-    no_links = np.zeros(m + 1, np.int32), np.empty(0, np.int32), np.empty(0)
-    doubt, noise = (RAY_DOUBT, 0.0) if ray else (DUAL_DOUBT, PRECISION)
-    return lagrangian(
-        work.rows, no_links, sides[0], sides[1], work.lower, work.upper, np.full(n, -1, np.int32),
-        cost, cost, work.duals, doubt, noise, no_links[2],
-    )  # fmt: skip
+        normalise_ray(work.duals)
+    links = np.zeros(len(work.duals) + 1, np.int32), np.empty(0, np.int32), np.empty(0)
+    bounds, switch = (sides[0], sides[1], work.lower, work.upper), np.full(len(cost), -1, np.int32)
+    return lagrangian(work.rows, links, bounds, switch, cost, cost, work.duals, ray, links[2])
 
 
 @lean_helper
-def _choose(work: Work, integer: Flags, gains: Floats) -> int:
-    """The fractional column whose branches promise most; -1 if there is none."""
+def _branching_column(work: Workspace, integer: Flags, gains: Floats) -> int:
+    """The fractional column with the best pseudocost score; -1 if there is none."""
     chosen, best = -1, -1.0
     for r in range(len(work.duals)):
         j = work.inverse.basic[r]
@@ -47,7 +39,7 @@ def _choose(work: Work, integer: Flags, gains: Floats) -> int:
 
 
 @lean_helper
-def _narrow(work: Work, trail: Floats, top: int, j: int, lower: float, upper: float) -> int:
+def _narrow(work: Workspace, trail: Floats, top: int, j: int, lower: float, upper: float) -> int:
     """Change a column's bounds, and note the old ones. Returns the trail's new length."""
     trail[top, 0], trail[top, 1], trail[top, 2] = j, work.lower[j], work.upper[j]
     work.lower[j], work.upper[j] = lower, upper
@@ -61,7 +53,7 @@ def branch_and_bound(
     sides: tuple[Floats, Floats],
     box: tuple[Floats, Floats],
     cost: Floats,
-    shaken: Floats,
+    perturbed: Floats,
     integer: Flags,
     value: float,
     gap: float,
@@ -71,12 +63,12 @@ def branch_and_bound(
 ) -> tuple[int, float, float]:
     """Search up to `most` nodes for solutions that are `gap` better than the best, or `value`.
 
-    The LPs are solved for the `shaken` costs, and their bounds proven for the true ones.
+    The LPs are solved for the `perturbed` costs, and their bounds proven for the true ones.
     Returns the outcome, a bound, and the value of the solution in `best`. `counts` gets the nodes
     and the pivots. The bounds of integer columns are whole.
     """
     n, m = len(cost), len(sides[0])
-    work = dual_simplex.room(rows, columns, shaken, np.zeros(n + m, np.int8))
+    work = dual_simplex.allocate(rows, columns, perturbed, np.zeros(n + m, np.int8))
     lower, upper, x = work.lower, work.upper, work.x
     for j in range(n):
         lower[j], upper[j] = box[0][j], box[1][j]
@@ -84,7 +76,7 @@ def branch_and_bound(
         lower[n + i], upper[n + i] = -sides[1][i], -sides[0][i]
     dual_simplex.factor(work)
     # For each column: the gains down and up, and how often each was seen.
-    gains, nothing = np.zeros((4, n)), np.zeros(n)
+    gains = np.zeros((4, n))
     # For each branch that waits: the trail's length, its column, where that was, its side, a bound.
     trail, waiting = np.empty((4 * n + 100, 3)), np.empty((4 * n + 100, 5))
     top = depth = side = 0
@@ -96,7 +88,7 @@ def branch_and_bound(
         counts[1] += pivots
         if outcome == UNFINISHED:
             break
-        if outcome == INFEASIBLE and not _proven(work, sides, nothing, True) > SOLVER_PRIMAL:
+        if outcome == INFEASIBLE and not _proven(work, sides, cost, True) > SOLVER_PRIMAL:
             break
         bound = np.inf if outcome == INFEASIBLE else _proven(work, sides, cost, False)
         if bound == -np.inf:
@@ -105,7 +97,7 @@ def branch_and_bound(
             rate = max(min(bound, value) - parent, 0.0) / abs(np.floor(place) + side - place)
             gains[side, column] += rate
             gains[2 + side, column] += 1
-        column = _choose(work, integer, gains) if bound < value - gap else -1
+        column = _branching_column(work, integer, gains) if bound < value - gap else -1
         if column < 0 and bound < value - gap:
             found = 0.0
             for j in range(n):
@@ -115,7 +107,7 @@ def branch_and_bound(
             value = min(value, found)
         if column >= 0:
             for j in range(n if value < np.inf else 0):
-                pull = work.reduced[j] + cost[j] - shaken[j]
+                pull = work.reduced[j] + cost[j] - perturbed[j]
                 rise, rests = bound + abs(pull), x[j] == (lower[j] if pull > 0 else upper[j])
                 if integer[j] and rests and rise >= value - gap and upper[j] > lower[j]:
                     top = _narrow(work, trail, top, j, x[j], x[j])

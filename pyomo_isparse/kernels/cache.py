@@ -30,7 +30,7 @@ def checksum(data: bytes) -> str:
 
 
 def load(name: str, folders: Sequence[Path]) -> bytes | None:
-    """The code of the entry `name`, from the first folder that has it whole."""
+    """The code of the entry `name`, from the first folder that has it undamaged."""
     if name in unsaved:
         return unsaved[name]
     for folder in folders:

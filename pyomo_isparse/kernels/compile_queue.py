@@ -25,7 +25,7 @@ class Order(NamedTuple):
 
 
 class CompileQueue:
-    """Orders, which one process works through in turn. It is not safe for threads."""
+    """A queue of orders, which a second process compiles in turn. It is not thread-safe."""
 
     def __init__(self) -> None:
         self._child: Child | None = None
@@ -51,7 +51,7 @@ class CompileQueue:
         return self._done.get(order)
 
     def hold(self, held: bool) -> None:
-        """Take the processor from the compiler, or give it back."""
+        """Suspend the compiling process, or resume it."""
         if self._child is not None:
             self._child.hold(held)
 

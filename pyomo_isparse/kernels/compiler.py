@@ -61,32 +61,32 @@ if hasattr(os, "register_at_fork"):  # the compilers answer to the parent alone
 
 
 def kernel(function: Function) -> Function:
-    """A function that Python calls. Compiled, it runs without the GIL."""
+    """Mark a function that Python calls. Once compiled, it runs without the GIL."""
     return cast(Function, Kernel(function))
 
 
 def vector_kernel(function: Function) -> Function:
-    """A kernel whose loops vectorise only if they never meet a NaN."""
+    """Mark a kernel that never meets a NaN, so that its loops may be vectorised."""
     return cast(Function, Kernel(function, fastmath=_VECTOR))
 
 
 def engine(function: Function) -> Function:
-    """A kernel that stands in for HiGHS. Call it only once `pays` says so."""
+    """Mark a kernel that stands in for HiGHS. Call it only once `pays` says so."""
     return cast(Function, Kernel(function, small=-1))
 
 
 def helper(function: Function, **settings: Any) -> Function:
-    """A function that only compiled code calls. It builds faster, with no entry from Python."""
+    """Mark a function that only compiled code calls, which makes it quicker to compile."""
     return cast(Function, Helper(function, no_cpython_wrapper=True, **settings))
 
 
 def lean_helper(function: Function) -> Function:
-    """A helper that neither makes nor returns an array, and so need not count references."""
+    """Mark a helper that neither makes nor returns an array, and so counts no references."""
     return helper(function, _nrt=False)
 
 
 def vector_helper(function: Function) -> Function:
-    """A lean helper whose loops vectorise only if they never meet a NaN."""
+    """Mark a lean helper that never meets a NaN, so that its loops may be vectorised."""
     return helper(function, _nrt=False, fastmath=_VECTOR)
 
 
@@ -113,7 +113,10 @@ def obey(clock: Clock | None) -> None:
 
 @contextmanager
 def compiling_within(clock: Clock, say: Callable[[str], None]) -> Iterator[None]:
-    """As `obey`, for one solve, whose log is `say`. The last solve to end stops the compilers."""
+    """Let a solve's `clock` end waits for the compiler, and tell its log `say` of them.
+
+    The last solve to end stops the compiling processes.
+    """
     outer, _thread.clock = _thread.clock, clock
     _process.logs.append(say)
     try:
@@ -304,7 +307,7 @@ def _say(line: str) -> None:
 
 @functools.cache
 def _warn(message: str) -> None:
-    """Once in a process."""
+    """Log a warning, once in a process for each message."""
     logger.warning(message)
 
 

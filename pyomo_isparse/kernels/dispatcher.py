@@ -93,7 +93,7 @@ def _example(hint: Any, dimensions: int = 1) -> Any:
 
 class _Dispatcher(registry.CPUDispatcher):
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
-        """A call from compiled code. A constant argument gets no version of its own."""
+        """Type a call from compiled code, with no special version for a constant argument."""
         return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
 
 

@@ -19,12 +19,12 @@ from pyomo_isparse.kernels.etas import Etas, backward, exchange, forward
 AT_LOWER, AT_UPPER, BASIC, FREE = range(4)
 OPTIMAL, INFEASIBLE, UNFINISHED = range(3)
 _GOLDEN = 0.6180339887498949
-#: Pivots between two factorisations, and pivots without gain after which the costs are shaken.
-_STRETCH, _STALL = 40, 12
+#: Pivots between two factorisations, and pivots without gain after which the costs are perturbed.
+_REFACTOR, _STALL = 40, 12
 
 
-class Work(NamedTuple):
-    """An LP, and room to solve it."""
+class Workspace(NamedTuple):
+    """An LP, with the arrays that the simplex needs to solve it."""
 
     rows: Rows
     columns: Rows
@@ -50,19 +50,19 @@ class Work(NamedTuple):
 
 
 @helper
-def room(rows: Rows, columns: Rows, cost: Floats, states: np.ndarray) -> Work:
+def allocate(rows: Rows, columns: Rows, cost: Floats, states: np.ndarray) -> Workspace:
     n, m = len(cost), len(rows[0]) - 1
     wide, whole, tall = np.zeros((7, n + m)), np.empty((2, n + m + 1), np.int64), np.zeros((2, m))
-    return Work(
+    return Workspace(
         rows, columns, cost, states, wide[0], wide[1], wide[2], wide[3], wide[4], wide[5],
         whole[0], np.zeros(n + m, np.bool_), wide[6], whole[1], tall[0], tall[1],
-        etas.room(n, m, _STRETCH, rows[0][m]),
+        etas.allocate(n, m, _REFACTOR, rows[0][m]),
     )  # fmt: skip
 
 
 @lean_helper
-def _push(work: Work, v: int, amount: float) -> None:
-    """Add that much of variable v's column to `column`."""
+def _add_column(work: Workspace, v: int, amount: float) -> None:
+    """Add `amount` times variable v's column to `column`."""
     starts, rows, entries = work.columns
     if v >= len(work.cost):
         work.column[v - len(work.cost)] += amount
@@ -72,8 +72,8 @@ def _push(work: Work, v: int, amount: float) -> None:
 
 
 @lean_helper
-def _make_up(work: Work) -> None:
-    """Let the basic variables make up for what `column` holds."""
+def _update_basics(work: Workspace) -> None:
+    """Move the basic variables so that they offset `column`, and clear it."""
     forward(work.inverse, 0, work.column)
     for r in range(len(work.column)):
         work.x[work.inverse.basic[r]] -= work.column[r]
@@ -81,8 +81,8 @@ def _make_up(work: Work) -> None:
 
 
 @lean_helper
-def factor(work: Work) -> bool:
-    """Invert the basis that the states name. False if they had to be mended."""
+def factor(work: Workspace) -> bool:
+    """Invert the basis that the states name. Returns False if it was singular, and was repaired."""
     states, basic, named = work.states, work.inverse.basic, 0
     etas.factor(work.inverse, work.rows, work.columns, states, BASIC, work.column)
     for v in range(len(states)):
@@ -99,7 +99,7 @@ def factor(work: Work) -> bool:
 
 
 @lean_helper
-def _start(work: Work) -> None:
+def _start(work: Workspace) -> None:
     """Compute the duals, rest each variable at the bound that they favour, and solve for the rest.
 
     Where that bound is missing, one far away stands in.
@@ -134,13 +134,13 @@ def _start(work: Work) -> None:
         elif states[v] == AT_UPPER:
             x[v] = upper[v] if upper[v] < np.inf else max(lower[v], 0.0) + FAR
         if x[v] != 0:
-            _push(work, v, x[v])
-    _make_up(work)
+            _add_column(work, v, x[v])
+    _update_basics(work)
 
 
 @lean_helper
-def _shake(work: Work) -> None:
-    """Part equal reduced costs."""
+def _perturb(work: Workspace) -> None:
+    """Perturb the reduced costs, to break the ties that make the simplex stall."""
     for v in range(len(work.states)):
         if work.states[v] <= AT_UPPER:
             nudge = SHAKE * (1 + (v + 1) * _GOLDEN % 1.0)
@@ -148,8 +148,8 @@ def _shake(work: Work) -> None:
 
 
 @lean_helper
-def _leaving(work: Work) -> int:
-    """The violated row with the steepest edge; -1 if there is none."""
+def _leaving(work: Workspace) -> int:
+    """The leaving row: the violated one with the best Devex score, or -1 if there is none."""
     row, best, basic = -1, 0.0, work.inverse.basic
     for r in range(len(basic)):
         v = np.uint64(basic[r])
@@ -160,8 +160,8 @@ def _leaving(work: Work) -> int:
 
 
 @lean_helper
-def _price(work: Work) -> tuple[int, float]:
-    """Each variable's entry in the rows' sum by `duals`. Returns how many, and |duals| squared."""
+def _price(work: Workspace) -> tuple[int, float]:
+    """Compute the pivot row into `rates`. Returns its length, and the duals' squared norm."""
     starts, columns, entries = work.rows
     rates, touched, marks, count, length = work.rates, work.touched, work.marks, 0, 0.0
     for i in range(len(work.duals)):
@@ -180,7 +180,7 @@ def _price(work: Work) -> tuple[int, float]:
 
 
 @lean_helper
-def _sink(ratios: Floats, heap: Ints, at: int, count: int) -> None:
+def _sift_down(ratios: Floats, heap: Ints, at: int, count: int) -> None:
     ratio, v = ratios[at], heap[at]
     while 2 * at + 1 < count:
         child = 2 * at + 1
@@ -193,10 +193,10 @@ def _sink(ratios: Floats, heap: Ints, at: int, count: int) -> None:
 
 
 @lean_helper
-def _entering(work: Work, touched: int, miss: float) -> tuple[int, bool]:
-    """The variable to pivot on, or -1, and whether any has flipped to its other bound.
+def _entering(work: Workspace, touched: int, miss: float) -> tuple[int, bool]:
+    """The entering variable or -1, and whether the ratio test has flipped any bound.
 
-    `rates` holds what each variable's rise does to mend `miss`. The flips are left in `column`.
+    `rates` holds how fast each variable's rise reduces `miss`. The flips are left in `column`.
     """
     lower, upper, x, states = work.lower, work.upper, work.x, work.states
     rates, ratios, heap, count, reach = work.rates, work.ratios, work.heap, 0, np.inf
@@ -212,18 +212,18 @@ def _entering(work: Work, touched: int, miss: float) -> tuple[int, bool]:
                 if abs(rate * ((upper[v] if rate > 0 else lower[v]) - x[v])) >= miss:
                     reach = min(reach, ratio + 0.1 * BLOCK_DUAL / abs(rate))
     for at in range(count // 2 - 1, -1, -1):
-        _sink(ratios, heap, at, count)
+        _sift_down(ratios, heap, at, count)
     chosen, flipped = -1, False
     while count and ratios[0] <= reach:
         j, ratio = heap[0], ratios[0]
         count -= 1
         ratios[0], heap[0] = ratios[count], heap[count]
-        _sink(ratios, heap, 0, count)
+        _sift_down(ratios, heap, 0, count)
         rate = abs(rates[j])
         target = upper[j] if rates[j] > 0 else lower[j]
         if chosen < 0 and rate * abs(target - x[j]) < miss - 0.5 * ZERO:
             miss -= rate * abs(target - x[j])
-            _push(work, j, target - x[j])
+            _add_column(work, j, target - x[j])
             x[j], states[j], flipped = target, AT_UPPER if rates[j] > 0 else AT_LOWER, True
         else:  # as in Harris's test, take the largest pivot among those that all but tie
             reach = min(reach, ratio + 0.1 * BLOCK_DUAL / rate)
@@ -233,12 +233,12 @@ def _entering(work: Work, touched: int, miss: float) -> tuple[int, bool]:
 
 
 @lean_helper
-def _pivots(work: Work, most: int) -> tuple[int, int]:
-    """The outcome, and the number of pivots. Without a solution, `duals` become a ray."""
+def _pivots(work: Workspace, most: int) -> tuple[int, int]:
+    """Pivot up to `most` times. Returns the outcome and the count. INFEASIBLE leaves a ray."""
     x, rates, duals, column, inverse = work.x, work.rates, work.duals, work.column, work.inverse
     basic, weights, stalled = inverse.basic, work.weights, 0
     for count in range(most):
-        stale = inverse.sizes[0] - inverse.sizes[1] >= _STRETCH or etas.is_full(inverse)
+        stale = inverse.sizes[0] - inverse.sizes[1] >= _REFACTOR or etas.is_full(inverse)
         if stale and (not factor(work) or etas.is_full(inverse)):
             return UNFINISHED, count
         row = _leaving(work)
@@ -259,10 +259,10 @@ def _pivots(work: Work, most: int) -> tuple[int, int]:
             work.reduced[v] -= step * rates[v]
             rates[v], work.marks[v] = 0.0, False
         if flipped:
-            _make_up(work)
+            _update_basics(work)
         if entering < 0:
             return INFEASIBLE, count
-        _push(work, entering, 1.0)
+        _add_column(work, entering, 1.0)
         forward(inverse, 0, column)
         move, weights[entering] = (x[leaving] - target) / column[row], length / column[row] ** 2
         for r in range(len(column)):
@@ -277,13 +277,13 @@ def _pivots(work: Work, most: int) -> tuple[int, int]:
             return UNFINISHED, most
         stalled += abs(step) <= BLOCK_DUAL
         if stalled == _STALL:
-            _shake(work)
+            _perturb(work)
             stalled += 1
     return UNFINISHED, most
 
 
 @lean_helper
-def solve(work: Work) -> tuple[int, int]:
+def solve(work: Workspace) -> tuple[int, int]:
     """Solve within `work`'s bounds, after `factor`. Returns the outcome and the number of pivots.
 
     An optimum counts once it stands with its values and duals computed anew.

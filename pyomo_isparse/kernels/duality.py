@@ -1,18 +1,26 @@
-"""From row multipliers to an affine minorant, by weak duality on the original data."""
+"""Turns row multipliers into a plane under a block's cost, by weak duality on the original data."""
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import EPSILON, FAR, PRECISION, REACH, ROUNDING
-from pyomo_isparse.kernels.compiler import kernel
+from pyomo_isparse.core.tolerances import (
+    DUAL_DOUBT,
+    EPSILON,
+    FAR,
+    PRECISION,
+    RAY_DOUBT,
+    REACH,
+    ROUNDING,
+)
+from pyomo_isparse.kernels.compiler import kernel, lean_helper
 from pyomo_isparse.kernels.signatures import Indices
 
 Rows = tuple[Indices, Indices, Floats]
 
 
 def arrays(matrix: csr_array) -> Rows:
-    """The matrix in the one layout that the kernels are compiled for."""
+    """The CSR arrays of a matrix, in the one layout that the kernels are compiled for."""
     return (
         np.ascontiguousarray(matrix.indptr, np.int32),
         np.ascontiguousarray(matrix.indices, np.int32),
@@ -20,36 +28,45 @@ def arrays(matrix: csr_array) -> Rows:
     )
 
 
+@lean_helper
+def normalise_ray(duals: Floats) -> None:
+    """Scale a ray so that its largest entry is 1, and clear the entries that are noise."""
+    largest = 0.0
+    for i in range(len(duals)):
+        largest = max(largest, abs(duals[i]))
+    for i in range(len(duals)):
+        duals[i] = duals[i] / largest if abs(duals[i]) > PRECISION * largest else 0.0
+
+
 @kernel
 def lagrangian(
     rows: Rows,
     links: Rows,
-    row_lower: Floats,
-    row_upper: Floats,
-    lower: Floats,
-    upper: Floats,
+    bounds: tuple[Floats, Floats, Floats, Floats],
     switch: Ints,
     step: Floats,
     cost: Floats,
     duals: Floats,
-    doubt: float,
-    noise: float,
+    ray: bool,
     slope: Floats,
 ) -> float:
     """Fill `slope` so that constant + slope x <= min cost y, at every x; return the constant.
 
-    `rows` and `links` are W and T in CSR form. Column j has the upper bound
-    upper[j] + step[j] x[switch[j]]. Any multipliers give a valid minorant, unless a reduced cost
-    pulls a column toward an infinite bound. The constant is then -inf, unless that cost is within
-    `noise` plus the share `doubt` of its terms. Such a column is taken to move by `REACH`.
+    `rows` and `links` are W and T in CSR form, and `bounds` those of the rows, then the columns.
+    Column j has the upper bound upper[j] + step[j] x[switch[j]]. For a `ray` the cost counts as 0.
+
+    Any multipliers give a valid minorant, unless a reduced cost pulls a column toward an infinite
+    bound. The constant is then -inf, unless that cost is within the accuracy of solvers' duals.
+    Such a column is taken to move by `REACH`.
     """
     starts, columns, entries = rows
     link_starts, link_columns, link_entries = links
-    reduced = np.empty(len(cost))
-    size = np.empty(len(cost))
+    row_lower, row_upper, lower, upper = bounds
+    doubt, noise = (RAY_DOUBT, 0.0) if ray else (DUAL_DOUBT, PRECISION)
+    reduced, size = np.empty(len(cost)), np.empty(len(cost))
     for j in range(len(cost)):
-        reduced[j] = cost[j]
-        size[j] = abs(cost[j])
+        reduced[j] = 0.0 if ray else cost[j]
+        size[j] = abs(reduced[j])
     for i in range(len(slope)):
         slope[i] = 0.0
     constant = 0.0
@@ -97,12 +114,7 @@ def box_minimum(constant: float, slope: Floats, lower: Floats, upper: Floats) ->
 
 @kernel
 def tidy(
-    constant: float,
-    slope: Floats,
-    lower: Floats,
-    upper: Floats,
-    binary: Flags,
-    floor: float,
+    constant: float, slope: Floats, lower: Floats, upper: Floats, binary: Flags, floor: float
 ) -> tuple[float, Ints, Floats]:
     """The cut constant + slope x in sparse form, given that `floor` is a valid minorant too.
 
@@ -144,7 +156,7 @@ def tidy(
 def measured(
     constant: float, indices: Ints, slopes: Floats, point: Floats, binary: Flags, ray: bool
 ) -> tuple[float, float]:
-    """A tidy cut's constant and its height at `point`. A `ray`, or feasibility cut, is rescaled."""
+    """A sparse cut's constant and height at `point`. A `ray`, or feasibility cut, is rescaled."""
     height, mass, largest, others = constant, abs(constant), 0.0, 0.0
     for j in range(len(indices)):
         height += slopes[j] * point[indices[j]]

@@ -47,7 +47,7 @@ def _scan(
     scanned: Floats,
     found: Ints,
 ) -> tuple[float, int]:
-    """Price the whole table: the most that `plane` exceeds it, and some vertices where it does.
+    """Price the whole table. Returns the most that `plane` exceeds it, and the count of `found`.
 
     slack[c] is a lower bound on table - scanned over chunk c, where `scanned` is the plane of the
     last scan. Moved by the difference of the planes, it clears most chunks unread.
@@ -100,7 +100,7 @@ def _scan(
 
 @kernel
 def first_basis(point: Floats) -> tuple[Ints, Floats, Floats]:
-    """The chain of vertices that sorting the nudged point gives, with weights and inverse."""
+    """A starting basis for `point`: a chain of vertices, with their weights and the inverse."""
     size = len(point)
     vertices = np.empty(size + 1, np.int64)
     weights = np.empty(size + 1)
@@ -157,12 +157,7 @@ def _pivot(entering: int, vertices: Ints, weights: Floats, inverse: Matrix, colu
 
 @kernel
 def envelope(
-    table: Floats,
-    ceiling: float,
-    point: Floats,
-    slack: Floats,
-    scanned: Floats,
-    recent: Ints,
+    table: Floats, ceiling: float, point: Floats, slack: Floats, scanned: Floats, recent: Ints
 ) -> tuple[Floats, Ints, Floats]:
     """The highest plane at `point` under min(table, ceiling), with its basis and their weights.
 
@@ -186,7 +181,7 @@ def highest(
     scanned: Floats,
     recent: Ints,
 ) -> Floats:
-    """The plane of `envelope`, from any basis for its point. The basis is left at the last one."""
+    """Find the plane of `envelope` from any basis for its point. The basis is updated in place."""
     size = len(vertices) - 1
     column = np.empty(size + 1)
     plane = np.empty(size + 1)
@@ -253,9 +248,7 @@ def highest(
 @kernel
 def scratch(size: int) -> tuple[Floats, Floats, Ints]:
     """Fresh `slack`, `scanned` and `recent` for a table on `size` binaries."""
-    slack = np.empty(1 << max(size - CHUNK_BITS, 0))
-    for chunk in range(len(slack)):
-        slack[chunk] = -np.inf
+    slack = np.full(1 << max(size - CHUNK_BITS, 0), -np.inf)
     listed = 16 + (4 if size <= 2 * CHUNK_BITS else 16) * size
     return slack, np.zeros(size + 1), np.zeros(listed, np.int64)
 

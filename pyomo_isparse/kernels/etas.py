@@ -1,4 +1,4 @@
-"""The inverse of a sparse basis, as a product of matrices that are the identity but for a column.
+"""The inverse of a sparse basis in product form: each eta is the identity but for one column.
 
 The matrix has n columns, and then a unit column for each of its m rows.
 """
@@ -33,7 +33,7 @@ class Etas(NamedTuple):
 
 
 @helper
-def room(n: int, m: int, updates: int, nonzeros: int) -> Etas:
+def allocate(n: int, m: int, updates: int, nonzeros: int) -> Etas:
     most, entries = m + updates + 1, 4 * nonzeros + m * (min(m, 100) + updates + 2)
     return Etas(
         np.zeros(2, np.int64),
@@ -81,7 +81,7 @@ def is_full(etas: Etas) -> bool:
 
 @lean_helper
 def exchange(etas: Etas, row: int, v: int, column: Floats) -> None:
-    """Variable v becomes basic in that row. `column` is its solved column, and is cleared."""
+    """Make variable v basic in `row`. `column` is its column times the inverse, and is cleared."""
     k = etas.sizes[0]
     at = etas.starts[k]
     etas.rows[k], etas.pivots[k], etas.basic[row] = row, column[row], v
@@ -96,7 +96,7 @@ def exchange(etas: Etas, row: int, v: int, column: Floats) -> None:
 
 @lean_helper
 def _take(etas: Etas, columns: Rows, row: int, j: int) -> bool:
-    """As `exchange`, for a column that no factor so far would change. False if it has no pivot."""
+    """As `exchange`, for a column that no eta so far would change. False if it has no pivot."""
     starts, indices, entries = columns
     k, pivot = etas.sizes[0], 0.0
     end = etas.starts[k]
@@ -176,7 +176,7 @@ def _peel_columns(etas: Etas, rows: Rows, columns: Rows, waiting: int) -> int:
 
 @lean_helper
 def _eliminate(etas: Etas, columns: Rows, first: int, j: int, column: Floats) -> None:
-    """Pivot on column j, in a sparse row, unless the columns so far all but span it."""
+    """Pivot on column j in a sparse row, unless it nearly depends on the earlier columns."""
     starts, indices, entries = columns
     counts, m = etas.tally[0], len(etas.basic)
     for at in range(starts[j], starts[j + 1]):
@@ -203,7 +203,7 @@ def _eliminate(etas: Etas, columns: Rows, first: int, j: int, column: Floats) ->
 def factor(
     etas: Etas, rows: Rows, columns: Rows, states: np.ndarray, wanted: int, column: Floats
 ) -> None:
-    """Invert as much as is regular of the basis of all variables whose state is `wanted`.
+    """Invert the basis of all variables whose state is `wanted`, or its nonsingular part.
 
     Unit columns fill the rest. `column` is all zero, before and after.
     """

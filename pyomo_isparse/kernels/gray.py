@@ -149,7 +149,7 @@ def walk(
     basic, old_basic = np.empty(m, np.int64), np.empty(m, np.int64)
     nonbasic, old_nonbasic = np.empty(n, np.int64), np.empty(n, np.int64)
     lower, upper = np.empty(n + m), np.empty(n + m)
-    values, floors, ceilings = np.zeros(width), np.empty(width), np.empty(width)
+    values, floors, ceilings = np.zeros(width), np.full(width, -np.inf), np.full(width, np.inf)
     resting = np.empty(n)  # the values of the nonbasic variables
     side = np.zeros(n + m)  # 1 at the lower bound, -1 at the upper, 0 free
     spare = np.empty(width)
@@ -162,8 +162,6 @@ def walk(
     tie = TIE * faint
     for step in range(first, last):
         table[step ^ (step >> 1)] = np.nan
-    for i in range(width):
-        floors[i], ceilings[i] = -np.inf, np.inf
 
     start = first
     done = first  # the steps from `done` to `start` await their check

@@ -31,7 +31,7 @@ def inner(left: Floats, right: Floats, size: int) -> float:
 
 @lean_helper
 def invert(matrix: Floats, size: int, swaps: Ints) -> bool:
-    """Gauss-Jordan elimination in place. False if the matrix is all but singular."""
+    """Invert in place, by Gauss-Jordan elimination. Returns False if it is nearly singular."""
     for k in range(size):
         best = k
         for i in range(k, size):
@@ -57,7 +57,7 @@ def invert(matrix: Floats, size: int, swaps: Ints) -> bool:
 
 @lean_helper
 def grow(inverse: Floats, size: int, column: Floats) -> None:
-    """The matrix gains `column`, and a row that is 1 in that column alone."""
+    """Update the inverse as the matrix gains `column`, and a row that is 1 in that column alone."""
     for i in range(size):
         inverse[i, size] = -inner(inverse[i], column, size)
         inverse[size, i] = 0.0
@@ -66,7 +66,7 @@ def grow(inverse: Floats, size: int, column: Floats) -> None:
 
 @lean_helper
 def replace_row(inverse: Floats, size: int, row: int, combination: Floats) -> None:
-    """The matrix's `row` gives way to this `combination` of its rows."""
+    """Update the inverse as the matrix's `row` is replaced by a `combination` of its rows."""
     for i in range(size):
         factor = inverse[i, row] / combination[row]
         if abs(factor) > DROP:
@@ -76,7 +76,7 @@ def replace_row(inverse: Floats, size: int, row: int, combination: Floats) -> No
 
 @lean_helper
 def shrink(inverse: Floats, size: int, row: int, column: int) -> None:
-    """The matrix loses `column`, and a `row` with no other entry. The last ones move there."""
+    """Drop `column`, and a `row` with no other entry. The last row and column take their places."""
     for k in range(size):
         inverse[column, k] = inverse[size - 1, k]
     for k in range(size):

@@ -28,7 +28,7 @@ def mixing_value(slopes: Floats, point: Floats, chosen: Flags) -> float:
 
 @kernel
 def greedy_support(slopes: Floats, point: Floats, size: int) -> Ints:
-    """Algorithm 2, up to `size` variables. The stand-in soon has nothing more to gain.
+    """Choose up to `size` variables by the paper's Algorithm 2.
 
     Ties go to the variable whose own cut is highest at `point`, then to the most fractional.
     """

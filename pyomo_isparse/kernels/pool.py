@@ -56,7 +56,7 @@ def summed(cuts: Rows, members: Ints, member_starts: Ints, thetas: Ints, width: 
 
 @kernel
 def as_pieces(rows: Rows, caps: Rows, width: int, count: int) -> tuple[Rows, Rows, Ints, Floats]:
-    """The master's rows as the pieces of `basis.py`, after the floors and the upper sides `caps`.
+    """Write the master's floors, upper sides `caps` and `rows` as the pieces of `basis.py`.
 
     Returns their slopes by row and by column, their groups, and each row's factor.
     """

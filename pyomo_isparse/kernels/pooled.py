@@ -19,6 +19,7 @@ from pyomo_isparse.kernels.signatures import Indices, Matrix
 #: Starts, indices, slopes and constants of sparse planes.
 Planes = tuple[Ints, Indices, Floats, Floats]
 
+#: A cut rests on the vertices that have more weight than this.
 _WEIGHTY = 0.01
 #: The most planes that go into one table.
 _MOST_PLANES = 48
@@ -26,6 +27,7 @@ _MOST_PLANES = 48
 
 @kernel
 def heights(planes: Planes, point: Floats) -> Floats:
+    """Each plane's value at `point`."""
     starts, indices, slopes, constants = planes
     out = np.empty(len(constants))
     for c in range(len(constants)):
@@ -38,7 +40,7 @@ def heights(planes: Planes, point: Floats) -> Floats:
 
 @kernel
 def _take_highest(scores: Floats) -> int:
-    """The place of the highest score, which is struck out; -1 when none is left."""
+    """The position of the highest score, which is then struck out; -1 when none is left."""
     best, place = -np.inf, -1
     for i in range(len(scores)):
         if scores[i] > best:
@@ -57,10 +59,7 @@ def neighbours(planes: Planes, floor: float, point: Floats) -> tuple[float, Floa
     value = floor if top < 0 else max(floor, height[top])
     # Only a flip in the top plane can lower the value, so only those need every plane.
     own = indices[starts[top] : starts[top + 1]] if top >= 0 else indices[:0]
-    flips = np.empty(len(point))
-    change = np.zeros(len(point))
-    for j in range(len(point)):
-        flips[j] = value
+    flips, change = np.full(len(point), value), np.zeros(len(point))
     for j in own:
         flips[j] = floor
     for c in range(len(height)):
@@ -109,6 +108,7 @@ def _cutpl(
 
 @vector_kernel
 def _raise_to(table: Floats, winner: Ints, values: Floats, label: int) -> None:
+    """Raise `table` to `values`, and mark each entry that rises with `label` in `winner`."""
     for v in range(len(table)):
         higher = values[v] > table[v]
         table[v] = values[v] if higher else table[v]
@@ -126,7 +126,7 @@ def _restrict(
     lower: Floats,
     upper: Floats,
 ) -> Floats:
-    """Each plane, then the floor, less `kept` and as a plane on the support.
+    """Each plane, and then the floor, less the slopes `kept`, as a plane on the support.
 
     A variable with an `inward` direction stands at its bound. The others take their worst case.
     """
@@ -194,14 +194,10 @@ def _slacks(restricted: Matrix, table: Floats, winner: Ints, plane: Floats, basi
     Returns each plane's least lead at its vertices, which is infinite if it has none.
     """
     size = len(plane) - 1
-    slack = np.empty(len(restricted))
-    for c in range(len(slack)):
-        slack[c] = np.inf
+    slack = np.full(len(restricted), np.inf)
     target, values = np.empty(len(table)), np.empty(len(table))
     spread(plane[size], plane, 0, size, target)
-    cover, holder = np.empty(len(table)), np.zeros(len(table), np.int64)
-    for v in range(len(table)):
-        cover[v] = -1e300
+    cover, holder = np.full(len(table), -1e300), np.zeros(len(table), np.int64)
     for v in basis:
         c = winner[v]
         if slack[c] == np.inf:
@@ -270,7 +266,7 @@ def pooled_cut(
     used: Ints,
     tick: int,
 ) -> tuple[float, Floats, Ints, Ints]:
-    """A cut on at most `most` binaries: constant, slope, support, and the vertices it rests on.
+    """Find a cut on at most `most` binaries: its constant, slope, support and basic vertices.
 
     The constant is -inf if the cut stays under `level` at `point`. The vertices come by falling
     weight. Planes that mattered get `tick` in `used`.
@@ -301,10 +297,8 @@ def pooled_cut(
     contenders = _contenders(restricted, inside)
     if len(contenders) == 0:
         return -np.inf, slope, support, contenders
-    table, values = np.empty(1 << size), np.empty(1 << size)
+    table, values = np.full(1 << size, -1e300), np.empty(1 << size)
     winner = np.zeros(1 << size, np.int64)
-    for v in range(len(table)):
-        table[v] = -1e300
     for c in contenders:
         spread(restricted[c, size], restricted[c], 0, size, values)
         _raise_to(table, winner, values, c)

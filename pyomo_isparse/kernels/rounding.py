@@ -9,6 +9,7 @@ from pyomo_isparse.kernels.duality import Rows
 
 #: The side's fraction stays this far from a whole number, so that no tolerance decides a rounding.
 _MARGIN = 0.02
+#: The most entries of a row that are tried as its divisor.
 _DIVISORS = 8
 
 

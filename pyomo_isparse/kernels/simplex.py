@@ -14,15 +14,8 @@ from pyomo_isparse.kernels.basis import (
     restore_ties,
 )
 from pyomo_isparse.kernels.compiler import engine, lean_helper
-from pyomo_isparse.kernels.inverse import (
-    add_multiple,
-    clear,
-    grow,
-    inner,
-    replace_row,
-    shrink,
-)
-from pyomo_isparse.kernels.steepest import UNKNOWN, Work, advance, steepest
+from pyomo_isparse.kernels.inverse import add_multiple, clear, grow, inner, replace_row, shrink
+from pyomo_isparse.kernels.steepest import UNKNOWN, Edges, advance, steepest
 
 OPTIMAL, INFEASIBLE, UNFINISHED, BROKEN = range(4)
 
@@ -84,7 +77,7 @@ def iterate(
     names = np.empty(width + room + last, np.int64)
     rates, rooms, spans = np.empty(len(names)), np.empty(len(names)), np.empty(len(names))
     places, moves = np.empty(width, np.int64), np.empty((room, 2))
-    work = Work(heights, weights, places, shares, key_shares, np.empty((total, 2)))
+    edges = Edges(heights, weights, places, shares, key_shares, np.empty((total, 2)))
 
     if not factorise(pieces, basis, inverse, normal, names):
         return BROKEN, 0
@@ -108,7 +101,7 @@ def iterate(
 
     outcome, pivots = UNFINISHED, 0
     while True:
-        entering = steepest(pieces, basis, inverse, work, lower, upper)
+        entering = steepest(pieces, basis, inverse, edges, lower, upper)
         value = inner(cost, x, width)
         for group in range(last):
             value += heights[keys[group]]
@@ -213,7 +206,7 @@ def iterate(
             violation = sign * (target - x[column])
         for i in range(size):
             moves[i, 0] = inverse[i, slot]
-        advance(pieces, basis, work, moves, violation, weight)
+        advance(pieces, basis, edges, moves, violation, weight)
         weights[released] = weight / shares[slot] ** 2
         if column < 0:
             active[slot], duals[slot] = entering, step

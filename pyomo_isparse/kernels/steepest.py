@@ -6,22 +6,17 @@ import numpy as np
 
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import MASTER_PRIMAL
-from pyomo_isparse.kernels.basis import (
-    Basis,
-    Pieces,
-)
+from pyomo_isparse.kernels.basis import Basis, Pieces
 from pyomo_isparse.kernels.compiler import lean_helper
-from pyomo_isparse.kernels.inverse import (
-    add_multiple,
-    clear,
-    inner,
-)
+from pyomo_isparse.kernels.inverse import add_multiple, clear, inner
 
 #: A weight that has not been computed. No update brings it anywhere near zero.
 UNKNOWN = -1e200
 
 
-class Work(NamedTuple):
+class Edges(NamedTuple):
+    """The arrays of steepest-edge pricing."""
+
     #: Each piece's value at the basis's point.
     heights: Floats
     weights: Floats
@@ -34,17 +29,17 @@ class Work(NamedTuple):
 
 
 @lean_helper
-def _weight(pieces: Pieces, basis: Basis, inverse: Floats, work: Work, piece: int) -> float:
+def _weight(pieces: Pieces, basis: Basis, inverse: Floats, edges: Edges, piece: int) -> float:
     """The squared length of a piece's row in the inverse of the whole basis."""
-    size, group, shares = basis.size[0], pieces.groups[piece], work.shares
+    size, group, shares = basis.size[0], pieces.groups[piece], edges.shares
     starts, indices, slopes = pieces.slopes
     for a in range(size):
         shares[a] = 0.0
     for row, sign in ((basis.keys[group], 1.0), (piece, -1.0)):
         for at in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
-            if work.places[indices[at]] >= 0:
-                add_multiple(shares, sign * slopes[at], inverse[work.places[indices[at]]], size)
-    return 1.0 + _length(pieces, basis, shares, group, work.key_shares)
+            if edges.places[indices[at]] >= 0:
+                add_multiple(shares, sign * slopes[at], inverse[edges.places[indices[at]]], size)
+    return 1.0 + _length(pieces, basis, shares, group, edges.key_shares)
 
 
 @lean_helper
@@ -59,19 +54,19 @@ def _length(pieces: Pieces, basis: Basis, shares: Floats, group: int, key_shares
 
 @lean_helper
 def steepest(
-    pieces: Pieces, basis: Basis, inverse: Floats, work: Work, lower: Floats, upper: Floats
+    pieces: Pieces, basis: Basis, inverse: Floats, edges: Edges, lower: Floats, upper: Floats
 ) -> int:
-    """The name of the violated constraint with the steepest edge, or -1.
+    """The violated piece or column with the steepest edge, numbered as the weights are; or -1.
 
     A weight is computed when its constraint is first violated, and is updated from then on.
     """
-    heights, weights, total = work.heights, work.weights, len(pieces.groups)
+    heights, weights, total = edges.heights, edges.weights, len(pieces.groups)
     best, score = -1, 0.0
     for piece in range(total):
         excess = heights[piece] - heights[np.uint64(basis.keys[np.uint64(pieces.groups[piece])])]
         if excess > MASTER_PRIMAL:
             if weights[piece] < 0.5 * UNKNOWN:
-                weights[piece] = _weight(pieces, basis, inverse, work, piece)
+                weights[piece] = _weight(pieces, basis, inverse, edges, piece)
             if excess * excess > score * max(weights[piece], 1.0):
                 best, score = piece, excess * excess / max(weights[piece], 1.0)
     for i in range(basis.size[0]):
@@ -80,7 +75,7 @@ def steepest(
         if excess > 0.1 * MASTER_PRIMAL:
             if weights[total + j] <= 0:
                 plain = len(basis.keys) - 1
-                weights[total + j] = _length(pieces, basis, inverse[i], plain, work.key_shares)
+                weights[total + j] = _length(pieces, basis, inverse[i], plain, edges.key_shares)
             if excess * excess > score * weights[total + j]:
                 best, score = total + j, excess * excess / weights[total + j]
     return best
@@ -88,7 +83,7 @@ def steepest(
 
 @lean_helper
 def advance(
-    pieces: Pieces, basis: Basis, work: Work, moves: Floats, length: float, weight: float
+    pieces: Pieces, basis: Basis, edges: Edges, moves: Floats, length: float, weight: float
 ) -> None:
     """Go `length` along an edge, and update the weights by Forrest and Goldfarb's recurrence.
 
@@ -96,7 +91,7 @@ def advance(
     slacks are the inner products with the entering constraint, which has this `weight`.
     """
     starts, indices, slopes = pieces.columns
-    rises, weights, total = work.rises, work.weights, len(pieces.groups)
+    rises, weights, total = edges.rises, edges.weights, len(pieces.groups)
     for piece in range(total):
         rises[piece, 0] = rises[piece, 1] = 0.0
     for i in range(basis.size[0]):
@@ -111,6 +106,6 @@ def advance(
         group = np.uint64(pieces.groups[piece])
         key = np.uint64(basis.keys[group])
         rate = rises[key, 0] - rises[piece, 0]
-        overlap = rises[key, 1] - rises[piece, 1] + work.key_shares[group]
+        overlap = rises[key, 1] - rises[piece, 1] + edges.key_shares[group]
         weights[piece] += rate * (rate * weight - 2 * overlap)
-        work.heights[piece] += length * rises[piece, 0]
+        edges.heights[piece] += length * rises[piece, 0]

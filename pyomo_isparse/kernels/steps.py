@@ -1,4 +1,4 @@
-"""Sums of step functions. Each is the cheapest of some solutions that its arguments allow."""
+"""Sums of step functions, each the cost of the cheapest listed solution that a point allows."""
 
 import numpy as np
 

@@ -1,10 +1,10 @@
-"""The solves that one of the paper's cuts needs, in one call."""
+"""Runs all the solves that one I-sparse cut needs, in one compiled call."""
 
 import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.core.tolerances import NUDGED
-from pyomo_isparse.kernels.blocks import Packed, solve_block
+from pyomo_isparse.kernels.blocks import PackedBlocks, solve_block
 from pyomo_isparse.kernels.compiler import engine
 from pyomo_isparse.kernels.dual_simplex import OPTIMAL
 from pyomo_isparse.kernels.duality import box_minimum
@@ -14,7 +14,7 @@ from pyomo_isparse.kernels.signatures import Matrix
 
 @engine
 def settle(
-    packed: Packed,
+    packed: PackedBlocks,
     box: Floats,
     upper: Floats,
     support: Ints,
