@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Block, Floats, Program
+from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import EPSILON, TAME
-from pyomo_isparse.reductions.magnitudes import activity_range
 
 #: A side has not been rounded if it and its big-M need few binary digits, as whole numbers do: the
 #: second number beyond those that cancel, but within the other two.
@@ -44,9 +44,9 @@ def _steep(matrix: csr_array) -> bool:
 
 def _reach(matrix: csr_array, program: Program) -> tuple[Floats, Floats]:
     """The least and the most that the steep entries of integer columns add to each row."""
-    steep = matrix.data * (np.abs(matrix.data) > TAME)
+    steep = matrix.data * ((np.abs(matrix.data) > TAME) & program.integer[matrix.indices])
     entries = csr_array((steep, matrix.indices, matrix.indptr), matrix.shape)
-    return activity_range(entries, program.integer, program)
+    return activity_range(entries, program.lower, program.upper)
 
 
 def _widened(program: Program, least: Floats, most: Floats) -> Program:

@@ -23,6 +23,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import CANCELLATION, SETTLED, SOLVER_PRIMAL, SOLVER_SMALLEST
 
 # Sizes are logarithms to base 2.
@@ -120,15 +121,6 @@ def unit_of(values: Floats) -> float:
     return float(2.0 ** np.floor(shift[0] + 0.37)) if len(sizes) else 1.0
 
 
-def activity_range(matrix: csr_array, counted: Flags, owner: Program) -> tuple[Floats, Floats]:
-    """The least and the most that the `counted` columns of `owner` add to each row."""
-    kept = counted[matrix.indices] & (matrix.data != 0)
-    rows = entry_rows(matrix)[kept]
-    ends = [matrix.data[kept] * side[matrix.indices[kept]] for side in (owner.lower, owner.upper)]
-    least, most = (np.bincount(rows, f(*ends), matrix.shape[0]) for f in (np.minimum, np.maximum))
-    return least.astype(float), most.astype(float)
-
-
 def _log(values: Floats) -> Floats:
     """NaN for what is zero or infinite."""
     sizes = np.abs(values)
@@ -150,7 +142,7 @@ def _constants(program: Program, whole: csr_array, coefficients: Floats) -> _Con
 
     `whole` has the integer columns' entries that count, and `coefficients` each row's least.
     """
-    least, most = activity_range(whole, program.integer, program)
+    least, most = activity_range(whole, program.lower, program.upper)
 
     def left(side: Floats, activity: Floats) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.core.problem import Block, Flags, Floats, Program, entry_rows
+from pyomo_isparse.core.reach import implied_bounds
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reductions.base import Rewrite
 from pyomo_isparse.reductions.sides import Links, one_sided, spare_room
@@ -71,12 +72,7 @@ def _with_bounds(block: Block) -> Block:
 
 
 def row_bounds(program: Program, single: Flags) -> tuple[Floats, Floats]:
-    """The columns' bounds with those of the `single` rows."""
-    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
-    at = matrix.indptr[:-1][single]
-    ends = program.row_lower[single] / matrix.data[at], program.row_upper[single] / matrix.data[at]
-    rising = matrix.data[at] > 0
-    np.maximum.at(lower, matrix.indices[at], np.where(rising, *ends))
-    np.minimum.at(upper, matrix.indices[at], np.where(rising, *ends[::-1]))
+    """The columns' bounds, tightened by the rows in a `single` column. Integers' are whole."""
+    lower, upper = implied_bounds(program, single)
     lower = np.where(program.integer, np.ceil(lower - ZERO), lower)
     return lower, np.where(program.integer, np.floor(upper + ZERO), upper)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.core.holding import holds, snapped, touching
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.core.problem import Flags, Floats, Program
+from pyomo_isparse.core.reach import implied_bounds
 
 
 def agree(one: Floats, other: Floats) -> Flags:
@@ -51,11 +52,5 @@ def with_fixed(first: Program, highest: Floats, lowest: Floats) -> Program:
 
 
 def _limits(program: Program) -> tuple[Floats, Floats]:
-    """The bounds, with those that rows in one column set."""
-    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
-    rows: Ints = np.flatnonzero(np.diff(matrix.indptr) == 1)
-    places = matrix.indptr[rows]
-    ends = np.array([program.row_lower[rows], program.row_upper[rows]]) / matrix.data[places]
-    np.maximum.at(lower, matrix.indices[places], ends.min(axis=0))
-    np.minimum.at(upper, matrix.indices[places], ends.max(axis=0))
-    return lower, upper
+    """The columns' bounds, tightened by the rows in one column."""
+    return implied_bounds(program, np.diff(program.matrix.indptr) == 1)

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.holding import allowance
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.core.reach import activity_range, implied_bounds
 from pyomo_isparse.core.tolerances import (
     CANCELLATION,
     HOLDS,
@@ -51,14 +52,14 @@ def without_rounding(program: Program, fixed: FixedTerms) -> Program:
     Its matrix stores no zeros.
     """
     program = _with_whole_sides(program)
-    program = _within_reach(program, fixed, program.lower, program.upper)
-    return _within_reach(program, fixed, *_implied_bounds(program))
+    program = _within_reach(program, fixed, np.column_stack([program.lower, program.upper]))
+    return _within_reach(program, fixed, _implied_box(program))
 
 
-def _within_reach(program: Program, fixed: FixedTerms, *bounds: Floats) -> Program:
-    """The sides are judged with the columns between the two `bounds`."""
-    box = np.column_stack(bounds).clip(-_HUGE, _HUGE)
-    least, most = _activities(program.matrix, box)
+def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
+    """Move the sides that rows miss by rounding, with each column between its two ends in `box`."""
+    box = box.clip(-_HUGE, _HUGE)
+    least, most = activity_range(program.matrix, *box.T)
     lower, upper = program.row_lower.copy(), program.row_upper.copy()
     for side, reach, sign in (lower, most, 1), (upper, least, -1):
         rows = np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach))
@@ -94,33 +95,11 @@ def _with_whole_sides(program: Program) -> Program:
     return replace(program, row_lower=lower, row_upper=upper)
 
 
-def _activities(matrix: csr_array, box: Floats) -> tuple[Floats, Floats]:
-    """The least and the most that each row can be. `box` has each column's two bounds."""
-    rising, falling = (
-        csr_array((part(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape)
-        for part in (np.maximum, np.minimum)
-    )
-    least, most = (rising @ box + falling @ box[:, ::-1]).T
-    return least, most
-
-
-def _implied_bounds(program: Program) -> tuple[Floats, Floats]:
-    """The bounds, with those that rows in one or two columns imply, such as `x <= 5 * on`."""
-    matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
-    lengths = np.diff(matrix.indptr)
-    for length, place in (1, 0), (2, 0), (2, 1):
-        rows = np.flatnonzero(lengths == length)
-        own, ends = matrix.indptr[rows] + place, np.array([program.row_lower, program.row_upper])
-        ends = ends[:, rows]
-        if length == 2:
-            other = own + 1 - 2 * place
-            columns = matrix.indices[other]
-            terms = matrix.data[other] * [program.lower[columns], program.upper[columns]]
-            ends -= [terms.max(axis=0), terms.min(axis=0)]
-        ends /= matrix.data[own]
-        np.maximum.at(lower, matrix.indices[own], ends.min(axis=0))
-        np.minimum.at(upper, matrix.indices[own], ends.max(axis=0))
-    return np.minimum(lower, program.upper), np.maximum(upper, program.lower)
+def _implied_box(program: Program) -> Floats:
+    """Each column's two bounds, tightened by rows in one or two columns as far as those allow."""
+    lengths = np.diff(program.matrix.indptr)
+    lower, upper = implied_bounds(program, (lengths == 1) | (lengths == 2))
+    return np.column_stack([np.minimum(lower, program.upper), np.maximum(upper, program.lower)])
 
 
 def _within_rounding(
