@@ -7,6 +7,7 @@ or with whole numbers.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.holding import allowance
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.core.reach import activity_range, implied_bounds
 from pyomo_isparse.core.tolerances import (
     CANCELLATION,
@@ -22,7 +23,9 @@ from pyomo_isparse.core.tolerances import (
     LOOSEST,
     LOOSEST_INTEGRALITY,
     SMALL_LIMIT,
+    SOLVER_PRIMAL,
 )
+from pyomo_isparse.reductions.absorbing import joined
 
 #: Stands for infinity where a zero may multiply it.
 _HUGE = 1e150
@@ -56,16 +59,34 @@ def without_rounding(program: Program, fixed: FixedTerms) -> Program:
     return _within_reach(program, fixed, _implied_box(program))
 
 
+def blocks_without_rounding(first: Program, blocks: Sequence[Block]) -> list[Block]:
+    """`blocks`, with their sides moved as they would be in the extensive form with `first`."""
+    whole = joined(first, blocks)
+    whole = without_rounding(whole, FixedTerms(*np.zeros((2, len(whole.row_lower)))))
+    starts = np.cumsum([len(first.row_lower), *(len(b.program.row_lower) for b in blocks)])
+    lowers, uppers = (np.split(side, starts)[1:-1] for side in (whole.row_lower, whole.row_upper))
+    return [
+        replace(block, program=replace(block.program, row_lower=lower, row_upper=upper))
+        for block, lower, upper in zip(blocks, lowers, uppers, strict=True)
+    ]
+
+
 def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
     """Move the sides that rows miss by rounding, with each column between its two ends in `box`."""
     box = box.clip(-_HUGE, _HUGE)
     least, most = activity_range(program.matrix, *box.T)
     lower, upper = program.row_lower.copy(), program.row_upper.copy()
-    for side, reach, sign in (lower, most, 1), (upper, least, -1):
-        rows = np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach))
-        if len(rows):
-            rows = rows[_within_rounding(program, fixed, box, rows, side[rows], reach[rows])]
-            side[rows] = reach[rows]
+    missed = [
+        (side, reach, np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach)))
+        for side, reach, sign in ((lower, most, 1), (upper, least, -1))
+    ]
+    if not any(len(rows) for _, _, rows in missed):
+        return program
+    doubtful = [rows[_near_zero(side[rows], reach[rows])] for side, reach, rows in missed]
+    magnitudes = _magnitudes(program, np.concatenate(doubtful))
+    for side, reach, rows in missed:
+        near = _within_rounding(program, fixed, box, magnitudes, rows, side[rows], reach[rows])
+        side[rows[near]] = reach[rows[near]]
     return replace(program, row_lower=lower, row_upper=upper)
 
 
@@ -103,7 +124,13 @@ def _implied_box(program: Program) -> Floats:
 
 
 def _within_rounding(
-    program: Program, fixed: FixedTerms, box: Floats, rows: Ints, sides: Floats, reach: Floats
+    program: Program,
+    fixed: FixedTerms,
+    box: Floats,
+    magnitudes: Floats,
+    rows: Ints,
+    sides: Floats,
+    reach: Floats,
 ) -> Flags:
     """Which of `rows`, that get as far as `reach`, miss their `sides` by a solver's rounding.
 
@@ -130,17 +157,31 @@ def _within_rounding(
     beside = (abs(program.matrix).T @ fixed.inexact > 0)[columns]
     plain = (fixed.inexact[rows] == 0) & (np.bincount(owners, beside, count) == 0)
     plain &= np.bincount(owners, free, count) > 0
-    spans = np.bincount(owners, sizes * _magnitudes(program, box)[columns], count)
+    spans = np.bincount(owners, sizes * magnitudes[columns], count)
     room[plain] = np.minimum(room, LOOSEST * spans)[plain]
     room += fixed.error[rows]
     return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
 
 
-def _magnitudes(program: Program, box: Floats) -> Floats:
-    """How large each column gets, to judge by its bounds and by the sides of its rows."""
-    sides = np.abs([program.row_lower, program.row_upper])
-    sides = np.where(sides < np.inf, sides, 0.0).max(axis=0)
-    largest = np.where(np.abs(box) < _HUGE, np.abs(box), 0.0).max(axis=1)
-    matrix = program.matrix
+def _near_zero(sides: Floats, reach: Floats) -> Flags:
+    """Where both numbers may be a rounded zero. `HOLDS` itself is a common unit, and is none."""
+    return np.maximum(np.abs(sides), np.abs(reach)) < HOLDS - SOLVER_PRIMAL
+
+
+def _magnitudes(program: Program, doubtful: Ints) -> Floats:
+    """How large each column gets, to judge by its bounds and by the sides of its rows.
+
+    The `doubtful` rows are left out: `x <= -1e-8` against `x >= 0` would itself be the evidence
+    that x is in tiny units. A column of which nothing is known is taken to be like the other
+    continuous ones; without any, it may miss by what every solver accepts.
+    """
+    lower, upper, matrix = program.row_lower.copy(), program.row_upper.copy(), program.matrix
+    lower[doubtful], upper[doubtful] = -np.inf, np.inf
+    box = np.abs(_implied_box(replace(program, row_lower=lower, row_upper=upper)))
+    largest, sides = (
+        np.where(ends < _HUGE, ends, 0.0).max(axis=0) for ends in (box.T, np.abs([lower, upper]))
+    )
     np.maximum.at(largest, matrix.indices, sides[entry_rows(matrix)] / np.abs(matrix.data))
-    return largest
+    known = largest[(largest > 0) & ~program.integer]
+    usual = np.sort(known)[(len(known) - 1) // 2] if len(known) else SOLVER_PRIMAL / LOOSEST
+    return np.where(largest > 0, largest, usual)

@@ -62,7 +62,7 @@ def _mentioned(expressions: Iterable[Any]) -> list[Any]:
     return list(found.values())
 
 
-def _ranges(variables: Sequence[Any]) -> Floats:
+def ranges(variables: Sequence[Any]) -> Floats:
     """A row for each variable: least and greatest value, and whether it is integer.
 
     A fixed integer has no rounding, which a solver may take away when it loads its solution.
@@ -135,7 +135,7 @@ class Snapshot:
         self._named = [(item, item.expr) for item in named]
         self._parameters = [(p, _value(p)) for p in kinds[Param] if _value(p) is not None]
         self._variables = kinds[Var]
-        self._ranges = _ranges(self._variables)
+        self._ranges = ranges(self._variables)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Snapshot:
         # A clone shares the components outside it, and so their expressions.
@@ -159,7 +159,7 @@ class Snapshot:
         for named, expression in self._named:
             if not _same(named.expr, expression):
                 return f"the expression '{named.name}' has changed"
-        now, then = _ranges(self._variables), self._ranges
+        now, then = ranges(self._variables), self._ranges
         wider = np.flatnonzero((now[:, 0] < then[:, 0]) | (now[:, 1] > then[:, 1]))
         lower, upper = then[wider, :2].T
         # A decision may be fixed at a solver's value. A constant is part of the cuts' numbers.
@@ -183,7 +183,7 @@ class Snapshot:
             if not _same(goal.expr, expression) or goal.sense != sense:
                 return f"the objective '{goal.name}' has changed"
         hidden = set(map(id, private))
-        now, then = _ranges(self._variables), self._ranges
+        now, then = ranges(self._variables), self._ranges
         tighter = (now[:, 0] > then[:, 0]) | (now[:, 1] < then[:, 1]) | (now[:, 2] > then[:, 2])
         for at in np.flatnonzero(tighter):
             if id(self._variables[at]) in hidden:

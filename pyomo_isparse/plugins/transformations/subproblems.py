@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import minimize
+from pyomo.core import Constraint, minimize
 from pyomo.core.base.var import Var, VarData
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
@@ -21,10 +22,12 @@ from pyomo_isparse.plugins.solver.interfaces import Isparse
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
 from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
 from pyomo_isparse.plugins.transformations.separation import Separator
-from pyomo_isparse.plugins.transformations.snapshot import Snapshot
+from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.plain import row_bounds
+from pyomo_isparse.sources.pyomo.columns import round_inward
 from pyomo_isparse.sources.pyomo.outline import Outline
 from pyomo_isparse.sources.pyomo.reading import read_constraints
+from pyomo_isparse.structure.rounding import blocks_without_rounding
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
 
@@ -98,13 +101,36 @@ class Subproblems:
                 raise ModelError(
                     f"The root variable '{variable.name}' is no longer binary. {_AFRESH}"
                 )
-        if self._master is None or len(self._master.estimates) < len(self._parts):
+        blocks = blocks_without_rounding(self._within_master(), [p.block for p in self._parts])
+        if self._master is None or _sides(blocks) != _sides(self._master.blocks):
             written = [] if self._master is None else self._master.written
-            problem = Problem(self._first, [part.block for part in self._parts])
-            separator = Separator(problem, self._settings)
+            separator = Separator(Problem(self._first, blocks), self._settings)
             self._master = Master(separator, self._variables, list(self._estimates), self._rows)
             self._master.written = written
         return self._master
+
+    def _within_master(self) -> Program:
+        """The first stage with the master's current bounds, fixings and rows in one variable.
+
+        They only show which of the subproblems' sides are off by rounding. Moving those relaxes
+        the subproblems, so the cuts stay valid whatever becomes of the master.
+        """
+        lower, upper = ranges(self._variables)[:, :2].T
+        places = {id(variable): j for j, variable in enumerate(self._variables)}
+        for row in live_members(self._rows.model(), Constraint, self._rows.parent_block()):
+            body = generate_standard_repn(row.body, quadratic=False)
+            single = body.is_linear() and len(body.linear_vars) == 1
+            if single and (j := places.get(id(body.linear_vars[0]))) is not None:
+                sides = np.array([row.lb, row.ub], float)
+                sides = np.where(np.isnan(sides), [-np.inf, np.inf], sides)
+                least, most = np.sort((sides - body.constant) / body.linear_coefs[0])
+                lower[j], upper[j] = max(lower[j], least), min(upper[j], most)
+        lower, upper = round_inward(lower, upper, self._first.integer)
+        return replace(self._first, lower=lower, upper=upper)
+
+
+def _sides(blocks: Iterable[Any]) -> list[bytes]:
+    return [b.program.row_lower.tobytes() + b.program.row_upper.tobytes() for b in blocks]
 
 
 def _members(given: Any) -> Iterator[Any]:
