@@ -1,16 +1,17 @@
-"""One whole solve of a Pyomo model: read it, and run the algorithm."""
+"""The chain of one solve: source, `Model`, decomposition, method, and the way back."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo.core.base.block import Block, BlockData
 
 from pyomo_isparse.core import collector
-from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Floats, Solution
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
@@ -20,6 +21,7 @@ from pyomo_isparse.reporting.report import Report
 if TYPE_CHECKING:
     from pyomo_isparse.reporting.monitor import Monitor
     from pyomo_isparse.sources.pyomo.reading import Reading
+    from pyomo_isparse.structure.decomposition import Decomposition
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -27,11 +29,22 @@ logger = logging.getLogger("pyomo_isparse")
 HINTS = ("blocks", "first_stage")
 
 
+class Answer(NamedTuple):
+    """The result for a `Model`. The arrays are None without a solution, or if they are unknown."""
+
+    report: Report
+    #: One for each column.
+    values: Floats | None = None
+    #: One for each row and for each column, with HiGHS's signs in the model's own sense.
+    duals: Floats | None = None
+    reduced_costs: Floats | None = None
+
+
 class Outcome(NamedTuple):
     """There is no `reading` if time ran out first, and no `solution` if none was found."""
 
     report: Report
-    reading: Reading | None
+    reading: Any
     solution: Solution | None
     #: An entry for each row, if the model has a Suffix that asks for them.
     duals: Solution | None = None
@@ -84,30 +97,66 @@ def _warn_of_stale_masters(model: Any) -> None:
             )
 
 
-@collector.sparing_the_old()
+def solve_flat(
+    model: Model, options: Options, *, duals: bool = False, start: Floats | None = None
+) -> Answer:
+    """Solve a `Model`. `start` has a value to try first, or NaN, for each column.
+
+    The choice of blocks and first stage is the model's, and not that of `options`.
+    """
+    from pyomo_isparse.structure.decomposition import Decomposition
+
+    def read(clock: Clock) -> tuple[Decomposition, Floats | None]:
+        found = Decomposition(model, clock)
+        return found, None if start is None else found.first_values(start)
+
+    report, found, solution, prices = _solve(read, options, lambda: duals)
+    if solution is None:
+        return Answer(report)
+    multipliers = () if prices is None else found.multipliers(solution, prices)
+    return Answer(report, found.values(solution), *multipliers)
+
+
 def solve_model(model: Any, options: Options) -> Outcome:
-    """Solve `model`, and load nothing into it.
+    """Solve a Pyomo model, and load nothing into it.
 
     A transformed model is solved as it was written, with today's data and none of the old cuts.
     """
+    from pyomo_isparse.sources.pyomo import reading
+
+    def read(clock: Clock) -> tuple[Decomposition, Floats | None]:
+        _warn_of_stale_masters(model)
+        with as_written(model) as generators:
+            hints = with_hints(options, generators)
+            found = reading.read(
+                model, blocks=hints.blocks, first_stage=hints.first_stage, clock=clock
+            )
+        return found, found.start() if options.warmstart else None
+
+    return _solve(read, options, lambda: asks_for(suffixes_of(model), *PRICES))
+
+
+@collector.sparing_the_old()
+def _solve(
+    read: Callable[[Clock], tuple[Decomposition, Floats | None]],
+    options: Options,
+    wants_duals: Callable[[], bool],
+) -> Outcome:
+    """The steps that all sources share. `read` gives the decomposition and a starting point."""
     from pyomo_isparse.methods.on_ranks import session
 
     with session(options) as run:
-
-        def read() -> tuple[Reading, Floats | None]:
-            _warn_of_stale_masters(model)
-            with as_written(model) as generators:
-                reading = read_model(model, with_hints(options, generators), run.monitor)
-            return reading, reading.start() if options.warmstart else None
-
         try:
-            reading, start = run.ranks.everywhere(read)
+            with run.monitor.phase("read"):
+                reading, start = run.ranks.everywhere(lambda: read(run.monitor.clock))
         except Stopped as stop:
             run.stop(stop)
             return Outcome(run.monitor.report, None, None)
+        for note in reading.notes:
+            run.monitor.say(note)
         solution = run.solve_whole(reading.problem, start, reading)
         duals = None
-        if solution is not None and asks_for(suffixes_of(model), *PRICES):
+        if solution is not None and wants_duals():
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
     return Outcome(run.monitor.report, reading, solution, duals)
@@ -120,7 +169,7 @@ def suffixes_of(model: Any) -> list[Any]:
 
 
 def _priced(
-    reading: Reading, solution: Solution, monitor: Monitor
+    reading: Decomposition, solution: Solution, monitor: Monitor
 ) -> tuple[Solution, Solution | None]:
     """The duals, with the solution that they belong to."""
     from pyomo_isparse.backends.base import Trouble

@@ -1,17 +1,17 @@
-"""Makes blocks out of the model's own Pyomo blocks.
+"""Makes blocks out of the blocks that the model declares.
 
-A unit is a Pyomo block, with all that is nested in it, which is meant to become one block.
+A unit is a declared block, with all that is nested in it, which is meant to become one block.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from pyomo_isparse.core.model import ROOT, first_few
 from pyomo_isparse.core.problem import Flags, Ints
-from pyomo_isparse.sources.pyomo.outline import ROOT, Outline, listing
 from pyomo_isparse.structure.extensive import Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact, connect
 
@@ -21,16 +21,17 @@ SEVERAL = -2
 DEEPEST = 6
 
 
-def levels(outline: Outline, extensive: Extensive) -> Iterator[list[int]]:
+def levels(extensive: Extensive) -> Iterator[list[int]]:
     """The choices of units, outermost first: the blocks at one depth and the leaves above it."""
-    count = len(outline.blocks)
+    nesting = extensive.nesting
+    count = len(nesting.labels)
     filled = np.zeros(count, dtype=bool)
-    filled[extensive.row_homes] = filled[extensive.column_homes] = True
+    filled[nesting.row_homes] = filled[nesting.column_homes] = True
     children: list[list[int]] = [[] for _ in range(count)]
     for position in range(count - 1, ROOT, -1):
         if filled[position]:
-            filled[outline.parents[position]] = True
-            children[outline.parents[position]].append(position)
+            filled[nesting.parents[position]] = True
+            children[nesting.parents[position]].append(position)
     units = [ROOT]
     for _ in range(DEEPEST):
         if not any(children[unit] for unit in units):
@@ -40,22 +41,24 @@ def levels(outline: Outline, extensive: Extensive) -> Iterator[list[int]]:
 
 
 class Units:
-    """Splits the columns by the units at the given positions of the outline."""
+    """Splits the columns by the units at the given positions of the model's nesting."""
 
     def __init__(
-        self, positions: list[int], outline: Outline, extensive: Extensive, incidence: Incidence
+        self, positions: Sequence[int], extensive: Extensive, incidence: Incidence
     ) -> None:
-        self._blocks: list[Any] = [outline.blocks[position] for position in positions]
+        nesting = extensive.nesting
+        self._blocks = [nesting.labels[position] for position in positions]
+        self._siblings = [nesting.siblings[position] for position in positions]
         self._extensive = extensive
         self._incidence = incidence
-        unit_of = np.full(len(outline.blocks), FIRST)
-        unit_of[positions] = np.arange(len(positions))
-        for position, parent in enumerate(outline.parents):
+        unit_of = np.full(len(nesting.labels), FIRST)
+        unit_of[list(positions)] = np.arange(len(positions))
+        for position, parent in enumerate(nesting.parents):
             if unit_of[position] == FIRST:
                 unit_of[position] = unit_of[parent]
-        self._column_units = unit_of[extensive.column_homes]
+        self._column_units = unit_of[nesting.column_homes]
         self._row_units = np.full(incidence.num_rows, FIRST)
-        self._row_units[: incidence.num_real_rows] = unit_of[extensive.row_homes]
+        self._row_units[: incidence.num_real_rows] = unit_of[nesting.row_homes]
 
     def drop_first_stage_units(self) -> None:
         """Stop counting as units the blocks that hold a part of the first stage."""
@@ -65,7 +68,7 @@ class Units:
 
     def _stray_integer_units(self) -> list[int]:
         """Single blocks with integer columns among indexed ones, as transformations add them."""
-        indexed = [block.parent_component().is_indexed() for block in self._blocks]
+        indexed = [size > 0 for size in self._siblings]
         if 2 * sum(indexed) <= len(indexed):
             return []
         units = np.unique(self._column_units[self._incidence.integer]).tolist()
@@ -82,7 +85,7 @@ class Units:
         sizes = np.bincount(self._column_units[private] + 1, minlength=count + 1)[1:]
         for unit in np.flatnonzero((borrowers > 0) & (2 * borrowers >= count - 1)):
             # A scenario may lend its variables to the rest; it then has others like it.
-            siblings = len(self._blocks[unit].parent_component())
+            siblings = self._siblings[unit]
             if count == 2 or (siblings < 3 and np.count_nonzero(sizes == sizes[unit]) < count - 1):
                 yield int(unit)
 
@@ -164,14 +167,11 @@ class Units:
         )[:count]
         notes = []
         if len(promoted):
-            variables = [self._extensive.variables[column] for column in promoted]
-            notes.append(
-                f"Moved to the first stage, as several blocks share them: {listing(variables)}."
-            )
+            variables = first_few(self._extensive.variables, promoted)
+            notes.append(f"Moved to the first stage, as several blocks share them: {variables}.")
         joined = np.flatnonzero(np.bincount(groups)[groups] > 1)
         if len(joined):
-            blocks = [self._blocks[unit] for unit in joined]
-            notes.append(f"Merged blocks that are coupled: {listing(blocks)}.")
+            notes.append(f"Merged blocks that are coupled: {first_few(self._blocks, joined)}.")
         return self._named(np.where(remaining == FIRST, FIRST, groups[remaining]), remaining, notes)
 
     def _named(self, groups: Ints, owners: Ints, notes: list[str]) -> Partition:
@@ -183,7 +183,7 @@ class Units:
             if label != FIRST:
                 members.setdefault(label, []).append(block)
         names = [
-            blocks[0].name + (f" (merged with {len(blocks) - 1} more)" if len(blocks) > 1 else "")
+            str(blocks[0]) + (f" (merged with {len(blocks) - 1} more)" if len(blocks) > 1 else "")
             for _, blocks in sorted(members.items())
         ]
         return Partition(labels, names, notes)

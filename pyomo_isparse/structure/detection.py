@@ -1,16 +1,16 @@
-"""Chooses among the user's options, the model's Pyomo blocks and the blocks of its matrix."""
+"""Chooses among the user's options, the model's declared blocks and the blocks of its matrix."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Flags
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.sources.pyomo.outline import Outline
 from pyomo_isparse.structure import flat
 from pyomo_isparse.structure.declared import Units, levels
-from pyomo_isparse.structure.extensive import Extensive
+from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
 
 #: How much better the matrix's split must score to replace the model's own blocks.
@@ -18,22 +18,22 @@ DECLARED_ADVANTAGE = 1.7
 
 
 def find_blocks(
-    outline: Outline,
-    extensive: Extensive,
-    incidence: Incidence,
-    blocks: list[int] | None,
-    first_stage: Flags | None,
-    clock: Clock,
+    model: Model, extensive: Extensive, incidence: Incidence, clock: Clock
 ) -> Partition:
+    """The blocks that the user chose, or else the best of those declared and those detected."""
+    blocks, first_stage = model.blocks, None
+    if model.first_stage is not None:
+        listed = extensive.column_of[model.first_stage]
+        first_stage = incidence.marked(listed[listed != NO_COLUMN])
     first = incidence.required if first_stage is None else incidence.required | first_stage
     if blocks is not None:
-        units = Units(blocks, outline, extensive, incidence)
+        units = Units(blocks, extensive, incidence)
         partition = units.partition(first, complete=first_stage is not None)
     else:
         declared = []
-        for positions in levels(outline, extensive):
+        for positions in levels(extensive):
             clock.check()
-            units = Units(positions, outline, extensive, incidence)
+            units = Units(positions, extensive, incidence)
             units.drop_first_stage_units()
             declared.append(units.partition(first, complete=first_stage is not None))
         if first_stage is None:
@@ -88,7 +88,7 @@ def _check_quadratic_blocks(
     for block in incidence.integer_quadratic_blocks(partition.labels)[:1]:
         inside = partition.labels == block
         integer, quadratic = (
-            extensive.variables[(inside & kind).argmax()].name
+            extensive.variables[(inside & kind).argmax()]
             for kind in (incidence.integer, incidence.quadratic)
         )
         where = f"Block '{partition.names[block]}'" if partition.names else "One block"

@@ -6,21 +6,20 @@ in this way, and show their blocks only once each set of copies is one column.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array, csr_array, triu
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.formulas import Term, product_term
 from pyomo_isparse.core.holding import snapped, touching
+from pyomo_isparse.core.model import LazyLabels, Model, Nesting, first_few, round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.sources.pyomo.columns import Columns, Domains, round_inward
-from pyomo_isparse.sources.pyomo.objective import Objective, Term
-from pyomo_isparse.sources.pyomo.outline import Outline, listing
-from pyomo_isparse.sources.pyomo.quadratics import affine_factors, expand
-from pyomo_isparse.sources.pyomo.rows import Rows
+from pyomo_isparse.structure.quadratics import affine_factors, expand
 from pyomo_isparse.structure.rounding import FixedTerms, without_rounding
 from pyomo_isparse.structure.ties import Ties
 
@@ -28,24 +27,54 @@ from pyomo_isparse.structure.ties import Ties
 NO_COLUMN = -1
 
 
+class Domains(NamedTuple):
+    """Bounds and integrality by column.
+
+    A fixed variable has its value, without a solver's rounding, as both bounds.
+    """
+
+    lower: Floats
+    upper: Floats
+    integer: Flags
+    fixed: Flags
+    #: The values of the fixed variables as they stand in the model, and 0 for the others.
+    written: Floats
+
+    @staticmethod
+    def of(lower: Floats, upper: Floats, integer: Flags, given: Floats) -> Domains:
+        """`given` holds the values of the fixed variables, and NaN for the others."""
+        fixed = ~np.isnan(given)
+        lower, upper, integer = lower.astype(float), upper.astype(float), integer.copy()
+        values = snapped(given[fixed], lower[fixed], upper[fixed], integer[fixed])
+        lower[fixed] = upper[fixed] = values
+        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
+        integer[fixed] &= values != np.round(values)
+        written = np.where(fixed, given, 0.0)
+        return Domains(*round_inward(lower, upper, integer), integer, fixed, written)
+
+
 @dataclass(frozen=True, eq=False)
 class Extensive:
     """`program` has a row for each of `constraints`, and a column for each of `variables`.
 
-    `declared` lists all of the model's variables. For each, `column_of` holds its column, and
-    `implied` the value that a fixed copy forces on it (NaN otherwise).
+    `declared` labels all of the model's columns, and `kept` lists those that `program` has. For
+    each declared one, `column_of` holds its column here, `implied` the value that a fixed copy
+    forces on it (NaN otherwise), and `resting` its value if it is fixed or unused.
     """
 
     program: Program
     offset: float
-    variables: list[Any]
-    column_homes: Ints
+    #: The nonlinear terms, in the declared columns.
+    terms: list[Term]
+    variables: Sequence[Any]
+    constraints: Sequence[Any]
     families: Ints
-    constraints: list[Any]
-    row_homes: Ints
-    declared: list[Any]
+    nesting: Nesting
+    declared: Sequence[Any]
+    kept: Ints
     column_of: Ints
     implied: Floats
+    resting: Floats
     num_merged: int
     ties: Ties | None
 
@@ -62,36 +91,31 @@ class Extensive:
             notes.append(f"Merged {self.num_merged} variables into others that they equal.")
         crossed = np.flatnonzero(self.program.lower > self.program.upper)
         if len(crossed):
-            names = listing([self.variables[j] for j in crossed])
+            names = first_few(self.variables, crossed)
             notes.append(f"No value fits the bounds, domain and equal variables of {names}.")
         return notes
 
 
-def assemble(
-    outline: Outline,
-    columns: Columns,
-    rows: Rows,
-    objective: Objective,
-    clock: Clock,
-    *,
-    merge_copies: bool,
-) -> Extensive:
-    count = len(columns)
-    used = np.zeros(count, dtype=bool)
-    used[rows.matrix.indices] = used[objective.columns] = True
-    own = columns.domains(np.flatnonzero(used), clock)
-    matrix = _tidy(rows.matrix, rows.matrix.indices, count)
-    homes = np.array(columns.homes)
-    leaders = _leaders(matrix, rows, own, homes) if merge_copies else np.arange(count)
+def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> Extensive:
+    """Check the model's numbers, and take out its fixed and unused columns."""
+    model.check()
+    given, labels, terms = model.program, model.columns, _all_terms(model)
+    height, count = given.matrix.shape
+    own = _domains(model, terms)
+    matrix = given.matrix.astype(float)
+    matrix = _tidy(matrix, matrix.indices, count)
+    nesting = model.nesting or Nesting.flat([], np.full(count, -1), np.full(height, -1))
+    homes = nesting.column_homes.copy()
+    leaders = _leaders(matrix, given, own, homes) if merge_copies else np.arange(count)
     copies = np.flatnonzero(leaders != np.arange(count))
     shared = _intersect(own, leaders, copies)
-    for copy in copies.tolist():
-        homes[leaders[copy]] = outline.common_ancestor(homes[leaders[copy]], homes[copy])
+    for copy in copies[homes[copies] != homes[leaders[copies]]].tolist():
+        homes[leaders[copy]] = nesting.common_ancestor(homes[leaders[copy]], homes[copy])
     clock.check()
 
     # Copies that contradict their fixed value keep a column, whose crossed bounds show it.
     settled = shared.fixed & (shared.lower == shared.upper)
-    for term in objective.terms:
+    for term in terms:
         settled[leaders[list(term.columns)]] = False
     kept = np.flatnonzero((leaders == np.arange(count)) & ~settled)
     column_of = np.full(count, NO_COLUMN)
@@ -99,8 +123,8 @@ def assemble(
     column_of = column_of[leaders]
     constants = np.where(settled, shared.lower, 0.0)[leaders]
 
-    cost = np.bincount(objective.columns, objective.coefficients, count).astype(float)
-    ties = _ties(matrix, rows, own, leaders, cost, objective.terms, clock) if len(copies) else None
+    cost = given.cost
+    ties = _ties(matrix, given, own, leaders, cost, terms, clock) if len(copies) else None
     shift = matrix @ constants
     written = np.where(own.fixed & settled[leaders], own.written, constants)
     fixed_terms = FixedTerms.of(matrix, constants, written)
@@ -110,23 +134,56 @@ def assemble(
         upper=shared.upper[kept],
         integer=shared.integer[kept],
         matrix=_renumbered(matrix, column_of, len(kept)),
-        row_lower=rows.lower - shift,
-        row_upper=rows.upper - shift,
+        row_lower=given.row_lower - shift,
+        row_upper=given.row_upper - shift,
     )
     return Extensive(
         program=without_rounding(program, fixed_terms),
-        offset=objective.offset + float(cost @ constants),
-        variables=[columns.variables[j] for j in kept.tolist()],
-        column_homes=homes[kept],
-        families=np.asarray(columns.families)[kept],
-        constraints=rows.constraints,
-        row_homes=rows.homes,
-        declared=columns.variables,
+        offset=model.offset + float(cost @ constants),
+        terms=terms,
+        variables=LazyLabels(len(kept), lambda column: labels[kept[column]]),
+        constraints=model.rows,
+        families=np.zeros_like(kept) if model.families is None else model.families[kept],
+        nesting=nesting._replace(column_homes=homes[kept]),
+        declared=labels,
+        kept=kept,
         column_of=np.where(own.fixed, NO_COLUMN, column_of),
         implied=np.where(settled[leaders] & ~own.fixed, constants, np.nan),
+        resting=own.lower,
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
         ties=ties,
     )
+
+
+def assemble(
+    outline: Any, columns: Any, rows: Any, objective: Any, clock: Clock, *, merge_copies: bool
+) -> Extensive:
+    from pyomo_isparse.sources.pyomo.flattening import model_of
+
+    return extensive_of(model_of(outline, columns, rows, objective, clock), clock)
+
+
+def _all_terms(model: Model) -> list[Term]:
+    """The model's nonlinear terms, with one for each product that its Hessian holds."""
+    terms = list(model.terms)
+    if model.program.hessian is not None:
+        half = triu(model.program.hessian).tocoo()
+        factors = np.where(half.row == half.col, half.data / 2, half.data)
+        products = zip(factors.tolist(), half.row.tolist(), half.col.tolist(), strict=True)
+        terms += [product_term(*product, model.columns) for product in products if product[0]]
+    return terms
+
+
+def _domains(model: Model, terms: list[Term]) -> Domains:
+    """The columns' domains. An unused column is fixed at its value that is nearest to zero."""
+    program, used = model.program, model.used
+    lower, upper = round_inward(program.lower, program.upper, program.integer)
+    if used is None:
+        used = (program.cost != 0) | (lower > upper)
+        used[program.matrix.indices] = used[[j for term in terms for j in term.columns]] = True
+    fixed = np.nan if model.fixed is None else model.fixed
+    fixed = np.where(used, fixed, np.clip(0.0, lower, upper))
+    return Domains.of(program.lower, program.upper, program.integer, fixed)
 
 
 def _tidy(matrix: csr_array, indices: Any, width: int) -> csr_array:
@@ -143,16 +200,17 @@ def _renumbered(matrix: csr_array, column_of: Ints, width: int) -> csr_array:
     return _tidy(matrix, column_of.astype(matrix.indices.dtype)[matrix.indices], width)
 
 
-def _equations(matrix: csr_array, rows: Rows) -> Ints:
+def _equations(matrix: csr_array, given: Program) -> Ints:
     """The rows that say that two variables are equal."""
-    pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & (rows.lower == 0) & (rows.upper == 0))
+    zero = (given.row_lower == 0) & (given.row_upper == 0)
+    pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & zero)
     starts = matrix.indptr[pairs]
     return pairs[matrix.data[starts] == -matrix.data[starts + 1]]
 
 
 def _ties(
     matrix: csr_array,
-    rows: Rows,
+    given: Program,
     own: Domains,
     leaders: Ints,
     cost: Floats,
@@ -160,7 +218,7 @@ def _ties(
     clock: Clock,
 ) -> Ties:
     copied = np.bincount(leaders)[leaders] > 1
-    tied, equations = np.flatnonzero(copied), _equations(matrix, rows)
+    tied, equations = np.flatnonzero(copied), _equations(matrix, given)
     equations = equations[copied[matrix.indices[matrix.indptr[equations]]]]
     curved = [t for t in terms if copied[list(t.columns)].any() and affine_factors(t) is not None]
     quadratic = expand(curved, np.arange(len(cost)), len(cost), clock)
@@ -169,10 +227,10 @@ def _ties(
     return Ties(tied, leaders[tied], *columns, (own.fixed | own.integer)[tied], equations)
 
 
-def _leaders(matrix: csr_array, rows: Rows, domains: Domains, homes: Ints) -> Ints:
+def _leaders(matrix: csr_array, given: Program, domains: Domains, homes: Ints) -> Ints:
     """For each variable, the copy that stands for it: a free one, and as far out as can be."""
     count = matrix.shape[1]
-    starts = matrix.indptr[_equations(matrix, rows)]
+    starts = matrix.indptr[_equations(matrix, given)]
     one, other = matrix.indices[starts], matrix.indices[starts + 1]
     if not len(starts):
         return np.arange(count)

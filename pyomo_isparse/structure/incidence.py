@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.sources.pyomo.nonlinear import Nonlinear
 from pyomo_isparse.structure.extensive import Extensive
+from pyomo_isparse.structure.nonlinear import Nonlinear
 
 #: The label of the first stage. Blocks are labelled from zero.
 FIRST = -1

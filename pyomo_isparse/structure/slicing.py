@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Floats, Ints, Program
-from pyomo_isparse.sources.pyomo.quadratics import Quadratic, symmetric
 from pyomo_isparse.structure.incidence import FIRST
+from pyomo_isparse.structure.quadratics import Quadratic, symmetric
 
 #: The label of a row that goes nowhere.
 DROPPED = -2

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Program
-from pyomo_isparse.sources.pyomo.columns import round_inward
 from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.studies.orientation import row_signs, turned
 from pyomo_isparse.studies.tables import Table, curved_columns, selected

@@ -5,35 +5,21 @@ from __future__ import annotations
 import math
 from array import array
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyomo.core.base.var import Var
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.holding import snapped
+from pyomo_isparse.core.model import round_inward as round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import INTEGRALITY
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.outline import Outline, members
 from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, constant, data_error, unset_error
+from pyomo_isparse.structure.extensive import Domains
 
 #: Objects read between two looks at the clock.
 BATCH = 8192
-
-
-class Domains(NamedTuple):
-    """Bounds and integrality by column.
-
-    A fixed variable has its value, without a solver's rounding, as both bounds.
-    """
-
-    lower: Floats
-    upper: Floats
-    integer: Flags
-    fixed: Flags
-    #: The values of the fixed variables as they stand in the model, and 0 for the others.
-    written: Floats
 
 
 class Columns:
@@ -73,28 +59,7 @@ class Columns:
             return self.of(variables)
 
     def domains(self, used: Ints, clock: Clock) -> Domains:
-        """The domains of the columns in `used`. The others are fixed at zero."""
-        table = np.zeros((len(self), 4))
-        intervals: dict[int, tuple[float, float, bool]] = {}
-        for start in range(0, len(used), BATCH):
-            clock.check()
-            batch = used[start : start + BATCH]
-            entries: list[float] = []
-            for column in batch.tolist():
-                entries += _domain(self.variables[column], intervals)
-            table[batch] = np.reshape(entries, (-1, 4))
-        lower, upper, integer, fixed = (
-            table[:, 0],
-            table[:, 1],
-            table[:, 2] > 0,
-            ~np.isnan(table[:, 3]),
-        )
-        written = np.where(fixed, table[:, 3], 0.0)
-        values = snapped(written[fixed], lower[fixed], upper[fixed], integer[fixed])
-        lower[fixed] = upper[fixed] = values
-        # HiGHS calls an integer variable that is fixed at a fraction infeasible, and so do we.
-        integer[fixed] &= values != np.round(values)
-        return Domains(*round_inward(lower, upper, integer), integer, fixed, written)
+        return Domains.of(*read_limits(self.variables, used, clock))
 
     def _declare(self, variables: list[Any], home: int, component: Any) -> None:
         first, count = len(self), len(variables)
@@ -104,12 +69,24 @@ class Columns:
         self.families.extend([self._families.setdefault(id(component), first)] * count)
 
 
-def round_inward(lower: Floats, upper: Floats, integer: Flags) -> tuple[Floats, Floats]:
-    """The bounds, with those of integer columns made whole. Adding zero removes -0.0."""
-    return (
-        np.where(integer, np.ceil(lower - INTEGRALITY) + 0.0, lower),
-        np.where(integer, np.floor(upper + INTEGRALITY) + 0.0, upper),
-    )
+def read_limits(
+    variables: Sequence[Any], used: Ints, clock: Clock
+) -> tuple[Floats, Floats, Flags, Floats]:
+    """The bounds, the integrality, and the fixed value or NaN, of each variable.
+
+    Only those in `used` are read, and the others are fixed at zero.
+    """
+    table = np.zeros((len(variables), 4))
+    intervals: dict[int, tuple[float, float, bool]] = {}
+    for start in range(0, len(used), BATCH):
+        clock.check()
+        batch = used[start : start + BATCH]
+        entries: list[float] = []
+        for column in batch.tolist():
+            entries += _domain(variables[column], intervals)
+        table[batch] = np.reshape(entries, (-1, 4))
+    lower, upper, integer, fixed = table.T.copy()
+    return lower, upper, integer > 0, fixed
 
 
 def _domain(

@@ -8,24 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.formulas import Formula, Term
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.formulas import Call, Formula, Parser
+from pyomo_isparse.sources.pyomo.formulas import Parser
 from pyomo_isparse.sources.pyomo.walker import NonlinearTerm, Walker, evaluating, excerpt
 
 
-class Term(NamedTuple):
-    """`factor * call` in our sense. `call` is `expression` parsed, and uses `columns`."""
+class Excerpt(NamedTuple):
+    """The label of a nonlinear term: its expression, and the named Expression that holds it."""
 
-    factor: float
-    call: Call
-    columns: set[int]
     expression: Any
     source: Any
 
-    @property
-    def name(self) -> str:
+    def __str__(self) -> str:
         text = excerpt(self.expression)
         return text if self.source is None else f"{text} in '{self.source.name}'"
 
@@ -78,7 +75,7 @@ def _parse(found: NonlinearTerm, parser: Parser, owner: str) -> Term:
             "Write it as a sum of smaller terms, or linearise it."
         ) from None
     formula = Formula(calls=[(found.factor, call)])
-    term = Term(found.factor, call, formula.columns(), found.expression, found.source)
+    term = Term(found.factor, call, formula.columns(), Excerpt(found.expression, found.source))
     if not formula.is_finite():
-        raise ModelError(f"{owner} has NaN or infinite data in {term.name}. Correct its data.")
+        raise ModelError(f"{owner} has NaN or infinite data in {term.label}. Correct its data.")
     return term

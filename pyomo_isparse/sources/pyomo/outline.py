@@ -9,10 +9,8 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 
+from pyomo_isparse.core.model import ROOT, first_few
 from pyomo_isparse.errors import ModelError
-
-#: The position of the model itself among its blocks.
-ROOT = 0
 
 _HARMLESS = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.ExternalFunction)
 
@@ -32,7 +30,7 @@ class Outline:
     """The tree of a model's active blocks, in an order that has parents first."""
 
     def __init__(self, model: Any) -> None:
-        _check_concrete(model)
+        check_concrete(model)
         self.model = model
         found = list(model.block_data_objects(active=True, descend_into=True))
         self.blocks: list[Any] = sorted(found, key=_depth)
@@ -48,11 +46,6 @@ class Outline:
         while block is not None and id(block) not in self._positions:
             block = block.parent_block()
         return ROOT if block is None else self._positions[id(block)]
-
-    def common_ancestor(self, one: int, other: int) -> int:
-        while one != other:
-            one, other = min(one, other), self.parents[max(one, other)]
-        return one
 
     def components(self, ctype: Any) -> Iterator[tuple[int, Any]]:
         """The active components of a type, each with the position of its block."""
@@ -92,7 +85,7 @@ class Outline:
         if len(objectives) > 1:
             raise ModelError(
                 f"Model '{self.model.name}' has {len(objectives)} active objectives "
-                f"({listing(objectives)}). Deactivate all but one."
+                f"({first_few(objectives)}). Deactivate all but one."
             )
         return objectives[0]
 
@@ -104,12 +97,6 @@ def members(component: Any) -> Iterable[Any]:
     return data.values() if type(data) is dict else component.values()
 
 
-def listing(components: list[Any], most: int = 3) -> str:
-    """The first few names, quoted."""
-    names = ", ".join(f"'{component.name}'" for component in components[:most])
-    return names if len(components) <= most else f"{names} and {len(components) - most} more"
-
-
 def _depth(block: Any) -> int:
     depth = 0
     while (block := block.parent_block()) is not None:
@@ -117,7 +104,7 @@ def _depth(block: Any) -> int:
     return depth
 
 
-def _check_concrete(model: Any) -> None:
+def check_concrete(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(
             f"Expected a ConcreteModel from pyomo.environ, not an object of type "

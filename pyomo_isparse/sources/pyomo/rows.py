@@ -45,11 +45,9 @@ def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
         (np.asarray(reader.coefficients), np.asarray(reader.indices), np.asarray(reader.ends)),
         shape=(len(constraints), len(columns)),
     )
-    rows = Rows(
+    return Rows(
         constraints, np.asarray(homes), matrix, np.asarray(reader.lower), np.asarray(reader.upper)
     )
-    _check_finite(rows, columns)
-    return rows
 
 
 def is_turned(constraint: Any) -> bool:
@@ -145,18 +143,3 @@ def _add_cancelling(walker: Walker, constraint: Any) -> float:
     walker.variables.extend(form.linear_vars)
     walker.coefficients.extend(map(float, form.linear_coefs))
     return float(form.constant)
-
-
-def _check_finite(rows: Rows, columns: Columns) -> None:
-    matrix = rows.matrix
-    for entry in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
-        constraint = rows.constraints[np.searchsorted(matrix.indptr, entry, side="right") - 1]
-        raise ModelError(
-            f"Constraint '{constraint.name}' has a NaN or infinite coefficient on "
-            f"'{columns.variables[matrix.indices[entry]].name}'. Correct its data."
-        )
-    for row in np.flatnonzero(~((rows.lower < np.inf) & (rows.upper > -np.inf)))[:1]:
-        raise ModelError(
-            f"Constraint '{rows.constraints[row].name}' has a constant that is NaN, or infinite "
-            "on the wrong side. Correct its data."
-        )

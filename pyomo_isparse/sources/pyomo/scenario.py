@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import math
 import numbers
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.expr import value
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.nonlinear import sort_terms
-from pyomo_isparse.sources.pyomo.objective import read_objective
-from pyomo_isparse.sources.pyomo.outline import Outline
+from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.sources.pyomo.outline import check_concrete
 from pyomo_isparse.sources.pyomo.reading import Reading
-from pyomo_isparse.sources.pyomo.rows import read_rows
 from pyomo_isparse.sources.pyomo.written import Written, as_written
-from pyomo_isparse.structure.decomposition import decompose
 from pyomo_isparse.structure.detection import find_blocks
-from pyomo_isparse.structure.extensive import NO_COLUMN, assemble
+from pyomo_isparse.structure.extensive import NO_COLUMN, Domains, Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact
 
 
@@ -52,42 +51,35 @@ def read_scenario(model: Any, name: str, clock: Clock, written: bool = False) ->
 
 
 def _read(model: Any, name: str, clock: Clock, written: bool) -> Scenario:
-    outline = Outline(model)
+    check_concrete(model)
     shared, surrogates = _shared_variables(model)
-    active_objective = outline.objective()
-    columns = Columns(outline, clock)
-    objective = read_objective(active_objective, columns, clock)
-    # A shared variable that this scenario does not use still brings its bounds.
-    listed = np.array(columns.of(shared), dtype=np.int64)
-    objective = objective._replace(
-        columns=np.concatenate([objective.columns, listed]),
-        coefficients=np.concatenate([objective.coefficients, np.zeros(len(listed))]),
-    )
-    rows = read_rows(outline, columns, clock)
-    raw = rows._replace(matrix=rows.matrix.copy()) if written else rows
-    extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
-    nonlinear = sort_terms(objective.terms, extensive, clock)
-    incidence = Incidence(extensive, nonlinear)
-    domains = columns.domains(listed, clock)
-    fixed = np.where(domains.fixed, domains.lower, math.nan)[listed]
-    listed = extensive.column_of[listed]
-    free = listed != NO_COLUMN
-    first = incidence.marked(listed[free]) | incidence.required
-    labels = compact(np.where(first, FIRST, 0))
-    partition = Partition(labels, [] if first.all() else [name])
-    if len(incidence.integer_quadratic_blocks(labels)):
-        partition = find_blocks(outline, extensive, incidence, None, first, clock)
-    parts = decompose(extensive, nonlinear, incidence, partition, objective.sense, clock)
+    flat, _, listed = flattened = flatten(model, clock, shared)
+    reading = Reading(flattened, clock, find=partial(_one_block, name, listed), merge_copies=False)
+    assert flat.fixed is not None
+    given = flat.program.lower, flat.program.upper, flat.program.integer, flat.fixed
+    domains = Domains.of(*(array[listed] for array in given))
     return Scenario(
-        Reading(active_objective, extensive, parts, []),
+        reading,
         stated_probability(model),
         tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
-        np.where(free, np.searchsorted(parts.first_columns, listed), NO_COLUMN),
-        fixed,
+        reading.first_places()[listed],
+        np.where(domains.fixed, domains.lower, math.nan),
         surrogates,
         getattr(model, "_mpisppy_probability", None) is not None,
-        as_written(columns, raw, objective, extensive, nonlinear, clock) if written else None,
+        as_written(flat, clock) if written else None,
     )
+
+
+def _one_block(
+    name: str, shared: Ints, model: Model, extensive: Extensive, incidence: Incidence, clock: Clock
+) -> Partition:
+    """All but the `shared` columns form one block, unless it would be quadratic and integer."""
+    listed = extensive.column_of[shared]
+    first = incidence.marked(listed[listed != NO_COLUMN]) | incidence.required
+    labels = compact(np.where(first, FIRST, 0))
+    if len(incidence.integer_quadratic_blocks(labels)):
+        return find_blocks(replace(model, first_stage=shared), extensive, incidence, clock)
+    return Partition(labels, [] if first.all() else [name])
 
 
 def _shared_variables(model: Any) -> tuple[list[Any], tuple[int, ...]]:

@@ -13,14 +13,13 @@ from pyomo.core import Constraint
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Program
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.nonlinear import Nonlinear, sort_terms
-from pyomo_isparse.sources.pyomo.objective import Objective, read_objective
-from pyomo_isparse.sources.pyomo.outline import Outline
-from pyomo_isparse.sources.pyomo.rows import Rows, read_rows
-from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, assemble
+from pyomo_isparse.sources.pyomo.columns import read_limits
+from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.structure.extensive import NO_COLUMN, Domains, extensive_of
+from pyomo_isparse.structure.nonlinear import sort_terms
 
 
 class Written(NamedTuple):
@@ -37,41 +36,31 @@ class Written(NamedTuple):
 
 def read_written(model: Any, clock: Clock) -> Written:
     """The model is not changed."""
-    outline = Outline(model)
-    columns = Columns(outline, clock)
-    objective = read_objective(outline.objective(), columns, clock)
-    rows = read_rows(outline, columns, clock)
-    copy = rows._replace(matrix=rows.matrix.copy())
-    extensive = assemble(outline, columns, copy, objective, clock, merge_copies=False)
-    nonlinear = sort_terms(objective.terms, extensive, clock)
-    return as_written(columns, rows, objective, extensive, nonlinear, clock)
+    return as_written(flatten(model, clock).model, clock)
 
 
-def as_written(
-    columns: Columns,
-    rows: Rows,
-    objective: Objective,
-    extensive: Extensive,
-    nonlinear: Nonlinear,
-    clock: Clock,
-) -> Written:
-    """`extensive` has no copies merged. It reuses its rows' arrays, so it must have had others."""
-    count, kept = len(columns), np.arange(len(columns))
+def as_written(model: Model, clock: Clock) -> Written:
+    """`model` is one that `flatten` made."""
+    given, count = model.program, len(model.columns)
+    cost, constant, hessian, kept = given.cost, 0.0, None, np.arange(count)
+    model.check()
     try:
-        domains = columns.domains(kept, clock)
+        domains = Domains.of(*read_limits(model.columns, kept, clock))
     except ModelError:  # a variable that the model does not use need not make sense
-        kept = np.union1d(rows.matrix.indices, objective.columns)
-        domains = columns.domains(kept, clock)
-    free = np.flatnonzero(extensive.column_of != NO_COLUMN)
-    places = free, extensive.column_of[free]
-    spread = csr_array((np.ones(len(free)), places), (count, len(extensive.variables)))
-    cost = np.bincount(objective.columns, objective.coefficients, count) + spread @ nonlinear.cost
-    hessian = None
-    if len(nonlinear.quadratic.values):
-        hessian = csr_array(spread @ nonlinear.quadratic.hessian() @ spread.T)[kept][:, kept]
+        kept = kept[model.used]
+        domains = Domains.of(*read_limits(model.columns, kept, clock))
+    if model.terms:
+        extensive = extensive_of(model, clock)
+        nonlinear = sort_terms(extensive, clock)
+        free = np.flatnonzero(extensive.column_of != NO_COLUMN)
+        places = free, extensive.column_of[free]
+        spread = csr_array((np.ones(len(free)), places), (count, len(extensive.kept)))
+        cost, constant = cost + spread @ nonlinear.cost, nonlinear.constant
+        if len(nonlinear.quadratic.values):
+            hessian = csr_array(spread @ nonlinear.quadratic.hessian() @ spread.T)[kept][:, kept]
     # `Constraint.Feasible` stands for a row whose sides are not known.
-    stated = np.flatnonzero([row.expr is not Constraint.Feasible for row in rows.constraints])
-    matrix = rows.matrix[stated][:, kept]
+    stated = np.flatnonzero([row.expr is not Constraint.Feasible for row in model.rows])
+    matrix = given.matrix[stated][:, kept]
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     program = Program(
@@ -80,13 +69,13 @@ def as_written(
         domains.upper[kept],
         domains.integer[kept],
         matrix,
-        rows.lower[stated],
-        rows.upper[stated],
+        given.row_lower[stated],
+        given.row_upper[stated],
         hessian,
     )
     return Written(
         program,
-        objective.offset + nonlinear.constant,
-        [columns.variables[j] for j in kept.tolist()],
-        [rows.constraints[i] for i in stated.tolist()],
+        model.offset + constant,
+        [model.columns[j] for j in kept.tolist()],
+        [model.rows[i] for i in stated.tolist()],
     )

@@ -10,10 +10,11 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.var import Var, VarData
 
+from pyomo_isparse.core.model import ROOT
 from pyomo_isparse.core.problem import Ints
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.outline import ROOT, Outline
+from pyomo_isparse.sources.pyomo.outline import Outline
 
 
 def block_positions(given: Any, outline: Outline) -> list[int]:
