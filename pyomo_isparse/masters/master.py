@@ -89,12 +89,12 @@ class Master:
         upper: Floats | None = None,
         cutoff: float = math.inf,
         carefully: bool = False,
-        aim: float | None = None,
+        target: float | None = None,
     ) -> Relaxation | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
         It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it;
-        or when the rest of the pool would add little, beside the distance to `aim`.
+        or when the rest of the pool would add little, beside the distance to `target`.
         `carefully` is slow, and leaves nothing to a solver's tolerances.
         """
         layout = self.layout
@@ -116,7 +116,7 @@ class Master:
             if rows is not None and not rows.rule_out(layout.width):
                 if self._suffices(point, estimates, bound, cutoff):
                     break
-                if aim is not None and self._nearly(point, estimates, bound, aim):
+                if target is not None and self._nearly(point, estimates, bound, target):
                     break
             if not self.add(rows):
                 break
@@ -130,12 +130,12 @@ class Master:
         fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > FRACTIONAL
         return bool(self.lean and fractional and self._nearly(point, estimates, bound, cutoff))
 
-    def _nearly(self, point: Floats, estimates: Floats, bound: float, aim: float) -> bool:
-        """Whether the rest of the pool would add little, beside the distance to `aim`."""
-        if not math.isfinite(aim - bound):
+    def _nearly(self, point: Floats, estimates: Floats, bound: float, target: float) -> bool:
+        """Whether the rest of the pool would add little, beside the distance to `target`."""
+        if not math.isfinite(target - bound):
             return False
         missing = self.offset + self.layout.first.cost @ point + estimates.sum() - bound
-        return bool(missing < _HASTE * (aim - bound))
+        return bool(missing < _HASTE * (target - bound))
 
     def probe(self, lower: Floats, upper: Floats) -> float:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""

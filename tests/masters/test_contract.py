@@ -71,14 +71,14 @@ def test_is_silent_and_repeats_itself(solver, capfd):
 
 def during_search(monkeypatch, action):
     """Call `action(state)` after the search's first pass over the blocks."""
-    search = decomposition.search
+    search, waiting = decomposition.search, [action]
 
     def watched(state, separator):
         def once():
-            state.after_pass.clear()
-            action(state)
+            if waiting:
+                waiting.pop()(state)
 
-        state.after_pass.append(once)
+        state.call_after_pass(once)
         search(state, separator)
 
     monkeypatch.setattr(decomposition, "search", watched)

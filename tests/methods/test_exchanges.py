@@ -3,7 +3,6 @@ import pytest
 
 from pyomo_isparse.methods.benders.decomposed import begin
 from pyomo_isparse.methods.benders.heuristics import exchanges
-from pyomo_isparse.methods.benders.heuristics.base import View
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
@@ -17,8 +16,8 @@ def test_from_the_worst_point_to_one_that_no_step_or_swap_improves(kind):
     monitor = Monitor(options)
     state = begin(truth.problem, options, monitor, Progress(options, monitor))
     worst = truth.points[np.where(totals < np.inf, totals, -np.inf).argmax()]
-    began = state.sample(worst)
-    exchanges.propose(View(state), worst, 0.3, np.random.default_rng(0))
+    began = state.relaxed_objective(worst)
+    exchanges.propose(state, worst, 0.3, np.random.default_rng(0))
     moves = truth.points - state.incumbent
     near = (moves.clip(min=0).sum(axis=1) <= 1) & (moves.clip(max=0).sum(axis=1) >= -1)
     assert state.progress.objective == pytest.approx(totals[near].min())

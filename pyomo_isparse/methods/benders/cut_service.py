@@ -103,12 +103,10 @@ class Engine:
         integral = np.abs(point - first.rounded(point)).max(initial=0.0) <= LOOSEST_INTEGRALITY
         point = first.rounded(point) if integral else point
         estimates = np.where(np.isnan(estimates), -math.inf, estimates)
-        state.master.tolerance = 0.0
+        state.set_tolerance(0.0, share=0.0)
         with self._asking():
             if integral:
-                while (found := state.settle(point, hasty=False)) and not found.feasibility:
-                    pass
-                if not found:
+                if not state.cut_until_decided(point, hasty=False):
                     state.sweep(benders.refined, point)
             else:
                 state.relax(point)
@@ -142,7 +140,7 @@ class Engine:
         state, first = self._state, self._state.first
         point = first.rounded(point.clip(first.lower, first.upper))
         with self._asking():
-            if state.evaluate(point) == math.inf:
+            if state.exact_objective(point) == math.inf:
                 return None
             return Solution(point, state.team.map(tasks.trial_columns, point))
 

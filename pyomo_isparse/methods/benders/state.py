@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ from pyomo_isparse.backends.select import choose
 from pyomo_isparse.blocks.batch import Request
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Program, Solution
-from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP
+from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP, ZERO
 from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout, group_blocks
-from pyomo_isparse.masters.master import Master
+from pyomo_isparse.masters.master import Master, Relaxation
 from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.methods.benders import tasks
@@ -27,19 +27,19 @@ from pyomo_isparse.parallel.base import Team
 from pyomo_isparse.reporting.monitor import Monitor
 
 #: A block's MIP takes about this many times as long as its LP.
-_MIP = 100
+_MIP_COST = 100
 #: Hardly any solve takes fewer passes than this.
-_PASSES = 10
-#: The integer blocks are solved in this many shares.
-_SHARES = 10
+_FEWEST_PASSES = 10
+#: The blocks' MIPs are solved in this many batches, so that a poor point can be given up early.
+_BATCHES = 10
 
 
 class Infeasible(Exception):
     """The master has no feasible point, so the model has none."""
 
 
-class Harvest(NamedTuple):
-    """The cuts that a pass has given the pool, and how many of them are feasibility cuts."""
+class NewCuts(NamedTuple):
+    """How many cuts a pass has given the pool, and how many of those are feasibility cuts."""
 
     cuts: int = 0
     feasibility: int = 0
@@ -49,7 +49,10 @@ class Harvest(NamedTuple):
 
 
 class State:
-    """The algorithm reaches the blocks through `team` alone."""
+    """What the root, the search and the heuristics share. Only its own methods change it.
+
+    A *pass* asks the blocks about one point of the first stage, and pools the cuts that they send.
+    """
 
     def __init__(
         self,
@@ -60,44 +63,41 @@ class State:
         monitor: Monitor,
         progress: Progress,
     ) -> None:
-        self.first = first
-        self.offset = offset
-        self.team = team
-        self.options = options
-        self.monitor = monitor
-        self.progress = progress
+        self.first, self.offset, self.team = first, offset, team
+        self.options, self.monitor, self.progress = options, monitor, progress
         self.profiles = team.map(tasks.profile)
         self.integer_recourse = any(profile.integer for profile in self.profiles)
         self.pool = CutPool(len(self.profiles))
         self.pool.floors[:] = [profile.floor for profile in self.profiles]
         kinds = [profile.linking.tobytes() for profile in self.profiles]
         layout = Layout(first, group_blocks(kinds, len(first.cost)), self.pool)
-        #: The solver that searches with lazy cuts, if one is chosen. The LPs stay on HiGHS, whose
-        #: multipliers prove their bounds.
+        #: The solver that searches with lazy cuts, if one is chosen. The LPs stay with us, as
+        #: their multipliers prove their bounds.
         self.tree_solver = tree_solver(options.master_solver)
         #: The solver of the master as a MIP.
         self.solver = choose("highs" if self.tree_solver else options.master_solver, "master")
         self.master = Master(layout, offset, monitor.clock)
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
-        #: The bound of the master LP without branching: after the LP phase, and at its best.
-        self.lp_bound = self.root_bound = -math.inf
+        #: The best bound of the master LP without branching, and its last optimum.
+        self.root_bound = -math.inf
         self.root_point: Floats | None = None
+        #: The blocks that have a table of their values.
         self.tabulated = np.zeros(len(self.profiles), bool)
-        #: Each is called between passes, when the pool and the incumbent are in order.
+        #: Whether a search has begun, and the nodes of all searches so far.
+        self.searching, self.nodes = False, 0
+        #: An estimate of the seconds spent outside the master.
+        self.block_work = 0.0
         self.after_pass: list[Callable[[], None]] = []
-        #: Searches a box for solutions, once there is a tree.
-        self.explore: Callable[[Floats, Floats], None] = lambda *_: None
-        #: Each is called with every feasible point that is met, and the blocks' values there.
-        self.on_solution: list[Callable[[Floats, Floats], None]] = []
+        self._on_solution: list[Callable[[Floats, Floats], None]] = []
+        self._has_lp_bound = self._compiled = False
         self._seconds = np.array([profile.seconds for profile in self.profiles])
         self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
-        self._seated = not np.isnan(self._compiled_seconds).all()
-        self._ahead = _PASSES * float(self._seconds.sum())
-        self._compiled = False
-        self.block_work = 0.0
-        self._exact_at = 0.0
-        self._surprises = np.zeros(len(self.profiles))
+        self._can_compile = not np.isnan(self._compiled_seconds).all()
+        self._work_ahead = _FEWEST_PASSES * float(self._seconds.sum())
+        self._work_at_last_mips = 0.0
+        #: For each block, by how much its MIPs have exceeded the pool's estimates in all.
+        self._underrated = np.zeros(len(self.profiles))
 
     @property
     def work(self) -> float:
@@ -106,27 +106,204 @@ class State:
 
     @property
     def foreseen(self) -> float:
-        """The same, with the few passes that any solve has yet to make."""
-        return self.work + self._ahead
+        """The work so far, plus that of the few passes that any solve has yet to make."""
+        return self.work + self._work_ahead
+
+    @property
+    def adding_root_cuts(self) -> bool:
+        """Whether the LP phase has ended with a bound, and no search has begun."""
+        return self._has_lp_bound and not self.searching
 
     @property
     def relaxes_quickly(self) -> bool:
         """Whether `relax` is one compiled pass, and so far cheaper than any `sweep`."""
         return self._compiled and not np.isnan(self._compiled_seconds).any()
 
-    def affords_exact(self) -> bool:
-        """Whether other work has grown to match a pass of MIPs, which a heuristic may spend."""
-        price = sum(_MIP * profile.seconds for profile in self.profiles if profile.integer)
-        return self.work - self._exact_at >= min(price, 0.05 * self.monitor.clock.limit)
+    def affords_mips(self) -> bool:
+        """Whether the work since the last pass of MIPs has grown to match the price of another."""
+        price = sum(_MIP_COST * profile.seconds for profile in self.profiles if profile.integer)
+        return self.work - self._work_at_last_mips >= min(price, 0.05 * self.monitor.clock.limit)
 
-    def aim(self, value: float, share: float = 0.02) -> None:
+    def call_after_pass(self, callback: Callable[[], None]) -> None:
+        """Have `callback` called after each pass, when the pool and the incumbent are in order."""
+        self.after_pass.append(callback)
+
+    def call_on_solution(self, callback: Callable[[Floats, Floats], None]) -> None:
+        """Have `callback` called with every feasible point that is met, and the blocks' costs."""
+        self._on_solution.append(callback)
+
+    def add_cuts(self, cuts: Sequence[Cut], floors: Floats | None = None) -> None:
+        """Pool cuts that no pass has found, and raise the blocks' lower bounds to `floors`."""
+        self.pool.add(cuts)
+        if floors is not None:
+            np.maximum(self.pool.floors, floors, out=self.pool.floors)
+        self.monitor.report.cuts = self.pool.received
+
+    def add_tables(self, tabulated: Flags) -> None:
+        """Note that these blocks have a table now."""
+        self.tabulated = self.tabulated | tabulated
+
+    def charge(self, seconds: float) -> None:
+        """Count a heuristic's own work."""
+        self.block_work += seconds
+        self.monitor.clock.check()
+
+    def set_tolerance(self, value: float, share: float = 0.02) -> None:
         """Ignore violations that add up to `share` of the gap allowed at an objective `value`."""
         if math.isfinite(value):
             allowed = min(self.progress.allowed(value), USUAL_GAP * self.progress.magnitude)
             self.master.tolerance = share * allowed
 
+    def rescale(self, point: Floats, values: Floats) -> None:
+        """Take the size of the objective's terms at `point` for their size at the optimum."""
+        self.progress.magnitude = self.magnitude(point, values)
+        self.master.rescale(self.progress.magnitude)
+
+    def solve_root_lp(self, target: float | None = None) -> Relaxation:
+        """Solve the master LP, and end a round. Far below `target`, a rough optimum will do."""
+        if (relaxed := self.master.solve(target=target)) is None:
+            raise Infeasible
+        self.root_bound, self.root_point = max(self.root_bound, relaxed.bound), relaxed.point
+        self.progress.prove(relaxed.bound)
+        self.monitor.record()
+        return relaxed
+
+    def end_lp_phase(self) -> None:
+        """Take the bound so far for that of the LP relaxation."""
+        self._has_lp_bound = math.isfinite(self.progress.bound)
+        self.monitor.report.lp_bound = self.monitor.in_sense(self.progress.bound)
+
+    def begin_search(self, name: str, own_tree: bool = False) -> None:
+        """With tables for all blocks, our own tree spends its time in the master: keep it lean."""
+        self.searching, self.monitor.report.search = True, name
+        if own_tree:
+            self.master.lean = bool(self.tabulated.all())
+
+    def count_nodes(self, count: int) -> None:
+        self.nodes += count
+        self.monitor.report.nodes += count
+
     def estimates(self, point: Floats) -> Floats:
+        """The lower bound that the pool gives each block at `point`."""
         return self.pool.strongest(point)[0][: self.pool.blocks]
+
+    def total(self, point: Floats, values: Floats) -> float:
+        """The objective at `point`, if the blocks cost `values`."""
+        return self.offset + float(self.first.cost @ point) + float(values.sum())
+
+    def magnitude(self, point: Floats, values: Floats) -> float:
+        """The sum of the sizes of that objective's terms."""
+        return float(np.abs(self.first.cost) @ np.abs(point) + np.abs(values).sum())
+
+    def estimated_objective(self, point: Floats, miss: float = math.inf) -> float:
+        """The pool's bound at `point`; infinite if it breaks a feasibility cut by over `miss`."""
+        estimates, misses = np.split(self.pool.strongest(point)[0], 2)
+        return math.inf if misses.max() > miss else self.total(point, estimates)
+
+    def relaxed_objective(self, point: Floats) -> float:
+        """The objective at an integer point, with the blocks' integer variables relaxed.
+
+        The point becomes the incumbent if it is better and the blocks' solutions are integral.
+        """
+        point = self.first.rounded(point)
+        values, _ = self.relax(point, integral=True)
+        self._consider(point, values)
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), self.estimates(point), values)
+        return self.total(point, values)
+
+    def exact_objective(self, point: Floats, hasty: bool = False) -> float:
+        """The true objective at an integer point, which becomes the incumbent if it is better.
+
+        When `hasty`, the blocks' MIPs stop once the point is known to be no better. Then it is NaN.
+        """
+        point = self.first.rounded(point)
+        values, _ = self.relax(point, integral=True)
+        if np.isinf(values).any():
+            return math.inf
+        if np.isnan(values).any():
+            self._solve_mips(point, values, hasty)
+        self._consider(point, values)
+        return math.inf if np.isinf(values).any() else self.total(point, values)
+
+    def block_costs(self, point: Floats) -> Floats:
+        """Each block's true cost at an integer point, even where others are infeasible."""
+        values, _ = self.relax(point, integral=True)
+        self.progress.magnitude = float(np.abs(self.estimates(point)[values != math.inf]).sum())
+        self.set_tolerance(self.progress.magnitude)
+        if (missing := np.isnan(values)).any():
+            no_cuts = np.full(len(values), np.inf)
+            self._ask(missing, values, benders.exact, point, no_cuts, self._mip_tolerance)
+        return values
+
+    evaluate, values = exact_objective, block_costs
+
+    def cut_integer_point(self, point: Floats, mips: bool = True, hasty: bool = True) -> NewCuts:
+        """Pool the cheapest kind of cut that an integer point violates, and offer the point.
+
+        No cuts means that the pool is right there: of the blocks' relaxations only, without `mips`.
+        `hasty` is as in `exact_objective`.
+        """
+        point = self.first.rounded(point)
+        if self.tabulated.any() and (found := self.sweep(automatic.from_table, point)):
+            return NewCuts(len(found), sum(cut.feasibility for cut in found))
+        values, cuts = self.relax(point, integral=True)
+        if np.isnan(values).any() and mips and not cuts and not np.isinf(values).any():
+            cuts = self._solve_mips(point, values, hasty)
+        self._consider(point, values)
+        return cuts
+
+    def cut_until_decided(self, point: Floats, hasty: bool = True) -> NewCuts:
+        """Repeat `cut_integer_point` until the pool is right or rules the point out.
+
+        When `hasty`, an estimate that reaches the cutoff rules it out. Returns the last cuts.
+        """
+        while (cuts := self.cut_integer_point(point, hasty=hasty)) and not cuts.feasibility:
+            if hasty and self.estimated_objective(point) >= self.progress.cutoff:
+                break
+        return cuts
+
+    def complete(self, point: Floats, moves: Sequence[float] = ()) -> Floats | None:
+        """`point` with its continuous variables chosen by the master, if the rows allow that.
+
+        They are first held within each of `moves` in turn, as a share of their values.
+        """
+        first = self.first
+        if first.integer.all():
+            return point if first.violation(point) <= ZERO else None
+        for share in (*moves, math.inf):
+            room = np.where(first.integer, 0.0, share * (1 + np.abs(point)))
+            box = np.maximum(first.lower, point - room), np.minimum(first.upper, point + room)
+            if (relaxed := self.master.solve(*box)) is not None:
+                return relaxed.point
+        return None
+
+    def solution(self) -> Solution | None:
+        """The incumbent, with each block's part in the user's units."""
+        if self.incumbent is None:
+            return None
+        with self.monitor.clock.overtime():
+            return Solution(self.incumbent, self.team.map(tasks.kept_columns))
+
+    def relax(self, point: Floats, integral: bool = False) -> tuple[Floats, NewCuts]:
+        """A pass of Benders cuts. Returns the values of the blocks' relaxations, and the count.
+
+        With `integral`, a block's value is NaN unless a solution of the block attains it. The
+        compiled simplex takes all blocks that it can in one go, and the others are asked in turn.
+        """
+        self._begin_pass()
+        pool, levels = self.pool, self._levels(self.estimates(point))
+        values, left, held = np.full(len(levels), np.nan), np.ones(len(levels), bool), len(pool)
+        request = Request(point, levels, pool.floors, integral)
+        for found in self.team.relax(request) if self._compiled else ():
+            values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
+            left[found.blocks] = False
+            pool.extend(found.cuts)
+            self.block_work += float(self._compiled_seconds[found.blocks].sum())
+            self.monitor.report.block_solves += len(found.blocks)
+        if left.any():
+            self._ask(left, values, benders.tried if integral else benders.relaxed, point, levels)
+        return values, self._end_pass(held)
 
     def sweep(
         self,
@@ -135,39 +312,24 @@ class State:
         *arguments: Any,
         estimates: Floats | None = None,
         margin: float = 0.0,
-    ) -> tuple[Floats, list[Cut]]:
-        """Run `step` on all blocks, pool the cuts that it finds, and return values and cuts.
+    ) -> list[Cut]:
+        """A pass that runs any `step` on all blocks. Returns the cuts that it has pooled.
 
         A cut must beat the block's estimate by its share of `margin` or the master's tolerance.
         """
         self._begin_pass()
         levels = self._levels(self.estimates(point) if estimates is None else estimates, margin)
-        values = np.full(len(levels), np.nan)
-        cuts = self._ask(np.ones(len(levels), bool), values, step, point, levels, *arguments)
+        everyone, values = np.ones(len(levels), bool), np.empty(len(levels))
+        cuts = self._ask(everyone, values, step, point, levels, *arguments)
         self._end_pass(len(self.pool))
-        return values, cuts
+        return cuts
 
-    def relax(self, point: Floats, trying: bool = False) -> tuple[Floats, Harvest]:
-        """The relaxations' values at any point, and the Benders cuts that they gave the pool.
+    @property
+    def _mip_tolerance(self) -> float:
+        return 10 * self.master.tolerance / self.pool.blocks
 
-        When `trying` an integer point, a value is that of a solution, or else NaN. The compiled
-        simplex takes all that it can in one go. The other blocks are asked in turn.
-        """
-        self._begin_pass()
-        pool, levels = self.pool, self._levels(self.estimates(point), 0.0)
-        values, left, held = np.full(len(levels), np.nan), np.ones(len(levels), bool), len(pool)
-        request = Request(point, levels, pool.floors, trying)
-        for found in self.team.relax(request) if self._compiled else ():
-            values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
-            left[found.blocks] = False
-            pool.extend(found.cuts)
-            self.block_work += float(self._compiled_seconds[found.blocks].sum())
-            self.monitor.report.block_solves += len(found.blocks)
-        if left.any():
-            self._ask(left, values, benders.tried if trying else benders.relaxed, point, levels)
-        return values, self._end_pass(held)
-
-    def _levels(self, estimates: Floats, margin: float) -> Floats:
+    def _levels(self, estimates: Floats, margin: float = 0.0) -> Floats:
+        """The height that each block's cut must exceed to be worth sending."""
         levels = estimates + max(margin, self.master.tolerance) / len(estimates)
         return levels + PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
 
@@ -186,115 +348,45 @@ class State:
     def _begin_pass(self) -> None:
         """Make room in the pool, and call the compiled simplex once it is worth the wait."""
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
-        if (
-            not self._compiled
-            and self._seated
-            and pays(solve_blocks, self.block_work + self._ahead)
-        ):
+        waiting = self._can_compile and not self._compiled
+        if waiting and pays(solve_blocks, self.block_work + self._work_ahead):
             self._compiled = True
             self.team.compile()
 
-    def _end_pass(self, held: int) -> Harvest:
-        """The pool had `held` cuts before."""
+    def _end_pass(self, held: int) -> NewCuts:
+        """Run the callbacks, and count the cuts beyond the `held` that the pool had before."""
         owners = self.pool.owners[held:]
         self.monitor.report.cuts = self.pool.received
-        for watch in self.after_pass:
-            watch()
-        return Harvest(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
+        for callback in self.after_pass:
+            callback()
+        return NewCuts(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
 
-    def total(self, point: Floats, values: Floats) -> float:
-        return self.offset + float(self.first.cost @ point) + float(values.sum())
-
-    def magnitude(self, point: Floats, values: Floats) -> float:
-        return float(np.abs(self.first.cost) @ np.abs(point) + np.abs(values).sum())
-
-    def settle(self, point: Floats, exact: bool = True, hasty: bool = True) -> Harvest:
-        """Cuts at an integer point, the cheapest kind first. None means that the pool is right.
-
-        Without `exact`, blocks with integer variables are only relaxed. When `hasty`, they are
-        solved only until the point is known to be no better than the incumbent.
-        """
-        point = self.first.rounded(point)
-        if self.tabulated.any() and (found := self.sweep(automatic.from_table, point)[1]):
-            return Harvest(len(found), sum(cut.feasibility for cut in found))
-        values, cuts = self.relax(point, trying=True)
-        if np.isnan(values).any() and exact and not cuts and not np.isinf(values).any():
-            cuts = self._exact(point, values, self.progress.cutoff if hasty else math.inf)
-        self._consider(point, values)
-        return cuts
-
-    def sample(self, point: Floats) -> float:
-        """The objective at an integer point, with the blocks relaxed.
-
-        The point becomes the incumbent if it is better and the blocks' solutions are integral.
-        """
-        point = self.first.rounded(point)
-        values, _ = self.relax(point, trying=True)
-        self._consider(point, values)
-        if np.isnan(values).any():
-            values = np.where(np.isnan(values), self.estimates(point), values)
-        return self.total(point, values)
-
-    def evaluate(self, point: Floats, hasty: bool = False) -> float:
-        """The objective at an integer point, which becomes the incumbent if it is better.
-
-        When `hasty`, it may be NaN for a point that is not.
-        """
-        point = self.first.rounded(point)
-        values, _ = self.relax(point, trying=True)
-        if np.isinf(values).any():
-            return math.inf
-        if np.isnan(values).any():
-            self._exact(point, values, self.progress.cutoff if hasty else math.inf)
-        self._consider(point, values)
-        return math.inf if np.isinf(values).any() else self.total(point, values)
-
-    def values(self, point: Floats) -> Floats:
-        """Each block's cost at an integer point, even where others are infeasible."""
-        values, _ = self.relax(point, trying=True)
-        self.progress.magnitude = float(np.abs(self.estimates(point)[values != math.inf]).sum())
-        self.aim(self.progress.magnitude)
-        missing, tolerance = np.isnan(values), 10 * self.master.tolerance / len(values)
-        if missing.any():
-            self._ask(
-                missing, values, benders.exact, point, np.full(len(values), np.inf), tolerance
-            )
-        return values
-
-    def solution(self) -> Solution | None:
-        """The incumbent, with each block's part in the user's units."""
-        if self.incumbent is None:
-            return None
-        with self.monitor.clock.overtime():
-            return Solution(self.incumbent, self.team.map(tasks.kept_columns))
-
-    def _exact(self, point: Floats, values: Floats, cutoff: float) -> Harvest:
-        """Fill in the missing `values`, a share at a time, until the cuts reach `cutoff`."""
-        self._exact_at = self.work
+    def _solve_mips(self, point: Floats, values: Floats, hasty: bool) -> NewCuts:
+        """Fill in the `values` that are NaN, a batch at a time, the most underrated first."""
+        cutoff = self.progress.cutoff if hasty else math.inf
+        self._work_at_last_mips = self.work
         self._begin_pass()
         held, estimates = len(self.pool), self.estimates(point)
-        levels, tolerance = self._levels(estimates, 0.0), 10 * self.master.tolerance / len(values)
-        missing = np.flatnonzero(np.isnan(values))
-        # Those that their relaxations have underrated most come first.
-        missing = missing[np.argsort(-self._surprises[missing], kind="stable")]
-        shares = min(_SHARES, -(-len(missing) // self.team.workers))
-        for share in np.array_split(missing, shares):
+        levels, missing = self._levels(estimates), np.flatnonzero(np.isnan(values))
+        missing = missing[np.argsort(-self._underrated[missing], kind="stable")]
+        for batch in np.array_split(missing, min(_BATCHES, -(-len(missing) // self.team.workers))):
             wanted = np.zeros(len(values), bool)
-            wanted[share] = True
-            self._ask(wanted, values, benders.exact, point, levels, tolerance)
-            if np.isinf(values[share]).any():
+            wanted[batch] = True
+            self._ask(wanted, values, benders.exact, point, levels, self._mip_tolerance)
+            if np.isinf(values[batch]).any():
                 break
-            self._surprises[share] += np.maximum(values - estimates, 0.0)[share]
-            if len(self.pool) > held and self.total(point, self.estimates(point)) >= cutoff:
+            self._underrated[batch] += np.maximum(values - estimates, 0.0)[batch]
+            if len(self.pool) > held and self.estimated_objective(point) >= cutoff:
                 break
         return self._end_pass(held)
 
     def _consider(self, point: Floats, values: Floats) -> None:
+        """Make `point` the incumbent if it is feasible and better. The blocks gave the `values`."""
         objective = self.total(point, values)
         if not (objective < math.inf and self.first.violation(point) <= FEASIBILITY):
             return
-        for watch in self.on_solution:
-            watch(point, values)
+        for callback in self._on_solution:
+            callback(point, values)
         if objective < self.progress.objective:
             with self.monitor.clock.overtime():
                 if not all(self.team.map(tasks.trial_holds, point)):

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core import effort
-from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, FunctionBlock, Ints, origin_of
+from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, Ints, origin_of
 from pyomo_isparse.core.tolerances import FEASIBILITY
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import neighbours
@@ -107,8 +107,11 @@ def _own_columns(block: Epigraph, point: Floats) -> Floats:
     return block.oracle.recourse.restored(trial.columns, point[block.linking])
 
 
-def fetch(block: Epigraph, index: int) -> Block | FunctionBlock | None:
-    return replace(block.block, origin=None) if block.index == index else None
+def fetch(block: Epigraph, index: int) -> Block | None:
+    """The block's data, if it is the one with this index and is an LP or a MIP."""
+    if block.index != index or not block.block.is_linear:
+        return None
+    return replace(cast(Block, block.block), origin=None)
 
 
 def keep_trial(block: Epigraph) -> None:

@@ -9,19 +9,19 @@ import numpy as np
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import INTEGRALITY
-from pyomo_isparse.methods.benders.heuristics.base import View
+from pyomo_isparse.methods.benders.state import State
 
 #: A step rounds up this share of the fractional variables.
 _SHARE = 0.1
 _STEPS = 40
 
 
-def propose(view: View, point: Floats) -> Floats:
-    """`point` is the master's optimum in the view's box."""
-    (lower, upper), cutoff = view.box, view.cutoff
+def propose(state: State, point: Floats, box: tuple[Floats, Floats]) -> Floats:
+    """`point` is the master's optimum in `box`."""
+    (lower, upper), cutoff = box, state.progress.cutoff
     with suppress(Trouble):
         for _ in range(_STEPS):
-            fraction = np.where(view.first.integer, point - np.floor(point + INTEGRALITY), 0.0)
+            fraction = np.where(state.first.integer, point - np.floor(point + INTEGRALITY), 0.0)
             count = int((fraction > INTEGRALITY).sum())
             if not count:
                 break
@@ -29,7 +29,7 @@ def propose(view: View, point: Floats) -> Floats:
             raised, lowered = lower.copy(), upper.copy()
             raised[chosen], lowered[chosen[0]] = np.ceil(point[chosen]), np.floor(point[chosen[0]])
             for box in (raised, upper), (lower, lowered):
-                if (found := view.relax(*box, cutoff)) is not None:
+                if (found := state.master.solve(*box, cutoff)) is not None:
                     break
             if found is None:
                 break

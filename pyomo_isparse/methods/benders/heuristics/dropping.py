@@ -8,26 +8,29 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.core.tolerances import ZERO
-from pyomo_isparse.methods.benders.heuristics.base import View
+from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
+from pyomo_isparse.methods.benders.state import State
 
 #: It ends after this many passes on end without a gain.
 _PATIENCE = 12
 
 
-def propose(view: View, point: Floats) -> Floats:
+def propose(state: State, point: Floats) -> Floats:
     """`point` is integral and feasible. The dearest binaries are tried first."""
-    first = view.first
-    if not view.has_walls or view.closed:
+    first = state.first
+    if not state.pool.infeasible.any() or state.progress.closed:
         return point
-    value, misses = view.promise(point), 0
+    value, misses = state.estimated_objective(point, FEASIBILITY), 0
     used = np.flatnonzero(first.binary & (point > first.lower) & (first.cost > 0))
     for j in used[np.argsort(-first.cost[used], kind="stable")]:
         lesser = point.copy()
         lesser[j] = 0.0
-        if first.violation(lesser) > ZERO or view.promise(lesser) >= value:
+        if (
+            first.violation(lesser) > ZERO
+            or state.estimated_objective(lesser, FEASIBILITY) >= value
+        ):
             continue
-        if (found := view.sample(lesser)) < value:
+        if (found := state.relaxed_objective(lesser)) < value:
             point, value, misses = lesser, found, 0
         elif (misses := misses + 1) == _PATIENCE:
             break

@@ -10,26 +10,27 @@ import numpy as np
 
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.core.tolerances import ZERO
-from pyomo_isparse.methods.benders.heuristics.base import View
+from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
+from pyomo_isparse.methods.benders.heuristics.base import confirm
+from pyomo_isparse.methods.benders.state import State
 
 #: The weight of a move that the relaxation does not call for. One that it does has up to 1 more.
 _ANYWAY = 0.05
 
 
-def propose(view: View, point: Floats, budget: float, random: np.random.Generator) -> None:
+def propose(state: State, point: Floats, budget: float, random: np.random.Generator) -> None:
     """`point` is the master's optimum in some box. It takes `budget` seconds of work."""
-    first, end = view.first, view.work + budget
-    while view.work < end and not view.closed and (best := view.incumbent) is not None:
+    first, end = state.first, state.work + budget
+    while state.work < end and not state.progress.closed and (best := state.incumbent) is not None:
         trial = best.copy()
         for step in [(-1,), (1,), (-1, 1), (-1, 1)][random.integers(4)]:
             free = first.integer & (best > first.lower if step < 0 else best < first.upper)
             weights = free * (_ANYWAY + (step * (point - best)).clip(0, 1))
             if weights.any():
                 trial[random.choice(len(best), p=weights / weights.sum())] += step
-        view.charge(effort.MOVE)
+        state.charge(effort.MOVE)
         if first.violation(trial) > ZERO:
             continue
-        view.charge(effort.scan(view.pool_size))
-        if view.promise(trial) < view.cutoff:
-            view.confirm(trial, view.sample(trial))
+        state.charge(effort.scan(len(state.pool.rows[2])))
+        if state.estimated_objective(trial, FEASIBILITY) < state.progress.cutoff:
+            confirm(state, trial, state.relaxed_objective(trial))

@@ -8,7 +8,9 @@ import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats
 from pyomo_isparse.core.tolerances import ZERO
-from pyomo_isparse.methods.benders.heuristics.base import View, miss
+from pyomo_isparse.methods.benders import tasks
+from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
+from pyomo_isparse.methods.benders.state import State
 
 #: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
 _ROUNDS = 3
@@ -16,36 +18,36 @@ _TRIES = 3
 _STEPS = 200
 
 
-def propose(view: View, point: Floats) -> Floats:
+def propose(state: State, point: Floats) -> Floats:
     """Search from an integer point. The planes underestimate, so ask the blocks and repeat."""
-    value = view.total(point, view.estimates(point))
-    search = _Search(view)
-    for _ in range(_ROUNDS if view.first.binary.any() and not view.closed else 0):
+    value = state.estimated_objective(point)
+    search = _Search(state)
+    for _ in range(_ROUNDS if state.first.binary.any() and not state.progress.closed else 0):
         better, promise = search.descend(point)
-        if promise >= min(value, view.objective) or np.array_equal(better, point):
+        if promise >= min(value, state.progress.objective) or np.array_equal(better, point):
             break
-        if (found := view.sample(better)) < value:
+        if (found := state.relaxed_objective(better)) < value:
             point, value = better, found
-    view.confirm(point, value)
+    confirm(state, point, value)
     return point
 
 
 class _Search:
     """Steepest descent over the binaries, on the blocks' tables and planes."""
 
-    def __init__(self, view: View) -> None:
-        self._view = view
-        self._first = first = view.first
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._first = first = state.first
         self._free = first.binary & (first.upper > first.lower)
         self._entries = first.matrix.tocoo()
-        self._linking = np.concatenate(view.linking)
-        sizes = [len(linking) for linking in view.linking]
+        self._linking = np.concatenate([profile.linking for profile in state.profiles])
+        sizes = [len(profile.linking) for profile in state.profiles]
         self._owners = np.repeat(np.arange(len(sizes)), sizes)
         self._starts = np.cumsum([0, *sizes])
 
     def descend(self, point: Floats) -> tuple[Floats, float]:
         self._seen = np.full(len(point), np.nan)
-        self._values = self._view.estimates(point)
+        self._values = self._state.estimates(point)
         self._flips = np.empty(len(self._linking))
         value, change = self._look(point)
         for _ in range(_STEPS if math.isfinite(value) and self._free.any() else 0):
@@ -59,7 +61,7 @@ class _Search:
         return point, value
 
     def _step(self, point: Floats, value: float, change: Floats) -> Floats | None:
-        enough = -ZERO * self._view.magnitude
+        enough = -ZERO * self._state.progress.magnitude
         allowed = np.where(self._allowed(point), change, np.inf)
         if allowed.min() < enough:
             return _flipped(point, int(allowed.argmin()))
@@ -82,11 +84,11 @@ class _Search:
         moved = np.zeros(len(self._values), bool)
         moved[self._owners[(point != self._seen)[self._linking]]] = True
         self._seen = point
-        found = self._view.flips(point, moved)
+        found = self._state.team.map(tasks.flips, point, moved)
         for k, seen in enumerate(found):
             if seen is not None:
                 self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = seen
-        total = self._view.total(point, self._values)
+        total = self._state.total(point, self._values)
         if not math.isfinite(total):
             return math.inf, np.full(len(point), np.inf)
         change = self._first.cost * (1 - 2 * point)

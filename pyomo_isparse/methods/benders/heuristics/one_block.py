@@ -6,22 +6,23 @@ import math
 from dataclasses import replace
 
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.core.problem import Block, Floats
-from pyomo_isparse.methods.benders.heuristics.base import View
+from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.methods.benders import tasks
+from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.scaling import cost_unit
 
 _NODES, _GAP = 50, 0.02
 
 
-def propose(view: View, point: Floats) -> Floats | None:
+def propose(state: State, point: Floats) -> Floats | None:
     """The block is the dearest at `point`: what suits it is the likeliest to suit the others."""
-    block = view.block(int(view.estimates(point).argmax()))
-    if not isinstance(block, Block) or block.program.hessian is not None:
+    fetched = state.team.map(tasks.fetch, int(state.estimates(point).argmax()))
+    if (block := next(filter(None, fetched), None)) is None:
         return None
-    weighted = replace(block.program, cost=block.program.cost * len(view.linking))
-    program = joined(view.first, [replace(block, program=weighted)])
+    weighted = replace(block.program, cost=block.program.cost * len(state.profiles))
+    program = joined(state.first, [replace(block, program=weighted)])
     program = replace(program, cost=program.cost / cost_unit(program))
-    values = HighsBackend(program, view.clock, mip_max_nodes=_NODES).sketch(_GAP)
-    found = None if values is None else view.complete(view.first.tidied(values[: len(point)]))
-    return None if found is None or view.sample(found) == math.inf else found
+    values = HighsBackend(program, state.monitor.clock, mip_max_nodes=_NODES).sketch(_GAP)
+    found = None if values is None else state.complete(state.first.tidied(values[: len(point)]))
+    return None if found is None or state.relaxed_objective(found) == math.inf else found

@@ -13,7 +13,6 @@ from pyomo_isparse.cuts import named
 from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.methods.benders.root.audit import Audit
-from pyomo_isparse.methods.benders.root.lp_phase import solve_master
 from pyomo_isparse.methods.benders.root.schedule import Schedule
 from pyomo_isparse.methods.benders.state import State
 
@@ -30,7 +29,7 @@ class Algorithm4:
         own = [name for name in self._families if not FAMILIES.is_built_in(name)]
         self._audits = {name: Audit(name, state) for name in own}
         if own and state.incumbent is not None:
-            state.evaluate(state.incumbent)  # for the audits to see
+            state.exact_objective(state.incumbent)  # for the audits to see
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
         """Line 1 of the algorithm is done: `relaxed` solves the Benders LP."""
@@ -41,13 +40,13 @@ class Algorithm4:
             schedule.begin(relaxed.bound)
             while not state.progress.closed:
                 cuts = self._round(relaxed.point)
-                relaxed = solve_master(state)
+                relaxed = state.solve_root_lp()
                 if not schedule.goes_on(relaxed.bound, bool(cuts), state.master.tolerance):
                     break
         return relaxed
 
     def separate(self, point: Floats, depth: int = 0) -> int:
-        if self._state.monitor.report.search is not None:
+        if self._state.searching:
             return self._state.relax(point)[1].cuts
         return len(self._round(point))
 
@@ -60,7 +59,7 @@ class Algorithm4:
         estimates, found = state.estimates(point), []
         for name in self._families:
             try:
-                _, cuts = state.sweep(
+                cuts = state.sweep(
                     named.separate, point, name, size, self._room, estimates=estimates
                 )
             except Stopped as stop:
@@ -76,5 +75,5 @@ class Algorithm4:
         """A round can take minutes, so keep the cuts of the blocks that it has reached."""
         state = self._state
         with state.monitor.clock.overtime(), suppress(Trouble):
-            if state.sweep(named.again, point, name)[1]:
-                solve_master(state)
+            if state.sweep(named.again, point, name):
+                state.solve_root_lp()

@@ -26,7 +26,7 @@ class Audit:
         self._cuts = CutPool(len(state.profiles))
         self._latest: deque[tuple[Floats, Floats]] = deque(maxlen=_WITNESSES)
         self._best: list[tuple[Floats, Floats]] = []
-        state.on_solution.append(self._meet)
+        state.call_on_solution(self._meet)
 
     def admit(self, cuts: list[Cut]) -> None:
         new = CutPool(self._cuts.blocks)

@@ -13,7 +13,6 @@ from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.root import rounded_cuts
-from pyomo_isparse.methods.benders.root.lp_phase import solve_master
 from pyomo_isparse.methods.benders.root.tables import TablePlan
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
@@ -73,7 +72,7 @@ class DefaultCuts:
             return relaxed
         rest = plan.within(min(price, state.monitor.clock.remaining() * state.team.workers))
         if searching and rest.any() and not self._promises(plan, rest):
-            return solve_master(state)
+            return state.solve_root_lp()
         plan.build(rest & ~state.tabulated)
         self._tabled = bool(state.tabulated.any())
         return self._rounds(relaxed, math.inf)
@@ -100,7 +99,7 @@ class DefaultCuts:
         probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
         arguments = common, _SUPPORT, self._tilted, probes
         margin = _MARGIN * self._gap()
-        return len(state.sweep(automatic.separate, point, *arguments, margin=margin)[1])
+        return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
 
     def observe(self, gain: float) -> None:
         if self._last is not None and math.isfinite(gain):
@@ -128,7 +127,7 @@ class DefaultCuts:
         with state.monitor.phase("cuts"):
             while not progress.closed and state.work - began < budget:
                 self.separate(relaxed.point)
-                relaxed = solve_master(state)
+                relaxed = state.solve_root_lp()
                 bounds.append(relaxed.bound)
                 if len(bounds) % 8 == 0 and not state.integer_recourse:
                     attempt(state, relaxed.point, rounding.propose, flips.propose)
@@ -143,12 +142,12 @@ class DefaultCuts:
         The bound cannot rise by more than the hulls lie above the estimates at the LP's point.
         """
         state, sample = self._state, plan.sample(rest)
-        relaxed = solve_master(state)
+        relaxed = state.solve_root_lp()
         if state.progress.objective == math.inf or np.array_equal(sample, rest):
             return True
         plan.build(sample)
         before = state.estimates(relaxed.point)[sample]
-        cuts = state.sweep(automatic.from_table, relaxed.point)[1]
+        cuts = state.sweep(automatic.from_table, relaxed.point)
         rise = (state.estimates(relaxed.point)[sample] - before).mean() * rest.sum()
         gap = min(state.progress.objective - relaxed.bound, _WIDEST_GAP * abs(relaxed.bound))
         return any(cut.feasibility for cut in cuts) or not rise <= _STALL * gap

@@ -15,7 +15,7 @@ from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.methods.benders.heuristics import rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.root.stabilizers import choose_stabilizer
-from pyomo_isparse.methods.benders.state import Infeasible, State
+from pyomo_isparse.methods.benders.state import State
 
 #: The phase gives way to the rest when this many rounds close less than a hundredth of its gap.
 _PATIENCE = 100
@@ -38,7 +38,7 @@ def solve_relaxation(state: State) -> Relaxation:
     # A phase that may outlast the time limit must not leave the user without a solution.
     hurry = min(_LONG, 0.05 * state.monitor.clock.limit)
     while True:
-        predicted = state.total(point, state.estimates(point))
+        predicted = state.estimated_objective(point)
         values, cuts = state.relax(point)
         found = state.total(point, values)
         stabilizer.observe(predicted, found)
@@ -46,16 +46,15 @@ def solve_relaxation(state: State) -> Relaxation:
             best, value = point, found
             # A point from the box around an unbounded master says nothing about the optimum's size.
             if relaxed is None or relaxed.bound > -math.inf:
-                progress.magnitude = state.magnitude(point, values)
-                master.rescale(progress.magnitude)
-            state.aim(value, share=0.002)
+                state.rescale(point, values)
+            state.set_tolerance(value, share=0.002)
         stuck = relaxed is not None and (not cuts or _same(relaxed, point))
-        previous, relaxed = relaxed, solve_master(state, value if cuts else None)
+        previous, relaxed = relaxed, state.solve_root_lp(value if cuts else None)
         gaps.append(value - relaxed.bound)
         due = gaps[-1] <= 0.9 * progress.allowed(value) or len(gaps) >= next_offer
         if due and value < offered and _is_solution(state, best):
             next_offer, offered = 4 * len(gaps), value
-            state.sample(best)
+            state.relaxed_objective(best)
         rough = state.work > _LONG and state.first.integer.any() and not state.options.root_only
         if gaps[-1] <= (100 if rough else 5) * master.tolerance or progress.closed:
             return relaxed
@@ -66,7 +65,7 @@ def solve_relaxation(state: State) -> Relaxation:
             if relaxed.bound > -math.inf:
                 return relaxed
             master.widen()
-            relaxed = solve_master(state)
+            relaxed = state.solve_root_lp()
         if len(gaps) > _PATIENCE and math.inf > gaps[-1] > 0.99 * gaps[-_PATIENCE]:
             return relaxed
         point = stabilizer.next_point(relaxed, best, value) if cuts else relaxed.point
@@ -74,17 +73,6 @@ def solve_relaxation(state: State) -> Relaxation:
 
 def _is_solution(state: State, point: Floats) -> bool:
     return not state.integer_recourse and np.array_equal(point, state.first.rounded(point))
-
-
-def solve_master(state: State, aim: float | None = None) -> Relaxation:
-    """Solve the root LP, and end a round. While it is far from `aim`, a rough optimum will do."""
-    relaxed = state.master.solve(aim=aim)
-    if relaxed is None:
-        raise Infeasible
-    state.root_bound, state.root_point = max(state.root_bound, relaxed.bound), relaxed.point
-    state.progress.prove(relaxed.bound)
-    state.monitor.record()
-    return relaxed
 
 
 def core_point(state: State) -> Floats:
@@ -110,7 +98,7 @@ def core_point(state: State) -> Floats:
     backend = HighsBackend(program, state.monitor.clock)
     if backend.solve_lp(afresh=True) is Status.OPTIMAL:
         return np.clip(backend.values()[:width], first.lower, first.upper)
-    return solve_master(state).point
+    return state.solve_root_lp().point
 
 
 def _same(relaxed: Relaxation | None, point: Floats) -> bool:

@@ -43,10 +43,9 @@ def solve_root(state: State, strategy: Strategy, searching: bool) -> None:
     monitor, progress, report = state.monitor, state.progress, state.monitor.report
     with monitor.phase("lp"):
         relaxed = solve_relaxation(state)
-    state.lp_bound = progress.bound
-    report.lp_bound = monitor.in_sense(progress.bound)
+    state.end_lp_phase()
     try:
-        state.aim(progress.bound)
+        state.set_tolerance(progress.bound)
         attempt(state, relaxed.point, rounding.propose, dropping.propose)
         if state.progress.objective == math.inf and not state.integer_recourse:
             attempt(state, relaxed.point, one_block.propose, dropping.propose)

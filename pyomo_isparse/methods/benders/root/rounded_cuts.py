@@ -42,9 +42,9 @@ class Rounder:
         for lesser in () if searching else (0.9 * point, point**2, point * (point > 0.3)):
             state.relax(np.where(first.binary, np.maximum(lesser, first.lower), point))
         cuts = rounded(state.pool, first.binary, point)
-        state.pool.add(cuts)
+        state.add_cuts(cuts)
         if not searching:
-            state.pool.add(joint := combined(state.pool, first.binary, point))
+            state.add_cuts(joint := combined(state.pool, first.binary, point))
             cuts += joint
         self._rest = self._resting = 0 if cuts else 2 * self._rest + 1
         return len(cuts)

@@ -87,7 +87,7 @@ class TablePlan:
 def fill(state: State, chosen: Flags) -> None:
     """Give a table to the chosen blocks, and to every formula."""
     with state.monitor.phase("tables"):
-        state.tabulated = np.array(state.team.map(_fill, chosen, {}))
+        state.add_tables(np.array(state.team.map(_fill, chosen, {})))
         state.monitor.record()
 
 

@@ -33,7 +33,7 @@ def _search_by_default(state: State, separator: Separator) -> None:
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return
     if state.options.master_solver == "auto" and has_scip():
-        while state.monitor.report.nodes < _DEEP:
+        while state.nodes < _DEEP:
             if tree.run(_HEAD_START):
                 return
         if tree.run_while_gaining(0.2 * state.work, share=0.5):

@@ -67,7 +67,6 @@ class Tree:
         self._proves = within is None
         self._brancher: Brancher = Brancher(state.master) if within is None else within._brancher
         self._numbers = itertools.count(1)
-        state.master.lean = bool(state.tabulated.all())
         first = state.first
         self._open = [_Node(state.progress.bound, 0, first.lower, first.upper, 0, None)]
         #: The least bound of all that has been discarded.
@@ -77,13 +76,11 @@ class Tree:
         self._next_heuristic = 0 if self._proves else math.inf
         self._exploring, self._exchanging = Ration(state, _EXPLORING), Ration(state, _EXCHANGING)
         self._random = np.random.default_rng(0)
-        if self._proves:
-            state.explore = self._explore
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. True if nothing is left to search."""
-        state, progress, report = self._state, self._state.progress, self._state.monitor.report
-        report.search = "tree on highs"
+        state, progress = self._state, self._state.progress
+        state.begin_search("tree on highs", own_tree=True)
         began, node = state.work, None
         while (node or self._open) and not progress.closed:
             if state.work - began > budget:
@@ -94,9 +91,9 @@ class Tree:
                 self._discard(node.bound)
                 node = None
             else:
-                report.nodes += 1
+                state.count_nodes(1)
                 node = self._process(node)
-                if report.nodes % max(1, report.nodes // 200) == 0:
+                if state.nodes % max(1, state.nodes // 200) == 0:
                     state.monitor.record()
             lowest = min(self._lowest(), node.bound if node else math.inf, self._discarded)
             if self._proves:
@@ -107,7 +104,7 @@ class Tree:
         """Run the dear heuristics whose turn it is."""
         state = self._state
         if self._exploring.is_due():
-            attempt(state, point, neighbourhood.propose)
+            attempt(state, point, partial(neighbourhood.propose, explore=self._explore))
         if state.incumbent is not None and self._exchanging.is_due():
             with self._exchanging.spending() as work:
                 attempt(state, point, partial(exchanges.propose, budget=work, random=self._random))
@@ -148,7 +145,7 @@ class Tree:
         bound, rounds, before, settled = node.bound, 0, -math.inf, np.empty(0)
         carefully = False
         while True:
-            state.aim(progress.objective)
+            state.set_tolerance(progress.objective)
             relaxed = state.master.solve(node.lower, node.upper, progress.cutoff, carefully)
             bound = math.inf if relaxed is None else max(bound, relaxed.bound)
             if rounds:
@@ -163,7 +160,7 @@ class Tree:
             if len(fractional):
                 if rounds == _ROUNDS or bound - before < _WORTHWHILE * self._room(before):
                     break
-                if not rounds and self._payoff < _POOR and state.monitor.report.nodes % _SELDOM:
+                if not rounds and self._payoff < _POOR and state.nodes % _SELDOM:
                     break
                 rounds, before = rounds + 1, bound
                 if not self._separator.separate(relaxed.point, node.depth):
@@ -172,7 +169,9 @@ class Tree:
                         self._rate(0.0, 1.0)
                     break
             elif self._may_wait(bound):
-                if np.array_equal(settled, relaxed.point) or not state.settle(relaxed.point, False):
+                if np.array_equal(settled, relaxed.point) or not state.cut_integer_point(
+                    relaxed.point, False
+                ):
                     self._learn(node, bound)
                     self._push(node._replace(bound=bound, origin=None))
                     return None
@@ -198,14 +197,14 @@ class Tree:
     def _may_wait(self, bound: float) -> bool:
         """Exact block solves are dear, so they wait until no node is more promising."""
         state = self._state
-        urgent = state.incumbent is None and state.affords_exact()
+        urgent = state.incumbent is None and state.affords_mips()
         return state.integer_recourse and bound > self._lowest() and not urgent
 
     def _settle(self, relaxed: Relaxation, settled: Floats) -> bool:
         """Whether an integer point has new cuts that are worth another solve."""
         state = self._state
         objective = state.progress.objective
-        cuts = state.settle(relaxed.point)
+        cuts = state.cut_integer_point(relaxed.point)
         if state.progress.objective < objective and state.incumbent is not None:
             attempt(state, state.incumbent, dropping.propose, flips.propose)
         if cuts and cuts.feasibility == cuts.cuts:
@@ -213,7 +212,7 @@ class Tree:
             return not np.array_equal(settled, relaxed.point)
         # A better solution may also have lowered the violation that counts as a cut.
         tolerance = state.master.tolerance
-        state.aim(state.progress.objective)
+        state.set_tolerance(state.progress.objective)
         return bool(cuts) or state.master.tolerance < 0.5 * tolerance
 
     def _leak(self, relaxed: Relaxation, lower: Floats, upper: Floats) -> Floats:
@@ -247,10 +246,10 @@ class Tree:
         column, split, bounds, gains = self._brancher.choose(
             relaxed, candidates, lower, upper, progress.cutoff
         )
-        if state.monitor.report.nodes >= self._next_heuristic:  # now that the probes are made
-            self._next_heuristic = 2 * state.monitor.report.nodes + 20
-            steps = diving.propose, rounding.propose, dropping.propose, flips.propose
-            attempt(state, relaxed.point, *steps, box=(lower, upper))
+        if state.nodes >= self._next_heuristic:  # now that the probes are made
+            self._next_heuristic = 2 * state.nodes + 20
+            dive = partial(diving.propose, box=(lower, upper))
+            attempt(state, relaxed.point, dive, rounding.propose, dropping.propose, flips.propose)
         if self._proves:
             self._improve(relaxed.point)
         children = [
@@ -285,7 +284,7 @@ class Tree:
         free = np.flatnonzero(first.integer & (upper > lower) & (upper - lower < _REACH))
         if not len(free):
             single = (upper == lower).all()
-            self._discard(state.total(lower, state.estimates(lower)) if single else node.bound)
+            self._discard(state.estimated_objective(lower) if single else node.bound)
         return free[:1]
 
     def _fix(self, node: _Node, relaxed: Relaxation) -> tuple[Floats, Floats]:

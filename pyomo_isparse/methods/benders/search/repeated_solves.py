@@ -10,7 +10,6 @@ from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Floats, Status
 from pyomo_isparse.masters.layout import CutRows
-from pyomo_isparse.methods.benders.heuristics.base import View
 from pyomo_isparse.methods.benders.search.handover import handed_over, legible
 from pyomo_isparse.methods.benders.state import State
 
@@ -20,7 +19,7 @@ _HARVEST = 5
 
 def search(state: State) -> bool:
     """Whether the solver closed the gap. If not, all that it found is in `state`."""
-    state.monitor.report.search = f"repeated solves on {state.solver.name}"
+    state.begin_search(f"repeated solves on {state.solver.name}")
     try:
         if _Solves(state).run():
             return True
@@ -44,7 +43,7 @@ class _Solves:
         """False once no cut moves the master."""
         state, progress, loose = self._state, self._state.progress, True
         while not progress.closed:
-            state.aim(progress.objective)
+            state.set_tolerance(progress.objective)
             moved = False
             for columns in self._solve(loose)[: -_HARVEST - 1 : -1]:
                 if not progress.closed:
@@ -86,17 +85,13 @@ class _Solves:
         """Show a solution to the blocks, and give the master the rows that it violates."""
         state, first = self._state, self._state.first
         point = first.tidied(columns[: len(first.cost)])
-        self._settle(point)
-        if not first.integer.all() and (exact := View(state).complete(point)) is not None:
-            self._settle(exact)  # a solver's own values may have too few digits for the rows
+        state.cut_until_decided(point)
+        if not first.integer.all() and (exact := state.complete(point)) is not None:
+            state.cut_until_decided(
+                exact
+            )  # a solver's own values may have too few digits for the rows
         columns = np.concatenate([point, columns[len(point) :]])
         return self._add(self._layout.violated(columns, state.master.tolerance)[1])
-
-    def _settle(self, point: Floats) -> None:
-        state = self._state
-        while (cuts := state.settle(point)) and not cuts.feasibility:
-            if state.total(point, state.estimates(point)) >= state.progress.cutoff:
-                break
 
     def _add(self, rows: CutRows | None) -> bool:
         if rows is None or (rows := rows.without(self._held)) is None:

@@ -38,12 +38,12 @@ class _Closed(Exception):
 def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
     """Whether the solver settled the matter. If not, all that it found is in `state`."""
     monitor, progress, master = state.monitor, state.progress, state.master
-    state.aim(progress.objective)
+    state.set_tolerance(progress.objective)
     # After this solve, the rows that the master holds keep it bounded if any do.
     relaxed = master.solve()
     if relaxed is None or relaxed.bound == -math.inf or not state.first.integer.any():
         return False
-    monitor.report.search = f"tree on {solver.name}"
+    state.begin_search(f"tree on {solver.name}")
     guide = _Guide(state, separator)
     threads = state.options.threads or available_cores()
     try:
@@ -66,7 +66,7 @@ class _Guide:
         self._separator = separator
         self._layout = state.master.layout
         self._bare = self._layout.program()
-        self._earlier_nodes = state.monitor.report.nodes
+        self._earlier_nodes = state.nodes
         self._next_record = 1
         self._next_heuristic = 20
         self._handed: Floats | None = None
@@ -82,13 +82,12 @@ class _Guide:
         state, progress = self._state, self._state.progress
         state.monitor.clock.check()
         point, objective = state.first.rounded(self._point(columns)), progress.objective
-        while self._promising(point):
-            cuts = state.settle(point)
-            if not cuts or cuts.feasibility:
-                break
+        # The blocks are asked only about a point for which the pool leaves any hope.
+        if state.estimated_objective(point, SOLVER_PRIMAL) < progress.cutoff:
+            state.cut_until_decided(point)
         if progress.objective < objective:
             attempt(state, point, flips.propose)
-            state.aim(progress.objective)
+            state.set_tolerance(progress.objective)
         rows = self._violated(columns)
         keys = b"" if rows is None else rows.keys.tobytes()
         self._repeats = self._repeats + 1 if keys == self._last_keys else 0
@@ -106,7 +105,7 @@ class _Guide:
         if node >= self._next_heuristic:
             self._next_heuristic = 2 * node
             attempt(state, point, rounding.propose, flips.propose)
-            state.aim(progress.objective)
+            state.set_tolerance(progress.objective)
         _, rounds, before = self._visit if self._visit[0] == node else (node, 0, -math.inf)
         bound = self._outward(float(self._bare.cost @ columns))
         room = min(progress.cutoff - before, 0.05 * progress.magnitude)
@@ -117,7 +116,7 @@ class _Guide:
 
     def advance(self, nodes: int, bound: float) -> None:
         monitor, progress = self._state.monitor, self._state.progress
-        monitor.report.nodes = self._earlier_nodes + nodes
+        self._state.count_nodes(self._earlier_nodes + nodes - self._state.nodes)
         if bound == progress.objective == math.inf:
             raise Trouble("its verdict of infeasibility comes without a proof")
         progress.prove(min(self._outward(bound), progress.objective))
@@ -154,15 +153,6 @@ class _Guide:
 
     def _outward(self, value: float) -> float:
         return self._state.offset + self._layout.unit * value
-
-    def _promising(self, point: Floats) -> bool:
-        """Whether the pool leaves a point any hope. Only then are the blocks asked."""
-        state = self._state
-        heights, _ = state.pool.strongest(point)
-        estimates, misses = np.split(heights, 2)
-        return (
-            misses.max() <= SOLVER_PRIMAL and state.total(point, estimates) < state.progress.cutoff
-        )
 
     def _violated(self, columns: Floats) -> CutRows | None:
         """The pool's rows that the solver, too, will find violated."""
