@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Program, entry_rows
 from pyomo_isparse.core.tolerances import PRECISION
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.reductions.limits import as_meant
-from pyomo_isparse.sources.pyomo.columns import round_inward
 
 #: Bounds are passed along the rows of an outcome at most so many times.
 _ROUNDS = 10

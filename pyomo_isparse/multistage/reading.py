@@ -19,21 +19,18 @@ from pyomo_isparse.core.tolerances import FILE_PROBABILITY_MOST
 from pyomo_isparse.errors import ModelError, OptionError
 from pyomo_isparse.multistage.written import DigestedSides
 from pyomo_isparse.reductions.widening import with_columns
-from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.nonlinear import sort_terms
-from pyomo_isparse.sources.pyomo.objective import read_objective
-from pyomo_isparse.sources.pyomo.outline import Outline
-from pyomo_isparse.sources.pyomo.quadratics import symmetric
-from pyomo_isparse.sources.pyomo.rows import read_rows
-from pyomo_isparse.structure.extensive import NO_COLUMN, assemble
+from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.sources.pyomo.outline import check_concrete
+from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
 from pyomo_isparse.structure.joining import Store
+from pyomo_isparse.structure.nonlinear import sort_terms
 
 #: For each state, the indices of its members.
 Shape = tuple[tuple[Any, ...], ...]
 
 
 class Outcome(NamedTuple):
-    """It minimises. Its last column is fixed at 1, and carries the objective's constant."""
+    """A stage in one outcome. It minimises; its last column, fixed at 1, bears the constant."""
 
     program: Program
     sense: int
@@ -72,7 +69,7 @@ class Outcome(NamedTuple):
         return self._replace(program=replace(program, cost=0 * program.cost, hessian=None))
 
     def values(self, columns: Floats) -> Floats:
-        """Those of the variables, from those of the columns."""
+        """The values of the model's variables, given those of the program's columns."""
         program = self.program
         columns = program.rounded(columns).clip(program.lower, program.upper) + 0.0
         return np.where(self.columns == NO_COLUMN, self.constants, columns[self.columns])
@@ -125,7 +122,7 @@ class Reader:
         self._shapes: dict[int, Shape] = {}
 
     def read(self, stage: int, data: Any, clock: Clock) -> tuple[Outcome, Any, list[Any]]:
-        """With the model, and its variables."""
+        """Build and read a stage's model. Returns the outcome, the model and its variables."""
         model = self._creator(stage, data)
         try:
             with PauseGC():
@@ -158,7 +155,7 @@ class Reader:
         return np.array(values, float)
 
     def _read(self, model: Any, stage: int, clock: Clock) -> tuple[Outcome, list[Any]]:
-        outline = Outline(model)
+        check_concrete(model)
         incoming = self._members(model, stage, list(self.states), "incoming")
         last = stage == self._count - 1
         outgoing = (
@@ -168,24 +165,15 @@ class Reader:
             raise ModelError(
                 f"The incoming state '{variable.name}' is fixed. Leave it free: the solve sets it."
             )
-        columns = Columns(outline, clock)
-        objective = read_objective(outline.objective(), columns, clock)
-        listed = np.array(columns.of(incoming + outgoing), np.int64)
-        objective = objective._replace(
-            columns=np.append(objective.columns, listed),
-            coefficients=np.append(objective.coefficients, np.zeros(len(listed))),
-        )
-        rows = read_rows(outline, columns, clock)
-        written = DigestedSides.of(columns, rows, objective)
-        extensive = assemble(outline, columns, rows, objective, clock, merge_copies=False)
-        nonlinear = sort_terms(objective.terms, extensive, clock)
+        flat, _, listed = flatten(model, clock, incoming + outgoing)
+        extensive = extensive_of(flat, clock)
+        written, nonlinear = DigestedSides.of(flat), sort_terms(extensive, clock)
         width = len(extensive.variables)
         if not width and not outgoing:
             raise ModelError("The model is empty. Give it variables, or leave the stage out.")
-        products, needed = nonlinear.quadratic, np.flatnonzero(extensive.needed_rows())
-        hessian = symmetric(products.left, products.right, products.values, width)
+        hessian, needed = nonlinear.quadratic.hessian(), np.flatnonzero(extensive.needed_rows())
         whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
-        places, values = extensive.column_of[listed], columns.domains(listed, clock)
+        places = extensive.column_of[listed]
         fixed = listed[places == NO_COLUMN]
         places[places == NO_COLUMN] = width + np.arange(len(fixed))
         ends = places[: len(incoming)], places[len(incoming) :]
@@ -195,14 +183,14 @@ class Reader:
             part = replace(part, hessian=hessian if hessian.nnz else None)
             return _with_constants(part, values[fixed], offset + nonlinear.constant)
 
-        program = completed(whole, needed, values.lower, extensive.offset)
+        program = completed(whole, needed, extensive.constant, extensive.offset)
         whole = replace(whole, row_lower=written.lower, row_upper=written.upper)
-        plain = completed(whole, np.flatnonzero(written.needed), values.written, written.offset)
-        variables, store = extensive.declared, self._store
+        plain = completed(whole, np.flatnonzero(written.needed), written.values, written.offset)
+        variables, store = list(flat.columns), self._store
         constants = [one.value if one.fixed else math.nan for one in variables]
         outcome = Outcome(
             store(program),
-            objective.sense,
+            flat.sense,
             store(ends[0]),
             store(ends[1]),
             store(tuple(one.getname(fully_qualified=True, relative_to=model) for one in variables)),

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Flags, Floats
 from pyomo_isparse.core.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
-from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.objective import Objective
-from pyomo_isparse.sources.pyomo.rows import Rows
 
 
 class DigestedSides(NamedTuple):
@@ -24,21 +22,22 @@ class DigestedSides(NamedTuple):
     #: All rows but those that have no variables and hold.
     needed: Flags
     offset: float
+    #: The values of the fixed variables that were moved, and 0 for the others.
+    values: Floats
 
     @staticmethod
-    def of(columns: Columns, rows: Rows, objective: Objective) -> DigestedSides:
-        fixed = np.array([one.fixed for one in columns.variables], bool)
-        values = np.array([one.value if one.fixed else 0.0 for one in columns.variables], float)
-        values[~np.isfinite(values)] = 0.0
-        for term in objective.terms:
+    def of(model: Model) -> DigestedSides:
+        assert model.fixed is not None
+        program, fixed, values = model.program, ~np.isnan(model.fixed), np.nan_to_num(model.fixed)
+        for term in model.terms:
             values[list(term.columns)] = 0.0
-        matrix = rows.matrix.copy()
+        matrix = program.matrix.copy()
         matrix.sum_duplicates()
         shift, empty = matrix @ values, abs(matrix) @ ~fixed == 0
-        lower, upper = rows.lower - shift, rows.upper - shift
+        lower, upper = program.row_lower - shift, program.row_upper - shift
         error = CANCELLATION * (abs(matrix) @ np.abs(values)) * empty
         lower[(lower > SOLVER_PRIMAL) & (lower <= error)] = 0.0
         upper[(upper < -SOLVER_PRIMAL) & (upper >= -error)] = 0.0
-        cost = np.bincount(objective.columns, objective.coefficients, len(values)).astype(float)
         needed = ~empty | (lower > ZERO) | (upper < -ZERO)
-        return DigestedSides(lower, upper, needed, objective.offset + float(cost @ values))
+        offset = model.offset + float(program.cost @ values)
+        return DigestedSides(lower, upper, needed, offset, values)

@@ -93,6 +93,10 @@ class Decomposition:
         own = values[self._whole.kept[self._first_columns]]
         return np.where(np.isnan(own), first, own)
 
+    def constants(self) -> Floats:
+        """The value of each of the model's columns that is fixed or unused, and NaN for others."""
+        return self._whole.constant
+
     def solved_for(self) -> Ints:
         """The model's columns that a solve determines: those that are used, and not fixed."""
         whole = self._whole
@@ -108,7 +112,7 @@ class Decomposition:
                 own = len(part.columns) - part.num_copies
                 values[part.columns[:own]] = recourse[:own]
         values = np.clip(program.rounded(values), program.lower, program.upper) + 0.0
-        declared = np.where(np.isnan(whole.implied), whole.resting, whole.implied)
+        declared = np.where(np.isnan(whole.implied), whole.constant, whole.implied)
         free = whole.column_of != NO_COLUMN
         declared[free] = values[whole.column_of[free]]
         return declared

@@ -59,7 +59,7 @@ class Extensive:
 
     `declared` labels all of the model's columns, and `kept` lists those that `program` has. For
     each declared one, `column_of` holds its column here, `implied` the value that a fixed copy
-    forces on it (NaN otherwise), and `resting` its value if it is fixed or unused.
+    forces on it (NaN otherwise), and `constant` its value if it is fixed or unused (or NaN).
     """
 
     program: Program
@@ -74,7 +74,7 @@ class Extensive:
     kept: Ints
     column_of: Ints
     implied: Floats
-    resting: Floats
+    constant: Floats
     num_merged: int
     ties: Ties | None
 
@@ -149,18 +149,10 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
         kept=kept,
         column_of=np.where(own.fixed, NO_COLUMN, column_of),
         implied=np.where(settled[leaders] & ~own.fixed, constants, np.nan),
-        resting=own.lower,
+        constant=np.where(own.fixed, own.lower, np.nan),
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
         ties=ties,
     )
-
-
-def assemble(
-    outline: Any, columns: Any, rows: Any, objective: Any, clock: Clock, *, merge_copies: bool
-) -> Extensive:
-    from pyomo_isparse.sources.pyomo.flattening import model_of
-
-    return extensive_of(model_of(outline, columns, rows, objective, clock), clock)
 
 
 def _all_terms(model: Model) -> list[Term]:

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.core.fingerprints import digest, of_problem
+from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
 from pyomo_isparse.core.tolerances import PROBABILITY
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.sources.pyomo.columns import round_inward
 from pyomo_isparse.sources.pyomo.scenario import Scenario
 from pyomo_isparse.structure.agreement import with_fixed
 from pyomo_isparse.structure.extensive import NO_COLUMN

@@ -169,7 +169,7 @@ def _block_values(point: Floats, blocks: list, options: Options, clock: Clock) -
     try:
         state = begin(problem, options, monitor, Progress(options, monitor))
         with closing(state.team), suppress(Trouble):
-            return state.values(problem.first.lower) * problem.units.objective
+            return state.block_costs(problem.first.lower) * problem.units.objective
     finally:
         release_threads()
     return np.full(len(blocks), np.nan)

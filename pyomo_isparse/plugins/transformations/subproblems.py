@@ -13,6 +13,7 @@ from pyomo.core.base.var import Var, VarData
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
 
+from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program
 from pyomo_isparse.core.tolerances import CONVEXITY
 from pyomo_isparse.errors import ModelError, OptionError
@@ -24,7 +25,6 @@ from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
 from pyomo_isparse.plugins.transformations.separation import Separator
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.plain import row_bounds
-from pyomo_isparse.sources.pyomo.columns import round_inward
 from pyomo_isparse.sources.pyomo.outline import Outline
 from pyomo_isparse.sources.pyomo.reading import read_constraints
 from pyomo_isparse.structure.rounding import blocks_without_rounding

@@ -11,12 +11,10 @@ import numpy as np
 from pyomo.core.base.var import Var
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.model import round_inward as round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.outline import Outline, members
 from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, constant, data_error, unset_error
-from pyomo_isparse.structure.extensive import Domains
 
 #: Objects read between two looks at the clock.
 BATCH = 8192
@@ -57,9 +55,6 @@ class Columns:
                     home = self._outline.position(variable.parent_block())
                     self._declare([variable], home, variable.parent_component())
             return self.of(variables)
-
-    def domains(self, used: Ints, clock: Clock) -> Domains:
-        return Domains.of(*read_limits(self.variables, used, clock))
 
     def _declare(self, variables: list[Any], home: int, component: Any) -> None:
         first, count = len(self), len(variables)

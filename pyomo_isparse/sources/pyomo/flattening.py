@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +13,9 @@ from pyomo_isparse.core.model import Model, Nesting
 from pyomo_isparse.core.problem import Ints, Program
 from pyomo_isparse.sources.pyomo.columns import Columns, read_limits
 from pyomo_isparse.sources.pyomo.hints import block_positions, first_stage_columns
-from pyomo_isparse.sources.pyomo.objective import NO_OBJECTIVE, Objective, read_objective
+from pyomo_isparse.sources.pyomo.objective import NO_OBJECTIVE, read_objective
 from pyomo_isparse.sources.pyomo.outline import Outline
-from pyomo_isparse.sources.pyomo.rows import Rows, read_rows
+from pyomo_isparse.sources.pyomo.rows import read_rows
 
 
 class Flattened(NamedTuple):
@@ -48,27 +47,16 @@ def flatten(
         columns = Columns(outline, clock)
         objective = NO_OBJECTIVE if active is None else read_objective(active, columns, clock)
         listed = np.array(columns.of(wanted), dtype=np.int64)
-        objective = objective._replace(
-            columns=np.append(objective.columns, listed),
-            coefficients=np.append(objective.coefficients, np.zeros(len(listed))),
-        )
         rows = read_rows(outline, columns, clock)
         first = None if first_stage is None else first_stage_columns(first_stage, outline, columns)
-        flat = model_of(outline, columns, rows, objective, clock)
-    return Flattened(replace(flat, blocks=chosen, first_stage=first), active, listed)
-
-
-def model_of(
-    outline: Outline, columns: Columns, rows: Rows, objective: Objective, clock: Clock
-) -> Model:
     used = np.zeros(len(columns), dtype=bool)
-    used[rows.matrix.indices] = used[objective.columns] = True
+    used[rows.matrix.indices] = used[objective.columns] = used[listed] = True
     lower, upper, integer, fixed = read_limits(columns.variables, np.flatnonzero(used), clock)
     cost = np.bincount(objective.columns, objective.coefficients, len(columns)).astype(float)
     owners = [block.parent_component() for block in outline.blocks]
     siblings = [len(owner) if owner.is_indexed() else 0 for owner in owners]
     homes = np.array(columns.homes), rows.homes
-    return Model(
+    flat = Model(
         Program(cost, lower, upper, integer, rows.matrix, rows.lower, rows.upper),
         columns.variables,
         rows.constraints,
@@ -79,4 +67,7 @@ def model_of(
         nesting=Nesting(outline.blocks, outline.parents, siblings, *homes),
         fixed=fixed,
         used=used,
+        blocks=chosen,
+        first_stage=first,
     )
+    return Flattened(flat, active, listed)

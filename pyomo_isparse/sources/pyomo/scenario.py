@@ -20,7 +20,7 @@ from pyomo_isparse.sources.pyomo.outline import check_concrete
 from pyomo_isparse.sources.pyomo.reading import Reading
 from pyomo_isparse.sources.pyomo.written import Written, as_written
 from pyomo_isparse.structure.detection import find_blocks
-from pyomo_isparse.structure.extensive import NO_COLUMN, Domains, Extensive
+from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact
 
 
@@ -55,15 +55,12 @@ def _read(model: Any, name: str, clock: Clock, written: bool) -> Scenario:
     shared, surrogates = _shared_variables(model)
     flat, _, listed = flattened = flatten(model, clock, shared)
     reading = Reading(flattened, clock, find=partial(_one_block, name, listed), merge_copies=False)
-    assert flat.fixed is not None
-    given = flat.program.lower, flat.program.upper, flat.program.integer, flat.fixed
-    domains = Domains.of(*(array[listed] for array in given))
     return Scenario(
         reading,
         stated_probability(model),
         tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
         reading.first_places()[listed],
-        np.where(domains.fixed, domains.lower, math.nan),
+        reading.constants()[listed],
         surrogates,
         getattr(model, "_mpisppy_probability", None) is not None,
         as_written(flat, clock) if written else None,

@@ -1,3 +1,0 @@
-"""For multistage/reading.py, until that calls `flatten`."""
-
-from pyomo_isparse.structure.quadratics import symmetric as symmetric
