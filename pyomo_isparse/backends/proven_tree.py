@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +11,10 @@ import numpy as np
 from pyomo_isparse.backends.base import MipAnswer
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.integers import Box, halves
+from pyomo_isparse.backends.integers import halves
 from pyomo_isparse.backends.proofs import proven_bound, refutation
 from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Floats, Program, Status
 from pyomo_isparse.core.tolerances import BLOCK_DUAL, FEASIBILITY, INTEGRALITY, ZERO
 
@@ -24,8 +25,11 @@ _LARGE = 50_000
 def solve_with_proof(
     program: Program, clock: Clock, closed: Callable[[float, float], bool], most: int
 ) -> MipAnswer:
-    """Search up to `most` nodes, depth first. FAILED, with what is known, if that is not enough."""
-    tree = _Tree(program, clock, closed)
+    """Search up to `most` nodes, depth first. The status is FAILED if that is not enough.
+
+    `closed(value, bound)` says whether a bound is near enough to a solution's value.
+    """
+    tree = _ProvenTree(program, clock, closed)
     status = Status.FAILED
     try:
         while tree.open and tree.nodes < most and not tree.unbounded:
@@ -33,13 +37,12 @@ def solve_with_proof(
         if tree.unbounded:
             return _unbounded(program, clock, most)
         if not tree.open and tree.best is not None:
-            status = Status.OPTIMAL if tree.discarded > -math.inf else Status.FAILED
-        elif not tree.open and tree.discarded == math.inf:
+            status = Status.OPTIMAL if tree.open.bound > -math.inf else Status.FAILED
+        elif not tree.open and tree.open.bound == math.inf:
             status = Status.INFEASIBLE
     except Stopped as stop:
         status = stop.status
-    bound = min(tree.value, tree.discarded, *(bound for bound, _ in tree.open))
-    return MipAnswer(status, tree.best, bound, tree.nodes)
+    return MipAnswer(status, tree.best, min(tree.value, tree.open.bound), tree.nodes)
 
 
 def _unbounded(program: Program, clock: Clock, most: int) -> MipAnswer:
@@ -52,32 +55,35 @@ def _unbounded(program: Program, clock: Clock, most: int) -> MipAnswer:
     return MipAnswer(status, None, -math.inf, answer.nodes)
 
 
-class _Tree:
+class _ProvenTree:
     def __init__(
         self, program: Program, clock: Clock, closed: Callable[[float, float], bool]
     ) -> None:
-        self._program = program
-        self._clock = clock
-        self._closed = closed
+        self._program, self._clock, self._closed = program, clock, closed
         self._backend = HighsBackend(program, clock, dual_feasibility_tolerance=BLOCK_DUAL)
-        self.open: list[tuple[float, Box]] = [(-math.inf, (program.lower, program.upper))]
+        self.open = NodeQueue(Node(-math.inf, Box(program.lower, program.upper)), depth_first=True)
         self.best: Floats | None = None
-        self.value = self.discarded = math.inf
+        self.value = math.inf
         self.nodes = 0
         self.unbounded = False
 
     def process(self) -> None:
-        """A node stays open until it is done, in case the clock ends it."""
-        bound, box = self.open[-1]
-        children: list[Box] = []
-        if not self._closed(self.value, bound):
+        """Discard the next node, or put its children in its place."""
+        node, children = self.open.pop(), list[Node]()
+        if not self._closed(self.value, node.bound):
             self.nodes += 1
-            bound, children = self._examine(bound, box)
-        self.open[-1:] = [(bound, child) for child in children]
+            try:
+                node.bound, boxes = self._examine(node.bound, node.box)
+            except Stopped:
+                self.open.push(node)
+                raise
+            children = [Node(node.bound, Box(*box)) for box in boxes]
+        self.open.push(*children)
         if not children:
-            self.discarded = min(self.discarded, bound)
+            self.open.discard(node.bound)
 
-    def _examine(self, bound: float, box: Box) -> tuple[float, list[Box]]:
+    def _examine(self, bound: float, box: Box) -> tuple[float, Sequence[tuple[Floats, Floats]]]:
+        """The proven bound in `box`, and the boxes to branch into."""
         node, backend = replace(self._program, lower=box[0], upper=box[1]), self._backend
         backend.set_bounds(*box)
         status, values = backend.solve_lp(self.nodes == 1 and node.matrix.nnz > _LARGE), None

@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Floats, Ints, Program
 from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.pool import summed
-from pyomo_isparse.masters.pool import CutPool
 
 #: Feasibility cuts are multiplied by this, so that the solver's tolerance hardly bends them.
 _FIRMNESS = 100.0
@@ -106,12 +106,11 @@ class Layout:
         """Up to `most` recently used cuts that make a row on their own."""
         pool = self.pool
         groups = self.groups[pool.owners % pool.blocks]
-        feasibility = pool.owners >= pool.blocks
-        cuts = np.flatnonzero(feasibility | (self._sizes[groups] == 1))
+        cuts = np.flatnonzero(pool.feasibility | (self._sizes[groups] == 1))
         cuts = cuts[np.argsort(-pool.used[cuts], kind="stable")[:most]]
         if not len(cuts):
             return None
-        thetas = np.where(feasibility, -1, self.width + groups)[cuts]
+        thetas = np.where(pool.feasibility, -1, self.width + groups)[cuts]
         return self._rows(cuts, np.zeros(len(cuts)), np.ones(len(cuts), np.int64), thetas)
 
     def _rows(self, cuts: Ints, floors: Floats, sizes: Ints, thetas: Ints) -> CutRows:

@@ -79,6 +79,10 @@ class Master:
             self._work = self.work
             self._load()
 
+    def objective(self, value: float) -> float:
+        """The problem's objective at a `value` of the LP's own."""
+        return float(self.offset + self.layout.unit * value)
+
     def program(self) -> Program:
         """The master as the back end holds it, with the first stage's own bounds."""
         return replace(self._program, lower=self.layout.program().lower)
@@ -108,7 +112,7 @@ class Master:
             )
             if solved is INFEASIBLE:
                 return None
-            columns, bound = solved.columns, self._outward(solved.bound)
+            columns, bound = solved.columns, self.objective(solved.bound)
             point = np.clip(columns, self._lower, self._upper)[: layout.width]
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff:
@@ -141,7 +145,7 @@ class Master:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
         self._set_box(lower, upper)
         if self._compiled:
-            return self._outward(self._simplex.probe(self._boxed(), _GLANCE))
+            return self.objective(self._simplex.probe(self._boxed(), _GLANCE))
         self.backend.set_bounds(self._lower, self._upper)
         with self.backend.glancing(_GLANCE):
             status = self.backend.solve_lp()
@@ -149,7 +153,7 @@ class Master:
             if status is Status.INFEASIBLE:
                 return math.inf if self._refuted() else -math.inf
             proven = self._proven(np.empty(0))  # weak duality needs no optimum
-        return self._outward(proven.bound) if proven else -math.inf
+        return self.objective(proven.bound) if proven else -math.inf
 
     def add(self, rows: CutRows | None) -> bool:
         """Put those of `rows` into the LP that it lacks. False if there are none."""
@@ -263,9 +267,6 @@ class Master:
 
     def _proven(self, columns: Floats) -> Solved | None:
         return dual_bound(self._boxed(), columns, self.backend.duals(), self.layout.width)
-
-    def _outward(self, bound: float) -> float:
-        return float(self.offset + self.layout.unit * bound)
 
     def _refuted(self) -> bool:
         return refutation(self._boxed(), self.backend.ray()) is not None

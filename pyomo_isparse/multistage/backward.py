@@ -16,12 +16,12 @@ from pyomo_isparse.backends.select import choose
 from pyomo_isparse.blocks.batch import Request
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Block, Cut, Floats, Minorant
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.methods.benders.tasks import find
-from pyomo_isparse.methods.boxes.base import Box
 from pyomo_isparse.methods.boxes.lagrangian import Lagrangian
 from pyomo_isparse.multistage.future import Future
 from pyomo_isparse.multistage.stage import Stage

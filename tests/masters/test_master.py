@@ -5,9 +5,9 @@ import pytest
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Status
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master
-from pyomo_isparse.masters.pool import CutPool
 from tests.masters.problems import program
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_isparse.methods.boxes.tree import BoxTree
 from tests.methods.truth import extensive, worst_violation
 
 
@@ -112,3 +113,20 @@ def test_blocks_with_opposite_costs_are_not_merged(capsys):
     m.cost = pyo.Objective(expr=m.x - 2 * m.y[0] + 3 * m.y[1] - m.y[2])
     report, log = solved(m, capsys)
     assert report.objective == pytest.approx(-8) and "only 2 of 3 blocks differ" in log
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_point_offered_to_the_boxes_counts_only_if_feasible(mixed, capsys, monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.reductions.levels._MOST", 0)
+    run, offers = BoxTree.run, []
+
+    def offering(tree):
+        first = tree._problem.first
+        for point in first.upper * ~first.integer, first.lower, first.upper:
+            offers.append((tree.try_point(point), tree.solution() is not None))
+        return run(tree)
+
+    monkeypatch.setattr(BoxTree, "run", offering)
+    solved(acquisition(0, mixed=mixed, scenarios=2, periods=1), capsys)
+    # Capacity without an order breaks the first stage, and no capacity breaks the blocks.
+    assert offers == [(False, False), (False, False), (True, True)]

@@ -79,9 +79,9 @@ class Engine:
     def cuts(self) -> list[Cut]:
         """The cuts that carry the root's bound, and those that came nearest to it of late."""
         pool = self._state.pool
-        wanted = (pool.owners >= pool.blocks) | (pool.used > pool.tick - _RECENT)
+        wanted = pool.feasibility | (pool.used > pool.tick - _RECENT)
         wanted |= self._state.master.supporting()
-        wanted &= (np.diff(pool.rows[0]) > 0) | (pool.owners >= pool.blocks)  # else it is a floor
+        wanted &= (np.diff(pool.rows[0]) > 0) | pool.feasibility  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 
     def sizes(self) -> Floats:

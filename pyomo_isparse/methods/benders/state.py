@@ -14,11 +14,11 @@ from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Program, Solution
 from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP, ZERO
 from pyomo_isparse.cuts import automatic, benders
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master, Relaxation
-from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.progress import Progress

@@ -2,18 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from scipy.sparse import csr_array
 
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Minorant
-
-
-class Box(NamedTuple):
-    """Bounds on some expressions in the first stage."""
-
-    lower: Floats
-    upper: Floats
 
 
 class Part(Protocol):

@@ -23,9 +23,9 @@ from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Status
 from pyomo_isparse.core.tolerances import BLUR, FEASIBILITY, LOOSEST_INTEGRALITY, ZERO
-from pyomo_isparse.methods.boxes.base import Box
 from pyomo_isparse.reductions.implied import unchanged
 from pyomo_isparse.reductions.plain import row_bounds
 

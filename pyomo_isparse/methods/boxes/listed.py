@@ -20,10 +20,10 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.grid import Grid
 from pyomo_isparse.core import effort
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Minorant
 from pyomo_isparse.core.tolerances import CANCELLATION, ZERO
 from pyomo_isparse.kernels.steps import cheapest, tabulate
-from pyomo_isparse.methods.boxes.base import Box
 from pyomo_isparse.reductions.listing import Listing
 
 #: The points of a table, and the most expressions that it can have.

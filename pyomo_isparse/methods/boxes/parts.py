@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.base import Solver
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, Floats, Problem
+from pyomo_isparse.core.problem import Floats, Problem, program_blocks
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.methods.boxes.base import Part
@@ -17,6 +17,7 @@ from pyomo_isparse.methods.boxes.lagrangian import Lagrangian
 from pyomo_isparse.methods.boxes.listed import WIDEST, Listed
 from pyomo_isparse.reductions.listing import Listing
 
+#: A linear expression in the first stage: its columns and its coefficients.
 _Key = tuple[tuple[int, ...], tuple[float, ...]]
 
 
@@ -26,11 +27,14 @@ class Parts(NamedTuple):
     parts: list[Part]
     places: list[np.ndarray]
     expressions: csr_array
-    #: What each must reach in any solution.
+    #: What each expression must reach in any solution.
     least: Floats
 
 
-def sort(problem: Problem, listings: dict[int, Listing], solver: Solver, clock: Clock) -> Parts:
+def sort_into_parts(
+    problem: Problem, listings: dict[int, Listing], solver: Solver, clock: Clock
+) -> Parts:
+    """Listed blocks with the same expressions form one part. Any other block is its own part."""
     groups: dict[tuple[_Key, ...], dict[int, tuple[Listing, Floats]]] = {}
     parts: list[Part] = []
     width = len(problem.first.cost)
@@ -38,8 +42,7 @@ def sort(problem: Problem, listings: dict[int, Listing], solver: Solver, clock: 
     def compiled() -> bool:
         return solver.name == "highs" and pays(branch_and_bound, len(parts) * parts[0].work)
 
-    for index, block in enumerate(problem.blocks):
-        assert isinstance(block, Block)
+    for index, block in program_blocks(problem.blocks).items():
         clock.check()
         listing = listings.get(index)
         if listing is None or not 0 < len(listing.expressions) <= WIDEST:

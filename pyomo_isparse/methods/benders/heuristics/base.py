@@ -5,7 +5,8 @@ A heuristic only proposes points. Their values come from the blocks, and it prov
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from pyomo_isparse.methods.benders.state import State
 
 #: From a point, it finds one for the next heuristic to go on from, or None to end the attempt.
 Heuristic = Callable[[State, Floats], Floats | None]
+#: The least and the greatest share of the work for a dear heuristic, and its shortest run.
+_LEAST_SHARE, _MOST_SHARE, _SHORTEST_RUN = 0.025, 0.4, 0.2
 
 
 def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
@@ -23,6 +26,29 @@ def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
             if (found := heuristic(state, point)) is None:
                 return
             point = found
+
+
+class WorkShare:
+    """A dear heuristic's share of the work. It doubles after a success, and else it halves."""
+
+    def __init__(self, state: State, share: float) -> None:
+        self._state, self._share, self._spent = state, share, 0.0
+
+    def is_due(self) -> bool:
+        """Each yes costs a little, so a heuristic that finds nothing to do is seldom asked."""
+        due = self._share * self._state.work - self._spent >= _SHORTEST_RUN
+        self._spent += due * _SHORTEST_RUN / 10
+        return due
+
+    @contextmanager
+    def spending(self) -> Iterator[float]:
+        """Yield the seconds of work for one run, and judge the run when it ends."""
+        state = self._state
+        began, objective = state.work, state.progress.objective
+        yield max(self._share * began - self._spent, _SHORTEST_RUN)
+        self._spent += state.work - began
+        factor = 2 if state.progress.objective < objective else 0.5
+        self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)
 
 
 def View(state: State) -> State:

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import INTEGRALITY
 from pyomo_isparse.methods.benders.state import State
@@ -16,7 +17,7 @@ _SHARE = 0.1
 _STEPS = 40
 
 
-def propose(state: State, point: Floats, box: tuple[Floats, Floats]) -> Floats:
+def propose(state: State, point: Floats, box: Box) -> Floats:
     """`point` is the master's optimum in `box`."""
     (lower, upper), cutoff = box, state.progress.cutoff
     with suppress(Trouble):
@@ -28,7 +29,7 @@ def propose(state: State, point: Floats, box: tuple[Floats, Floats]) -> Floats:
             chosen = np.argsort(-fraction, kind="stable")[: 1 + int(_SHARE * count)]
             raised, lowered = lower.copy(), upper.copy()
             raised[chosen], lowered[chosen[0]] = np.ceil(point[chosen]), np.floor(point[chosen[0]])
-            for box in (raised, upper), (lower, lowered):
+            for box in Box(raised, upper), Box(lower, lowered):
                 if (found := state.master.solve(*box, cutoff)) is not None:
                     break
             if found is None:

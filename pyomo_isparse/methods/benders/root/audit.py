@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import deque
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Cut, Floats
 from pyomo_isparse.core.tolerances import CONTRADICTION, ROUNDING
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.methods.benders.state import State
 
 #: A new cut is held against the incumbent and this many of the latest solutions.
@@ -44,8 +43,7 @@ class Audit:
     def _check(self, cuts: CutPool, point: Floats, values: Floats) -> None:
         if not len(cuts):
             return
-        starts, indices, slopes = cuts.rows
-        matrix = csr_array((slopes, indices, starts), (len(cuts), len(point)))
+        matrix = cuts.matrix(len(point))
         heights = cuts.constants + matrix @ point
         allowed = np.concatenate([values, np.zeros(len(values))])[cuts.owners]
         errors = np.where(self._state.first.integer, ROUNDING, CONTRADICTION) * np.abs(point)

@@ -12,13 +12,12 @@ positive there. Both kinds go to the pool, and so each is made from the other in
 from __future__ import annotations
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Ints
 from pyomo_isparse.core.tolerances import FRACTIONAL, PRECISION, ROUNDING, TAME
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.pooled import pooled_cut
 from pyomo_isparse.kernels.rounding import round_rows
-from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.methods.benders.state import State
 
 #: The most cuts of either kind in a round, and the most binaries in a support.
@@ -68,8 +67,8 @@ def rounded(pool: CutPool, binary: Flags, point: Floats) -> list[Cut]:
 
 def combined(pool: CutPool, binary: Flags, point: Floats) -> list[Cut]:
     """Tilted I-sparse cuts, for the blocks whose rows come nearest to `point`."""
-    (starts, indices, slopes), chosen = pool.rows, _knapsacks(pool, binary)
-    rows = csr_array((slopes, indices, starts), (len(pool), len(point)))[chosen]
+    chosen = _knapsacks(pool, binary)
+    rows = pool.matrix(len(point))[chosen]
     constants, owners = pool.constants[chosen], pool.owners[chosen] - pool.blocks
     order = owners[np.argsort(-(constants + rows @ point), kind="stable")]
     box, cuts = (np.zeros(len(point)), np.ones(len(point)), binary), []
@@ -92,4 +91,4 @@ def _knapsacks(pool: CutPool, binary: Flags) -> Ints:
     """The feasibility cuts that have binaries alone."""
     starts, indices, _ = pool.rows
     others = np.append(0, np.cumsum(~binary[indices]))[starts]
-    return np.flatnonzero((pool.owners >= pool.blocks) & (np.diff(others) == 0))
+    return np.flatnonzero(pool.feasibility & (np.diff(others) == 0))

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import LEAST_GAIN, LOOSEST, PRECISION
 from pyomo_isparse.masters.master import Master, Relaxation
 
-#: A pseudocost is trusted after this many observations on each side.
-_RELIABLE = 1
+#: The most candidates at a node that get strong branching.
 _PROBES = 6
 
 
@@ -27,6 +27,8 @@ class Branch(NamedTuple):
 
 
 class Brancher:
+    """Keeps each variable's pseudocosts: the mean gain of the bound per unit moved, by side."""
+
     def __init__(self, master: Master) -> None:
         self._master = master
         self._sums = np.zeros((2, master.layout.width))
@@ -37,11 +39,10 @@ class Brancher:
             self._sums[side, column] += max(gain, 0.0) / distance
             self._counts[side, column] += 1
 
-    def choose(
-        self, relaxed: Relaxation, candidates: Ints, lower: Floats, upper: Floats, cutoff: float
-    ) -> Branch:
+    def choose(self, relaxed: Relaxation, candidates: Ints, box: Box, cutoff: float) -> Branch:
+        """The candidate with the best product of gains. Those never tried are probed first."""
         values = relaxed.point[candidates]
-        splits = np.clip(np.floor(values), lower[candidates], upper[candidates] - 1)
+        splits = np.clip(np.floor(values), box.lower[candidates], box.upper[candidates] - 1)
         distances = np.array([values - splits, splits + 1 - values])
         counts = self._counts[:, candidates]
         known = self._counts.sum(axis=1, keepdims=True)
@@ -51,28 +52,18 @@ class Brancher:
         )
         bounds = np.full(gains.shape, relaxed.bound)
         order = np.argsort(-_scores(gains), kind="stable")[: 2 * _PROBES]
-        probed = [at for at in order if counts[:, at].min() < _RELIABLE][:_PROBES]
+        probed = [at for at in order if not counts[:, at].all()][:_PROBES]
         for at in probed if len(candidates) > 1 and relaxed.bound > -math.inf else ():
             column = int(candidates[at])
-            for side in (0, 1):
-                box = half(lower, upper, column, splits[at], side)
-                bounds[side, at] = max(self._master.probe(*box), relaxed.bound)
+            for side, half in enumerate(box.halves(column, splits[at], splits[at] + 1)):
+                bounds[side, at] = max(self._master.probe(*half), relaxed.bound)
                 gains[side, at] = min(bounds[side, at], cutoff) - relaxed.bound
                 self.observe(column, side, distances[side, at], gains[side, at])
             if bounds[:, at].max() >= cutoff:
                 break
         else:
-            at = order[_scores(gains[:, order]).argmax()] if len(order) else _scores(gains).argmax()
+            at = order[_scores(gains[:, order]).argmax()]
         return Branch(int(candidates[at]), splits[at], tuple(bounds[:, at]), tuple(gains[:, at]))
-
-
-def half(
-    lower: Floats, upper: Floats, column: int, split: float, side: int
-) -> tuple[Floats, Floats]:
-    """One side of a box. The array that stays the same is shared."""
-    changed = (upper, lower)[side].copy()
-    changed[column] = split + side
-    return (changed, upper) if side else (lower, changed)
 
 
 def _scores(gains: Floats) -> Floats:

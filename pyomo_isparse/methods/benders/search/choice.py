@@ -1,8 +1,10 @@
-"""Which search closes the gap that the root leaves."""
+"""The choice of the search that closes the gap that the root leaves."""
 
 from __future__ import annotations
 
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import is_highs
+from pyomo_isparse.masters.base import TreeSolver
 from pyomo_isparse.masters.select import has_scip, tree_solver
 from pyomo_isparse.methods.benders.search import repeated_solves, solver_tree
 from pyomo_isparse.methods.benders.search.own_tree import Separator, Tree
@@ -15,14 +17,14 @@ _DEEP = 2000
 
 
 def search(state: State, separator: Separator) -> None:
-    """Leaves the outcome in the progress, whose bound is infinite if there is no solution."""
+    """Close the gap. The outcome is in the progress, whose bound is infinite if infeasible.
+
+    Our own tree finishes whatever another solver leaves open.
+    """
     with state.monitor.phase("search"):
-        if state.tree_solver is not None:
-            if not solver_tree.search(state, separator, state.tree_solver):
-                Tree(state, separator).run()
-        elif is_highs(state.options.master_solver):
+        if is_highs(state.options.master_solver) and state.tree_solver is None:
             _search_by_default(state, separator)
-        elif not repeated_solves.search(state):
+        elif not _closed_by(state.tree_solver, state, separator):
             Tree(state, separator).run()
         state.monitor.record()
 
@@ -38,7 +40,22 @@ def _search_by_default(state: State, separator: Separator) -> None:
                 return
         if tree.run_while_gaining(0.2 * state.work, share=0.5):
             return
-        scip = tree_solver("scip")
-        if scip is not None and solver_tree.search(state, separator, scip):
+        if _closed_by(tree_solver("scip"), state, separator):
             return
     tree.run()
+
+
+def _closed_by(solver: TreeSolver | None, state: State, separator: Separator) -> bool:
+    """Search in the tree of `solver`, or without one by repeated solves of the master."""
+    try:
+        if solver is None:
+            repeated_solves.search(state)
+        elif not solver_tree.search(state, separator, solver):
+            return False
+        if state.progress.closed:
+            return True
+        reason = "its tolerances leave a gap"
+    except Trouble as trouble:
+        reason = str(trouble)
+    state.monitor.say(f"The search moves from {(solver or state.solver).name} to highs: {reason}.")
+    return False

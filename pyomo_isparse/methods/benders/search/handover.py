@@ -31,7 +31,9 @@ def handed_over(state: State) -> Program:
         raise Trouble("the first stage has coefficients too far apart for its tolerances")
     fixed = len(bare.row_lower)
     lower = held.row_lower[fixed:]
-    cuts = legible(CutRows(held.matrix[fixed:], lower, np.zeros(len(lower), np.int64)), bare)
+    cuts = without_tiny_entries(
+        CutRows(held.matrix[fixed:], lower, np.zeros(len(lower), np.int64)), bare
+    )
     return replace(
         held,
         matrix=vstack([bare.matrix, cuts.matrix], format="csr"),
@@ -39,7 +41,7 @@ def handed_over(state: State) -> Program:
     )
 
 
-def legible(rows: CutRows, master: Program) -> CutRows:
+def without_tiny_entries(rows: CutRows, master: Program) -> CutRows:
     """`rows` without the entries that a solver would drop, and weakened by their worst case."""
     sizes = np.abs(rows.matrix.data)
     if sizes.max(initial=0.0) > TAME:

@@ -9,28 +9,32 @@ import numpy as np
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Floats, Status
-from pyomo_isparse.masters.layout import CutRows
-from pyomo_isparse.methods.benders.search.handover import handed_over, legible
+from pyomo_isparse.methods.benders.search.handover import handed_over, without_tiny_entries
 from pyomo_isparse.methods.benders.state import State
 
 #: The most solutions of one solve that go to the blocks.
-_HARVEST = 5
+_SOLUTIONS = 5
 
 
-def search(state: State) -> bool:
-    """Whether the solver closed the gap. If not, all that it found is in `state`."""
+def search(state: State) -> None:
+    """Search until the gap is closed, or no cut moves the master. The first solves are loose."""
     state.begin_search(f"repeated solves on {state.solver.name}")
-    try:
-        if _Solves(state).run():
-            return True
-        reason = "its tolerances leave a gap"
-    except Trouble as trouble:
-        reason = str(trouble)
-    state.monitor.say(f"The search moves from {state.solver.name} to highs: {reason}.")
-    return False
+    master, progress, loose = _MasterMip(state), state.progress, True
+    while not progress.closed:
+        state.set_tolerance(progress.objective)
+        moved = False
+        for columns in master.solve(loose)[::-1][:_SOLUTIONS]:
+            if not progress.closed:
+                moved |= master.cut_off(columns)
+        state.monitor.record()
+        if not moved and not loose:
+            break
+        loose = loose and moved
 
 
-class _Solves:
+class _MasterMip:
+    """The master in the MIP solver, which gains rows between solves."""
+
     def __init__(self, state: State) -> None:
         self._state = state
         self._layout = layout = state.master.layout
@@ -39,23 +43,8 @@ class _Solves:
         self._backend = state.solver.load(self._program, state.monitor.clock)
         self._held: set[int] = set()
 
-    def run(self) -> bool:
-        """False once no cut moves the master."""
-        state, progress, loose = self._state, self._state.progress, True
-        while not progress.closed:
-            state.set_tolerance(progress.objective)
-            moved = False
-            for columns in self._solve(loose)[: -_HARVEST - 1 : -1]:
-                if not progress.closed:
-                    moved |= self._cut_off(columns)
-            state.monitor.record()
-            if not moved and not loose:
-                break
-            loose = loose and moved
-        return progress.closed
-
-    def _solve(self, loose: bool) -> list[Floats]:
-        """The improving solutions of one solve."""
+    def solve(self, loose: bool) -> list[Floats]:
+        """Solve once, prove the bound, and return the improving solutions, the best one last."""
         state, layout, progress = self._state, self._layout, self._state.progress
         known = progress.objective if state.incumbent is not None else progress.bound
         gap = 0.5 * progress.allowed(known) if math.isfinite(known) else 0.0
@@ -72,7 +61,7 @@ class _Solves:
         answer = self._backend.solve_mip(0.0, gap / layout.unit, start, watch)
         if answer.status not in (Status.OPTIMAL, Status.TIME_LIMIT, Status.INTERRUPTED):
             raise Trouble(f"it calls the master {answer.status.value}, without a proof")
-        bound = state.offset + layout.unit * answer.bound
+        bound = state.master.objective(answer.bound)
         if bound > progress.objective + progress.allowed(progress.objective):
             raise Trouble("its bound passes a solution")
         progress.prove(bound)
@@ -81,8 +70,8 @@ class _Solves:
         assert answer.values is not None
         return [columns for columns in found if (columns != answer.values).any()] + [answer.values]
 
-    def _cut_off(self, columns: Floats) -> bool:
-        """Show a solution to the blocks, and give the master the rows that it violates."""
+    def cut_off(self, columns: Floats) -> bool:
+        """Show a solution to the blocks, and add the rows that it violates, if there are any."""
         state, first = self._state, self._state.first
         point = first.tidied(columns[: len(first.cost)])
         state.cut_until_decided(point)
@@ -91,12 +80,10 @@ class _Solves:
                 exact
             )  # a solver's own values may have too few digits for the rows
         columns = np.concatenate([point, columns[len(point) :]])
-        return self._add(self._layout.violated(columns, state.master.tolerance)[1])
-
-    def _add(self, rows: CutRows | None) -> bool:
+        rows = self._layout.violated(columns, state.master.tolerance)[1]
         if rows is None or (rows := rows.without(self._held)) is None:
             return False
-        rows = legible(rows, self._program)
+        rows = without_tiny_entries(rows, self._program)
         self._backend.add_rows(rows.matrix, rows.lower, np.full(len(rows.lower), np.inf))
         self._held.update(rows.keys.tolist())
         return True

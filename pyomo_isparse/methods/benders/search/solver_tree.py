@@ -7,26 +7,24 @@ it should not can only leave its bound too low, and that is the way out of every
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.masters.base import TreeSolver
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
-from pyomo_isparse.methods.benders.search.handover import handed_over, legible
-from pyomo_isparse.methods.benders.search.own_tree import Separator
+from pyomo_isparse.methods.benders.search.handover import handed_over, without_tiny_entries
+from pyomo_isparse.methods.benders.search.own_tree import Separator, gained_little
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.parallel.threads import available_cores
 
-#: New cuts are sought down to this depth, in at most so many rounds a node, and while the last
-#: round closed this share of the node's gap.
-_DEPTH = 8
-_ROUNDS = 3
-_WORTHWHILE = 0.15
+#: New cuts are sought down to this depth, in at most so many rounds a node.
+_DEPTH, _ROUNDS = 8, 3
 #: Rows that come back violated this many times on end are as tight as the solver can make them.
 _PATIENCE = 20
 
@@ -36,7 +34,7 @@ class _Closed(Exception):
 
 
 def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
-    """Whether the solver settled the matter. If not, all that it found is in `state`."""
+    """Search in the solver's tree. Returns False at once if the master is not fit for that."""
     monitor, progress, master = state.monitor, state.progress, state.master
     state.set_tolerance(progress.objective)
     # After this solve, the rows that the master holds keep it bounded if any do.
@@ -46,37 +44,27 @@ def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
     state.begin_search(f"tree on {solver.name}")
     guide = _Guide(state, separator)
     threads = state.options.threads or available_cores()
-    try:
-        solver.search(guide.program(), len(state.first.row_lower), guide, monitor.clock, threads)
+    with suppress(_Closed):
+        solver.search(handed_over(state), len(state.first.row_lower), guide, monitor.clock, threads)
         monitor.clock.check()
-        reason = "its tolerances leave a gap"
-    except _Closed:
-        return True
-    except Trouble as trouble:
-        reason = str(trouble)
-    monitor.say(f"The search moves from {solver.name} to highs: {reason}.")
-    return False
+    return True
 
 
 class _Guide:
-    """See `Guide`."""
+    """The `Guide` that answers a solver's callbacks from the pool and the blocks."""
 
     def __init__(self, state: State, separator: Separator) -> None:
         self._state = state
         self._separator = separator
         self._layout = state.master.layout
         self._bare = self._layout.program()
-        self._earlier_nodes = state.nodes
+        self._nodes = 0
         self._next_record = 1
         self._next_heuristic = 20
         self._handed: Floats | None = None
         #: The node being separated, its rounds so far, and its bound before the last of them.
         self._visit = -1, 0, -math.inf
         self._last_keys, self._repeats = b"", 0
-
-    def program(self) -> Program:
-        """The master with the root's cuts."""
-        return handed_over(self._state)
 
     def enforce(self, columns: Floats) -> CutRows | None:
         state, progress = self._state, self._state.progress
@@ -107,19 +95,19 @@ class _Guide:
             attempt(state, point, rounding.propose, flips.propose)
             state.set_tolerance(progress.objective)
         _, rounds, before = self._visit if self._visit[0] == node else (node, 0, -math.inf)
-        bound = self._outward(float(self._bare.cost @ columns))
-        room = min(progress.cutoff - before, 0.05 * progress.magnitude)
-        if depth > _DEPTH or rounds == _ROUNDS or bound - before < _WORTHWHILE * room:
+        bound = state.master.objective(float(self._bare.cost @ columns))
+        if depth > _DEPTH or rounds == _ROUNDS or gained_little(progress, before, bound):
             return None
         self._visit = node, rounds + 1, bound
         return self._violated(columns) if self._separator.separate(point, depth) else None
 
     def advance(self, nodes: int, bound: float) -> None:
         monitor, progress = self._state.monitor, self._state.progress
-        self._state.count_nodes(self._earlier_nodes + nodes - self._state.nodes)
+        self._state.count_nodes(nodes - self._nodes)
+        self._nodes = nodes
         if bound == progress.objective == math.inf:
             raise Trouble("its verdict of infeasibility comes without a proof")
-        progress.prove(min(self._outward(bound), progress.objective))
+        progress.prove(min(self._state.master.objective(bound), progress.objective))
         if progress.closed:
             raise _Closed
         if nodes >= self._next_record:
@@ -151,15 +139,12 @@ class _Guide:
         first = self._state.first
         return columns[: len(first.cost)].clip(first.lower, first.upper)
 
-    def _outward(self, value: float) -> float:
-        return self._state.offset + self._layout.unit * value
-
     def _violated(self, columns: Floats) -> CutRows | None:
         """The pool's rows that the solver, too, will find violated."""
         _, rows = self._layout.violated(columns, self._state.master.tolerance)
         if rows is None:
             return None
-        rows = legible(rows, self._bare)
+        rows = without_tiny_entries(rows, self._bare)
         wanted = rows.lower - rows.matrix @ columns > 2 * SOLVER_PRIMAL
         if wanted.all():
             return rows
