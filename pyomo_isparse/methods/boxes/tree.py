@@ -19,6 +19,7 @@ from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Cut, Floats, Ints, Problem, Program, Solution, Status
 from pyomo_isparse.core.tolerances import AGREEMENT, FAR, FEASIBILITY, INTEGRALITY, REACH, ZERO
 from pyomo_isparse.cuts.pool import CutPool
+from pyomo_isparse.methods.base import final_status
 from pyomo_isparse.methods.boxes.parts import sort_into_parts
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
@@ -116,14 +117,7 @@ class BoxTree:
             status = stop.status
         except Trouble as trouble:
             reason = str(trouble)
-        if progress.contradicted:
-            progress.forget_bound()
-            return Status.FAILED, "a cut removed a feasible solution"
-        if progress.closed or (status is Status.FAILED and progress.blurred):
-            return Status.OPTIMAL, ""
-        if progress.bound == math.inf:
-            return Status.INFEASIBLE, ""
-        return status, reason if status is Status.FAILED else ""
+        return final_status(progress, status, reason)
 
     def _process(self, node: _Region) -> list[_Region]:
         """Bound a node by rounds of cuts, and return the nodes that take its place."""
