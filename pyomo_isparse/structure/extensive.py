@@ -66,7 +66,6 @@ class Extensive:
     offset: float
     #: The nonlinear terms, in the declared columns.
     terms: list[Term]
-    variables: Sequence[Any]
     constraints: Sequence[Any]
     families: Ints
     nesting: Nesting
@@ -77,6 +76,11 @@ class Extensive:
     constant: Floats
     num_merged: int
     ties: Ties | None
+
+    @property
+    def variables(self) -> Sequence[Any]:
+        # Not stored, since a transformed model holds this object and must clone and pickle.
+        return LazyLabels(len(self.kept), lambda column: self.declared[self.kept[column]])
 
     def needed_rows(self) -> Flags:
         """All rows but those that have no variables and hold."""
@@ -141,7 +145,6 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
         program=without_rounding(program, fixed_terms),
         offset=model.offset + float(cost @ constants),
         terms=terms,
-        variables=LazyLabels(len(kept), lambda column: labels[kept[column]]),
         constraints=model.rows,
         families=np.zeros_like(kept) if model.families is None else model.families[kept],
         nesting=nesting._replace(column_homes=homes[kept]),
