@@ -5,7 +5,7 @@ import pytest
 
 from pyomo_isparse.core.problem import Cut
 from pyomo_isparse.errors import SolverError
-from pyomo_isparse.plugins.transformations.separation import Separator, _no_good, height
+from pyomo_isparse.plugins.transformations.separation import CutFinder, _no_good, height
 from tests.kernels.cubes import cube
 from tests.masters.problems import covering
 
@@ -21,7 +21,7 @@ def test_a_no_good_removes_its_point_and_none_that_the_faint_cut_allows(seed):
 
 
 def test_a_hidden_cut_on_general_integers_is_an_error():
-    separator = Separator(covering(0, first={"upper": np.full(9, 3.0)}), None)
+    finder = CutFinder(covering(0, first={"upper": np.full(9, 3.0)}), None)
     faint = Cut(1, np.array([0]), np.array([-1.0]), 1e-8, True)
     with pytest.raises(SolverError, match=r"b1 is infeasible.*that tolerance\.$"):
-        separator._ruled_out(np.zeros(9), [faint])
+        finder._ruled_out(np.zeros(9), [faint])

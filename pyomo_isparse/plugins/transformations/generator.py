@@ -15,8 +15,8 @@ from pyomo_isparse.plugins.config import Settings, as_options, for_one_solve, ne
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
-    from pyomo_isparse.plugins.transformations.rewriting import Rewriting
     from pyomo_isparse.plugins.transformations.subproblems import Subproblems
+    from pyomo_isparse.plugins.transformations.transformed import TransformedModel
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -30,7 +30,7 @@ class CutGenerator(ScalarBlock):
 
     def __init__(self, *, name: str | None = None, doc: str | None = None, **options: Any) -> None:
         super().__init__(name=name, doc=doc)
-        self._rewriting: Rewriting | None = None
+        self._rewriting: TransformedModel | None = None
         self._subproblems: Subproblems | None = None
         self._warned_of: str | None = None
         self._settings = Settings(as_options(for_one_solve(new_config(), options)))
@@ -117,7 +117,7 @@ class CutGenerator(ScalarBlock):
 
     local_num_subproblems = global_num_subproblems
 
-    def _source(self) -> Rewriting | Subproblems:
+    def _source(self) -> TransformedModel | Subproblems:
         source = self._rewriting or self._subproblems
         if source is None or self.parent_block() is None:
             raise ModelError(

@@ -9,81 +9,73 @@ import numpy as np
 from pyomo.core import ConstraintList, Var
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Solution
-from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, at_least_zero, unit_for
-from pyomo_isparse.plugins.transformations.separation import Root
+from pyomo_isparse.core.problem import Ints, Problem, Solution
+from pyomo_isparse.plugins.config import Settings
+from pyomo_isparse.plugins.transformations.pyomo_master import (
+    EstimatedBlock,
+    PyomoMaster,
+    at_least_zero,
+    bounded_estimate,
+)
+from pyomo_isparse.plugins.transformations.separation import CutFinder, RootCuts
 from pyomo_isparse.reductions.splitting import split
+from pyomo_isparse.reporting.monitor import Monitor
 
 
-class Share(NamedTuple):
-    """A piece's estimate, and the columns of its block that it covers, with their costs."""
+class PieceCuts(NamedTuple):
+    """The root of a problem whose blocks are the pieces of another's."""
 
-    estimate: Estimate
-    costs: Floats
-    variables: list[Any]
-
-
-class Pieces:
-    """The blocks of `problem` are the pieces of another's."""
-
-    def __init__(self, problem: Problem, owners: Ints, columns: list[Ints]) -> None:
-        self.problem = problem
-        #: For each piece: its block, and which of that block's columns it has.
-        self._owners, self._columns = owners, columns
+    root: RootCuts
+    #: For each piece: its block, and which of that block's columns it has.
+    owners: Ints
+    columns: list[Ints]
 
     @staticmethod
-    def of(problem: Problem) -> Pieces | None:
-        """None if no block falls apart."""
+    def find(problem: Problem, settings: Settings, monitor: Monitor) -> PieceCuts | None:
+        """Run the root on the pieces of the blocks. Returns None if no block falls apart."""
         if (shape := split(problem, Clock())) is None:
             return None
         blocks = shape.problem.blocks
         # Each piece's columns go back to their block as the piece's number. They keep their order.
-        widths = [len(b.program.cost) if isinstance(b, Block) else 0 for b in blocks]
-        labels = [np.full(width, number) for number, width in enumerate(widths)]
+        labels = [np.full(block.width, number) for number, block in enumerate(blocks)]
         owners, columns = [], []
         for k, label in enumerate(shape.restore(Solution(np.empty(0), labels)).recourse):
             own = [np.flatnonzero(label == n) for n in (np.unique(label) if len(label) else [0])]
             owners += [k] * len(own)
             columns += own
-        return Pieces(shape.problem, np.array(owners), columns)
+        monitor.say(f"Presolve: the blocks fall into {len(blocks):,} pieces.")
+        root = CutFinder(shape.problem, settings).solve_root(monitor)
+        monitor.report.num_blocks = len(problem.blocks)
+        return PieceCuts(root, np.array(owners), columns)
 
-    def summed(self, root: Root) -> Root:
-        """The pieces' root as one of the blocks, without its cuts."""
-        floors, sizes = (
-            np.bincount(self._owners, part).astype(float) for part in (root.floors, root.sizes)
-        )
-        return Root(root.status, [], floors, sizes)
+    def summed(self, finder: CutFinder) -> RootCuts:
+        """This root as one of the whole blocks, which `finder` has. It has none of the cuts."""
+        parts = self.root.floors, self.root.sizes
+        floors, sizes = (np.bincount(self.owners, part).astype(float) for part in parts)
+        return RootCuts(finder, self.root.status, [], floors, sizes)
 
-    def declare(
-        self,
-        generator: Any,
-        root: Root,
-        estimates: Sequence[Estimate | None],
-        variables: Sequence[list[Any]],
-    ) -> tuple[list[Estimate | None], list[Share]]:
-        """An estimate for each piece, given those of the blocks and the blocks' variables.
+    def write(
+        self, generator: Any, first: Sequence[Any], blocks: dict[int, EstimatedBlock]
+    ) -> list[EstimatedBlock]:
+        """Add the pieces' estimates, rows and cuts to `generator`, and return the new estimates.
 
-        A block in one piece keeps its own. The others' lie between their cuts and their costs.
+        `first` has the first stage's variables. A block in one piece keeps its own estimate.
         """
-        found = [estimates[k] for k in self._owners]
-        apart = np.bincount(self._owners)[self._owners] > 1
-        generator.piece_theta = Var([p for p, known in enumerate(found) if known and apart[p]])
+        root, owners = self.root, self.owners.tolist()
+        estimates = [blocks[k].estimate if k in blocks else None for k in owners]
+        apart = np.bincount(owners)[owners] > 1
+        generator.piece_theta = Var([p for p, k in enumerate(owners) if k in blocks and apart[p]])
         generator.piece_rows = ConstraintList()
-        shares, by_block = [], dict[int, list[Estimate]]()
+        pieces, totals = [], dict[int, list[Any]]()
         for p, theta in generator.piece_theta.items():
-            k, unit, floor = int(self._owners[p]), unit_for(root.sizes[p]), float(root.floors[p])
-            theta.setlb(floor / unit if floor > -np.inf else None)
-            costs = self.problem.blocks[p].program.cost  # type: ignore[union-attr]
-            shares.append(
-                Share(Estimate(theta, unit), costs, [variables[k][j] for j in self._columns[p]])
-            )
-            found[p] = shares[-1].estimate
-            by_block.setdefault(k, []).append(shares[-1].estimate)
-            row = at_least_zero(np.append(-1.0, costs / unit), [theta, *shares[-1].variables])
-            generator.piece_rows.add(row)
-        for k, parts in by_block.items():
-            whole = estimates[k]
-            assert whole is not None
-            entries = np.append(1.0, [-part.unit / whole.unit for part in parts])
-            generator.piece_rows.add(at_least_zero(entries, [e.variable for e in (whole, *parts)]))
-        return found, shares
+            whole, block = blocks[owners[p]], root.finder.problem.blocks[p]
+            estimates[p] = estimate = bounded_estimate(theta, root, p)
+            variables = [whole.variables[j] for j in self.columns[p]]
+            pieces.append(EstimatedBlock(estimate, block, variables))
+            generator.piece_rows.add(pieces[-1].row())
+            totals.setdefault(owners[p], [whole.estimate]).append(estimate)
+        for total, *parts in totals.values():
+            entries = np.append(1.0, [-part.unit / total.unit for part in parts])
+            generator.piece_rows.add(at_least_zero(entries, [e.variable for e in (total, *parts)]))
+        PyomoMaster(root.finder, first, estimates, generator.cuts).add(root.gentle_cuts())
+        return pieces

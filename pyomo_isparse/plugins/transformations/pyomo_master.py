@@ -1,4 +1,4 @@
-"""The ties between the engine's arrays and a master problem in Pyomo."""
+"""A master problem in Pyomo: its values are read into arrays, and cuts are written as rows."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_isparse.core.problem import Cut, Floats, Solution
+from pyomo_isparse.core.problem import Cut, Floats, Solution, program_blocks
 from pyomo_isparse.core.tolerances import LOOSEST_INTEGRALITY, NO_LIMIT, REACH, SOLVER_SMALLEST
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.plugins.transformations.separation import Separator, height
+from pyomo_isparse.plugins.transformations.separation import CutFinder, RootCuts, height
 
-#: Quantities from 1 up to this are kept in their own units.
+#: An estimate of a cost between 1 and this is kept in the user's units.
 _LARGEST_PLAIN = 2.0**14
 
 
-class Estimate(NamedTuple):
+class CostEstimate(NamedTuple):
     """The master's estimate of a block's value is `unit * variable - offset`."""
 
     variable: Any
@@ -26,53 +26,82 @@ class Estimate(NamedTuple):
     offset: float = 0.0
 
 
-def unit_for(magnitude: float) -> float:
-    """The power of two that brings `magnitude` to where solvers' absolute tolerances suit it."""
-    if not 0 < magnitude < math.inf or 1 <= magnitude <= _LARGEST_PLAIN:
-        return 1.0
-    return 2.0 ** math.floor(math.log2(magnitude if magnitude < 1 else magnitude / _LARGEST_PLAIN))
+class EstimatedBlock(NamedTuple):
+    """A block, or a piece of one, with its estimate and the variables that its cost depends on."""
+
+    estimate: CostEstimate
+    block: Any
+    #: Those of its columns; for a formula, its linking variables.
+    variables: list[Any]
+
+    def row(self) -> Any:
+        """The inequality that keeps a linear block's cost at or above the estimate.
+
+        It is no equation, with which one solver's presolve was seen to lose the optimum.
+        """
+        coefficients = np.append(-1.0, self.block.program.cost / self.estimate.unit)
+        return at_least_zero(coefficients, [self.estimate.variable, *self.variables])
+
+    def exact_estimate(self, values: Floats) -> float:
+        """The value that the estimate's variable should have when the `variables` have these."""
+        if program_blocks([self.block]):
+            return self.block.program.value(values) / self.estimate.unit
+        return float(self.block.function(values[None, :])[0]) / self.estimate.unit
 
 
-def legible(coefficients: Floats) -> float:
-    """A power of two for a row, so that a solver neither drops nor refuses a coefficient."""
-    sizes = np.abs(coefficients[coefficients != 0])
-    wanted = min(max(1.0, REACH * SOLVER_SMALLEST / sizes.min()), NO_LIMIT / REACH / sizes.max())
-    return 2.0 ** math.floor(math.log2(wanted))
+def bounded_estimate(theta: Any, root: RootCuts, k: int) -> CostEstimate:
+    """Make `theta` the estimate of block k, with the root's lower bound.
+
+    Its unit is the power of two that brings the block's cost to where solvers' tolerances suit it.
+    """
+    size, floor, unit = float(root.sizes[k]), float(root.floors[k]), 1.0
+    if 0 < size < 1 or _LARGEST_PLAIN < size < math.inf:
+        unit = 2.0 ** math.floor(math.log2(size if size < 1 else size / _LARGEST_PLAIN))
+    theta.setlb(floor / unit if floor > -math.inf else None)
+    return CostEstimate(theta, unit)
 
 
 def linear(coefficients: Floats, variables: Iterable[Any]) -> Any:
+    """The Pyomo expression `coefficients @ variables`, without its zero terms."""
     pairs = zip(coefficients.tolist(), variables, strict=True)
     return LinearExpression([MonomialTermExpression(pair) for pair in pairs if pair[0]])
 
 
-def at_least_zero(coefficients: Floats, variables: Iterable[Any]) -> Any:
-    return linear(legible(coefficients) * coefficients, variables) >= 0
+def at_least_zero(coefficients: Floats, variables: Iterable[Any], constant: float = 0.0) -> Any:
+    """The inequality `coefficients @ variables + constant >= 0`.
+
+    It is multiplied by a power of two, so that a solver neither drops nor refuses a coefficient.
+    """
+    sizes = np.abs(coefficients[coefficients != 0])
+    wanted = min(max(1.0, REACH * SOLVER_SMALLEST / sizes.min()), NO_LIMIT / REACH / sizes.max())
+    factor = 2.0 ** math.floor(math.log2(wanted))
+    return linear(factor * coefficients, variables) >= 0.0 - factor * float(constant)
 
 
-class Master:
+class PyomoMaster:
     """Reads points from a Pyomo model, and writes cuts to its ConstraintList `rows`.
 
-    `variables` are the separator's first stage. `estimates` has an entry for each of its blocks,
+    `variables` are the finder's first stage. `estimates` has an entry for each of its blocks,
     or None for a block that the master holds whole, whose optimality cuts it does not need.
-    `exact` solves the blocks, if the separator has other costs for them than the model.
+    `exact` solves the blocks, if the finder has other costs for them than the model.
     """
 
     def __init__(
         self,
-        separator: Separator,
+        finder: CutFinder,
         variables: Sequence[Any],
-        estimates: Sequence[Estimate | None],
+        estimates: Sequence[CostEstimate | None],
         rows: Any,
-        exact: Separator | None = None,
+        exact: CutFinder | None = None,
     ) -> None:
-        self._separator = separator
-        self._exact = exact or separator
+        self._finder = finder
+        self._exact = exact or finder
         self._variables = variables
         self.estimates = estimates
-        self.blocks = separator.problem.blocks
+        self.blocks = finder.problem.blocks
         self._rows = rows
         self.written: list[tuple[Cut, Any]] = []
-        first = separator.problem.first
+        first = finder.problem.first
         self._mentioned = first.cost != 0
         self._mentioned[first.matrix.indices] = True
 
@@ -89,17 +118,16 @@ class Master:
         variables = [self._variables[j] for j in cut.indices.tolist()]
         estimate = self.estimates[cut.block]
         if cut.feasibility and cut.coefficients.any():
-            factor = legible(cut.coefficients)
-            return [linear(factor * cut.coefficients, variables) <= -factor * float(cut.constant)]
+            return [at_least_zero(-cut.coefficients, variables, -cut.constant)]
         if estimate is None:
             return []
         variable, unit, offset = estimate
         if cut.feasibility:  # no point is feasible, and Pyomo takes no row without a variable
             return [variable >= 1, variable <= 0] if cut.constant > 0 else []
         coefficients = np.append(1.0, -cut.coefficients / unit)
-        factor = legible(coefficients)
-        body = linear(factor * coefficients, [variable, *variables])
-        return [body >= factor * float(cut.constant + offset) / unit]
+        return [
+            at_least_zero(coefficients, [variable, *variables], -(cut.constant + offset) / unit)
+        ]
 
     def separate(self, tolerance: float = 0.0) -> list[Any]:
         """Add the cuts that the current values violate by more than `tolerance`."""
@@ -112,7 +140,7 @@ class Master:
         held = [
             cut for cut, row in self.written if row.active and row.parent_component() is not None
         ]
-        cuts = self._separator.cuts(point, values, held, units)
+        cuts = self._finder.violated(point, values, held, units)
         return self.add(
             cut
             for cut in cuts
@@ -120,9 +148,9 @@ class Master:
         )
 
     def fractional(self) -> Any:
-        """An integer variable whose value is not, or None."""
+        """The first integer variable whose value is fractional, or None."""
         point = self._point()
-        off = np.flatnonzero(self._separator.problem.first.integer & (point != point.round()))
+        off = np.flatnonzero(self._finder.problem.first.integer & (point != point.round()))
         return self._variables[off[0]] if len(off) else None
 
     def solution(self) -> Solution:
@@ -143,7 +171,8 @@ class Master:
         return solution
 
     def _point(self) -> Floats:
-        first = self._separator.problem.first
+        """The master's values without a solver's rounding. Variables without one are given one."""
+        first = self._finder.problem.first
         given = np.array([variable.value for variable in self._variables], dtype=float)
         unset = np.isnan(given)
         unknown = all(e is None or e.variable.value is None for e in self.estimates)
@@ -170,7 +199,7 @@ def _within_bounds(variable: Any, value: float) -> float:
     return float(value if upper is None else min(value, upper))
 
 
-def _current(estimate: Estimate | None) -> float:
+def _current(estimate: CostEstimate | None) -> float:
     if estimate is None or estimate.variable.value is None:
         return -math.inf
     return estimate.unit * estimate.variable.value - estimate.offset

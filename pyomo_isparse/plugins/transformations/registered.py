@@ -17,7 +17,7 @@ from pyomo_isparse.plugins.config import as_options, flattened, for_one_solve, n
 from pyomo_isparse.plugins.pipeline import HINTS, generators_in, with_hints
 
 
-class _Rewrite(Transformation):
+class _CutTransformation(Transformation):
     """Adds a CutGenerator with the root's cuts. The keywords are the solver's options.
 
     A second application replaces the first. `apply_to` returns a token, and
@@ -71,7 +71,7 @@ class _Rewrite(Transformation):
 @TransformationFactory.register(
     "isparse.strengthen", doc="Add I-sparse cuts, and leave an equivalent model."
 )
-class Strengthen(_Rewrite):
+class Strengthen(_CutTransformation):
     """Leaves an equivalent, tighter model: every block stays, and so does the objective."""
 
     _benders = False
@@ -80,7 +80,7 @@ class Strengthen(_Rewrite):
 @TransformationFactory.register(
     "isparse.benders", doc="Leave a Benders master with I-sparse cuts, and a CutGenerator."
 )
-class Benders(_Rewrite):
+class Benders(_CutTransformation):
     """Leaves a master with its root cuts: the blocks and the objective are deactivated."""
 
     _benders = True

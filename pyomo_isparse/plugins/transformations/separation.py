@@ -1,12 +1,12 @@
-"""The engine, as it serves a master problem that somebody else solves."""
+"""Finds cuts for a master problem that somebody else solves, within that solver's tolerances."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
@@ -15,31 +15,47 @@ from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Cut, Floats, Problem, Program, Solution, Status
-from pyomo_isparse.core.tolerances import CANCELLATION, FEASIBILITY, LOOSEST, PRECISION, ROUNDING
+from pyomo_isparse.core.tolerances import (
+    CANCELLATION,
+    FEASIBILITY,
+    LOOSEST,
+    PRECISION,
+    ROUNDING,
+    TAME,
+)
 from pyomo_isparse.errors import SolverError
+from pyomo_isparse.methods.benders.cut_service import Engine
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.reductions.advice import has_big_m
 from pyomo_isparse.reductions.steps import presolve
-
-if TYPE_CHECKING:
-    from pyomo_isparse.methods.benders.cut_service import Engine
-    from pyomo_isparse.reporting.monitor import Monitor
+from pyomo_isparse.reporting.monitor import Monitor
 
 logger = logging.getLogger("pyomo_isparse")
 
-#: The most steps that carry a point onto its feasibility cuts.
-_MOST_NUDGES = 10
+#: The most times that a point is projected onto the feasibility cuts.
+_MOST_PROJECTIONS = 10
 
 
-class Root(NamedTuple):
-    status: Status
-    cuts: list[Cut]
-    floors: Floats
-    #: The size of each block's cost, which a penalty that is not paid leaves alone.
-    sizes: Floats
+class RootCuts(NamedTuple):
+    """What the root of `finder` has found, in the user's units."""
+
+    finder: CutFinder
+    status: Status = Status.ROOT_ONLY
+    cuts: Sequence[Cut] = ()
+    #: A lower bound on each block's cost, and its size, which an unpaid penalty leaves alone.
+    floors: Floats = np.zeros(0)
+    sizes: Floats = np.zeros(0)
+
+    def gentle_cuts(self) -> Iterator[Cut]:
+        """The cuts, less those so steep that they would sooner mislead a solver than help it."""
+        for cut in self.cuts:
+            slopes = np.abs(cut.coefficients) * self.finder.scaled.units.columns[cut.indices]
+            if slopes.max(initial=0.0) <= TAME * (1 if cut.feasibility else self.sizes[cut.block]):
+                yield cut
 
 
 def height(cut: Cut, point: Floats) -> float:
+    """The value of the cut's right-hand side at `point`."""
     return cut.constant + float(cut.coefficients @ point[cut.indices])
 
 
@@ -48,7 +64,7 @@ def _size(cut: Cut, point: Floats) -> float:
 
 
 def _no_good(cut: Cut, point: Floats) -> Cut:
-    """Of the binaries whose flip would lower a violated feasibility cut, one must flip."""
+    """The cut that one of the binaries must flip whose flip would lower a violated `cut`."""
     flips = 1 - 2 * point[cut.indices]
     helps = cut.coefficients * flips < 0
     indices = cut.indices[helps]
@@ -66,7 +82,7 @@ def _converted(cuts: Sequence[Cut], columns: Floats, objective: float) -> list[C
     return list(map(converted, cuts))
 
 
-class Separator:
+class CutFinder:
     """Finds cuts for `problem`. A copy or a pickle of it builds an engine of its own when used.
 
     What it takes and gives is in the user's units. Inside, all is in those of presolve.
@@ -75,39 +91,28 @@ class Separator:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
         self._settings = settings
-        self._engine: Engine | None = None
         self._seen: set[bytes] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Separator, (self.problem, self._settings)
-
-    def root(self, monitor: Monitor) -> Root:
-        """Run the root under `monitor`. The engine stays, with all that it has learnt."""
-        from pyomo_isparse.methods.benders.cut_service import Engine
-
-        self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
-        status, unit = engine.root(), self.scaled.units.objective
-        return Root(
-            status, self._outward(engine.cuts()), engine.floors() * unit, engine.sizes() * unit
-        )
+        return CutFinder, (self.problem, self._settings)
 
     @cached_property
     def scaled(self) -> Problem:
         return presolve(self.problem, Clock())
 
-    def _outward(self, cuts: Sequence[Cut]) -> list[Cut]:
-        return _converted(cuts, *self.scaled.units)
+    @cached_property
+    def _engine(self) -> Engine:
+        quiet = replace(self._settings.options, tee=False, logfile=None, checkpoint=None)
+        return Engine(self.scaled, quiet, Monitor(quiet))
 
-    def _ready(self) -> Engine:
-        from pyomo_isparse.methods.benders.cut_service import Engine
-        from pyomo_isparse.reporting.monitor import Monitor
+    def solve_root(self, monitor: Monitor) -> RootCuts:
+        """Run the root under `monitor`. The engine stays, with all that it has learnt."""
+        self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
+        status, (columns, unit) = engine.root(), self.scaled.units
+        cuts = _converted(engine.cuts(), columns, unit)
+        return RootCuts(self, status, cuts, engine.floors() * unit, engine.sizes() * unit)
 
-        if self._engine is None:
-            quiet = replace(self._settings.options, tee=False, logfile=None, checkpoint=None)
-            self._engine = Engine(self.scaled, quiet, Monitor(quiet))
-        return self._engine
-
-    def cuts(
+    def violated(
         self, point: Floats, estimates: Floats, held: Sequence[Cut], units: Floats
     ) -> list[Cut]:
         """The cuts that `point` and `estimates` violate, less those that the master has.
@@ -115,15 +120,15 @@ class Separator:
         A master's solver leaves the cuts `held` violated within its tolerance, which is relative
         to `units`. Sending them again would never end the loop.
         """
-        columns, objective = self.scaled.units
-        held = _converted(held, 1 / columns, 1 / objective)
-        return self._outward(
-            self._cuts(point / columns, estimates / objective, held, units / objective)
-        )
+        columns, unit = self.scaled.units
+        held = _converted(held, 1 / columns, 1 / unit)
+        found = self._violated(point / columns, estimates / unit, held, units / unit)
+        return _converted(found, columns, unit)
 
-    def _cuts(
+    def _violated(
         self, point: Floats, estimates: Floats, held: Sequence[Cut], units: Floats
     ) -> list[Cut]:
+        """`violated` in scaled units. A miss that the master's tolerance explains is excused."""
         key = np.concatenate([point, estimates]).astype(np.float32).tobytes()
         again = key in self._seen
         self._seen.add(key)
@@ -151,49 +156,49 @@ class Separator:
                 "was given the new cuts, and that the solver's tolerances suit the model."
             )
 
-        found = self._beyond_rounding(point, lifted)
+        found = self._clearly_violated(point, lifted)
         new = [
             cut
             for cut in found
             if not cut.feasibility
             or height(cut, point) > 2 * excused[cut.block] * _size(cut, point)
         ]
-        if new or not (found or self._faintly_infeasible(point)):
+        if new or not (found or self._is_barely_infeasible(point)):
             return new
         # Some block is infeasible by a hair, so its estimate has not been checked yet.
-        moved = self._onto_feasible(point, [*held, *found]) if found else self._inside(point)
+        moved = self._onto_feasible(point, [*held, *found]) if found else self._just_inside(point)
         if moved is None:
             return [] if far or not found else self._ruled_out(point, found)
         for cut in held:
             if not cut.feasibility:
                 lifted[cut.block] = max(lifted[cut.block], height(cut, moved))
-        return self._beyond_rounding(moved, lifted)
+        return self._clearly_violated(moved, lifted)
 
-    def _faintly_infeasible(self, point: Floats) -> bool:
+    def _is_barely_infeasible(self, point: Floats) -> bool:
         """Whether a block is infeasible at an integer point that violates no cut."""
         integral = (point == self.scaled.first.rounded(point)).all()
-        return bool(integral) and self._ready().recourse(point) is None
+        return bool(integral) and self._engine.recourse(point) is None
 
-    def _ruled_out(self, point: Floats, faint: Sequence[Cut]) -> list[Cut]:
-        """Cuts that no tolerance hides, for an infeasible point that meets `faint` within one."""
+    def _ruled_out(self, point: Floats, hidden: Sequence[Cut]) -> list[Cut]:
+        """Cuts that no tolerance hides, for a point that the `hidden` cuts remove by a hair."""
         first = self.scaled.first
         if (point != first.rounded(point)).any():
             return []
-        firm = [_no_good(cut, point) for cut in faint if first.binary[cut.indices].all()]
+        firm = [_no_good(cut, point) for cut in hidden if first.binary[cut.indices].all()]
         if not firm:
             also = ", or lower the model's big-Ms" if has_big_m(self.scaled) else ""
             raise SolverError(
-                f"Block {self.problem.blocks[faint[0].block].name} is infeasible at the master's "
+                f"Block {self.problem.blocks[hidden[0].block].name} is infeasible at the master's "
                 "values, but its cut is within the tolerance of the master's solver. Tighten "
                 f"that tolerance{also}."
             )
         return firm
 
-    def _beyond_rounding(self, point: Floats, estimates: Floats) -> list[Cut]:
-        """Where large terms cancel, a cut may seem to be above itself."""
+    def _clearly_violated(self, point: Floats, estimates: Floats) -> list[Cut]:
+        """The engine's cuts, less those that seem violated only because large terms cancel."""
         return [
             cut
-            for cut in self._ready().separate(point, estimates)
+            for cut in self._engine.separate(point, estimates)
             if cut.feasibility
             or height(cut, point)
             > estimates[cut.block] + ROUNDING * len(cut.indices) * _size(cut, point)
@@ -203,48 +208,48 @@ class Separator:
         """The blocks' solutions at an integer point, or within a solver's tolerance of it."""
         columns = self.scaled.units.columns
         point = point / columns
-        solution = self._ready().recourse(point)
+        solution = self._engine.recourse(point)
         if solution is None and (moved := self._onto_feasible(point, [])) is not None:
-            solution = self._ready().recourse(moved)
-        if solution is None and (moved := self._inside(point)) is not None:
-            solution = self._ready().recourse(moved)
+            solution = self._engine.recourse(moved)
+        if solution is None and (moved := self._just_inside(point)) is not None:
+            solution = self._engine.recourse(moved)
         return None if solution is None else solution._replace(first=solution.first * columns)
 
-    def _inside(self, point: Floats) -> Floats | None:
-        """A point just within the feasibility cuts whose big-Ms make a miss too faint to report."""
-        first, walls = self.scaled.first, []
-        for cut in self._ready().cuts():
+    def _just_inside(self, point: Floats) -> Floats | None:
+        """A point just within the feasibility cuts whose big-Ms make a miss too small to report."""
+        first, limits = self.scaled.first, []
+        for cut in self._engine.cuts():
             free = ~first.integer[cut.indices]
             if cut.feasibility and free.any():
                 slope = cut.coefficients[free]
                 margin = 0.1 * FEASIBILITY * np.abs(slope).max()
                 constant = height(cut, point) - slope @ point[cut.indices[free]] + margin
-                walls.append(Cut(cut.block, cut.indices[free], slope, constant, True))
-        return _nearest(first, point, walls) if walls else None
+                limits.append(Cut(cut.block, cut.indices[free], slope, constant, True))
+        return _nearest(first, point, limits) if limits else None
 
     def _onto_feasible(self, point: Floats, cuts: Sequence[Cut]) -> Floats | None:
         """A point very near `point` at which every block is feasible, or None."""
-        walls = [cut for cut in cuts if cut.feasibility]
+        limits = [cut for cut in cuts if cut.feasibility]
         unknown = np.full(len(self.problem.blocks), -np.inf)
-        for _ in range(_MOST_NUDGES):
-            moved = _nearest(self.scaled.first, point, walls) if walls else point
+        for _ in range(_MOST_PROJECTIONS):
+            moved = _nearest(self.scaled.first, point, limits) if limits else point
             if moved is None:
                 return None
-            found = [cut for cut in self._ready().separate(moved, unknown) if cut.feasibility]
+            found = [cut for cut in self._engine.separate(moved, unknown) if cut.feasibility]
             if not found:
                 return moved
-            walls += found
+            limits += found
         return None
 
 
-def _nearest(first: Program, point: Floats, walls: Sequence[Cut]) -> Floats | None:
-    """The nearest point within the feasibility cuts `walls` that misses no row by more.
+def _nearest(first: Program, point: Floats, limits: Sequence[Cut]) -> Floats | None:
+    """The nearest point within the feasibility cuts `limits` that misses no row by more.
 
     The step is in units of `FEASIBILITY`, so that the LP's own tolerance does not swallow it.
     """
-    normals = np.zeros((len(walls), len(point)))
-    room = np.empty(len(walls))
-    for row, cut in enumerate(walls):
+    normals = np.zeros((len(limits), len(point)))
+    room = np.empty(len(limits))
+    for row, cut in enumerate(limits):
         norm = np.abs(cut.coefficients).max(initial=0.0) or 1.0
         normals[row, cut.indices], room[row] = cut.coefficients / norm, -height(cut, point) / norm
     matrix, activity = vstack([first.matrix, csr_array(normals)]), first.matrix @ point

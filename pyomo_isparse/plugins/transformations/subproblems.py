@@ -21,8 +21,8 @@ from pyomo_isparse.methods.plan import inexact_blocks
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.solver.interfaces import Isparse
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
-from pyomo_isparse.plugins.transformations.pyomo_master import Estimate, Master
-from pyomo_isparse.plugins.transformations.separation import Separator
+from pyomo_isparse.plugins.transformations.pyomo_master import CostEstimate, PyomoMaster
+from pyomo_isparse.plugins.transformations.separation import CutFinder
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.plain import row_bounds
 from pyomo_isparse.sources.pyomo.outline import Outline
@@ -55,8 +55,8 @@ class Subproblems:
             row_upper=np.zeros(0),
         )
         self._parts: list[_Subproblem] = []
-        self._estimates: list[Estimate] = []
-        self._master: Master | None = None
+        self._estimates: list[CostEstimate] = []
+        self._master: PyomoMaster | None = None
 
     def models(self) -> list[Any]:
         return [part.model for part in self._parts]
@@ -73,7 +73,7 @@ class Subproblems:
                 "binary, so no cuts can describe it. Write it into the master instead."
             )
         self._parts.append(part)
-        self._estimates.append(Estimate(eta, offset=part.offset))
+        self._estimates.append(CostEstimate(eta, offset=part.offset))
 
     def separate(self) -> list[Any]:
         master = self._checked_master()
@@ -85,12 +85,12 @@ class Subproblems:
     def load_recourse(self) -> None:
         self._load(self._checked_master())
 
-    def _load(self, master: Master) -> None:
+    def _load(self, master: PyomoMaster) -> None:
         solution = master.solution()
         for part, values in zip(self._parts, solution.recourse, strict=True):
             part.load(solution.first, values)
 
-    def _checked_master(self) -> Master:
+    def _checked_master(self) -> PyomoMaster:
         for part in self._parts:
             if change := part.staleness():
                 raise ModelError(
@@ -104,8 +104,8 @@ class Subproblems:
         blocks = blocks_without_rounding(self._within_master(), [p.block for p in self._parts])
         if self._master is None or _sides(blocks) != _sides(self._master.blocks):
             written = [] if self._master is None else self._master.written
-            separator = Separator(Problem(self._first, blocks), self._settings)
-            self._master = Master(separator, self._variables, list(self._estimates), self._rows)
+            finder = CutFinder(Problem(self._first, blocks), self._settings)
+            self._master = PyomoMaster(finder, self._variables, list(self._estimates), self._rows)
             self._master.written = written
         return self._master
 

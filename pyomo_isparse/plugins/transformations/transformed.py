@@ -13,34 +13,32 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core import Block, Constraint, Objective
 from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import FunctionBlock, Solution
+from pyomo_isparse.core.problem import Solution
 from pyomo_isparse.errors import ModelError, SolverError
+from pyomo_isparse.methods.duals import price
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, fill, import_suffixes, slacks
-from pyomo_isparse.plugins.transformations.pieces import Share
-from pyomo_isparse.plugins.transformations.pyomo_master import Master
+from pyomo_isparse.plugins.transformations.pyomo_master import EstimatedBlock, PyomoMaster
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
 from pyomo_isparse.reductions.absorbing import Absorbed
 from pyomo_isparse.sources.pyomo.reading import Reading
 
 
-class Rewriting:
+class TransformedModel:
     """Ties the CutGenerator `block` to the model that was read.
 
     `switched_off` holds what the transformation deactivates: nothing if the model is only
     strengthened, and otherwise its objective with the blocks' rows.
     """
 
-    #: Where the blocks were cut piece by piece: the pieces' estimates, and all their rows.
-    shares: Sequence[Share] = ()
-    piece_rows: Sequence[Any] = ()
-
     def __init__(
         self,
         block: Any,
         reading: Reading,
         absorbed: Absorbed,
-        master: Master,
+        master: PyomoMaster,
+        estimated: Sequence[EstimatedBlock],
         snapshot: Snapshot,
         switched_off: list[Any],
     ) -> None:
@@ -48,6 +46,8 @@ class Rewriting:
         self._reading = reading
         self._absorbed = absorbed
         self.master = master
+        self._estimated = estimated
+        self._own_rows = list(live_members(block, Constraint, None))
         self._snapshot = snapshot
         self.switched_off = switched_off
         #: The options `blocks` and `first_stage` that the transformation was given.
@@ -106,24 +106,10 @@ class Rewriting:
     def estimates_at(self, assignments: Sequence[tuple[Any, float]]) -> list[tuple[Any, float]]:
         """The epigraph variables, each with its block's cost under `assignments`."""
         known = {id(variable): value for variable, value in assignments}
-
-        def values(variables: Iterable[Any]) -> Any:
-            return np.array([known.get(id(v), v.value or 0.0) for v in variables], dtype=float)
-
-        pairs = [
-            (estimate.variable, float(costs @ values(variables)) / estimate.unit)
-            for estimate, costs, variables in self.shares
-        ]
-        parts = self._absorbed.kept, self.master.blocks, self.master.estimates
-        for k, block, estimate in zip(*parts, strict=True):
-            if estimate is None:
-                continue
-            if isinstance(block, FunctionBlock):
-                point = values(self._reading.first_variables[j] for j in block.linking)
-                cost = block.function(point[None, :])[0]
-            else:
-                cost = block.program.value(values(self._reading.block_variables(k)))
-            pairs.append((estimate.variable, float(cost) / estimate.unit))
+        pairs = []
+        for part in self._estimated:
+            values = np.array([known.get(id(v), v.value or 0.0) for v in part.variables], float)
+            pairs.append((part.estimate.variable, part.exact_estimate(values)))
         return pairs
 
     def switch(self, on: bool) -> None:
@@ -153,8 +139,7 @@ class Rewriting:
     def _refuse_dependents(self) -> None:
         """Raise an error if the user's own components would lose their meaning without ours."""
         block = self._block
-        ours = {id(row) for _, row in self.master.written} | set(map(id, block.epigraph.values()))
-        ours |= set(map(id, self.piece_rows))
+        ours = {id(row) for _, row in self.master.written} | set(map(id, self._own_rows))
         guests = (row for row in live_members(block, Constraint, None) if id(row) not in ours)
         others = itertools.chain(
             self._snapshot.new_rows(block), live_members(block.parent_block(), Objective, block)
@@ -175,9 +160,6 @@ class Rewriting:
 
 def _block_prices(reading: Reading, solution: Solution) -> tuple[ComponentMap, ComponentMap]:
     """The duals and reduced costs of the LP in which the first stage is held at `solution`."""
-    from pyomo_isparse.backends.base import Trouble
-    from pyomo_isparse.methods.duals import price
-
     first = reading.problem.first
     free = np.full(len(first.row_lower), np.inf)
     held = replace(
