@@ -23,7 +23,7 @@ def repaired(program: Program, values: Floats, clock: Clock) -> Floats | None:
     """
     values = program.tidied(values)
     miss = program.violation(values)
-    if miss <= ZERO or program.hessian is not None:
+    if miss <= ZERO or not program.is_linear:
         return values if miss <= FEASIBILITY else None
     from pyomo_isparse.backends.careful import solve_carefully
 

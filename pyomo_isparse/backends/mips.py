@@ -29,7 +29,7 @@ class Mips:
             return value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf
 
         start = None
-        if program.hessian is None and self._compiled() and is_tame(program):
+        if program.is_linear and self._compiled() and is_tame(program):
             most = int(self._share * _NODE_WORK / (_NODE_BASE + program.matrix.nnz))
             answer = solve_small(program, slack, max(most, 1))
             self._share = min(1.0, self._share * (0.5 if answer.status is Status.FAILED else 4))

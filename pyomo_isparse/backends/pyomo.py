@@ -115,7 +115,7 @@ class PyomoBackend:
         self._program = replace(self._program, row_lower=lower, row_upper=upper)
 
     def add_rows(self, matrix: csr_array, lower: Floats, upper: Floats) -> None:
-        self._program = probes.with_rows(self._program, matrix, lower, upper)
+        self._program = self._program.with_rows(matrix, lower, upper)
         if self._mirror is not None:
             self._mirror.add_rows(matrix)
 
@@ -280,7 +280,7 @@ class PyomoBackend:
             return Status.INFEASIBLE
         if probes.plainly_bounded(program):
             return Status.INFEASIBLE if condition in _NO_OPTIMUM else Status.FAILED
-        costless = replace(program, cost=np.zeros_like(program.cost), hessian=None)
+        costless = program.without_costs()
         feasibility = PyomoBackend(self._solver, costless, self._clock).solve_mip(0.0, 0.0)
         if feasibility.status is not Status.OPTIMAL:
             return feasibility.status

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Floats, Program
 from pyomo_isparse.core.tolerances import LOOSEST, SOLVER_COSTS, SOLVER_PRIMAL, ZERO
@@ -47,22 +47,13 @@ FEATURES = {
 }
 
 
-def with_rows(program: Program, matrix: csr_array, lower: Floats, upper: Floats) -> Program:
-    return replace(
-        program,
-        matrix=csr_array(vstack([program.matrix, matrix], format="csr")),
-        row_lower=np.concatenate([program.row_lower, lower]),
-        row_upper=np.concatenate([program.row_upper, upper]),
-    )
-
-
 def cost_boost(program: Program) -> float:
     """A power of two that lifts the smallest costs above a solver's tolerance, room permitting.
 
     A solver takes a cost below it for zero, and calls a point optimal that is far from it.
     """
     sizes = np.abs(program.cost[program.cost != 0])
-    if not len(sizes) or program.hessian is not None:
+    if not len(sizes) or not program.is_linear:
         return 1.0
     wanted = min(SOLVER_COSTS[0] / sizes.min(), SOLVER_COSTS[1] / sizes.max())
     return float(2.0 ** np.floor(np.log2(max(1.0, wanted))))
@@ -115,4 +106,4 @@ def directions(program: Program) -> Program:
     if program.hessian is None:
         return rays
     zeros = np.zeros(len(program.cost))
-    return with_rows(rays, program.hessian, zeros, zeros)
+    return rays.with_rows(program.hessian, zeros, zeros)

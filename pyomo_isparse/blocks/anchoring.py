@@ -1,4 +1,4 @@
-"""A cut without the steep slopes of big-Ms and penalties, which keeps its height at one point."""
+"""Flattens the steep slopes that big-Ms and penalties give a cut, keeping its height at a point."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A process's small linear blocks, packed for the compiled simplex. Each has its own basis."""
+"""The small linear blocks of one process, packed for the compiled simplex, each with its basis."""
 
 from __future__ import annotations
 
@@ -16,10 +16,6 @@ from pyomo_isparse.kernels import blocks as kernel
 from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.reductions.implied import Recourse
 
-#: With more rows than this, not counting those that are bounds, HiGHS's pivots are quicker.
-TALLEST = 2000
-#: The same for blocks that differ in their costs alone, which HiGHS can often solve in one go.
-TALLEST_BUNCHED = 250
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -30,7 +26,7 @@ _REMEMBERED, _SLOPES = 64, 10_000_000
 
 
 class Request(NamedTuple):
-    """A point of the first stage, with each block's level for a cut and its floor."""
+    """What a pass is asked: a first-stage point, and each block's level for a cut and its floor."""
 
     point: Floats
     levels: Floats
@@ -49,13 +45,11 @@ class Pass(NamedTuple):
 
 
 class Batch:
-    """Until `start`, it solves nothing, so that a small solve never compiles the kernel."""
+    """The blocks that the compiled simplex solves. It loads no kernel until `start`."""
 
-    def __init__(self, first: Program, capping: bool) -> None:
-        self._box = first.lower, first.upper, first.binary
-        self._capping = capping
+    def __init__(self) -> None:
+        self.packed: kernel.PackedBlocks | None = None
         self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
-        self._packed: kernel.PackedBlocks | None = None
         self._history: deque[kernel.PassPlanes] = deque()
         self._passes = 0
 
@@ -63,22 +57,17 @@ class Batch:
         return len(self._members)
 
     def join(
-        self,
-        index: int,
-        linking: Ints,
-        recourse: Recourse,
-        cost: Floats,
-        unit: float,
-        tallest: int = TALLEST,
-    ) -> Seat | None:
-        """A seat for the block with that index, if it is small enough. `cost` is in `unit`s."""
+        self, index: int, linking: Ints, recourse: Recourse, cost: Floats, unit: float, tallest: int
+    ) -> CompiledBlock | None:
+        """Add a block whose `cost` is in `unit`s, unless it has over `tallest` inner rows."""
         if np.count_nonzero(_inner(recourse.program)) > tallest:
             return None
         self._members.append((index, linking, recourse, cost, unit))
-        return Seat(self, len(self._members) - 1)
+        return CompiledBlock(self, len(self._members) - 1)
 
     def start(self) -> None:
-        if self._packed is not None or not self._members:
+        """Pack the blocks for the kernel, and divide them into calls."""
+        if self.packed is not None or not self._members:
             return
         packer = _Packer()
         places = np.array([packer.place(*member[1:4]) for member in self._members])
@@ -98,7 +87,7 @@ class Batch:
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
-        self._packed = kernel.PackedBlocks(
+        self.packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
             np.array([member[4] for member in self._members]),
@@ -111,10 +100,17 @@ class Batch:
         )
 
     def relax(
-        self, request: Request, share: Callable[[Callable[[Ints], None], list[Ints]], None]
+        self,
+        request: Request,
+        first: Program,
+        capping: bool,
+        share: Callable[[Callable[[Ints], None], list[Ints]], None],
     ) -> Pass | None:
-        """Benders cuts from all blocks. `share` runs a function on each of a list of arguments."""
-        if (packed := self._packed) is None:
+        """Benders cuts from all blocks, with slopes capped as by `tidy` if `capping`.
+
+        `share` runs a function on each of a list of arguments.
+        """
+        if (packed := self.packed) is None:
             return None
         point, levels, floors, trying = request
         count, room = len(self._indices), len(packed.slopes)
@@ -127,7 +123,8 @@ class Batch:
             np.empty(room),
         )
         self.floors = np.maximum(self.floors, floors[self._indices])
-        given = point, self._box, self._capping, trying, levels[self._indices], self.floors
+        box = first.lower, first.upper, first.binary
+        given = point, box, capping, trying, levels[self._indices], self.floors
         share(
             lambda part: kernel.solve_blocks(packed, part, *given, values, violated, planes),
             self._calls,
@@ -148,17 +145,24 @@ class Batch:
         return Pass(self._indices[solved], values[solved], self.floors[solved], cuts)
 
 
-class Seat:
-    """One block's place in a batch."""
+class CompiledBlock:
+    """One block of a batch, for solving it alone and for fetching what passes have found."""
 
     def __init__(self, batch: Batch, number: int) -> None:
         self.batch = batch
         self._number = number
-        self._heard = 0
+        #: The number of passes whose planes have been fetched.
+        self._fetched = 0
 
     @property
     def active(self) -> bool:
-        return self.batch._packed is not None
+        """Whether the batch has started. Until then the block is solved by its solver."""
+        return self.batch.packed is not None
+
+    @property
+    def packed(self) -> kernel.PackedBlocks:
+        assert self.batch.packed is not None
+        return self.batch.packed
 
     @property
     def floor(self) -> float:
@@ -166,39 +170,34 @@ class Seat:
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant] | None:
         """As `Oracle.relaxed`; None unless the kernel proves its answer."""
-        if (packed := self.batch._packed) is None:
+        if (packed := self.batch.packed) is None:
             return None
         outcome, value, constant = kernel.solve_block(packed, self._number, point, False)
-        if outcome not in (OPTIMAL, INFEASIBLE):
+        if outcome == UNFINISHED:
             return None
-        slope = self._own(packed.slopes, kernel.OWN_SLOPE, len(point))
-        return value, Minorant(constant, slope.copy(), outcome == INFEASIBLE)
-
-    @property
-    def packed(self) -> kernel.PackedBlocks | None:
-        return self.batch._packed
+        slope = self._copy(packed.slopes, kernel.OWN_SLOPE, kernel.LINKS)
+        return value, Minorant(constant, slope, outcome == INFEASIBLE)
 
     def attained(self, point: Floats) -> Exact | None:
         """A solution at an integer point, if the kernel finds one. Its bound is its value."""
-        if (packed := self.batch._packed) is None:
+        if (packed := self.batch.packed) is None:
             return None
         self.forget_trial()
         outcome, value, _ = kernel.solve_block(packed, self._number, point, True)
         if outcome != OPTIMAL or math.isnan(value):
             return None
-        width = packed.places[self._number, kernel.WIDTH]
-        return Exact(value, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
+        return Exact(value, value, self._copy(packed.trials, kernel.OWN_VALUES, kernel.WIDTH))
 
     def columns(self) -> Floats:
         """The solution of the last `relaxed`."""
-        packed = self.batch._packed
-        assert packed is not None
-        return self._own(
-            packed.values, kernel.OWN_VALUES, packed.places[self._number, kernel.WIDTH]
-        ).copy()
+        return self._copy(self.packed.values, kernel.OWN_VALUES, kernel.WIDTH)
 
-    def take_basis(self, older: Seat, before: Ints, after: Ints) -> None:
-        """The two blocks differ in their last rows, which have these sorted keys."""
+    def duals(self) -> Floats:
+        """The multipliers of the last `relaxed`."""
+        return self._copy(self.packed.duals, kernel.OWN_DUALS, kernel.HEIGHT)
+
+    def take_basis(self, older: CompiledBlock, before: Ints, after: Ints) -> None:
+        """Start from the basis of a block that differs in its last rows, with these sorted keys."""
         (old, was), (new, now) = older._basis(len(before)), self._basis(len(after))
         if len(old) - len(was) != len(new) - len(now):
             return
@@ -206,67 +205,50 @@ class Seat:
         new[:common] = old[:common]
         _, here, there = np.intersect1d(after[now], before[was], True, return_indices=True)
         new[common + here] = old[common + there]
-        assert self.batch._packed is not None
-        self.batch._packed.pivots[self._number] = 0
+        self.packed.pivots[self._number] = 0
 
     def _basis(self, last: int) -> tuple[np.ndarray, Ints]:
         """The variables' states, and which of the `last` rows have one."""
-        packed = self.batch._packed
-        assert packed is not None
-        place = packed.places[self._number]
-        rows = (
-            packed.whole[place[kernel.INNER] :][: place[kernel.INNER_COUNT]]
-            - place[kernel.HEIGHT]
-            + last
-        )
-        size = place[kernel.WIDTH] + place[kernel.INNER_COUNT]
-        return self._own(packed.states, kernel.OWN_STATES, size), rows[rows >= 0]
-
-    def duals(self) -> Floats:
-        """The multipliers of the last `relaxed`."""
-        packed = self.batch._packed
-        assert packed is not None
-        height = packed.places[self._number, kernel.HEIGHT]
-        return self._own(packed.duals, kernel.OWN_DUALS, height).copy()
+        place = self.packed.places[self._number]
+        inner = self.packed.whole[place[kernel.INNER] :][: place[kernel.INNER_COUNT]]
+        rows = inner - place[kernel.HEIGHT] + last
+        states = self.packed.states[place[kernel.OWN_STATES] :][: place[kernel.WIDTH] + len(inner)]
+        return states, rows[rows >= 0]
 
     @property
     def tried(self) -> bool:
-        """Whether the block was last tried within a pass."""
+        """Whether the block's last solve at an integer point was within a pass."""
         return self.active and bool(self.batch._tried[self._number])
 
     def trial(self) -> Exact | None:
-        """The solution of that trial, if it gave one."""
-        packed, value = self.batch._packed, float(self.batch._values[self._number])
-        assert packed is not None
-        if not value < math.inf:
-            return None
-        width = packed.places[self._number, kernel.WIDTH]
-        return Exact(-math.inf, value, self._own(packed.trials, kernel.OWN_VALUES, width).copy())
+        """The solution that this pass found, if any."""
+        value = float(self.batch._values[self._number])
+        columns = self._copy(self.packed.trials, kernel.OWN_VALUES, kernel.WIDTH)
+        return Exact(-math.inf, value, columns) if value < math.inf else None
 
     def forget_trial(self) -> None:
         if self.active:
             self.batch._tried[self._number] = False
 
-    def news(self) -> Iterator[tuple[float, Ints, Floats]]:
+    def new_planes(self) -> Iterator[tuple[float, Ints, Floats]]:
         """The planes that passes have found for the block since the last call."""
-        batch, number = self.batch, self._number
-        missed, self._heard = min(batch._passes - self._heard, len(batch._history)), batch._passes
-        for back in range(missed, 0, -1):
-            outcomes, constants, counts, indices, slopes = batch._history[-back]
+        history, number = self.batch._history, self._number
+        missed, self._fetched = self.batch._passes - self._fetched, self.batch._passes
+        for back in range(min(missed, len(history)), 0, -1):
+            outcomes, constants, counts, indices, slopes = history[-back]
             if outcomes[number] == OPTIMAL:
-                own = (
-                    self._own(part, kernel.OWN_SLOPE, counts[number]) for part in (indices, slopes)
-                )
-                yield constants[number], next(own).astype(np.int64), next(own)
+                start = self.packed.places[number, kernel.OWN_SLOPE]
+                own = slice(start, start + counts[number])
+                yield constants[number], indices[own].astype(np.int64), slopes[own]
 
-    def _own(self, array: np.ndarray, which: int, count: int) -> np.ndarray:
-        assert self.batch._packed is not None
-        start = self.batch._packed.places[self._number, which]
-        return array[start : start + count]
+    def _copy(self, array: Floats, start: int, count: int) -> Floats:
+        """The block's part of `array`. `start` and `count` name entries of its line of places."""
+        place = self.packed.places[self._number]
+        return array[place[start] : place[start] + place[count]].copy()
 
 
 def _inner(program: Program) -> np.ndarray:
-    """The rows that are neither bounds on one column, nor without any side."""
+    """The rows that the simplex needs: those with several columns and a finite side."""
     sided = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
     return (np.diff(program.matrix.indptr) > 1) & sided
 
@@ -281,21 +263,15 @@ class _Packer:
         self._inner: dict[tuple[int, bytes], list[int]] = {}
 
     def place(self, linking: Ints, recourse: Recourse, cost: Floats) -> list[int]:
-        """A line of `PackedBlocks.places`, up to the block's own room."""
+        """Add a block's arrays, and return its line of `PackedBlocks.places` up to `OWN_STATES`."""
         program, inner = recourse.program, _inner(recourse.program)
         key = id(program.matrix), inner.tobytes()
         if key not in self._inner:
             kept = np.flatnonzero(inner)
             rows = program.matrix[kept]
             self._inner[key] = [*self._matrix(rows), *self._matrix(rows.tocsc()), self._start(kept)]
-        vectors = (
-            cost,
-            program.lower,
-            program.upper,
-            recourse.step,
-            program.row_lower,
-            program.row_upper,
-        )
+        bounds = program.lower, program.upper
+        vectors = cost, *bounds, recourse.step, program.row_lower, program.row_upper
         return [
             *(len(cost), len(inner), len(linking), int(inner.sum())),
             *self._matrix(program.matrix),

@@ -1,23 +1,25 @@
-"""All that is known about one block. Cut families and support rules work on this."""
+"""All that is known about one block during a solve. Cut families and support rules work on this."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from pyomo_isparse.blocks import function, quadratic  # noqa: F401 (they register the oracles)
 from pyomo_isparse.blocks.anchoring import anchored
-from pyomo_isparse.blocks.base import Exact, Oracle
-from pyomo_isparse.blocks.batch import Seat
+from pyomo_isparse.blocks.base import ORACLES, Exact, Oracle, Setting
 from pyomo_isparse.blocks.minorants import Minorants
-from pyomo_isparse.blocks.table import Table
-from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, Cut, Floats, FunctionBlock, Ints, Minorant, Program
+from pyomo_isparse.blocks.table import CubeTable
+from pyomo_isparse.core.fingerprints import digest
+from pyomo_isparse.core.problem import AnyBlock, Cut, Floats, Ints, Minorant, origin_of
 from pyomo_isparse.core.tolerances import CANCELLATION, REACH
 from pyomo_isparse.kernels.duality import box_minimum, measured, tidy
-from pyomo_isparse.options import Options
+
+Kept = TypeVar("Kept")
 
 
 class Epigraph:
@@ -28,32 +30,21 @@ class Epigraph:
     """
 
     def __init__(
-        self,
-        index: int,
-        block: Block | FunctionBlock,
-        oracle: Oracle,
-        first: Program,
-        options: Options,
-        clock: Clock,
-        peers: int = 1,
+        self, index: int, block: AnyBlock, oracle: Oracle, setting: Setting, peers: int
     ) -> None:
-        self.index = index
-        self.block = block
-        self.oracle = oracle
-        self.first = first
-        self.options = options
-        self.clock = clock
+        self.index, self.block, self.oracle = index, block, oracle
+        self.first, self.options, self.clock = setting.first, setting.options, setting.clock
         #: The number of blocks in its process.
         self.peers = peers
         self.name = block.name
         self.linking = block.linking
-        self.lower, self.upper = first.lower[block.linking], first.upper[block.linking]
-        self.integer = first.integer[block.linking]
+        self.lower, self.upper = self.first.lower[block.linking], self.first.upper[block.linking]
+        self.integer = self.first.integer[block.linking]
         self.binary = self.integer & (self.lower >= 0) & (self.upper <= 1)
         #: A lower bound on Q, which rises as planes are found.
         self.floor = oracle.floor()
-        self.seat: Seat | None = getattr(oracle, "seat", None)
-        self.table: Table | None = None
+        self._compiled = self.seat = oracle.compiled
+        self.table: CubeTable | None = None
         #: The most variables in a support in this round, which an adaptive schedule raises.
         self.support_size = 0
         #: What cut families keep between rounds, each under a key of its own.
@@ -73,22 +64,22 @@ class Epigraph:
     @property
     def pool(self) -> Minorants:
         """The block's planes. Those from compiled passes are fetched only when they are wanted."""
-        if self.seat is not None:
-            self.floor = max(self.floor, self.seat.floor)
-            for plane in self.seat.news():
+        if self._compiled is not None:
+            self.floor = max(self.floor, self._compiled.floor)
+            for plane in self._compiled.new_planes():
                 self._pool.add(*plane)
         return self._pool
 
     @property
     def trial(self) -> Exact | None:
         """The block's solution at the point that was tried last."""
-        return self.seat.trial() if self.seat is not None and self.seat.tried else self._trial
+        return self._compiled.trial() if self._compiled and self._compiled.tried else self._trial
 
     @trial.setter
     def trial(self, trial: Exact | None) -> None:
         self._trial = trial
-        if self.seat is not None:
-            self.seat.forget_trial()
+        if self._compiled is not None:
+            self._compiled.forget_trial()
 
     def value(self, point: Floats) -> float:
         """The block's relaxation at `point`: infinite where it is infeasible, and never above Q."""
@@ -103,10 +94,10 @@ class Epigraph:
         return self.pool.dense()
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
-        """Ask the oracle, and remember its plane."""
+        """The relaxation's value and plane at `point`, from the oracle. The plane is remembered."""
         value, plane = self.oracle.relaxed(point)
-        if self.seat is not None:
-            self.floor = max(self.floor, self.seat.floor)
+        if self._compiled is not None:
+            self.floor = max(self.floor, self._compiled.floor)
         if not plane.feasibility and value - plane.at(point) > CANCELLATION * abs(value):
             # A big-M's rounding keeps the plane under the value.
             box = self.lower, self.upper, self.binary
@@ -116,6 +107,7 @@ class Epigraph:
         return value, plane
 
     def learn(self, plane: Minorant) -> None:
+        """Remember a valid plane, and raise the floor to its lowest value."""
         if not plane.feasibility:
             lowest = box_minimum(plane.constant, plane.slope, self.lower, self.upper)
             self.floor = max(self.floor, lowest)
@@ -123,16 +115,45 @@ class Epigraph:
                 self._pool.add(*self._tidy(plane))
 
     def succeed(self, older: Epigraph, before: Ints, after: Ints) -> None:
-        """Go on from a block that was this one but for its last rows, which these keys name.
+        """Take over the planes and the basis of a block that differs only in its last rows.
 
-        Its planes must hold here too.
+        `before` and `after` are the keys of those rows. The older block's planes must hold here
+        too.
         """
         if self.binary.any():  # nothing else is made of them
             self._pool, self.floor = older.pool, max(self.floor, older.floor)
-        if self.seat is not None and older.seat is not None and older.seat.active:
-            self.seat.take_basis(older.seat, before, after)
+        if self._compiled and older._compiled and older._compiled.active:
+            self._compiled.take_basis(older._compiled, before, after)
 
-    def adopt(self, table: Table) -> None:
+    def table_seconds(self) -> float:
+        """An estimate of the time of `tabulate`: 0 if the oracle needs the table anyway, or inf."""
+        seconds = self.oracle.table_seconds()
+        return seconds if not seconds or self.binary.all() else math.inf
+
+    def tabulate(self, wanted: bool, known: dict[bytes, Floats | None]) -> None:
+        """Get a table, if it is `wanted` or the oracle has one. Equal blocks share `known` ones."""
+        if self.oracle.table is not None:
+            self.adopt(self.oracle.table)
+        elif wanted:
+            if (key := self.oracle.table_key()) not in known:
+                known[key] = self.oracle.tabulate()
+            if (values := known[key]) is not None:
+                self.adopt(CubeTable(values))
+
+    def fingerprint(self) -> bytes:
+        """A digest that proves the user's block unchanged, so that saved cuts still hold for it."""
+        (given, units, *_), table = origin_of(self.block), self.oracle.table
+        if table is None:
+            return given.fingerprint()
+        return digest(self.linking, table.values * units.objective)
+
+    def remembered(self, key: Any, make: Callable[[], Kept]) -> Kept:
+        """What `memory` has under `key`. It is made on the first call."""
+        if key not in self.memory:
+            self.memory[key] = make()
+        return self.memory[key]
+
+    def adopt(self, table: CubeTable) -> None:
         self.table = table
         if table.floor < math.inf:
             self.floor = max(self.floor, table.floor)
@@ -147,7 +168,7 @@ class Epigraph:
         return [Cut(self.index, self.linking[indices], slopes, constant, plane.feasibility)]
 
     def new_solves(self) -> int:
-        """Solves since the last call."""
+        """The number of solves since the last call."""
         told, self._solves_told = self._solves_told, self.oracle.solves + self.other_solves
         return self._solves_told - told
 
@@ -155,3 +176,16 @@ class Epigraph:
         floor = 0.0 if plane.feasibility else self.floor
         floor = floor if self.options.presolve else -math.inf
         return tidy(plane.constant, plane.slope, self.lower, self.upper, self.binary, floor)
+
+
+def build_groups(blocks: Mapping[int, AnyBlock], setting: Setting) -> list[list[Epigraph]]:
+    """The epigraphs of `blocks`, in groups that one thread at a time works on; largest first."""
+    kinds: dict[type[Oracle], dict[int, AnyBlock]] = {}
+    for index, block in blocks.items():
+        kinds.setdefault(ORACLES[block.kind], {})[index] = block
+    groups = (
+        [Epigraph(k, blocks[k], oracle, setting, len(blocks)) for k, oracle in group.items()]
+        for kind, own in kinds.items()
+        for group in kind.groups(own, setting)
+    )
+    return sorted(groups, key=len, reverse=True)

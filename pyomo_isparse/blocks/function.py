@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pyomo_isparse.blocks.base import Exact
-from pyomo_isparse.blocks.table import Table
+from pyomo_isparse.blocks.base import Exact, Oracle, Setting, serves
+from pyomo_isparse.blocks.table import CubeTable
+from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, FunctionBlock, Minorant
 
@@ -15,28 +17,28 @@ from pyomo_isparse.core.problem import Floats, FunctionBlock, Minorant
 _BATCH_BITS = 13
 
 
-class FunctionOracle:
-    """See `Oracle`. The convex function under Q is its envelope.
+@serves("formula")
+class FunctionOracle(Oracle):
+    """See `Oracle`. The convex function under Q is the envelope of the formula's table.
 
     A vertex where the formula is undefined counts as infeasible.
     """
 
-    bunched = False
-
     def __init__(self, block: FunctionBlock, clock: Clock) -> None:
-        self.solves = 0
-        self._block = block
-        self._clock = clock
-        self._table: Table | None = None
+        self._block, self._clock = block, clock
+        self._table: CubeTable | None = None
+
+    @classmethod
+    def groups(
+        cls, blocks: Mapping[int, FunctionBlock], setting: Setting
+    ) -> Iterator[dict[int, Oracle]]:
+        return ({index: cls(block, setting.clock)} for index, block in blocks.items())
 
     @property
-    def table(self) -> Table:
+    def table(self) -> CubeTable:
         if self._table is None:
-            self._table = Table(tabulate(self._block, self._clock))
+            self._table = CubeTable(self.tabulate())
         return self._table
-
-    def floor(self) -> float:
-        return -math.inf
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         plane = self.table.cut(point)
@@ -49,17 +51,22 @@ class FunctionOracle:
         value = self.table.value(point)
         return Exact(value, value, np.empty(0) if value < math.inf else None)
 
+    def seconds(self) -> tuple[float, float]:
+        return effort.FORMULA, math.nan
 
-def tabulate(block: FunctionBlock, clock: Clock) -> Floats:
-    """The formula at every vertex, infinite where it is undefined."""
-    size = len(block.linking)
-    low = min(size, _BATCH_BITS)
-    points = np.zeros((1 << low, size), order="F")
-    points[:, :low] = (np.arange(1 << low)[:, None] >> np.arange(low)) & 1
-    values = np.empty((1 << (size - low), 1 << low))
-    for high, batch in enumerate(values):
-        clock.check()
-        points[:, low:] = (high >> np.arange(size - low)) & 1
-        batch[:] = block.function(points)
-        batch[~np.isfinite(batch)] = math.inf
-    return values.ravel()
+    def table_seconds(self) -> float:
+        return 0.0  # the table is needed in any case
+
+    def tabulate(self) -> Floats:
+        """The formula at every vertex, infinite where it is undefined."""
+        size = len(self._block.linking)
+        low = min(size, _BATCH_BITS)
+        points = np.zeros((1 << low, size), order="F")
+        points[:, :low] = (np.arange(1 << low)[:, None] >> np.arange(low)) & 1
+        values = np.empty((1 << (size - low), 1 << low))
+        for high, batch in enumerate(values):
+            self._clock.check()
+            points[:, low:] = (high >> np.arange(size - low)) & 1
+            batch[:] = self._block.function(points)
+            batch[~np.isfinite(batch)] = math.inf
+        return values.ravel()

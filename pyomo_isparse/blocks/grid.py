@@ -26,7 +26,7 @@ def count_vertices(lower: Floats, upper: Floats) -> int:
 
 
 class Grid:
-    """For `facet`, every side needs two points. The first coordinate runs fastest."""
+    """The integer points of a box, numbered with the first coordinate running fastest."""
 
     def __init__(self, lower: Floats, upper: Floats) -> None:
         self.lower = lower
@@ -39,7 +39,7 @@ class Grid:
         return self.lower + vertex // self._strides % self._shape
 
     def gray_code(self) -> Ints:
-        """All vertices, each one step along one side from the last."""
+        """All vertices, in an order in which each is one step from the last."""
         counter, order = np.arange(self.count), np.zeros(self.count, np.int64)
         for length, stride in zip(self._shape, self._strides, strict=True):
             laps, digit = np.divmod(counter // stride, length)
@@ -53,7 +53,7 @@ class Grid:
         return (slow[:, None] + self._fast @ slope[:split]).ravel()
 
     def facet(self, values: Floats, point: Floats) -> Facet:
-        """The plane under the finite `values` that is highest at `point`."""
+        """The highest plane at `point` under the finite `values`. Each side needs two points."""
         inside = (point - self.lower).clip(0, self._shape - 1)
         if self.count == 1 << len(inside):
             plane, vertices, weights = envelope(values, 1e300, inside, *scratch(len(inside)))

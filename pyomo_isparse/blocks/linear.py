@@ -1,4 +1,4 @@
-"""The oracle of a block that is an LP, a MIP or a convex QP.
+"""The oracle of a block that is an LP or a MIP.
 
 A cut never rests on a solver's word. It is rebuilt from the row multipliers by weak duality, on the
 block's own data, which makes it valid whether or not the multipliers are optimal.
@@ -7,8 +7,8 @@ block's own data, which makes it valid whether or not the multipliers are optima
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,29 +17,37 @@ from pyomo_isparse.backends.base import Backend, Trouble, Unbounded
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
 from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
-from pyomo_isparse.blocks.base import Exact
-from pyomo_isparse.blocks.batch import Batch, Seat
-from pyomo_isparse.blocks.quadratic import Linearised, solve_by_tangents
+from pyomo_isparse.blocks import tabulation
+from pyomo_isparse.blocks.base import Exact, Oracle, Setting, serves
+from pyomo_isparse.blocks.batch import Batch
 from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Stopped
-from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program, Status
-from pyomo_isparse.core.tolerances import (
-    AGREEMENT,
-    DUAL_DOUBT,
-    FEASIBILITY,
-    TAME,
-    ZERO,
-)
+from pyomo_isparse.core.fingerprints import Digests, digest
+from pyomo_isparse.core.problem import MAX_SUPPORT, Block, Floats, Ints, Minorant, Program, Status
+from pyomo_isparse.core.tolerances import AGREEMENT, FEASIBILITY, TAME, ZERO
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.duality import arrays, lagrangian
 from pyomo_isparse.reductions.implied import Recourse
+from pyomo_isparse.reductions.rewriting import Rewriter
 from pyomo_isparse.reductions.scaling import cost_unit
 
+#: The most rows, bounds apart, on which the compiled simplex beats HiGHS: in a block, in one of a
+#: bunch (which HiGHS often solves in one go), and in a restricted problem.
+_TALLEST, _TALLEST_BUNCHED, _TALLEST_EXTENDED = 2000, 250, 10_000
 
-class LinearOracle:
-    """See `Oracle`. The solver sees costs divided by `unit`, which brings them near 1."""
+
+@serves("LP", "MILP")
+class LinearOracle(Oracle):
+    """See `Oracle`. The solver sees costs divided by `unit`, which brings them near 1.
+
+    Blocks that differ in their costs alone have equal keys `bunch` (see `SharedProgram`).
+    """
+
+    recourse: Recourse
+    #: A plane proves the solver's value if it comes within this share of it.
+    _agreement = AGREEMENT
 
     def __init__(
         self,
@@ -53,48 +61,104 @@ class LinearOracle:
         self.name = name
         self.recourse = recourse
         self.unit = unit or cost_unit(program)
-        self.solves = 0
-        #: Those of them that its bunch's basis has settled.
-        self.priced = 0
-        #: The seconds of MIPs that were solved for the blocks whose place this one has taken.
-        self.earlier = 0.0
-        hessian = None if program.hessian is None else program.hessian / self.unit
-        self._scaled = replace(program, cost=program.cost / self.unit, hessian=hessian)
+        self._scaled = program.in_cost_unit(self.unit)
         self._rows, self._links = arrays(program.matrix), arrays(recourse.technology)
         self._moving = bool((recourse.switch >= 0).any())
         self._integer = bool(program.integer.any())
-        self._void = bool(
+        self._crossed = bool(
             (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
         )
-        self._steep = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
+        self._has_big_m = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
         self.mips = Mips(shared.clock, self.is_worth_compiling)
         #: By point: the tolerance that was met, the answer, and its columns.
         self._solved: dict[bytes, tuple[float, Exact, csr_array | None]] = {}
         self._shared = shared
         self._bunch = bunch
-        self.seat: Seat | None = None
-        if bunch is not None and hessian is None:
-            shared.join(bunch, self._scaled.cost)
         #: Fetches the solution of the last `relaxed`.
         self._columns: Callable[[], Floats] = self._scaled.cost.copy
         self._bunch_columns: Callable[[], Floats] | None = None
-        #: The multipliers of the last plane, unless the seat has them.
+        #: The multipliers of the last plane, unless the compiled simplex has them.
         self._duals: Floats | None = None
 
-    def join(self, batch: Batch, index: int, linking: Ints, tallest: int) -> None:
-        """Let the compiled simplex have the first try, if the block suits it."""
-        if self._scaled.hessian is None and not self._void:
-            self.seat = batch.join(
-                index, linking, self.recourse, self._scaled.cost, self.unit, tallest
-            )
+    @classmethod
+    def groups(cls, blocks: Mapping[int, Block], setting: Setting) -> Iterator[dict[int, Oracle]]:
+        """Blocks with one matrix share a solver object. Each bunch stays together if it can."""
+        families: dict[bytes, list[tuple[bytes, int, Recourse]]] = {}
+        digests, rewriter = Digests(), Rewriter(setting.first, setting.options)
+        for index, block in blocks.items():
+            setting.clock.check()
+            recourse = rewriter(block)
+            family = families.setdefault(digests(*cls._fixed_parts(recourse.program)), [])
+            family.append((digests(*_feasible_set(recourse)), index, recourse))
+        for family in families.values():
+            family.sort(key=lambda member: member[:2])
+            sizes = Counter(bunch for bunch, _, _ in family)
+            count = math.ceil(len(family) / setting.group_size)
+            for members in np.array_split(np.arange(len(family)), count):
+                setting.clock.check()
+                shared = SharedProgram(setting.solver, setting.clock)
+                group: dict[int, Oracle] = {}
+                for bunch, index, recourse in (family[at] for at in members):
+                    name, linking = blocks[index].name, blocks[index].linking
+                    group[index] = oracle = cls(name, recourse, shared, bunch + digests(linking))
+                    tallest = _TALLEST_BUNCHED if sizes[bunch] > 2 else _TALLEST
+                    oracle._join(setting.batch, index, linking, tallest)
+                yield group
+
+    @staticmethod
+    def _fixed_parts(program: Program) -> tuple[object, ...]:
+        """The parts of a program that a solver object cannot change between solves."""
+        return program.matrix, program.integer
+
+    def _join(self, batch: Batch | None, index: int, linking: Ints, tallest: int) -> None:
+        """Join the block's bunch, and let the compiled simplex have the first try if it suits."""
+        if self._bunch is not None:
+            self._shared.join(self._bunch, self._scaled.cost)
+        if batch is not None and not self._crossed:
+            cost = self._scaled.cost
+            self.compiled = batch.join(index, linking, self.recourse, cost, self.unit, tallest)
+
+    def extended(
+        self, recourse: Recourse, key: Hashable, costed: bool, compiled: bool, last: Oracle | None
+    ) -> Oracle:
+        shared = self._shared.sibling((key, costed))
+        # A solver keeps the nonlinear costs that it was loaded with, so their unit must stay.
+        kind, unit = (type(self), self.unit) if costed else (LinearOracle, 1.0)
+        oracle = kind(self.name, recourse, shared, unit=unit)
+        if compiled:
+            batch, links = Batch(), np.arange(recourse.technology.shape[1])
+            oracle._join(batch, 0, links, _TALLEST_EXTENDED)
+            batch.start()
+            older = (last and last.compiled) or shared.last_compiled
+            if oracle.compiled is not None and older is not None:
+                oracle.compiled.take_basis(older, links[:0], links[:0])
+            shared.last_compiled = oracle.compiled
+        return oracle
 
     @property
     def bunched(self) -> bool:
-        return not (self.seat and self.seat.active) and self._shared.bunches(self._bunch)
+        return not (self.compiled and self.compiled.active) and self._shared.bunches(self._bunch)
 
-    @property
-    def shared(self) -> SharedProgram:
-        return self._shared
+    def seconds(self) -> tuple[float, float]:
+        program = self.recourse.program
+        compiled = math.nan if self.compiled is None else effort.block_compiled(program)
+        return effort.block_lp(program), compiled
+
+    def table_seconds(self) -> float:
+        size, shape = self.recourse.technology.shape[1], self.recourse.program.matrix.shape
+        if not 0 < size <= MAX_SUPPORT or math.prod(shape) > tabulation.DENSEST:
+            return math.inf
+        return effort.TABLE + self._vertex_seconds() * 2**size
+
+    def _vertex_seconds(self) -> float:
+        return effort.vertex(self.recourse.program, self.recourse.technology.shape[1])
+
+    def table_key(self) -> bytes:
+        own = self.recourse.program
+        return digest(*_feasible_set(self.recourse), own.matrix, own.cost, own.hessian)
+
+    def tabulate(self) -> Floats | None:
+        return tabulation.completed(self, tabulation.walked(self.recourse, self._shared.clock))
 
     def floor(self) -> float:
         program, cost = self.recourse.program, self.recourse.program.cost
@@ -102,13 +166,13 @@ class LinearOracle:
         used = cost != 0
         return float(cost[used] @ np.where(cost > 0, program.lower, upper)[used])
 
-    def at(self, point: Floats) -> Program:
-        """The block at `point`, with scaled costs."""
+    def _at(self, point: Floats) -> Program:
+        """The block's program at `point`, with scaled costs."""
         scaled, recourse = self._scaled, self.recourse
         upper = scaled.upper
         if self._moving:
             upper = np.maximum(upper + recourse.step * point[recourse.switch], scaled.lower)
-        if self._steep:
+        if self._has_big_m:
             sides = shifted(scaled, recourse.technology, point)
         else:
             shift = recourse.technology @ point
@@ -119,44 +183,46 @@ class LinearOracle:
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         self.solves += 1
-        if self._void:
+        if self._crossed:
             return math.inf, Minorant(1.0, np.zeros(len(point)), feasibility=True)
-        if self.seat is not None and (found := self.seat.relaxed(point)):
-            self._columns, self._duals = self.seat.columns, None
+        if self.compiled is not None and (found := self.compiled.relaxed(point)):
+            self._columns, self._duals = self.compiled.columns, None
             return found
-        if self.bunched and (found := self._bunched(point)):
+        if self.bunched and (found := self._from_bunch(point)):
             return found
-        program = self.at(point)
+        program = self._at(point)
         backend = self._shared.holding(program, self)
         self._columns = backend.values
-        if program.hessian is not None:
-            return self._quadratic(backend, program, point)
+        return self._on_solver(backend, program, point)
+
+    def _on_solver(
+        self, backend: Backend, program: Program, point: Floats
+    ) -> tuple[float, Minorant]:
+        """`relaxed` on a back end that holds `program`, the block at `point`."""
+        assert program.is_linear
         status = self._shared.solve()
         if status is Status.OPTIMAL:
             duals = backend.duals()
             plane = self._dual_plane(program.cost, duals)
-            found = self._touching(plane, point, backend.objective() * self.unit)
+            found = self._if_proven(plane, point, backend.objective() * self.unit)
             return found or self._carefully(program, (backend.values(), duals), point)
         ray = refutation(program, backend.ray()) if status is Status.INFEASIBLE else None
-        return self._refuted(ray, point) or self._carefully(program, status, point)
+        return self._feasibility_cut(ray, point) or self._carefully(program, status, point)
 
     def columns(self) -> Floats:
-        """Straight after a finite `relaxed`: its solution, integral or not."""
         return self._columns()
 
     def multipliers(self, plane: Minorant) -> Floats:
-        """Straight after `relaxed`: the rows' multipliers that make its plane."""
-        duals = self.seat.duals() if self._duals is None and self.seat else self._duals
+        duals = self.compiled.duals() if self._duals is None and self.compiled else self._duals
         assert duals is not None
         return duals * (1.0 if plane.feasibility else self.unit)
 
-    def refined(self, point: Floats) -> Minorant:
-        """The plane of `relaxed`, with nothing left to a solver's tolerance."""
+    def refined(self, point: Floats) -> Minorant | None:
         self.solves += 1
-        return self._carefully(self.at(point), Status.FAILED, point)[1]
+        return self._carefully(self._at(point), Status.FAILED, point)[1]
 
     def attained(self, point: Floats) -> Exact | None:
-        """A bunch's solution is checked once for all its members."""
+        """See `Oracle`. The solution of a bunch is checked once, for all its members."""
         shared = self._shared
         common = self._columns is self._bunch_columns and shared.holds(self._bunch, point)
         found = shared.checked if common and shared.checked else self._attained(point)
@@ -166,12 +232,12 @@ class LinearOracle:
         return found._replace(value=self._scaled.value(found.columns) * self.unit)
 
     def _attained(self, point: Floats) -> Exact | None:
-        columns, program = self._columns(), self.at(point)
+        columns, program = self._columns(), self._at(point)
         if self._integer and np.abs(columns - program.rounded(columns)).max() > ZERO:
             return None
         columns = program.tidied(columns)
         miss = program.violation(columns)
-        if miss > ZERO and not self._integer and program.hessian is None:
+        if miss > ZERO and not self._integer and program.is_linear:
             guess = columns, np.zeros(len(program.row_lower))
             found = solve_carefully(program, self._shared.clock, self._shared.solver, guess).values
             columns, miss = (columns, miss) if found is None else (found, 0.0)
@@ -180,11 +246,11 @@ class LinearOracle:
         return Exact(-math.inf, program.value(columns) * self.unit, columns)
 
     def exact(self, point: Floats, tolerance: float) -> Exact:
-        """No point is solved twice, unless more is asked of it."""
+        """See `Oracle`. No point is solved twice, unless a smaller tolerance is asked for."""
         known = self._solved.get(key := point.tobytes())
         if known is None or known[0] > tolerance:
             self.solves += 1
-            found = self._exact(self.at(point), tolerance / self.unit)
+            found = self._exact(self._at(point), tolerance / self.unit)
             met = tolerance if found.value > found.bound + ZERO * self.unit else 0.0
             columns = None if found.columns is None else csr_array(found.columns[None])
             known = self._solved[key] = met, found._replace(columns=None), columns
@@ -202,43 +268,45 @@ class LinearOracle:
         return Exact(answer.bound * self.unit, value, answer.values)
 
     def is_worth_compiling(self) -> bool:
-        """Judged as if every block of the batch had done as this one, which no thread can sway."""
-        if self.seat is None or self._steep:
+        """See `Oracle`. Other blocks count as this one, so that threads cannot sway it."""
+        if self.compiled is None or self._has_big_m:
             return False
-        mips = len(self.seat.batch) * (1 + len(self._solved))
+        mips = len(self.compiled.batch) * (1 + len(self._solved))
         return pays(branch_and_bound, self.earlier + mips * effort.block_mip(self._scaled))
 
-    def _bunched(self, point: Floats) -> tuple[float, Minorant] | None:
+    def _from_bunch(self, point: Floats) -> tuple[float, Minorant] | None:
+        """The answer of `relaxed` from the bunch's basis, if that is optimal for this block."""
         shared, cost = self._shared, self._scaled.cost
         if not shared.holds(self._bunch, point) and not shared.solve_bunch(
-            self._bunch, point, self.at(point)
+            self._bunch, point, self._at(point)
         ):
             return None
         value = float(cost @ shared.columns) * self.unit
-        found = self._touching(self._dual_plane(cost, shared.price(cost)), point, value)
+        found = self._if_proven(self._dual_plane(cost, shared.price(cost)), point, value)
         shared.score(found is not None)
         self.priced += found is not None
         self._columns = self._bunch_columns = shared.columns.copy
         return found
 
-    def _touching(
+    def _if_proven(
         self, plane: Minorant | None, point: Floats, value: float
     ) -> tuple[float, Minorant] | None:
-        """The answer, if the plane proves the solver's `value`."""
+        """The answer of `relaxed`, if the plane proves the solver's `value`."""
         if plane is None:
             return None
         height = plane.at(point)
-        share = AGREEMENT if self._scaled.hessian is None else DUAL_DOUBT
-        if abs(height - value) > share * abs(value) + ZERO * self.unit:
+        if abs(height - value) > self._agreement * abs(value) + ZERO * self.unit:
             return None
         return min(value, height), plane
 
     def _carefully(
         self, program: Program, guess: Answer | Status, point: Floats
     ) -> tuple[float, Minorant]:
-        """The value is proven at the point itself, so it may be above the plane."""
+        """The answer of `relaxed` by `solve_carefully`. Its value may be above the plane."""
         verdict = solve_carefully(program, self._shared.clock, self._shared.solver, guess)
-        if verdict.status is Status.INFEASIBLE and (found := self._refuted(verdict.duals, point)):
+        if verdict.status is Status.INFEASIBLE and (
+            found := self._feasibility_cut(verdict.duals, point)
+        ):
             return found
         if verdict.status is Status.OPTIMAL:
             assert verdict.values is not None and verdict.duals is not None
@@ -252,44 +320,6 @@ class LinearOracle:
         kind = Unbounded if status is Status.UNBOUNDED else Trouble
         return kind(f"the relaxation of block {self.name} {outcome}")
 
-    def _quadratic(
-        self, backend: Backend, program: Program, point: Floats
-    ) -> tuple[float, Minorant]:
-        """By the solver's own method, or else by LPs."""
-        assert program.hessian is not None
-        clock, solver = self._shared.clock, self._shared.solver
-        for afresh in (False, True):
-            status = backend.solve_lp(afresh)
-            if status is Status.OPTIMAL:
-                columns = backend.values()
-                bend = program.hessian @ columns
-                tangent = Linearised(
-                    columns, backend.duals(), program.cost + bend, columns @ bend / 2
-                )
-                found = self._touching(self._under(tangent), point, backend.objective() * self.unit)
-                if found and program.violation(program.tidied(columns)) <= FEASIBILITY:
-                    self._columns = columns.copy
-                    return found
-            if status is not Status.INFEASIBLE:
-                linearised = solve_by_tangents(program, solver, clock)
-                if isinstance(linearised, Status):
-                    status = linearised
-                elif (plane := self._under(linearised)) is not None:
-                    self._columns = linearised.columns.copy
-                    return plane.at(point), plane
-            if status is Status.INFEASIBLE:
-                rows = replace(program, cost=np.zeros_like(program.cost), hessian=None)
-                verdict = solve_carefully(rows, clock, solver, status)
-                if verdict.status is status and (found := self._refuted(verdict.duals, point)):
-                    return found
-        raise self._trouble(status)
-
-    def _under(self, linearised: Linearised) -> Minorant | None:
-        """A convex cost lies above its tangent, so a minorant of that LP is one of the QP."""
-        plane = self._dual_plane(linearised.cost, linearised.duals)
-        drop = float(linearised.drop) * self.unit
-        return None if plane is None else plane._replace(constant=plane.constant - drop)
-
     def _dual_plane(self, cost: Floats, duals: Floats, ray: bool = False) -> Minorant | None:
         scaled, recourse = self._scaled, self.recourse
         slope = np.empty(recourse.technology.shape[1])
@@ -301,9 +331,16 @@ class LinearOracle:
         unit, self._duals = 1.0 if ray else self.unit, duals
         return Minorant(constant * unit, slope * unit, ray)
 
-    def _refuted(self, ray: Floats | None, point: Floats) -> tuple[float, Minorant] | None:
-        """The feasibility cut of a proof, if it cuts `point` off."""
+    def _feasibility_cut(self, ray: Floats | None, point: Floats) -> tuple[float, Minorant] | None:
+        """The answer of `relaxed` from a ray, if its cut removes `point`."""
         if ray is None:
             return None
-        plane = self._dual_plane(np.zeros(len(self._scaled.cost)), ray, ray=True)
+        plane = self._dual_plane(self._scaled.cost, ray, ray=True)
         return (math.inf, plane) if plane is not None and plane.at(point) > 0 else None
+
+
+def _feasible_set(recourse: Recourse) -> tuple[object, ...]:
+    """All that decides a block's solutions at a point, but for its matrix."""
+    program = recourse.program
+    bounds = program.lower, program.upper, program.row_lower, program.row_upper
+    return *bounds, recourse.technology, recourse.switch, recourse.step

@@ -1,4 +1,4 @@
-"""The planes that a block's oracle has given: a cheap stand-in for Q."""
+"""Stores the planes that a block's oracle has given. Their maximum is a cheap lower bound on Q."""
 
 from __future__ import annotations
 
@@ -27,6 +27,7 @@ class Minorants:
         self._places: dict[int, int] = {}
 
     def add(self, constant: float, indices: Ints, slopes: Floats) -> None:
+        """Add a plane, unless an equal one is stored."""
         self.tick += 1
         key = hash((np.float32(constant), indices.tobytes(), slopes.astype(np.float32).tobytes()))
         if key in self._places:

@@ -1,4 +1,4 @@
-"""The duals that one basis gives to many cost vectors."""
+"""Computes the duals that one basis gives to many cost vectors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _HANDED = 15_000
 def pricing(
     backend: HighsBackend, matrix: csr_array, count: int
 ) -> Callable[[Floats], Floats] | None:
-    """From costs to duals, for `count` uses before the back end's next solve. None if it fails."""
+    """A function from costs to the duals of the back end's basis, for `count` uses; or None."""
     basic = backend.basis()
     if basic is None or not matrix.nnz:
         return None
@@ -34,7 +34,7 @@ def pricing(
 
 
 class Pricer:
-    """A basis in sparse factors."""
+    """A basis as sparse LU factors, which price a cost vector quicker than HiGHS does."""
 
     def __init__(self, matrix: csr_array, basic: Ints) -> None:
         """`basic` is as from `HighsBackend.basis`. Raises `RuntimeError` if it is singular."""

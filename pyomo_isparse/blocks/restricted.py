@@ -10,28 +10,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bmat, csr_array, hstack
 
-from pyomo_isparse.blocks.batch import Batch
+from pyomo_isparse.blocks.base import Oracle
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.minorants import Minorants
 from pyomo_isparse.blocks.vertices import VertexTable
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.fingerprints import digest
-from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program
+from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program, entry_rows
 from pyomo_isparse.kernels import vertices
 from pyomo_isparse.kernels.blocks import solve_block
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.duality import box_minimum
 from pyomo_isparse.reductions.implied import Recourse
+from pyomo_isparse.reductions.widening import with_columns
 
-#: The compiled simplex takes subproblems with up to this many rows.
-_TALLEST = 10_000
 #: The most solves between two looks at the clock, and how many of their planes are kept.
 _LEG, _KEPT = 200, 8
 
 
-class Term(NamedTuple):
-    """The end of a solve on one term of the disjunction."""
+class TermSolution(NamedTuple):
+    """The result of a solve on one term of the disjunction."""
 
     #: Holds for the block wherever the first-stage rows do.
     plane: Minorant
@@ -45,35 +43,34 @@ class Restricted:
 
     A bounded linking variable is written as `corner + s` with `0 <= s <= width`. That makes the
     subproblem an ordinary block, whose own linking variables are the corners and the widths: one
-    solver object serves every support, and `LinearOracle` proves every bound.
+    solver object serves every support, and its oracle proves every bound.
     """
 
     def __init__(self, block: Epigraph) -> None:
-        assert isinstance(block.oracle, LinearOracle)
-        self._block = block
-        self._oracle = block.oracle
+        assert block.oracle.recourse is not None
+        self._block, self._own = block, block.oracle.recourse
         self.boxed = np.isfinite(block.upper - block.lower)
         self._corner = np.where(self.boxed, block.lower, 0.0)
         self._width = np.where(self.boxed, block.upper - block.lower, 0.0)
-        own = len(block.oracle.recourse.program.cost)
+        own = len(self._own.program.cost)
         self._offsets = slice(own, own + len(block.linking))
         #: The planes of earlier solves, which bound the vertices of any support.
         self.planes = Minorants(len(block.linking))
-        self._priced: tuple[tuple[bytes, bool, bool], LinearOracle] | None = None
+        self._latest: tuple[tuple[bytes, bool, bool], Oracle] | None = None
 
     def solve(self, support: Ints, vertex: Floats, tilt: Floats) -> Minorant:
-        """A plane whose least value over the term, less `tilt`, is the optimum."""
+        """Solve on one term. The optimum is the least value there of the plane, less `tilt`."""
         return self._solve(support, vertex, tilt, with_cost=True)[0]
 
-    def locate(self, support: Ints, vertex: Floats, tilt: Floats, with_cost: bool) -> Term:
+    def locate(self, support: Ints, vertex: Floats, tilt: Floats, with_cost: bool) -> TermSolution:
         """As `solve`, with the solution. Without the cost, the plane bounds 0 in place of Q."""
         plane, oracle, box = self._solve(support, vertex, tilt, with_cost)
         solution = None if plane.feasibility else oracle.attained(box)
         if solution is None or solution.columns is None:
-            return Term(plane)
+            return TermSolution(plane)
         point = box[: len(tilt)] + solution.columns[self._offsets]
-        cost = self._oracle.recourse.program.value(solution.columns[: self._offsets.start])
-        return Term(plane, point, cost)
+        cost = self._own.program.value(solution.columns[: self._offsets.start])
+        return TermSolution(plane, point, cost)
 
     def settle(
         self,
@@ -84,23 +81,23 @@ class Restricted:
         point: Floats,
         level: float,
     ) -> None:
-        """See `Shortcut`. It does nothing until the kernel is worth the wait."""
+        """Solve the vertices of a cut in one compiled call, once that pays. It is a `Shortcut`."""
         if not self.boxed.all() or not pays(vertices.settle, self._work):
             return
-        seat, box = self._with_tilt(tilt, True).seat, np.append(self._corner, self._width)
-        if seat is None or seat.packed is None:
+        compiled, box = self._with_tilt(tilt, True).compiled, np.append(self._corner, self._width)
+        if compiled is None:
             return
         self._block.clock.check()
         inside = (point - self._corner[support]).clip(0, 1)
         given = support, tilt, table.values, table.settled, ceiling, inside, level, _LEG
         planes = np.empty((_KEPT, len(tilt) + 1))
-        count = vertices.settle(seat.packed, box, self._block.upper, *given, planes)
+        count = vertices.settle(compiled.packed, box, self._block.upper, *given, planes)
         self._block.other_solves += count
         for plane in planes[:count]:
             self._remember(plane[-1], plane[:-1])
 
     def project(self, plane: Minorant, support: Ints, tilt: Floats) -> Minorant:
-        """What `plane` says about Q - tilt @ x, with the other variables at their worst."""
+        """The plane on `support` under `plane` - tilt @ x, with the others at their worst."""
         rest = plane.slope.copy() if plane.feasibility else plane.slope - tilt
         slope = rest[support]
         rest[support] = 0.0
@@ -119,7 +116,7 @@ class Restricted:
 
     def _solve(
         self, support: Ints, vertex: Floats, tilt: Floats, with_cost: bool
-    ) -> tuple[Minorant, LinearOracle, Floats]:
+    ) -> tuple[Minorant, Oracle, Floats]:
         size = len(tilt)
         box = np.concatenate([self._corner, self._width])
         box[support], box[size + support] = vertex, 0.0
@@ -138,67 +135,52 @@ class Restricted:
 
     @property
     def _work(self) -> float:
-        """Judged as if every block had done as this one, which no thread can sway."""
+        """The seconds spent so far. Other blocks count as this one, so threads cannot sway it."""
         solves = self._block.peers * (1 + self._block.other_solves)
         return solves * effort.block_lp(self._recourse.program)
 
-    def _with_tilt(self, tilt: Floats, with_cost: bool) -> LinearOracle:
-        compiled = self._block.options.block_solver == "auto" and pays(solve_block, self._work)
+    def _with_tilt(self, tilt: Floats, with_cost: bool) -> Oracle:
+        """The oracle of the subproblem for this tilt. The last one is kept."""
+        block = self._block
+        compiled = block.options.block_solver == "auto" and pays(solve_block, self._work)
         key = tilt.tobytes(), with_cost, compiled
-        if self._priced is None or self._priced[0] != key:
-            program = self._recourse.program
-            cost = program.cost * with_cost
+        if self._latest is None or self._latest[0] != key:
+            program = (
+                self._recourse.program if with_cost else self._recourse.program.without_costs()
+            )
+            cost = program.cost.copy()
             cost[self._offsets] = -tilt
-            program = replace(program, cost=cost, hessian=program.hessian if with_cost else None)
-            # The solver holds the scaled Hessian, so a tilt must not change the unit.
-            unit = self._oracle.unit if with_cost else 1.0
-            shared = self._oracle.shared.sibling((self._matrix_key, with_cost))
-            recourse = replace(self._recourse, program=program)
-            oracle = LinearOracle(self._block.name, recourse, shared, unit=unit)
-            if compiled:
-                self._seat(oracle)
-            self._priced = key, oracle
-        return self._priced[1]
-
-    def _seat(self, oracle: LinearOracle) -> None:
-        """A batch of one. It goes on from the last tilt's basis, or else from another block's."""
-        batch, none = Batch(self._block.first, capping=False), np.empty(0, np.int64)
-        oracle.join(batch, 0, np.arange(2 * len(self.boxed)), _TALLEST)
-        batch.start()
-        older = (self._priced and self._priced[1].seat) or oracle.shared.last_seat
-        if oracle.seat is not None and older is not None:
-            oracle.seat.take_basis(older, none, none)
-        oracle.shared.last_seat = oracle.seat
+            recourse = replace(self._recourse, program=replace(program, cost=cost))
+            last = None if self._latest is None else self._latest[1]
+            oracle = block.oracle.extended(recourse, self._matrix_key, with_cost, compiled, last)
+            self._latest = key, oracle
+        return self._latest[1]
 
     @cached_property
     def _matrix_key(self) -> bytes:
-        """Blocks that share a solver have the same scaled Hessian already."""
         return digest(self._recourse.program.matrix)
 
     @cached_property
     def _recourse(self) -> Recourse:
-        """Its columns are the block's, then the offsets s, then the rest of the first stage."""
+        """The subproblem. Its columns: the block's, the offsets s, the rest of the first stage."""
         block, size = self._block, len(self.boxed)
         first = _without_slacks(block.first, block.linking)
-        own, technology = _with_bounds_as_rows(self._oracle.recourse)
+        own, technology = _with_bounds_as_rows(self._own)
         others = np.setdiff1d(first.matrix.indices, block.linking)
         links = first.matrix[:, block.linking]
         rows = [[own.matrix, technology, None], [None, links, first.matrix[:, others]]]
         matrix = csr_array(bmat(rows, format="csr"))
         count, width = matrix.shape
-        hessian = None if own.hessian is None else own.hessian.copy()
-        if hessian is not None:
-            hessian.resize((width, width))
-        lower, upper = (np.where(self.boxed, 0.0, side) for side in (block.lower, block.upper))
-        program = Program(
-            np.concatenate([own.cost, np.zeros(size + len(others))]),
-            np.concatenate([own.lower, lower, first.lower[others]]),
-            np.concatenate([own.upper, upper, first.upper[others]]),
-            np.zeros(width, bool),
-            matrix,
-            np.concatenate([own.row_lower, first.row_lower]),
-            np.concatenate([own.row_upper, first.row_upper]),
-            hessian,
+        lower, upper = (
+            np.append(np.where(self.boxed, 0.0, linked), bounds[others])
+            for linked, bounds in ((block.lower, first.lower), (block.upper, first.upper))
+        )
+        program = replace(
+            with_columns(own, np.zeros(len(lower)), lower, upper, False),
+            integer=np.zeros(width, bool),
+            matrix=matrix,
+            row_lower=np.concatenate([own.row_lower, first.row_lower]),
+            row_upper=np.concatenate([own.row_upper, first.row_upper]),
         )
         switch = np.full(width, -1)
         switch[self._offsets] = np.where(self.boxed, size + np.arange(size), -1)
@@ -207,7 +189,7 @@ class Restricted:
 
 
 def _without_slacks(first: Program, linking: Ints) -> Program:
-    """Any other column that is in one row alone only widens that row's sides."""
+    """The first stage without its unlinked columns in one row, which only widen that row."""
     matrix = first.matrix
     lone = np.bincount(matrix.indices, minlength=len(first.cost)) == 1
     lone[linking] = False
@@ -215,7 +197,7 @@ def _without_slacks(first: Program, linking: Ints) -> Program:
     kept = csr_array((matrix.data * ~gone, matrix.indices, matrix.indptr), matrix.shape, copy=True)
     kept.eliminate_zeros()
     gone &= matrix.data != 0
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))[gone]
+    rows = entry_rows(matrix)[gone]
     ends = matrix.data[gone] * np.array([first.lower, first.upper])[:, matrix.indices[gone]]
     least, most = (np.bincount(rows, end, matrix.shape[0]) for end in np.sort(ends, axis=0))
     return replace(
@@ -224,18 +206,13 @@ def _without_slacks(first: Program, linking: Ints) -> Program:
 
 
 def _with_bounds_as_rows(recourse: Recourse) -> tuple[Program, csr_array]:
-    """A bound can move with a fixed x only. Here x is a column."""
+    """The block with its moving bounds written as rows, since x is a column here."""
     program, technology = recourse.program, recourse.technology
     moving = np.flatnonzero(recourse.switch >= 0)
     count, starts = len(moving), np.arange(len(moving) + 1)
     rows = csr_array((np.ones(count), moving, starts), (count, len(program.cost)))
     steps = -recourse.step[moving], recourse.switch[moving], starts
     links = csr_array(steps, (count, technology.shape[1]))
-    extended = replace(
-        program,
-        upper=program.upper + np.maximum(recourse.step, 0.0),
-        matrix=bmat([[program.matrix], [rows]], format="csr"),
-        row_lower=np.concatenate([program.row_lower, np.full(count, -np.inf)]),
-        row_upper=np.concatenate([program.row_upper, program.upper[moving]]),
-    )
+    extended = program.with_rows(rows, np.full(count, -np.inf), program.upper[moving])
+    extended = replace(extended, upper=program.upper + np.maximum(recourse.step, 0.0))
     return extended, bmat([[technology], [links]], format="csr")

@@ -10,19 +10,19 @@ import numpy as np
 from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import Exact
-from pyomo_isparse.blocks.batch import Seat
+from pyomo_isparse.blocks.batch import CompiledBlock
 from pyomo_isparse.blocks.pricing import pricing
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Status
 
 #: Bunching stops once it has missed this many times more than it has hit.
 _PATIENCE = 30
-#: One solve in so many tries the other start. A change of basis costs about so many pivots.
+#: One solve in `_TRIAL` tries the other start. Changing the basis costs `_FACTORING` pivots.
 _TRIAL, _FACTORING = 16, 10
 
 
 class SharedProgram:
-    """A back end that its blocks take turns at, each starting from its own basis or the last's.
+    """A back end that blocks take turns on. Each starts from its own basis or the last block's.
 
     Which of the two is the better start depends on how much the blocks differ, and how far the
     point moves. So both are tried now and then, and their pivots counted.
@@ -52,21 +52,22 @@ class SharedProgram:
         #: The mean pivots from the last block's basis and from a block's own, and the solves.
         self._pivots, self._solves = [0.0, 0.0], 0
         self._siblings: dict[Hashable, SharedProgram] = {}
-        #: For those that the compiled simplex solves one by one: the last to have begun.
-        self.last_seat: Seat | None = None
+        #: The last restricted problem to go to the compiled simplex, whose basis starts the next.
+        self.last_compiled: CompiledBlock | None = None
 
     def sibling(self, key: Hashable) -> SharedProgram:
-        """Another back end for the same blocks, which those that give equal keys share."""
+        """A second back end for the same blocks. Blocks that give equal keys share it."""
         if key not in self._siblings:
             self._siblings[key] = SharedProgram(self.solver, self.clock)
         return self._siblings[key]
 
     def join(self, bunch: Hashable, cost: Floats) -> None:
+        """Add a block with this `cost` to a bunch."""
         self._bunches.setdefault(bunch, []).append(cost)
         self._members += 1
 
     def holding(self, program: Program, user: Hashable | None = None) -> Backend:
-        """The back end, with the costs and bounds of `program`. A `user` then calls `solve`."""
+        """The back end, set to the costs and bounds of `program`. A `user` then calls `solve`."""
         self._held = None
         if self._backend is None:
             self._backend = self.solver.load(program, self.clock)
@@ -84,6 +85,7 @@ class SharedProgram:
         return self._backend
 
     def solve(self) -> Status:
+        """Solve the LP, count its pivots for the start that it had, and save its basis."""
         backend = self._backend
         assert backend is not None
         status = backend.solve_lp()
@@ -96,7 +98,7 @@ class SharedProgram:
         return status
 
     def bunches(self, bunch: Hashable) -> bool:
-        """Whether bunching is worth a try."""
+        """Whether solving this bunch as one is worth a try."""
         return (
             self._credit > 0
             and len(self._bunches.get(bunch, ())) > 2
@@ -104,6 +106,7 @@ class SharedProgram:
         )
 
     def holds(self, bunch: Hashable, point: Floats) -> bool:
+        """Whether the back end still holds the bunch's solve at `point`."""
         return self._held == (bunch, point.tobytes())
 
     def solve_bunch(self, bunch: Hashable, point: Floats, program: Program) -> bool:
@@ -127,4 +130,5 @@ class SharedProgram:
         return self._pricer(cost)
 
     def score(self, hit: bool) -> None:
+        """Note whether the bunch's basis was optimal for a member."""
         self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)

@@ -8,12 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.function import FunctionOracle
 from pyomo_isparse.blocks.grid import Grid
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.restricted import Restricted
 from pyomo_isparse.blocks.vertices import Evaluator, Shortcut, VertexTable
-from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant
+from pyomo_isparse.core.problem import Floats, Ints, Minorant
 from pyomo_isparse.core.tolerances import BLUR
 
 #: Bytes that a kept table takes for each vertex, and beside them.
@@ -24,7 +22,7 @@ _SEEDS = 8
 
 
 class Supports:
-    """A support is a sorted array of positions among the block's linking variables."""
+    """The tables of one block's supports. A support is sorted positions among its links."""
 
     def __init__(self, block: Epigraph) -> None:
         self._block = block
@@ -32,7 +30,7 @@ class Supports:
         #: The variables that a support may hold.
         self.eligible = block.integer & (width > 0) & np.isfinite(width)
         #: Whether the block has integer variables, so that its relaxation may lie under Q.
-        self.integer = isinstance(block.block, Block) and bool(block.block.program.integer.any())
+        self.integer = block.block.has_integers
         #: Bytes for the tables that are kept.
         self.room = 0.0
         self._tables: dict[bytes, VertexTable] = {}
@@ -40,10 +38,7 @@ class Supports:
 
     @staticmethod
     def of(block: Epigraph) -> Supports:
-        if Supports not in block.memory:
-            block.memory[Supports] = Supports(block)
-        supports: Supports = block.memory[Supports]
-        return supports
+        return block.remembered(Supports, lambda: Supports(block))
 
     @cached_property
     def restricted(self) -> Restricted:
@@ -57,7 +52,7 @@ class Supports:
         return Grid(self._block.lower[support], self._block.upper[support])
 
     def table(self, support: Ints, tilt: Floats, point: Floats) -> VertexTable:
-        """Bounds on the least Q - tilt @ x at each vertex. Tilts seldom recur, and are not kept."""
+        """The table of the least Q - tilt @ x at each vertex. Only untilted ones are kept."""
         if tilt.any():
             return self._new_table(support, tilt, point)
         key = support.tobytes()
@@ -70,7 +65,7 @@ class Supports:
         return table
 
     def evaluator(self, support: Ints, tilt: Floats) -> Evaluator:
-        """Where a vertex fixes all that an integer block depends on, its MIP gives the value."""
+        """What solves one vertex: an LP, or the block's MIP if the vertex fixes all its links."""
         block = self._block
 
         def evaluate(vertex: Floats) -> tuple[float, Minorant]:
@@ -78,7 +73,6 @@ class Supports:
             plane = restricted.project(restricted.solve(support, vertex, tilt), support, tilt)
             value = math.inf if plane.feasibility else plane.at(vertex)
             if self.integer and value < math.inf and self.covers(support):
-                assert isinstance(block.oracle, LinearOracle)
                 point = block.lower.copy()
                 point[support] = vertex
                 value = block.oracle.exact(point, BLUR * block.oracle.unit).bound
@@ -88,10 +82,10 @@ class Supports:
         return evaluate
 
     def shortcut(self, support: Ints, tilt: Floats) -> Shortcut | None:
-        """The compiled loop, for a cube whose vertices need no MIP."""
+        """What solves many vertices in one compiled call, if they form a cube and need no MIP."""
         block = self._block
         if (
-            not isinstance(block.oracle, LinearOracle)
+            block.oracle.recourse is None
             or (self.integer and self.covers(support))
             or not (block.upper[support] - block.lower[support] == 1).all()
         ):
@@ -100,7 +94,7 @@ class Supports:
 
     def _new_table(self, support: Ints, tilt: Floats, point: Floats) -> VertexTable:
         table, oracle = VertexTable(self.grid(support)), self._block.oracle
-        if isinstance(oracle, FunctionOracle):
+        if oracle.table is not None:
             table.values = _least_entries(oracle.table.values, support, tilt)
             table.settled[:] = True
         else:

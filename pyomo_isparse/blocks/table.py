@@ -11,8 +11,8 @@ from pyomo_isparse.core.tolerances import NUDGED, OUTSIDE
 from pyomo_isparse.kernels.envelope import envelope, face_value, scratch, vertex_of
 
 
-class Table:
-    """Lower bounds on Q, all but exact. Entry v is the vertex whose coordinate i is bit i of v.
+class CubeTable:
+    """Nearly exact lower bounds on Q. Entry v is the vertex whose coordinate i is bit i of v.
 
     An infinite entry is an infeasible vertex. The envelope sees it at a finite `ceiling`, which
     keeps every plane valid and of moderate slope.
@@ -28,7 +28,7 @@ class Table:
             highest = float(values.max(initial=-math.inf, where=values < math.inf))
         self._ceiling = highest + 10 * (highest - self.floor) if self.gaps else highest
         self._scratch = scratch(self.size)
-        self._infeasible: Table | None = None
+        self._infeasible: CubeTable | None = None
 
     def value(self, point: Floats) -> float:
         """The entry of an integer point."""
@@ -39,7 +39,7 @@ class Table:
         return self.values[vertex_of(point) ^ (1 << np.arange(self.size))]
 
     def exceeds(self, point: Floats, level: float) -> bool:
-        """False only if the envelope at `point` is at most `level`. Far cheaper than `cut`."""
+        """Whether the envelope at `point` may be above `level`. It is far cheaper than `cut`."""
         return self.gaps or face_value(self.values, math.inf, point, self.size - 3) > level
 
     def cut(self, point: Floats) -> Minorant:
@@ -49,8 +49,11 @@ class Table:
         plane, vertices, weights = envelope(self.values, self._ceiling, point, *self._scratch)
         if self.gaps and weights[self.values[vertices] == math.inf].sum() > NUDGED:
             if self._infeasible is None:
-                self._infeasible = Table((self.values == math.inf).astype(float))
+                self._infeasible = CubeTable((self.values == math.inf).astype(float))
             outside = self._infeasible.cut(point)
             if outside.at(point) > OUTSIDE:
                 return outside._replace(feasibility=True)
         return Minorant(float(plane[-1]), plane[:-1])
+
+
+Table = CubeTable

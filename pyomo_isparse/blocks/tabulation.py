@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.blocks.base import Oracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Ints, Program, Status
@@ -29,9 +29,8 @@ from pyomo_isparse.reductions.implied import Recourse
 #: Steps between two clean tableaus, and the seconds of work between two looks at the clock.
 _STRIDE = 512
 _LEG = 0.1
-#: The solver fills in this many entries that the walk could not certify, and this share of all.
-_REPAIRS = 64
-_REPAIR_SHARE = 0.02
+#: The dense simplex takes no block whose matrix has more cells than this.
+DENSEST = 2_000_000
 
 
 class _Dense(NamedTuple):
@@ -45,48 +44,50 @@ class _Dense(NamedTuple):
 
 
 def step_seconds(recourse: Recourse) -> float:
-    """An estimate of the time that one vertex takes."""
+    if not recourse.program.is_linear:
+        return effort.quadratic_vertex(recourse.program)
     return effort.vertex(recourse.program, recourse.technology.shape[1])
 
 
-def tabulate(oracle: LinearOracle, clock: Clock) -> Floats | None:
-    """The relaxation's value at every vertex, or None if that would take far longer than estimated.
+def tabulate(oracle: Oracle, clock: Clock) -> Floats | None:
+    return oracle.tabulate()
 
-    The oracle fills in what the walk could not certify, and all of a quadratic block.
+
+def completed(oracle: Oracle, table: Floats, most: float | None = None) -> Floats | None:
+    """Check some entries of `table` against the oracle, and let it fill in those that are NaN.
+
+    None if a solve fails, or if more than `most` are needed: by default a few, as was estimated.
     """
-    try:
-        return _completed(oracle, clock)
-    except Trouble:  # at a vertex that the search may never visit
-        return None
-
-
-def _completed(oracle: LinearOracle, clock: Clock) -> Floats | None:
-    recourse = oracle.recourse
-    size = recourse.technology.shape[1]
-    linear = recourse.program.hessian is None
-    table = walked(recourse, clock) if linear else np.full(1 << size, math.nan)
+    size = len(table).bit_length() - 1
 
     def solved(vertex: int) -> float:
         point = ((vertex >> np.arange(size)) & 1).astype(float)
         value, plane = oracle.relaxed(point)
         return value if plane.feasibility else min(value, plane.at(point))
 
-    for vertex in np.random.default_rng(0).integers(len(table), size=1 + size // 4):
-        value, entry = solved(int(vertex)), table[vertex]
-        if not math.isnan(entry) and not math.isclose(
-            entry, value, rel_tol=CONTRADICTION, abs_tol=AGREEMENT * oracle.unit
-        ):
-            table[:] = math.nan
-    missing = np.flatnonzero(np.isnan(table))
-    if linear and len(missing) > _REPAIRS + len(table) * _REPAIR_SHARE:
+    try:
+        for vertex in np.random.default_rng(0).integers(len(table), size=1 + size // 4):
+            value, entry = solved(int(vertex)), table[vertex]
+            if not math.isnan(entry) and not math.isclose(
+                entry, value, rel_tol=CONTRADICTION, abs_tol=AGREEMENT * oracle.unit
+            ):
+                table[:] = math.nan
+        missing = np.flatnonzero(np.isnan(table))
+        if len(missing) > (most or _most_repairs(table)):
+            return None
+        table[missing] = [solved(int(vertex)) for vertex in missing]
+    except Trouble:  # at a vertex that the search may never visit
         return None
-    for vertex in missing:
-        table[vertex] = solved(int(vertex))
     return table
 
 
+def _most_repairs(table: Floats) -> float:
+    """The most entries that a solver fills in where the walk could not certify them."""
+    return 64 + 0.02 * len(table)
+
+
 def walked(recourse: Recourse, clock: Clock) -> Floats:
-    """What the walk alone certifies. The other entries are NaN."""
+    """The table as far as the Gray-code simplex certifies it. The other entries are NaN."""
     dense = _dense(recourse)
     rows, columns = dense.matrix.shape
     table = np.full(1 << recourse.technology.shape[1], math.nan)
@@ -98,27 +99,16 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     clean = np.zeros((columns, -(-(rows + 1) // 16) * 16))
     clean[:, :rows], clean[:, rows] = dense.matrix.T, dense.cost
     lower, upper = dense.lower[:, -1].copy(), dense.upper[:, -1].copy()
-    moves = _moves(dense)
-    leg = max(1, int(_LEG / step_seconds(recourse)))
+    moves, faint = _moves(dense), min(ZERO, DUAL_DOUBT * cost)
+    leg = max(1, int(_LEG / effort.vertex(recourse.program, recourse.technology.shape[1])))
     failed = 0
     for first in range(0, len(table), leg):
         clock.check()
         last = min(first + leg, len(table))
-        walk(
-            clean,
-            lower,
-            upper,
-            moves,
-            place,
-            first,
-            last,
-            _STRIDE,
-            min(ZERO, DUAL_DOUBT * cost),
-            table,
-        )
+        walk(clean, lower, upper, moves, place, first, last, _STRIDE, faint, table)
         steps = np.arange(first, last, 16)
         failed += 16 * int(np.isnan(table[steps ^ (steps >> 1)]).sum())
-        if failed > _REPAIRS + len(table) * _REPAIR_SHARE:
+        if failed > _most_repairs(table):
             break
     table *= dense.unit
     # A variable whose bounds cross may rest at one of them unnoticed.
@@ -133,6 +123,7 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
 
 
 def _dense(recourse: Recourse) -> _Dense:
+    """The block as dense arrays, without its parallel rows, and scaled to entries near 1."""
     program = recourse.program
     matrix, links = program.matrix.toarray(), recourse.technology.toarray()
     count, size = len(program.cost), links.shape[1]
@@ -197,7 +188,7 @@ def _moves(dense: _Dense) -> Moves:
 
 
 def _dual_feasible_basis(dense: _Dense, clock: Clock) -> Ints | None:
-    """Dual feasibility depends only on which bounds are finite, so any feasible sides will do."""
+    """A starting basis. Its dual feasibility depends only on which bounds are finite."""
     rows, columns = dense.matrix.shape
     lower = np.where(np.isfinite(dense.lower[:, -1]), -1.0, -math.inf)
     upper = np.where(np.isfinite(dense.upper[:, -1]), 1.0, math.inf)

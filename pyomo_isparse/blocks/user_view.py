@@ -11,7 +11,7 @@ from pyomo_isparse.core.problem import Floats, Minorant, origin_of
 
 
 class UserView:
-    """It has the members of `Epigraph`. A point has one entry for each linking variable."""
+    """An `Epigraph`, with points, values and planes converted to the user's units."""
 
     def __init__(self, block: Epigraph) -> None:
         self._block = block
@@ -48,6 +48,6 @@ class UserView:
         return scaled * self._unit
 
     def scaled(self, plane: Minorant) -> Minorant:
-        """The user's cut in our units."""
+        """A user's cut, converted to the scaled units of the solve."""
         unit = 1.0 if plane.feasibility else self._unit
         return Minorant(plane.constant / unit, plane.slope * self._links / unit, plane.feasibility)

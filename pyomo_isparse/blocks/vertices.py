@@ -25,7 +25,7 @@ _PENALTIES = (10.0, 300.0, 1e4)
 
 
 def why_too_large(lower: Floats, upper: Floats, megabytes: float) -> str | None:
-    """What keeps variables with these bounds from being a support, if anything does."""
+    """The reason why variables with these bounds cannot be a support, or None if they can."""
     count = count_vertices(lower, upper)
     if count > 1 << MAX_SUPPORT:
         return f"has {count} vertices, more than the limit of 2**{MAX_SUPPORT}"
@@ -36,7 +36,7 @@ def why_too_large(lower: Floats, upper: Floats, megabytes: float) -> str | None:
 
 
 class VertexTable:
-    """Lower bounds at all vertices. Those that are `settled` will rise no further.
+    """Lower bounds at all vertices of a support. Those that are `settled` will rise no further.
 
     A plane under the bounds is valid at any time. Once it rests on settled vertices alone, no
     further solve can raise it, so it is as high as the one from full enumeration.
@@ -48,6 +48,7 @@ class VertexTable:
         self.settled = np.zeros(grid.count, bool)
 
     def learn(self, plane: Minorant) -> None:
+        """Raise all bounds to a valid plane, or rule out the vertices that it cuts off."""
         if plane.constant == -math.inf:
             return
         heights = self.grid.affine(plane.constant, plane.slope)
@@ -58,7 +59,7 @@ class VertexTable:
             np.maximum(self.values, heights, out=self.values)
 
     def settle(self, vertex: int, evaluate: Evaluator) -> None:
-        """A vertex whose subproblem is unbounded, or beyond the solver, keeps the bound it has."""
+        """Solve one vertex. If that is unbounded, or fails, the vertex keeps its bound."""
         try:
             value, plane = evaluate(self.grid.point(vertex))
         except Trouble:
@@ -66,11 +67,6 @@ class VertexTable:
         self.values[vertex], self.settled[vertex] = max(self.values[vertex], value), True
         if plane is not None:
             self.learn(plane)
-
-    def enumerate(self, evaluate: Evaluator) -> None:
-        """Solve at every vertex, as the paper does. This is the reference for `cut`."""
-        for vertex in self.grid.gray_code():
-            self.settle(vertex, lambda point: (evaluate(point)[0], None))
 
     def cut(
         self,
@@ -105,6 +101,7 @@ class VertexTable:
         penalty: float,
         shortcut: Shortcut | None,
     ) -> Facet:
+        """Solve the vertices that the highest facet rests on, until all of them are settled."""
         while True:
             if shortcut is not None:
                 shortcut(self, self._ceiling(penalty), point, level)
@@ -117,7 +114,7 @@ class VertexTable:
             self.settle(facet.vertices[heaviest], evaluate)
 
     def _ceiling(self, penalty: float) -> float:
-        """What stands in for infinite values. It keeps a plane's slopes moderate."""
+        """The finite value that stands in for infeasible vertices, to keep slopes moderate."""
         values = self.values
         if values.max() < math.inf:
             return math.inf

@@ -53,10 +53,12 @@ def scan(nonzeros: int) -> float:
 def vertex(program: Program, binaries: int) -> float:
     """One entry of a block's table."""
     rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
-    if program.hessian is not None:
-        return 1e-3 + 1e-5 * columns
     pivots = max(1.0, 0.5 * max(rows, columns) / max(binaries, 1))
     return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
+
+
+def quadratic_vertex(program: Program) -> float:
+    return 1e-3 + 1e-5 * len(program.cost)
 
 
 def master_on_highs(nonzeros: int, pivots: int) -> float:

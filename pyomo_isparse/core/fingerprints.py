@@ -6,14 +6,13 @@ Checkpoints store them, so a change here makes every saved cut look out of date.
 from __future__ import annotations
 
 import hashlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
-
-_SAMPLES = 64
+if TYPE_CHECKING:
+    from pyomo_isparse.core.problem import Block, Problem, Program
 
 
 def digest(*parts: Any) -> bytes:
@@ -30,27 +29,29 @@ def digest(*parts: Any) -> bytes:
 
 
 def of_constraints(program: Program) -> bytes:
-    """Everything but the objective."""
+    """A digest of everything in `program` but its objective."""
     columns = program.lower, program.upper, program.integer
     return digest(*columns, program.matrix, program.row_lower, program.row_upper)
 
 
 def of_block(block: Block) -> bytes:
-    program = block.program
-    return digest(
-        block.linking, of_constraints(program), program.cost, program.hessian, block.technology
-    )
+    return block.fingerprint()
 
 
 def of_problem(problem: Problem) -> bytes:
-    """Tells two readings of a model apart. Formulas are only sampled, so it proves nothing."""
-    first = problem.first
-    blocks = (of_block(b) if isinstance(b, Block) else _sampled(b) for b in problem.blocks)
+    """A digest that tells two readings of a model apart."""
+    first, blocks = problem.first, (block.fingerprint() for block in problem.blocks)
     return digest(problem.sense, problem.offset, first.cost, of_constraints(first), *blocks)
 
 
-def _sampled(block: FunctionBlock) -> bytes:
-    points = np.random.default_rng(0).integers(0, 2, (_SAMPLES, len(block.linking))).astype(float)
-    # Processors differ in the last bits of functions such as exp.
-    with np.errstate(over="ignore"):
-        return digest(block.linking, np.nan_to_num(block.function(points).astype(np.float32)))
+class Digests:
+    """Digests arrays and matrices, reading each only once however many blocks share it."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[bytes, Any]] = {}
+
+    def __call__(self, *parts: Any) -> bytes:
+        for part in parts:
+            if id(part) not in self._known:
+                self._known[id(part)] = digest(part), part
+        return b"".join(self._known[id(part)][0] for part in parts)

@@ -8,14 +8,15 @@ Nothing is changed in place once it is built, so blocks may share arrays.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
+from pyomo_isparse.core.fingerprints import digest, of_constraints
 from pyomo_isparse.core.tolerances import PRECISION, ROUNDING, TAME, ZERO
 
 Floats = NDArray[np.float64]
@@ -64,6 +65,11 @@ class Program:
     def is_linear(self) -> bool:
         return self.hessian is None
 
+    @property
+    def cost_arrays(self) -> list[Floats]:
+        """The arrays that hold the objective's coefficients."""
+        return [self.cost] if self.hessian is None else [self.cost, self.hessian.data]
+
     def value(self, values: Floats) -> float:
         """The objective at `values`."""
         total = float(self.cost @ values)
@@ -86,7 +92,7 @@ class Program:
         return float(np.concatenate([miss, outside]).max(initial=0.0))
 
     def tidied(self, values: Floats) -> Floats:
-        """A solver's `values`, rounded and within the bounds.
+        """A solver's `values`, with the integers rounded and all within their bounds.
 
         A value that all but touches a bound is put on it, lest a penalty be paid on noise.
         """
@@ -95,15 +101,33 @@ class Program:
         return np.where(values > self.upper - near, self.upper, values)
 
     def terms(self, values: Floats) -> float:
-        """The sum of the sizes of the objective's terms."""
+        """The sum of the magnitudes of the objective's terms at `values`."""
         linear = self.cost * values
         return float(np.abs(linear).sum()) + abs(self.value(values) - float(linear.sum()))
 
     def part(self, columns: Ints | Flags, rows: Ints | slice, matrix: csr_array) -> Program:
-        """Some of a linear program's columns and rows, whose entries are `matrix`."""
+        """The linear program on some of the columns and rows, whose entries are `matrix`."""
         bounds = self.lower[columns], self.upper[columns]
         sides = self.row_lower[rows], self.row_upper[rows]
         return Program(self.cost[columns], *bounds, self.integer[columns], matrix, *sides)
+
+    def in_cost_unit(self, unit: float) -> Program:
+        """The same program with its objective divided by `unit`."""
+        hessian = None if self.hessian is None else self.hessian / unit
+        return replace(self, cost=self.cost / unit, hessian=hessian)
+
+    def without_costs(self) -> Program:
+        """The same rows and bounds, with an objective of zero."""
+        return replace(self, cost=np.zeros_like(self.cost), hessian=None)
+
+    def with_rows(self, matrix: csr_array, lower: Floats, upper: Floats) -> Program:
+        """The same program with the rows  lower <= matrix y <= upper  appended."""
+        return replace(
+            self,
+            matrix=csr_array(vstack([self.matrix, matrix], format="csr")),
+            row_lower=np.concatenate([self.row_lower, lower]),
+            row_upper=np.concatenate([self.row_upper, upper]),
+        )
 
     def rounded(self, values: Floats) -> Floats:
         """`values` with the integer columns at the nearest integer."""
@@ -111,7 +135,7 @@ class Program:
 
 
 class Units(NamedTuple):
-    """Powers of two. A value of a column or of the objective, times its unit, is the user's."""
+    """The powers of two by which scaled columns and the scaled objective give the user's values."""
 
     columns: Floats
     objective: float
@@ -127,6 +151,16 @@ class Origin(NamedTuple):
     rows: Floats | float = 1.0
 
 
+class Counts(NamedTuple):
+    """A block's sizes, as the log gives them. `integer` includes the binaries."""
+
+    variables: int
+    integer: int
+    rows: int
+    nonzeros: int
+    linking: int
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Q(x) is the optimum of `program` with `technology @ x[linking]` added to its rows.
@@ -140,6 +174,11 @@ class Block:
     program: Program
     technology: csr_array
     origin: Origin | None = None
+
+    @property
+    def kind(self) -> str:
+        """The name of the block's kind, which selects its oracle (see `blocks/base.py`)."""
+        return ("MI" if self.has_integers else "") + ("LP" if self.is_linear else "QP")
 
     @property
     def is_linear(self) -> bool:
@@ -161,6 +200,21 @@ class Block:
         """The entries that the block would add to the extensive form."""
         return self.program.matrix.nnz + self.width + self.technology.nnz
 
+    @property
+    def counts(self) -> Counts:
+        own, nonzeros = self.program, len(self.program.matrix.data) + len(self.technology.data)
+        integer = int(np.count_nonzero(own.integer))
+        return Counts(self.width, integer, len(own.row_lower), nonzeros, len(self.linking))
+
+    def violation(self, columns: Floats, point: Floats) -> float:
+        """By how much `columns` miss the block's rows and bounds, at the linking `point`."""
+        return self.program.violation(columns, self.technology @ point)
+
+    def fingerprint(self) -> bytes:
+        """A digest of all the block's numbers. Checkpoints store it, so it must never change."""
+        own = self.program
+        return digest(self.linking, of_constraints(own), own.cost, own.hessian, self.technology)
+
 
 @dataclass(frozen=True, eq=False)
 class FunctionBlock:
@@ -175,11 +229,26 @@ class FunctionBlock:
     function: Callable[[Floats], Floats]
     origin: Origin | None = None
 
+    kind = "formula"
     is_linear = has_integers = False
     width = size = 0
 
+    @property
+    def counts(self) -> Counts:
+        return Counts(0, 0, 0, 0, len(self.linking))
 
-#: Every kind of block has `name`, `linking`, `origin` and the properties of `Block`.
+    def violation(self, columns: Floats, point: Floats) -> float:
+        return 0.0
+
+    def fingerprint(self) -> bytes:
+        """A digest of the values at 64 vertices. It tells formulas apart, but proves nothing."""
+        points = np.random.default_rng(0).integers(0, 2, (64, len(self.linking))).astype(float)
+        # Processors differ in the last bits of functions such as exp.
+        with np.errstate(over="ignore"):
+            return digest(self.linking, np.nan_to_num(self.function(points).astype(np.float32)))
+
+
+#: Every kind of block pickles, and has `name`, `linking`, `origin` and the methods of `Block`.
 AnyBlock = Block | FunctionBlock
 
 
@@ -189,7 +258,7 @@ def program_blocks(blocks: Iterable[AnyBlock]) -> dict[int, Block]:
 
 
 def origin_of(block: AnyBlock) -> Origin:
-    """A block that presolve has not seen is its own origin."""
+    """Where a block came from. One that presolve has not seen is its own origin."""
     return block.origin or Origin(
         block, Units(np.ones(block.width), 1.0), np.ones(len(block.linking))
     )
@@ -206,7 +275,7 @@ class Problem:
     blocks: Sequence[AnyBlock]
     offset: float = 0.0
     sense: int = 1
-    #: Those of the first stage, after presolve.
+    #: The units of the first stage, once presolve has scaled it.
     scaled: Units | None = None
     row_units: Floats | float = 1.0
 
@@ -244,7 +313,7 @@ class Cut(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Many cuts in few arrays. Each has a run of `lengths` entries."""
+    """Many cuts, stored end to end. `lengths` says how many entries each has."""
 
     #: Each cut's block. A pool numbers feasibility cuts on from the last block.
     owners: Ints
@@ -267,7 +336,7 @@ def entry_rows(matrix: csr_array) -> Ints:
 
 
 def inexact_blocks(problem: Problem) -> list[int]:
-    """Blocks with integer variables and links that are not binary: no cuts are exact for them."""
+    """The blocks that no cut describes exactly: those with integers and a non-binary link."""
     plain = problem.first.binary | (problem.first.lower == problem.first.upper)
     return [
         index

@@ -1,4 +1,4 @@
-"""The default I-sparse separation: a block's whole table if it has one, else its planes."""
+"""The default I-sparse cuts: from a block's whole table if it has one, or else from its planes."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _REMEMBERED = 200
 
 
 def from_table(block: Epigraph, point: Floats, level: float) -> Found:
-    """A facet of the block's convex hull."""
+    """The facet of the block's convex hull at `point`, if the block has a table."""
     if block.table is None or not block.table.exceeds(point, level):
         return math.nan, []
     return math.nan, block.cuts(block.table.cut(point), point, level)
@@ -31,7 +31,7 @@ def separate(
     tilted: bool,
     probes: int,
 ) -> Found:
-    """A cut on up to `size` binaries, after the block's planes have been refreshed.
+    """Solve the block for more planes, and make of them a cut on up to `size` binaries.
 
     A block that is solved in a bunch gets a plane at the first-stage point `common`, which costs
     little. Any other is solved at the point, and at up to `probes` vertices that the cut rests on.

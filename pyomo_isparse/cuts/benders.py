@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core.problem import Cut, Floats, Minorant
 from pyomo_isparse.core.tolerances import CONTRADICTION
 
@@ -17,7 +16,7 @@ Found = tuple[float, list[Cut]]
 
 
 def relaxed(block: Epigraph, point: Floats, level: float) -> Found:
-    """The relaxation's value at any point, and its cut."""
+    """The value of the block's relaxation at any point, and its Benders cut."""
     value, plane = block.relaxed(point)
     return value, block.cuts(plane, point, level)
 
@@ -36,16 +35,15 @@ def refined(block: Epigraph, point: Floats, level: float) -> Found:
 
     The solver has then missed a row within its tolerance, and so spared itself a penalty.
     """
-    oracle, trial = block.oracle, block.trial
-    if not isinstance(oracle, LinearOracle) or oracle.recourse.program.hessian is not None:
-        return math.nan, []
+    trial = block.trial
     if trial is None or not level + CONTRADICTION * (1 + abs(level)) < trial.value < math.inf:
         return math.nan, []
-    return math.nan, block.cuts(oracle.refined(point), point, level)
+    plane = block.oracle.refined(point)
+    return math.nan, [] if plane is None else block.cuts(plane, point, level)
 
 
 def exact(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
-    """Q itself, and the integer L-shaped cut."""
+    """The value of Q itself at an integer point, and the integer L-shaped cut."""
     base = block.relaxed(point)[1]
     bound, value, _ = block.trial = block.oracle.exact(point, tolerance)
     if not (block.binary | (block.lower == block.upper)).all():

@@ -11,7 +11,9 @@ from pyomo_isparse.core.tolerances import ZERO
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
-    """A variable's weight is what a cut loses at `point` if that variable takes its worst case.
+    """Choose the `size` heaviest variables.
+
+    A variable's weight is what a cut loses at `point` if that variable takes its worst case.
 
     For a binary that is the paper's a x + max(-a, 0).
     """
@@ -30,7 +32,7 @@ def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
 
 
 def benders_cuts(block: Epigraph, point: Floats) -> tuple[Floats, Floats]:
-    """The block's planes. One that has none, as a formula, gives the cut at `point`."""
+    """The constants and slopes of the block's planes; or of its cut at `point`, if it has none."""
     constants, slopes = block.planes()
     if len(constants):
         return constants, slopes

@@ -11,8 +11,7 @@ from scipy.sparse import csr_array
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.function import FunctionOracle
-from pyomo_isparse.blocks.restricted import Term
+from pyomo_isparse.blocks.restricted import TermSolution
 from pyomo_isparse.blocks.supports import Supports
 from pyomo_isparse.blocks.vertices import VertexTable
 from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program, Status
@@ -30,8 +29,8 @@ def separate(block: Epigraph, point: Floats, estimate: float) -> list[Minorant]:
 
 def dense_cut(block: Epigraph, support: Ints, point: Floats, estimate: float) -> Minorant | None:
     """The cut from the disjunction on `support` that is most violated in the 1-norm."""
-    if isinstance(block.oracle, FunctionOracle):
-        return block.tangent(point)  # its Q is the convex hull, which no disjunction improves
+    if block.oracle.table is not None:
+        return block.tangent(point)  # a facet of the convex hull, which no disjunction improves
     if Supports.of(block).covers(support):
         return cut_on(block, support, point, estimate)  # no coefficient is left to be dense
     terms = _Terms(block, support)
@@ -49,7 +48,10 @@ def dense_cut(block: Epigraph, support: Ints, point: Floats, estimate: float) ->
 
 
 def _generate_rows(terms: _Terms, lp: _CutLp) -> Minorant | None:
-    """Each round's cut is lowered until it is proven, so stopping early costs only strength."""
+    """Alternate between the cut-generating LP and the terms, and return the deepest cut.
+
+    Each round's cut is lowered until it is proven, so stopping early costs only strength.
+    """
     best, deepest = None, SOLVER_PRIMAL
     for _ in range(_MOST_ROUNDS):
         candidate = lp.solve()
@@ -73,7 +75,7 @@ def _generate_rows(terms: _Terms, lp: _CutLp) -> Minorant | None:
 
 
 class _Terms:
-    """The subproblems, one for each vertex of the support."""
+    """The terms of the disjunction: a subproblem for each vertex of the support."""
 
     def __init__(self, block: Epigraph, support: Ints) -> None:
         self._restricted = Supports.of(block).restricted
@@ -81,7 +83,7 @@ class _Terms:
         self._support = support
         self._feasible = np.ones(self._grid.count, bool)
 
-    def tighten(self, plane: Minorant, tolerance: float) -> tuple[Minorant, list[Term]]:
+    def tighten(self, plane: Minorant, tolerance: float) -> tuple[Minorant, list[TermSolution]]:
         """`plane` with a constant that is valid on all terms, and the solutions that violate it."""
         restricted, support, tilt = self._restricted, self._support, plane.slope
         table, found = VertexTable(self._grid), []
@@ -103,7 +105,7 @@ class _Terms:
 
 
 class _Candidate(NamedTuple):
-    """The LP's inequality is `plane` times `weight`, and `violation` is in its units."""
+    """The LP's inequality, which is `plane` times `weight`, and its violation in those units."""
 
     plane: Minorant
     weight: float
@@ -118,7 +120,9 @@ class _CutLp:
     without bounds gets no coefficient. The columns are pi0, the two signs of pi, and eta.
     """
 
-    def __init__(self, block: Epigraph, point: Floats, estimate: float, found: list[Term]) -> None:
+    def __init__(
+        self, block: Epigraph, point: Floats, estimate: float, found: list[TermSolution]
+    ) -> None:
         self._point, self._estimate = point, estimate
         width = block.upper - block.lower
         usable = np.isfinite(width) & (width > 0)
@@ -139,7 +143,7 @@ class _CutLp:
         self._backend = HighsBackend(program, block.clock, primal_feasibility_tolerance=ZERO)
         self.add(found)
 
-    def add(self, found: list[Term]) -> None:
+    def add(self, found: list[TermSolution]) -> None:
         rises = (np.array([term.cost for term in found]) - self._estimate) / self._unit
         moves = (np.array([term.point for term in found]) - self._point) * self._scale
         rows = csr_array(np.column_stack([rises, moves, -moves, -np.ones(len(found))]))

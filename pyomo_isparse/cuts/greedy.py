@@ -1,4 +1,4 @@
-"""The Greedy rule: Algorithm 2, on a submodular stand-in built from single-variable cuts."""
+"""The Greedy rule: the paper's Algorithm 2, on a submodular estimate from single-variable cuts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import numpy as np
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.grid import Grid
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.supports import Supports
 from pyomo_isparse.blocks.vertices import VertexTable
 from pyomo_isparse.core.problem import Floats, Ints
@@ -20,7 +19,7 @@ from pyomo_isparse.kernels.mixing import greedy_support
 
 
 def choose(block: Epigraph, point: Floats, size: int) -> list[int]:
-    """Only variables that some Benders cut mentions are tried.
+    """Choose `size` of the variables that some Benders cut mentions.
 
     A general integer counts as a binary that switches between its two bounds.
     """
@@ -50,10 +49,8 @@ def single_cuts(ends: Floats) -> tuple[Floats, np.ndarray]:
 
 
 def _end_values(block: Epigraph, candidates: Ints, point: Floats) -> Floats:
-    """They do not depend on the point, so each is found once."""
-    if _end_values not in block.memory:
-        block.memory[_end_values] = _ends_at_optimum(block)
-    ends: Floats = block.memory[_end_values]
+    """The block's least value at each bound of each candidate. Each is found only once."""
+    ends = block.remembered(_end_values, lambda: _ends_at_optimum(block))
     for position in candidates[np.isnan(ends[candidates]).any(axis=1)]:
         for side in np.flatnonzero(np.isnan(ends[position])).tolist():
             ends[position, side] = _end(block, np.array([position]), side, point)
@@ -61,10 +58,10 @@ def _end_values(block: Epigraph, candidates: Ints, point: Floats) -> Floats:
 
 
 def _ends_at_optimum(block: Epigraph) -> Floats:
-    """The block's least value for each bound that its solution has already; NaN for the others."""
+    """The end values that the block's own optimum gives without a solve; NaN for the others."""
     supports, size = Supports.of(block), len(block.linking)
     ends = np.full((size, 2), math.nan)
-    if isinstance(block.oracle, LinearOracle) and not supports.integer:
+    if block.oracle.recourse is not None and not supports.integer:
         with suppress(Trouble):
             nothing = np.empty(0, np.int64), np.empty(0)
             least = supports.restricted.locate(*nothing, np.zeros(size), with_cost=True)

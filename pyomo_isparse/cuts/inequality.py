@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import vstack
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import choose
@@ -17,18 +17,28 @@ from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.blocks.vertices import VertexTable
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Units, origin_of
+from pyomo_isparse.core.problem import (
+    Block,
+    Floats,
+    Ints,
+    Minorant,
+    Program,
+    Units,
+    origin_of,
+    program_blocks,
+)
 from pyomo_isparse.core.tolerances import ROUNDING
 from pyomo_isparse.reductions.implied import unchanged
 from pyomo_isparse.reductions.steps import presolve_blocks
+from pyomo_isparse.reductions.widening import with_rows
 
 #: Passes of bound propagation, and rounds of tangents, at one vertex.
 _PASSES = 5
 _TANGENT_ROUNDS = 40
 
 
-class Nonlinear(Protocol):
-    """The column `column` equals a function of the columns `arguments`."""
+class NonlinearTerm(Protocol):
+    """A nonlinear term: the column `column` equals a function of the columns `arguments`."""
 
     column: int
     arguments: Ints
@@ -42,7 +52,7 @@ class Nonlinear(Protocol):
 
 def tilt_row(
     program: Program,
-    terms: Sequence[Nonlinear],
+    terms: Sequence[NonlinearTerm],
     row: Floats,
     side: float,
     support: Ints,
@@ -60,7 +70,7 @@ def tilt_row(
     # The inequality itself bounds every vertex, whether or not it is valid for the relaxation.
     table.learn(Minorant(-side, row[support]))
     if terms:
-        plane = table.cut(point, _Curved(program, terms, support).evaluate)
+        plane = table.cut(point, _NonlinearVertices(program, terms, support).evaluate)
     else:
         oracle, _ = _oracle(program, support)
 
@@ -74,29 +84,29 @@ def tilt_row(
 
 
 def _oracle(program: Program, support: Ints) -> tuple[LinearOracle, Floats]:
-    """The program as a block that is linked to the support. Its own copies stay at zero.
+    """The oracle of the program as a block that is linked to `support`, and its columns' units.
 
-    The block is presolved, and the units of its columns come back too.
+    The block is presolved. Its own copies of the support's columns stay at zero.
     """
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[support] = upper[support] = 0.0
     own = replace(program, lower=lower, upper=upper)
     block = Block("relaxation", support, own, program.matrix[:, support])
     clock = Clock()
-    (scaled,) = presolve_blocks([block], program, Units(np.ones(len(lower)), 1.0), clock)
-    assert isinstance(scaled, Block)
+    units = Units(np.ones(len(lower)), 1.0)
+    scaled = program_blocks(presolve_blocks([block], program, units, clock))[0]
     shared = SharedProgram(choose("highs", "block"), clock)
     return LinearOracle(block.name, unchanged(scaled), shared), origin_of(scaled).units.columns
 
 
-class _Curved:
-    """Vertex values where some columns stand for nonlinear terms.
+class _NonlinearVertices:
+    """Bounds the value at a vertex, where some columns stand for nonlinear terms.
 
     Such a column is held in the interval that its arguments' bounds give at the vertex, which is
     exact where the vertex fixes them. Convex and concave terms also get tangents.
     """
 
-    def __init__(self, program: Program, terms: Sequence[Nonlinear], support: Ints) -> None:
+    def __init__(self, program: Program, terms: Sequence[NonlinearTerm], support: Ints) -> None:
         self._program = program
         self._terms = terms
         self._support = support
@@ -127,24 +137,18 @@ class _Curved:
         return bound, None
 
     def _add_tangents(self, columns: Floats) -> bool:
-        """They hold at all vertices. False if there are none."""
-        rows, sides, program = [], [], self._program
-        for term in self._terms:
-            if (tangent := term.tangent(columns)) is not None:
-                places = np.append(term.column, term.arguments)
-                rows.append(csr_array((tangent[0], places, [0, len(places)]), (1, len(columns))))
-                sides.append(tangent[1])
-        self._program = replace(
-            program,
-            matrix=vstack([program.matrix, *rows], format="csr"),
-            row_lower=np.concatenate([program.row_lower, sides]),
-            row_upper=np.concatenate([program.row_upper, np.full(len(sides), np.inf)]),
-        )
+        """Add the tangents that `columns` violate, which hold at all vertices. False if none."""
+        rows = [
+            (np.append(term.column, term.arguments), *tangent, math.inf)
+            for term in self._terms
+            if (tangent := term.tangent(columns)) is not None
+        ]
+        self._program = with_rows(self._program, rows)
         return bool(rows)
 
 
 def _propagate(program: Program, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """One pass: each row, written as `a x <= b`, bounds each of its columns by the others."""
+    """Tighten the bounds once: each row, as `a x <= b`, bounds each column by the others."""
     entries = vstack([program.matrix, -program.matrix], format="coo")
     sides = np.concatenate([program.row_upper, -program.row_lower])
     kept = np.isfinite(sides[entries.row]) & (entries.data != 0)

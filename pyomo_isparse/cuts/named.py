@@ -22,7 +22,7 @@ from pyomo_isparse.errors import OptionError
 def separate(
     block: Epigraph, point: Floats, level: float, name: str, size: int, room: float
 ) -> Found:
-    """`size` is the support's, and `room` the bytes that the block may keep in tables."""
+    """Run the family `name`, on supports of `size`, with `room` bytes for the block's tables."""
     if not len(point):
         return math.nan, []
     block.support_size = size
@@ -41,7 +41,7 @@ def separate(
 
 
 def again(block: Epigraph, point: Floats, level: float, name: str) -> Found:
-    """What `separate` has found at this point, if it got as far as this block."""
+    """The cuts that `separate` found at this point, if it reached this block before it stopped."""
     asked, cuts = block.memory.get(separate, (None, []))
     return math.nan, cuts if asked == (name, point.tobytes()) else []
 

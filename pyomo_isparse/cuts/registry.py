@@ -28,7 +28,7 @@ Entry = TypeVar("Entry")
 
 
 class _Registry(Generic[Entry]):
-    """Each built-in entry is the attribute `attribute` of the module of its name."""
+    """Functions by name. A built-in one is `attribute` in the module of that name."""
 
     def __init__(self, kind: str, attribute: str, built_in: tuple[str, ...]) -> None:
         self._kind = kind

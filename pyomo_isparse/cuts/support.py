@@ -1,4 +1,4 @@
-"""From the options and a support rule to a support that can be used."""
+"""Runs the support rule that the options name, and checks the support that it returns."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _ADAPTIVE_VERTICES = 4096
 
 
 def choose_support(block: Epigraph, point: Floats) -> Ints:
-    """The rule's choice; or all variables of an integer block that fit, for its exact values."""
+    """The support that the rule chooses. An integer block takes all its links if they fit."""
     supports, size = Supports.of(block), block.support_size
     everything = np.flatnonzero(supports.eligible)
     if supports.integer and len(everything) <= size and supports.covers(everything):
@@ -35,7 +35,7 @@ def choose_support(block: Epigraph, point: Floats) -> Ints:
 
 
 def fitted(block: Epigraph, wanted: list[int]) -> Ints:
-    """`wanted`, the most important first, as a support. One that is too large is refused."""
+    """Make a support of `wanted`, which has the most important first. Refuse one too large."""
     lower, upper, options = block.lower, block.upper, block.options
     if not isinstance(options.support_size, int) and not block.binary[wanted].all():
         offered, wanted = wanted, []

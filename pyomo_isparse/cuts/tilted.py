@@ -32,15 +32,12 @@ def separate(block: Epigraph, point: Floats, estimate: float) -> list[Minorant]:
 
 
 def earlier_cuts(block: Epigraph) -> Minorants:
-    """What the named families have found for the block."""
-    if earlier_cuts not in block.memory:
-        block.memory[earlier_cuts] = Minorants(len(block.linking))
-    cuts: Minorants = block.memory[earlier_cuts]
-    return cuts
+    """The cuts that the named families have found for the block so far."""
+    return block.remembered(earlier_cuts, lambda: Minorants(len(block.linking)))
 
 
 def _sequence(block: Epigraph, point: Floats, base: Minorant) -> list[Ints]:
-    """The rule's support, then the fractional variables that it left out, the weightiest first."""
+    """The supports to tilt on: the rule's, then the other fractional variables, heaviest first."""
     first, size = choose_support(block, point), block.support_size
     fraction = np.abs(point - np.round(point)) * Supports.of(block).eligible
     fraction[first] = 0.0

@@ -1,7 +1,8 @@
-"""Blocks on the threads of this process."""
+"""The team that works on blocks with the threads of this process."""
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import time
@@ -16,16 +17,19 @@ import numpy as np
 
 from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
+from pyomo_isparse.blocks.base import Setting
 from pyomo_isparse.blocks.batch import Batch, Pass, Request
-from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.epigraph import Epigraph, build_groups
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, FunctionBlock, Ints, Program
+from pyomo_isparse.core.problem import AnyBlock, Ints, Program, program_blocks
 from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
-from pyomo_isparse.parallel.lanes import build_lanes
 
+#: Many blocks are cut into at least this many groups. Results depend on the groups, so up to four
+#: threads give the same ones.
+_GROUPS = 8
 #: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
 _SMALL, _SMALL_FACTOR = 500, 15
 _POLL = 0.05
@@ -56,7 +60,7 @@ def _taken(waiting: deque[Any]) -> Iterator[Any]:
 
 @contextmanager
 def _joining(waiting: deque[Any], clock: Clock) -> Iterator[list[Future[None]]]:
-    """A list for the helpers that empty a queue. They have all stopped once this is left."""
+    """Yield a list for the helper threads that empty a queue, and wait for them all on leaving."""
     helpers: list[Future[None]] = []
     try:
         yield helpers
@@ -74,38 +78,36 @@ class ThreadTeam:
     """See `Team`. It holds the given blocks, and returns results in the order of their indices."""
 
     def __init__(
-        self,
-        blocks: Mapping[int, Block | FunctionBlock],
-        first: Program,
-        options: Options,
-        clock: Clock,
+        self, blocks: Mapping[int, AnyBlock], first: Program, options: Options, clock: Clock
     ) -> None:
         solver = choose(options.block_solver, "block")
         self.workers = (options.threads or available_cores()) if solver.threadsafe else 1
         self.homes = np.zeros(len(blocks), np.int64)
-        self._clock = clock
-        # A solver that the user names gets every solve.
-        self._batch = Batch(first, options.presolve) if options.block_solver == "auto" else None
-        self._lanes = build_lanes(blocks, first, solver, options, clock, self.workers, self._batch)
-        self.blocks = {block.index: block for lane in self._lanes for block in lane}
+        self._first, self._capping, self._clock = first, options.presolve, clock
+        # A solver that the user names gets every solve, so no block joins the batch.
+        self._batch = Batch()
+        batch = self._batch if options.block_solver == "auto" else None
+        size = max(4, math.ceil(len(blocks) / max(_GROUPS, 2 * self.workers)))
+        self._groups = build_groups(blocks, Setting(first, solver, options, clock, batch, size))
+        self.blocks = {block.index: block for group in self._groups for block in group}
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None
-        sizes = (block.program.matrix.nnz for block in blocks.values() if isinstance(block, Block))
-        self._small = max(sizes, default=0) < _SMALL
+        programs = program_blocks(blocks.values()).values()
+        self._small = all(block.program.matrix.nnz < _SMALL for block in programs)
 
     def map(self, task: Callable[..., Result], *arguments: Any) -> list[Result]:
         results: list[Any] = [None] * len(self._places)
-        waiting = deque(self._lanes)
+        waiting = deque(self._groups)
 
-        def run(lane: list[Epigraph]) -> None:
-            for block in lane:
+        def run(group: list[Epigraph]) -> None:
+            for block in group:
                 self._clock.check()
                 results[self._places[block.index]] = task(block, *arguments)
 
         def drain(most: int | None = None) -> None:
             try:
-                for lane in islice(_taken(waiting), most):
-                    run(lane)
+                for group in islice(_taken(waiting), most):
+                    run(group)
             except BaseException:
                 waiting.clear()  # the other threads take nothing new
                 raise
@@ -118,8 +120,8 @@ class ThreadTeam:
         worthwhile = effort.WORTH_A_THREAD * (_SMALL_FACTOR if interpreted else 1)
         began, done = time.perf_counter(), 0
         with _joining(waiting, self._clock) as helpers:
-            for lane in _taken(waiting):
-                for block in lane:
+            for group in _taken(waiting):
+                for block in group:
                     run([block])
                     done += 1
                     if waiting and time.perf_counter() - began > worthwhile * (done + 4):
@@ -127,15 +129,14 @@ class ThreadTeam:
         return results
 
     def compile(self) -> None:
-        if self._batch is not None:
-            self._batch.start()
+        self._batch.start()
 
     def relax(self, request: Request) -> list[Pass]:
-        found = None if self._batch is None else self._batch.relax(request, self._share)
+        found = self._batch.relax(request, self._first, self._capping, self._share)
         return [] if found is None else [found]
 
     def _share(self, work: Callable[[Ints], None], parts: list[Ints]) -> None:
-        """Run `work`, which leaves the interpreter lock alone, on all parts and all threads."""
+        """Run `work`, which releases the interpreter lock, on every part, using all threads."""
         waiting = deque(parts)
 
         def drain(most: int | None = None) -> None:
@@ -152,7 +153,7 @@ class ThreadTeam:
     def _call_others(
         self, helpers: list[Future[None]], waiting: deque[Any], drain: Callable[..., None]
     ) -> None:
-        """Put the other cores to work, unless they are. One may have to be borrowed each time."""
+        """Start the helper threads, and borrow the race's core if it can spare that now."""
         lender = self._clock.lender
 
         def borrowing() -> None:

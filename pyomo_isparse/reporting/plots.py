@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_isparse.core.extras import require
-from pyomo_isparse.core.problem import Block, Floats, Problem
+from pyomo_isparse.core.problem import Floats, Problem, program_blocks
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reporting.display import counted, percent, shortened
 
@@ -138,7 +138,7 @@ def _entry_shares(report: Run) -> dict[str, float]:
 def plot_structure(problem: Problem) -> Any:
     """Draw which first-stage variables each block uses, and the matrix of the first few blocks."""
     panels = [_draw_linking] if problem.blocks else []
-    if not panels or any(isinstance(block, Block) for block in problem.blocks):
+    if not panels or program_blocks(problem.blocks):
         panels.append(_draw_matrix)
     figure = pyplot().figure(figsize=(2 + 4 * len(panels), 4.5), layout="constrained")
     for number, draw in enumerate(panels, 1):
@@ -192,7 +192,7 @@ def _draw_linking(axes: Any, problem: Problem) -> None:
 
 
 def _draw_matrix(axes: Any, problem: Problem) -> None:
-    programs = [block for block in problem.blocks if isinstance(block, Block)]
+    programs = list(program_blocks(problem.blocks).values())
     blocks = programs[:_BLOCKS_DRAWN]
     top, first_width = problem.first.matrix.shape
     height = top + sum(block.program.matrix.shape[0] for block in blocks)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, Program
+from pyomo_isparse.core.problem import AnyBlock, Counts, Floats, Problem, Program, program_blocks
 from pyomo_isparse.core.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
 from pyomo_isparse.reductions.advice import has_big_m
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
@@ -23,16 +23,6 @@ _UNSCALABLE = {
 }
 
 
-class Size(NamedTuple):
-    """The counts of one block or of the first stage. `integer` includes the binaries."""
-
-    variables: int
-    integer: int
-    rows: int
-    nonzeros: int
-    linking: int
-
-
 class Range(NamedTuple):
     """The least and greatest finite magnitudes, zero apart."""
 
@@ -43,27 +33,20 @@ class Range(NamedTuple):
         return f"[{self.smallest:.0e}, {self.largest:.0e}]"
 
 
-def block_size(block: Block | FunctionBlock) -> Size:
-    if isinstance(block, FunctionBlock):
-        return Size(0, 0, 0, 0, len(block.linking))
-    program = block.program
-    return Size(
-        len(program.cost),
-        int(np.count_nonzero(program.integer)),
-        len(program.row_lower),
-        len(program.matrix.data) + len(block.technology.data),
-        len(block.linking),
-    )
+Size = Counts
+
+
+def block_size(block: AnyBlock) -> Counts:
+    return block.counts
 
 
 def ranges(problem: Problem) -> dict[str, Range]:
     """The magnitudes of each kind of number that the problem has."""
-    blocks = [block for block in problem.blocks if isinstance(block, Block)]
+    blocks = program_blocks(problem.blocks).values()
     programs = [problem.first, *(block.program for block in blocks)]
     kinds = {
         "matrix": [p.matrix.data for p in programs] + [b.technology.data for b in blocks],
-        "cost": [p.cost for p in programs]
-        + [p.hessian.data for p in programs if p.hessian is not None],
+        "cost": [array for p in programs for array in p.cost_arrays],
         "bounds": [side for p in programs for side in (p.lower, p.upper)],
         "right-hand sides": [side for p in programs for side in (p.row_lower, p.row_upper)],
     }
@@ -118,8 +101,8 @@ def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
     if not blocks:
         yield "Blocks", "none"
         return
-    sizes = [block_size(block) for block in blocks]
-    programs = [s for s, b in zip(sizes, blocks, strict=True) if isinstance(b, Block)]
+    sizes = [block.counts for block in blocks]
+    programs = [sizes[index] for index in program_blocks(blocks)]
     integer = sum(size.integer > 0 for size in programs)
     kinds = {
         "continuous": len(programs) - integer,
@@ -133,7 +116,7 @@ def _describe_blocks(problem: Problem) -> Iterator[tuple[str, str]]:
         each.append(_spread([size.rows for size in programs], "row"))
     yield "Each block", ", ".join(each)
     if programs:
-        total = Size(*map(sum, zip(*programs, strict=True)))
+        total = Counts(*map(sum, zip(*programs, strict=True)))
         counts = {"variable": total.variables, "row": total.rows, "nonzero": total.nonzeros}
         yield "All blocks", ", ".join(counted(count, noun) for noun, count in counts.items())
 

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array
 
-from pyomo_isparse.backends.highs import HighsSolver
-from pyomo_isparse.blocks.linear import LinearOracle
-from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Program
+from pyomo_isparse.options import Options
+from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.implied import tighten, unchanged
 from tests.kernels.cubes import cube
 
@@ -99,9 +98,14 @@ def recourse_of(block, presolve=True):
     return tighten(block, np.zeros(size), np.ones(size), np.ones(size, bool))
 
 
-def oracle_of(block, presolve=True):
-    shared = SharedProgram(HighsSolver(), Clock())
-    return LinearOracle(block.name, recourse_of(block, presolve), shared)
+def team_of(blocks, **options):
+    """The blocks as a solve builds them, on a first stage of binaries without rows."""
+    first = program_of(0, np.zeros((0, len(blocks[0].linking))), 0, 0, upper=1, integer=True)
+    return ThreadTeam(dict(enumerate(blocks)), first, Options(threads=1, **options), Clock())
+
+
+def oracle_of(block, **options):
+    return team_of([block], **options).blocks[0].oracle
 
 
 def assert_valid(plane, points, truth, tolerance=1e-7):

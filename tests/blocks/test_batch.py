@@ -58,33 +58,34 @@ def by_highs(recourse, point):
 
 
 def batch_of(blocks):
-    batch = Batch(FIRST, capping=False)
+    batch = Batch()
     recourses = [tighten(block, FIRST.lower, FIRST.upper, FIRST.binary) for block in blocks]
-    seats = [
-        batch.join(k, np.arange(LINKS), r, r.program.cost, 1.0) for k, r in enumerate(recourses)
+    members = [
+        batch.join(k, np.arange(LINKS), r, r.program.cost, 1.0, 100)
+        for k, r in enumerate(recourses)
     ]
-    assert seats[0].relaxed(np.zeros(LINKS)) is None
+    assert members[0].relaxed(np.zeros(LINKS)) is None
     batch.start()
-    return batch, recourses, seats
+    return batch, recourses, members
 
 
 @pytest.mark.parametrize("kind", ["plain", "degenerate", "infeasible", "unbounded", "free"])
 def test_each_answer_is_right_and_hardly_any_is_missing(kind):
     rng = np.random.default_rng(len(kind))
-    _, recourses, seats = batch_of([random_block(rng, kind) for _ in range(60)])
+    _, recourses, members = batch_of([random_block(rng, kind) for _ in range(60)])
     points = [*rng.integers(0, 2, (4, LINKS)) * 1.0, *rng.random((3, LINKS))]
     seen, missing = set(), 0
-    for recourse, seat in zip(recourses, seats, strict=True):
+    for recourse, member in zip(recourses, members, strict=True):
         truths = [by_highs(recourse, point) for point in points]
         for point, (truth, at) in zip(points, truths, strict=True):
             seen.add(truth if math.isinf(truth) else "finite")
-            if (found := seat.relaxed(point)) is None:
+            if (found := member.relaxed(point)) is None:
                 missing += truth > -math.inf
                 continue
             value, plane = found
             assert value == pytest.approx(truth, abs=1e-7) or math.isnan(truth)
             assert plane.at(point) > 0 if plane.feasibility else plane.at(point) >= value - 1e-7
-            assert plane.feasibility or at.violation(seat.columns()) <= 1e-8
+            assert plane.feasibility or at.violation(member.columns()) <= 1e-8
             for other, (cost, _) in zip(points, truths, strict=True):
                 if cost < math.inf:
                     assert plane.at(other) <= (0 if plane.feasibility else cost) + 1e-7
@@ -94,10 +95,13 @@ def test_each_answer_is_right_and_hardly_any_is_missing(kind):
 
 def test_a_pass_gives_the_cuts_of_single_solves():
     rng = np.random.default_rng(7)
-    batch, recourses, seats = batch_of([random_block(rng, "plain") for _ in range(40)])
+    batch, recourses, members = batch_of([random_block(rng, "plain") for _ in range(40)])
     point, levels = rng.random(LINKS), np.where(np.arange(40) % 2, np.inf, -np.inf)
     found = batch.relax(
-        Request(point, levels, np.full(40, -np.inf)), lambda work, parts: [*map(work, parts)]
+        Request(point, levels, np.full(40, -np.inf)),
+        FIRST,
+        False,
+        lambda work, parts: [*map(work, parts)],
     )
     truths = np.array([by_highs(recourse, point)[0] for recourse in recourses])
     assert found.blocks.tolist() == np.flatnonzero(truths > -np.inf).tolist()
@@ -111,7 +115,7 @@ def test_a_pass_gives_the_cuts_of_single_solves():
     heights = constants + slopes @ point
     assert heights[owners < 40] == pytest.approx(truths[owners[owners < 40]], abs=1e-7)
     assert (heights[owners >= 40] > 0).all()
-    seat = seats[finite.argmax()]
-    ((constant, used, slope),) = seat.news()
+    member = members[finite.argmax()]
+    ((constant, used, slope),) = member.new_planes()
     assert constant + slope @ point[used] == pytest.approx(truths[finite][0], abs=1e-7)
-    assert not list(seat.news())
+    assert not list(member.new_planes())

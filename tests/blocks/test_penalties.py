@@ -3,8 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pyomo_isparse.blocks.tabulation import tabulate
-from pyomo_isparse.core.clock import Clock
 from tests.blocks.blocks import facilities, oracle_of, values
 
 
@@ -16,5 +14,5 @@ def test_a_huge_penalty_does_not_hide_the_small_costs(penalty):
         upper = np.where(block.program.cost == penalty, 0.0, block.program.upper)
         # A solution that pays no penalty bounds the value, whatever the solver's tolerances.
         ceiling = values(replace(block, program=replace(block.program, upper=upper)))
-        table = tabulate(oracle_of(block), Clock())
+        table = oracle_of(block).tabulate()
         assert table is None or (table <= ceiling + 1e-6).all()

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pyomo_isparse.blocks.function import tabulate
-from pyomo_isparse.blocks.table import Table
+from pyomo_isparse.blocks.function import FunctionOracle
+from pyomo_isparse.blocks.table import CubeTable
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import FunctionBlock
 from tests.blocks.blocks import assert_valid
@@ -15,7 +15,7 @@ from tests.kernels.cubes import awkward_points, cube, lowest_mixture
 def test_infeasible_vertices_get_feasibility_cuts(size, share, spread):
     rng, vertices = np.random.default_rng(size), cube(size)
     values = np.where(rng.random(1 << size) < share, np.inf, spread * rng.normal(size=1 << size))
-    table = Table(values)
+    table = CubeTable(values)
     for point in awkward_points(rng, size):
         plane = table.cut(point)
         assert_valid(plane, vertices, values, 1e-11)
@@ -33,5 +33,5 @@ def test_a_formula_is_tabulated_across_batches():
         return np.where(points @ weights > 0, points @ weights, np.nan)
 
     expected = np.nan_to_num(formula(cube(15)), nan=np.inf)
-    found = tabulate(FunctionBlock("term", np.arange(15), formula), Clock())
+    found = FunctionOracle(FunctionBlock("term", np.arange(15), formula), Clock()).tabulate()
     np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_isparse.blocks import tabulation
-from pyomo_isparse.blocks.tabulation import tabulate, walked
+from pyomo_isparse.blocks.tabulation import walked
 from pyomo_isparse.core.clock import Clock
 from tests.blocks.blocks import (
     block_of,
@@ -43,7 +43,7 @@ def test_degenerate_infeasible_and_badly_scaled_blocks():
         block = general(rng, 5)
         truth = values(block)
         infeasible.append(np.isinf(truth).mean())
-        assert certified_share(tabulate(oracle_of(block), Clock()), truth) == 1
+        assert certified_share(oracle_of(block).tabulate(), truth) == 1
         for orders, unit in (0, 1.0), (1, 1e-6), (3, 1e6):
             recourse = recourse_of(rescaled(rng, block, orders, unit), presolve=False)
             shares.append(certified_share(walked(recourse, Clock()) / unit, truth))
@@ -79,7 +79,7 @@ def test_a_wrong_walk_is_noticed(monkeypatch):
     block = facilities(np.random.default_rng(3), 4, penalty=50)
     truth = values(block)
     monkeypatch.setattr(tabulation, "walked", lambda *_: truth + 1)
-    assert tabulate(oracle_of(block), Clock()) == pytest.approx(truth)
+    assert oracle_of(block).tabulate() == pytest.approx(truth)
 
 
 @pytest.mark.parametrize("stride", [4, 512])

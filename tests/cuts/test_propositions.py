@@ -63,7 +63,8 @@ def test_lazy_and_full_enumeration_solve_the_cut_generating_lp(kind, seed):
     supports = Supports.of(epigraph(truth.problem))
     evaluate = supports.evaluator(SUPPORT, np.zeros(len(block.lower)))
     full = VertexTable(supports.grid(SUPPORT))
-    full.enumerate(evaluate)
+    for vertex in full.grid.gray_code():  # as the paper does, with no plane to bound the others
+        full.settle(vertex, lambda point: (evaluate(point)[0], None))
     assert sorted(full.values) == pytest.approx(sorted(values), abs=1e-7)
     for point in inside(truth, 8):
         lazy = cut_on(block, SUPPORT, point)
