@@ -9,6 +9,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from pyomo.common.gc_manager import PauseGC
+
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.sources.origin import writer_of
 from pyomo_isparse.sources.text import NOT_UTF8, UNDECODED
@@ -52,20 +54,25 @@ class Card(NamedTuple):
     def warn(self, message: str) -> None:
         logger.warning("%s", self.error(message))
 
-    def limit(self, word: str) -> float:
-        """`word` as a number that may be infinite."""
+    def number(self, word: str, may_be_infinite: bool = False) -> float:
+        """`word` as a number."""
+        try:
+            value = float(word)
+        except ValueError:
+            value = float(word.lower().replace("d", "e")) if is_number(word) else math.nan
+        # Python also reads 'nan', '1_000' and the digits of other scripts.
+        if -INFINITY < value < INFINITY and "_" not in word and word.isascii():
+            return value
         if not is_number(word):
             hint = " Write it with a decimal point and no commas." if "," in word else ""
             raise self.error(f"{quoted(word)} is not a number.{hint}")
-        value = float(word.lower().replace("d", "e"))
-        return value if abs(value) < INFINITY else math.copysign(math.inf, value)
-
-    def number(self, word: str) -> float:
-        """`word` as a finite number."""
-        value = self.limit(word)
-        if math.isinf(value):
+        if not may_be_infinite:
             raise self.error(f"{quoted(word)} is too large here; it must be below {INFINITY:g}.")
-        return value
+        return math.copysign(math.inf, value)
+
+    def limit(self, word: str) -> float:
+        """`word` as a number that may be infinite."""
+        return self.number(word, True)
 
     def look_up(self, name: str, names: Mapping[str, T], noun: str) -> T:
         """What `name` stands for."""
@@ -123,7 +130,8 @@ def parse(
         if faults and all(split(line) == line.split() for line in lines[: faults[0].line]):
             continue
         try:
-            return parser(_cards(path, lines, title, keywords, split))
+            with PauseGC():
+                return parser(_cards(path, lines, title, keywords, split))
         except CardError as fault:
             faults.append(fault)
     raise max(faults, key=lambda fault: fault.line)
@@ -150,32 +158,24 @@ def _cards(
     split: Callable[[str], list[str]],
 ) -> Iterator[Card]:
     started = False
-    # What follows ENDATA, once that is met.
-    tail: list[Card] | None = None
     # PuLP puts OBJSENSE before the title.
     before_title = True
-    for line, text in enumerate(lines, 1):
-        fields = split(text)
-        if "$" in fields:
-            del fields[fields.index("$") :]
-        if not fields or text[0] == "*" or not fields[0].strip("*"):
-            continue
-        word = fields[0].upper()
-        if tail is not None:
-            tail.append(Card(path, line, fields))
-        elif word == "ENDATA" and len(fields) <= (1 if text[0].isspace() else 2):
-            tail = []
-        elif before_title and word in (title, "NAME"):
-            yield Card(path, line, fields, title)
+    filled = _filled_lines(lines, split)
+    for line, text, fields in filled:
+        word, keyword = fields[0].upper(), None
+        if word == "ENDATA" and len(fields) <= (1 if text[0].isspace() else 2):
+            break
+        if before_title and word in (title, "NAME"):
+            keyword = title
         elif UNDECODED in text and any(UNDECODED in field for field in fields):
             raise Card(path, line, fields).error(NOT_UTF8)
         elif word in keywords and _opens_section(text, fields):
-            yield Card(path, line, fields, word)
-        else:
-            yield Card(path, line, fields)
+            keyword = word
+        # This takes half the time of `Card(...)`, and a file may have millions of lines.
+        yield tuple.__new__(Card, (path, line, fields, keyword))
         started = True
-        before_title &= word == "OBJSENSE" or word.startswith(("MIN", "MAX"))
-    if tail is None:
+        before_title = before_title and (word == "OBJSENSE" or word.startswith(("MIN", "MAX")))
+    else:
         fault = "ends without ENDATA; it may be cut off" if started else "is empty"
         raise Card(path, len(lines), []).error(f"the file {fault}.")
 
@@ -183,7 +183,19 @@ def _cards(
         word = card.fields[0] if card.fields[1:] else card.fields[0].upper()
         return word in keywords and len(card.fields) <= 3
 
-    pass_over(tail, "ENDATA", is_model)
+    pass_over((Card(path, line, fields) for line, _, fields in filled), "ENDATA", is_model)
+
+
+def _filled_lines(
+    lines: list[str], split: Callable[[str], list[str]]
+) -> Iterator[tuple[int, str, list[str]]]:
+    """The number, text and fields of each line that holds more than a comment."""
+    for line, text in enumerate(lines, 1):
+        fields = split(text)
+        if "$" in text and "$" in fields:
+            del fields[fields.index("$") :]
+        if fields and ("*" not in text or (text[0] != "*" and fields[0].strip("*"))):
+            yield line, text, fields
 
 
 def _opens_section(text: str, fields: list[str]) -> bool:

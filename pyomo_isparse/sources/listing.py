@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from scipy.sparse import coo_array, csr_array, triu
+
+from pyomo_isparse.core.model import Model, round_inward
+from pyomo_isparse.core.problem import Floats, Ints, Program
 
 #: Ends the name of the second row that an LP file's range becomes.
 OTHER_SIDE = " (other side)"
 
 
-@dataclass
+@dataclass(slots=True)
 class Column:
     name: str
     lower: float = 0.0
@@ -23,7 +29,7 @@ class Column:
     integer: bool = False
 
 
-@dataclass
+@dataclass(slots=True)
 class Row:
     """A row in the terms of MPS. `kind` is N (free), L, G or E; `entries` are by column number."""
 
@@ -62,6 +68,81 @@ class Listing:
     @property
     def sense(self) -> Any:
         return pyo.maximize if self.maximise else pyo.minimize
+
+    def model(self) -> Model:
+        """The listing as arrays, with every row but the objective."""
+        objective, columns = self.rows[self.objective], self.columns
+        rows = [row for row in self.rows if row is not objective]
+        cost = np.zeros(len(columns))
+        cost[list(objective.entries)] = list(objective.entries.values())
+        entries = [row.entries for row in rows]
+        matrix = csr_array(
+            (
+                np.fromiter(chain.from_iterable(map(dict.values, entries)), float),
+                np.fromiter(chain.from_iterable(entries), np.int64),
+                np.cumsum([0, *map(len, entries)]),
+            ),
+            (len(rows), len(columns)),
+        )
+        program = Program(
+            cost,
+            np.array([column.lower for column in columns], float),
+            np.array([column.upper for column in columns], float),
+            np.array([column.integer for column in columns], bool),
+            matrix,
+            *np.fromiter(chain.from_iterable(map(Row.sides, rows)), float).reshape(-1, 2).T.copy(),
+        )
+        first, second = np.array(list(self.products), np.int64).reshape(-1, 2).T
+        products = first, second, np.array(list(self.products.values()), float)
+        names = [column.name for column in columns], [row.name for row in rows]
+        return stated_model(
+            program, *names, products, -objective.rhs, self.maximise, objective.entries
+        )
+
+    @staticmethod
+    def of(model: Model, name: str) -> Listing:
+        """The listing of a model from an LP file, in which no row is a range."""
+        program, sense = model.program, model.sense
+        domains = program.lower.tolist(), program.upper.tolist(), program.integer.tolist()
+        listing = Listing(name, sense < 0, 0, list(map(Column, model.columns, *domains)))
+        cost = {j: sense * value for j, value in enumerate(program.cost.tolist()) if value}
+        listing.rows.append(Row("", "N", cost, -sense * model.offset))
+        matrix, sides = program.matrix.tolil(), (program.row_lower, program.row_upper)
+        for at, (lower, upper) in enumerate(np.transpose(sides).tolist()):
+            kind = "E" if lower == upper else "L" if lower == -math.inf else "G"
+            entries = dict(zip(matrix.rows[at], matrix.data[at], strict=True))
+            listing.rows.append(Row(model.rows[at], kind, entries, upper if kind == "L" else lower))
+        if program.hessian is not None:
+            for (i, j), value in triu(program.hessian).todok().items():
+                listing.products[int(i), int(j)] = sense * float(value) / (1 + int(i == j))
+        return listing
+
+
+def stated_model(
+    program: Program,
+    columns: Sequence[Any],
+    rows: Sequence[Any],
+    products: tuple[Ints, Ints, Floats],
+    constant: float,
+    maximise: bool,
+    costless: Iterable[int] = (),
+) -> Model:
+    """The model whose objective, as its user states it, is `program.cost` plus the next two.
+
+    `products` holds the two columns and the coefficient of each quadratic term. `costless` are
+    columns that the objective lists, and which so count as used even at the cost zero.
+    """
+    sense, (first, second, values) = -1 if maximise else 1, products
+    half = coo_array((sense * values, (first, second)), (len(columns), len(columns))).tocsr()
+    hessian = half + half.T
+    used = (program.cost != 0) | np.greater(
+        *round_inward(program.lower, program.upper, program.integer)
+    )
+    limiting = np.isfinite(program.row_lower) | np.isfinite(program.row_upper)
+    used[program.matrix.indices[np.repeat(limiting, np.diff(program.matrix.indptr))]] = True
+    used[list(costless)] = used[hessian.indices] = True
+    program = replace(program, cost=sense * program.cost, hessian=hessian if hessian.nnz else None)
+    return Model(program, columns, rows, sense * float(constant) + 0.0, sense, used=used)
 
 
 def build_model(listing: Listing) -> pyo.ConcreteModel:

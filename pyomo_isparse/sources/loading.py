@@ -56,7 +56,11 @@ def load(
         raise FormatError(f"{path}: {'this is a folder' if path.exists() else 'no such file'}.")
     suffix = split_name(path)[1]
     if suffix in (".mps", ".qps", ".lp"):
-        listing = read_lp(path) if suffix == ".lp" else read_mps(path).listing
+        listing = (
+            Listing.of(read_lp(path), split_name(path)[0])
+            if suffix == ".lp"
+            else read_mps(path).listing
+        )
         return _built(listing, path, dec)
     raise FormatError(
         f"{path}: unknown kind of file. Its name must end in .py, or in .mps, .lp, .cor, .tim, "

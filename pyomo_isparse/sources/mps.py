@@ -18,7 +18,7 @@ from pyomo_isparse.sources.cards import Card, is_number, parse, quoted
 from pyomo_isparse.sources.listing import Column, Listing, Row
 from pyomo_isparse.sources.origin import writer_of
 from pyomo_isparse.sources.refusals import refusal
-from pyomo_isparse.sources.text import read_text, split_name
+from pyomo_isparse.sources.text import opening_a_line, read_text, split_name
 
 _SECTIONS = (
     *("OBJSENSE", "OBJNAME", "ROWS", "LAZYCONS", "COLUMNS"),
@@ -40,7 +40,7 @@ _REFUSED = {
 _SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
 _SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 #: PuLP's only mark of the sense, unless it is asked for OBJSENSE.
-_SENSE_COMMENT = re.compile(r"^\s*\*\s*SENSE\s*:\s*(MIN|MAX)", re.I | re.M)
+_SENSE_COMMENT = re.compile(r"\*\s*SENSE\s*:\s*(MIN|MAX)", re.I)
 _SPACES = "A name can hold spaces only if the file keeps to the fixed columns."
 
 #: The sides that a bound with a value sets.
@@ -52,10 +52,10 @@ VALUED_BOUNDS = {
     "UI": ("upper",),
 }
 _PLAIN_BOUNDS = {
-    "FR": {"lower": -math.inf, "upper": math.inf},
-    "MI": {"lower": -math.inf},
-    "PL": {"upper": math.inf},
-    "BV": {"lower": 0.0, "upper": 1.0},
+    "FR": (("lower", -math.inf), ("upper", math.inf)),
+    "MI": (("lower", -math.inf),),
+    "PL": (("upper", math.inf),),
+    "BV": (("lower", 0.0), ("upper", 1.0)),
 }
 
 
@@ -99,7 +99,7 @@ class _Parser:
         self.path, self.writer = path, writer_of(text)
         self.listing = Listing(split_name(path)[0])
         self.mps = Mps(self.listing)
-        comment = _SENSE_COMMENT.search(text)
+        comment = opening_a_line(_SENSE_COMMENT, text)
         self.maximise = _SENSES[comment[1].upper()] if comment else None
         #: PuLP names a column that has no entry only in BOUNDS.
         self.bounds_declare = comment is not None
@@ -109,7 +109,8 @@ class _Parser:
         self.objective: Card | None = None
         self.integer = False
         self.given: dict[tuple[Any, ...], float] = {}
-        self.bounded: dict[tuple[int, str], Card] = {}
+        #: The last line that set each side of a column.
+        self.bounded: dict[str, dict[int, Card]] = {"lower": {}, "upper": {}}
 
     def run(self, cards: Iterator[Card]) -> Mps:
         handlers: dict[str, Callable[[Card], None]] = {
@@ -124,22 +125,21 @@ class _Parser:
             "QUADOBJ": self._product,
             "QMATRIX": self._product,
         }
+        handle: Callable[[Card], None] = self._stray
         for card in cards:
-            if card.keyword in _REFUSED:
+            if card.keyword is None:
+                handle(card)
+            elif card.keyword in _REFUSED:
                 raise refusal(card, _REFUSED[card.keyword])
-            if card.keyword == "NAME":
+            elif card.keyword == "NAME":
                 self.listing.name = " ".join(card.fields[1:]) or self.listing.name
-            elif card.keyword:
+            else:
                 rest = card._replace(fields=card.fields[1:])
                 if rest.fields and card.keyword.startswith("OBJ"):
                     handlers[card.keyword](rest)
                 elif rest.fields:
                     self._title(card, card.keyword)
-                self.section = card.keyword
-            elif self.section:
-                handlers[self.section](card)
-            else:
-                raise card.malformed("a section of an MPS file, such as NAME or ROWS")
+                self.section, handle = card.keyword, handlers[card.keyword]
         if not self.listing.columns:
             raise FormatError(f"{self.path}: it has no columns.")
         self._choose_objective()
@@ -147,6 +147,9 @@ class _Parser:
         self._settle_sense()
         self.mps.vectors = self.titles | self.mps.vectors
         return self.mps
+
+    def _stray(self, card: Card) -> None:
+        raise card.malformed("a section of an MPS file, such as NAME or ROWS")
 
     def _title(self, card: Card, section: str) -> None:
         """A header may repeat the name of its vector or model, but must not hide a broken entry."""
@@ -168,38 +171,44 @@ class _Parser:
         self.objective = card
 
     def _row(self, card: Card) -> None:
-        weights = card.fields[2:]
-        if card.fields[0].upper() == "N" and len(weights) == 4 and all(map(is_number, weights)):
-            raise refusal(card, "several objectives")
-        if len(card.fields) != 2 or card.fields[0].upper() not in ("N", "L", "G", "E"):
-            raise card.malformed("N, L, G or E and the name of a row", _SPACES if weights else "")
-        kind, name = card.fields
+        fields = card.fields
+        kind, name = fields[0].upper(), fields[-1]
+        if len(fields) != 2 or kind not in ("N", "L", "G", "E"):
+            if kind == "N" and len(fields) == 6 and all(map(is_number, fields[2:])):
+                raise refusal(card, "several objectives")
+            hint = _SPACES if fields[2:] else ""
+            raise card.malformed("N, L, G or E and the name of a row", hint)
         if name in self.mps.rows:
             raise card.error(f"there are two rows named {quoted(name)}. Rename one of them.")
         self.mps.rows[name] = len(self.listing.rows)
-        self.listing.rows.append(Row(name, kind.upper()))
+        self.listing.rows.append(Row(name, kind, {}))
 
     def _column(self, card: Card) -> None:
-        name, *words = card.fields
-        if len(words) >= 2 and "MARKER" in words[-2].upper() and not is_number(words[-1]):
+        fields, columns = card.fields, self.listing.columns
+        name, size = fields[0], len(fields)
+        if size > 2 and "MARKER" in fields[-2].upper() and not is_number(fields[-1]):
             self._marker(card)
             return
-        columns = self.listing.columns
-        column = self.mps.columns.setdefault(name, len(columns))
-        if column == len(columns):
-            columns.append(Column(name, integer=self.integer))
+        column = self.mps.columns.get(name)
+        if column is None:
+            column = self.mps.columns[name] = len(columns)
+            columns.append(Column(name, 0.0, math.inf, self.integer))
         elif columns[column].integer != self.integer:
             raise card.error(f"column {quoted(name)} is both inside and outside integer markers.")
-        for row, word in pairs(card, words):
-            entries = self.listing.rows[card.look_up(row, self.mps.rows, "row")].entries
-            value = card.number(word)
+        # Most lines of a large file pass here, so the usual case is spared every call but one.
+        for row, word in (fields[1:],) if size == 3 else pairs(card, fields[1:]):
+            number = self.mps.rows.get(row)
+            if number is None:
+                raise card.unknown(row, self.mps.rows, "row")
+            entries, value = self.listing.rows[number].entries, card.number(word)
             # SCIP lists a zero for each quadratic term of a row.
-            if value and entries.get(column):
+            if column not in entries or (value and not entries[column]):
+                entries[column] = value
+            elif value:
                 raise card.error(
                     f"column {quoted(name)} has two entries in row {quoted(row)}. List their sum, "
                     "or rename a column if two share the name."
                 )
-            entries[column] = value or entries.get(column, value)
 
     def _marker(self, card: Card) -> None:
         word = card.fields[-1].strip("'\"").upper()
@@ -210,12 +219,12 @@ class _Parser:
         self.integer = not self.integer
 
     def _side(self, card: Card) -> None:
-        named = len(card.fields) % 2
-        for name, word in pairs(card, card.fields[named:]):
-            row = self.listing.rows[card.look_up(name, self.mps.rows, "row")]
-            value = card.limit(word)
-            self._vector(card, card.fields[0] if named else "")
-            self._once(card, (self.section, name), value)
+        fields = card.fields
+        named = len(fields) % 2
+        for name, word in (fields[1:],) if len(fields) == 3 else pairs(card, fields[named:]):
+            number, value = card.look_up(name, self.mps.rows, "row"), card.limit(word)
+            self._record(card, fields[0] if named else "", (self.section, number), value)
+            row = self.listing.rows[number]
             if self.section == "RHS":
                 check_rhs(card, row, value)
                 row.rhs = value
@@ -223,31 +232,37 @@ class _Parser:
                 row.range = value
 
     def _bound(self, card: Card) -> None:
-        kind, words = card.fields[0].upper(), card.fields[1:]
-        if kind in ("SC", "SI"):
-            raise refusal(card, "semicontinuous variables", " ".join(words[1:2]))
+        kind, words, columns = card.fields[0].upper(), card.fields[1:], self.mps.columns
         if kind in VALUED_BOUNDS and len(words) in (2, 3):
-            sides = dict.fromkeys(VALUED_BOUNDS[kind], card.limit(words.pop()))
+            value = card.limit(words.pop())
         elif kind in _PLAIN_BOUNDS and 1 <= len(words) <= 3:
-            sides = _PLAIN_BOUNDS[kind]
+            value = 0.0
             # Some writers add a value that means nothing.
-            if len(words) == 3 or (words[-1] not in self.mps.columns and is_number(words[-1])):
+            if len(words) == 3 or (words[-1] not in columns and is_number(words[-1])):
                 words = words[:-1] or words
+        elif kind in ("SC", "SI"):
+            raise refusal(card, "semicontinuous variables", " ".join(words[1:2]))
         else:
             raise card.malformed("a bound such as 'UP BND x 4'")
-        if self.bounds_declare and words[-1] not in self.mps.columns and len(words) == 2:
-            self.mps.columns[words[-1]] = len(self.listing.columns)
-            self.listing.columns.append(Column(words[-1]))
-        column = card.look_up(words[-1], self.mps.columns, "column")
-        self._vector(card, " ".join(words[:-1]))
-        self.listing.columns[column].integer |= kind in ("LI", "UI", "BV")
-        if kind == "FR" and self.listing.columns[column].upper < math.inf:
-            self.freed.append((card, words[-1]))
-        for side, value in sides.items():
+        name, named = words[-1], len(words) == 2
+        if name not in columns:
+            if not (self.bounds_declare and named):
+                raise card.unknown(name, columns, "column")
+            columns[name] = len(self.listing.columns)
+            self.listing.columns.append(Column(name))
+        number = columns[name]
+        self._record(card, words[0] if named else "", (kind, number), value)
+        column = self.listing.columns[number]
+        column.integer |= kind in ("LI", "UI", "BV")
+        if kind == "FR" and column.upper < math.inf:
+            self.freed.append((card, name))
+        for side in VALUED_BOUNDS.get(kind, ()):
             check_bound(card, side, value)
-            self._once(card, (kind, column, side), value)
-            setattr(self.listing.columns[column], side, value)
-            self.bounded[column, side] = card
+            setattr(column, side, value)
+            self.bounded[side][number] = card
+        for side, value in _PLAIN_BOUNDS.get(kind, ()):
+            setattr(column, side, value)
+            self.bounded[side][number] = card
 
     def _product(self, card: Card) -> None:
         if len(card.fields) != 3:
@@ -265,15 +280,13 @@ class _Parser:
         share = value / 2 if whole or i == j else value
         self.listing.products[pair] = self.listing.products.get(pair, 0.0) + share
 
-    def _vector(self, card: Card, name: str) -> None:
-        first = self.mps.vectors.setdefault(self.section, name) if name else name
-        if name != first:
+    def _record(self, card: Card, vector: str, key: tuple[str, int], value: float) -> None:
+        """Refuse a second vector in the section, and a second value for what `key` stands for."""
+        if vector and vector != (first := self.mps.vectors.setdefault(self.section, vector)):
             raise card.error(
-                f"{self.section} has a second vector, {quoted(name)}, after {quoted(first)}. "
+                f"{self.section} has a second vector, {quoted(vector)}, after {quoted(first)}. "
                 "Keep one of them, or give both one name."
             )
-
-    def _once(self, card: Card, key: tuple[Any, ...], value: float) -> None:
         if self.given.setdefault(key, value) != value:
             raise card.error(f"an earlier line gave this the value {self.given[key]:g}.")
 
@@ -291,14 +304,14 @@ class _Parser:
 
     def _settle_bounds(self) -> None:
         for number, column in enumerate(self.listing.columns):
-            if (number, "lower") in self.bounded:
+            if number in self.bounded["lower"]:
                 continue
             if column.upper < 0:
-                raise self.bounded[number, "upper"].error(
+                raise self.bounded["upper"][number].error(
                     f"column {quoted(column.name)} has a negative upper bound and no lower bound, "
                     "which solvers read in different ways. Add an MI or LO bound."
                 )
-            if column.integer and (number, "upper") not in self.bounded:
+            if column.integer and number not in self.bounded["upper"]:
                 column.upper = 1.0
         for card, name in self.freed:
             card.warn(

@@ -56,6 +56,14 @@ def file_beside(path: Path, suffix: str) -> Path | None:
     )
 
 
+def opening_a_line(pattern: re.Pattern[str], text: str) -> re.Match[str] | None:
+    """The first match with only white space before it on its line. An anchor is much slower."""
+    for match in pattern.finditer(text):
+        if not text[text.rfind("\n", 0, match.start()) + 1 : match.start()].strip():
+            return match
+    return None
+
+
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is compressed, whatever its name."""
     try:

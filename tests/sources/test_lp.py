@@ -19,6 +19,12 @@ def load(tmp_path):
     return load
 
 
+def arrays(model):
+    program = model.program
+    parts = program.cost, program.lower, program.upper, program.integer, program.matrix.toarray()
+    return [part.tolist() for part in (*parts, program.row_lower, program.row_upper)]
+
+
 def test_sample(load, capfd):
     assert load(LP) == {
         "x[chairs]": (0, 4, True),
@@ -83,14 +89,14 @@ def test_a_variable_may_have_almost_any_name(tmp_path, old, name):
     (tmp_path / "a.lp").write_text(LP)
     (tmp_path / "b.lp").write_text(LP.replace(old, name))
     expected, found = read_lp(tmp_path / "a.lp"), read_lp(tmp_path / "b.lp")
-    next(column for column in expected.columns if column.name == old).name = name
-    assert (found.columns, found.rows) == (expected.columns, expected.rows)
+    assert found.columns == [name if one == old else one for one in expected.columns]
+    assert arrays(found) == arrays(expected)
 
 
 @pytest.mark.parametrize("name", ["max-flow", "end", "1st", "room[a:b]", "min stock", "gen 2"])
 def test_a_row_may_have_almost_any_name(tmp_path, name):
     (tmp_path / "a.lp").write_text("\\ SCIP STATISTICS\n" + changed(LP, "link", name))
-    assert [row.name for row in read_lp(tmp_path / "a.lp").rows[1:]] == ["wood", name, "fixed"]
+    assert list(read_lp(tmp_path / "a.lp").rows) == ["wood", name, "fixed"]
 
 
 def test_a_name_that_looks_like_arithmetic_follows_its_writer(load, caplog):
@@ -119,6 +125,19 @@ def test_bounds_on_which_solvers_differ_are_pointed_out(
     assert re.search(f"line {warning}", caplog.text)
 
 
+def test_a_long_file_is_read_whole_and_a_late_fault_has_its_line(tmp_path):
+    count, path = 9000, tmp_path / "a.lp"
+    rows = "".join(f"r{i}:\n+{i + 1} x{i} - é[a b]\n>= -{i}.5\n" for i in range(count))
+    path.write_text(f"min\ns.t.\n{rows}end", encoding="utf-8")
+    model = read_lp(path)
+    assert (model.columns[:3], model.rows[-1]) == (["x0", "é[a b]", "x1"], f"r{count - 1}")
+    assert model.program.matrix.sum(axis=1).tolist() == list(range(count))
+    assert model.program.row_lower.tolist() == [-i - 0.5 for i in range(count)]
+    path.write_text(f"min\ns.t.\n{rows}x0 x1 = 1\nend", encoding="utf-8")
+    with pytest.raises(FormatError, match=f"line {3 * count + 3}: .* after 'x0'"):
+        read_lp(path)
+
+
 def test_quadratic_objective(load):
     cost = load(changed(LP, "+ 7", "+ [ -4 tables^2 + 2 tables * spare ] / 2"))["objective"][1]
     assert (cost["tables", "tables"], cost["spare", "tables"]) == (-2, 1)
@@ -143,6 +162,7 @@ def test_quadratic_objective(load):
         ("wood:", "wood: 1 >=", "line 5: .*a range such as"),
         ("chairs <= 4", "2chairs <= 4", "line 9: .*a bound such as"),
         ("chairs <= 4", "chairs >= inf", "line 9: .*cannot be"),
+        ("Maximize", "Maximize +", "line 2: .*after '\\+', but found the row 'profit'"),
         ("Maximize\n profit:", "max:", "line 2: .*CPLEX kind"),
         ("Bounds", "Minimize\n open\nBounds", "line 8: several objectives"),
         ("Bounds", "User Cuts\n open <= 1\nBounds", "line 8: user cuts"),

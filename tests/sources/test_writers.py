@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 
 from pyomo_isparse import FormatError
+from pyomo_isparse.sources.listing import Listing
 from pyomo_isparse.sources.lp import read_lp
 from pyomo_isparse.sources.mps import read_mps
 from tests.sources import writers
@@ -27,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:::xpress", "ignore:.*Community l
 
 
 def read(path):
-    return read_lp(path) if path.suffix == ".lp" else read_mps(path).listing
+    return Listing.of(read_lp(path), "") if path.suffix == ".lp" else read_mps(path).listing
 
 
 def products(listing):

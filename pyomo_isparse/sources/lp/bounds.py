@@ -1,84 +1,88 @@
-"""The Bounds and Binaries sections of an LP file, on which solvers differ most."""
+"""The Bounds, Generals and Binaries sections of an LP file, on which solvers differ most."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 
+import numpy as np
+
+from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.sources.cards import Card, quoted
-from pyomo_isparse.sources.listing import Column
-from pyomo_isparse.sources.lp.stream import END, NAMES, Stream
-from pyomo_isparse.sources.lp.words import NAME, RELATION
+from pyomo_isparse.sources.lp.grammar import Role
+from pyomo_isparse.sources.lp.statements import Statements
 from pyomo_isparse.sources.mps import check_bound
 
-_FORM = "a bound such as '0 <= x <= 4' or 'x free'"
-_SIDES = {"L": ("upper",), "G": ("lower",), "E": ("lower", "upper")}
-MIRRORED = {"L": "G", "G": "L", "E": "E"}
+
+def check_bounds(section: Statements) -> None:
+    """Refuse the first bound that is infinite on the wrong side."""
+    owners, values, below, above = section.limits()
+    for at in np.flatnonzero((below & (values == np.inf)) | (above & (values == -np.inf)))[:1]:
+        check_bound(section.card(owners[at]), "lower" if values[at] > 0 else "upper", values[at])
 
 
-class Bounds:
-    def __init__(self, columns: list[Column], writer: str | None) -> None:
-        self.columns, self.writer = columns, writer
-        self.given: dict[tuple[int, str], Card] = {}
-        self.binaries: dict[int, Card] = {}
+def column_domains(
+    sections: Sequence[tuple[str, Statements]], names: list[str], writer: str | None
+) -> tuple[Floats, Floats, Flags]:
+    """Each column's lower and upper bound, and whether it is integer. A later bound holds."""
+    lower, upper = np.full(len(names), np.nan), np.full(len(names), np.inf)
+    integer = np.zeros(len(names), bool)
+    # The section and the statement that last declared each column binary, and bounded it above.
+    binary, capped = np.full((2, 2, len(names)), -1)
 
-    def read(self, stream: Stream) -> None:
-        while stream.kind != END:
-            self._bound(stream)
+    def card(source: np.ndarray, column: int) -> Card:
+        return sections[source[0, column]][1].card(source[1, column])
 
-    def settle(self) -> None:
-        """Apply what does not depend on the order of the sections."""
-        for number, card in self.binaries.items():
-            column = self.columns[number]
-            if column.lower < 0 or 1 < column.upper < math.inf:
-                card.warn(
-                    f"{quoted(column.name)} is binary, so its wider bounds are cut to 0 and 1. "
-                    "List it under Generals to keep them."
-                )
-            column.lower, column.upper = max(column.lower, 0.0), min(column.upper, 1.0)
-        for number, column in enumerate(self.columns):
-            if column.upper < 0 and (number, "lower") not in self.given:
-                self.given[number, "upper"].warn(
-                    f"{quoted(column.name)} has a negative upper bound and keeps the lower bound "
-                    f"0, so it has no value. Write '-inf <= {column.name} <= {column.upper:g}' "
-                    "to lift that."
-                )
+    for number, (kind, section) in enumerate(sections):
+        # Each of these statements names one column.
+        columns = section.columns[section.where(Role.VARIABLE)]
+        integer[columns] |= kind in ("integers", "binaries")
+        if kind == "binaries":
+            binary[0, columns], binary[1, columns] = number, np.arange(len(columns))
+        elif kind == "bounds":
+            owners, values, below, above = section.limits()
+            lows, highs = np.full((2, len(columns)), np.nan)
+            lows[owners[below]], highs[owners[above]] = values[below], values[above]
+            free = section.owners[section.where(Role.FREE)]
+            lows[free] = -np.inf
+            # CBC writes 'x <= 4' and then 'x Free' for a variable with an upper bound alone.
+            if writer != "CBC":
+                _warn_of_kept_bounds(section, columns, free, highs, upper, names)
+            floored, roofed = np.flatnonzero(~np.isnan(lows)), np.flatnonzero(~np.isnan(highs))
+            lower[columns[floored]], upper[columns[roofed]] = lows[floored], highs[roofed]
+            capped[0, columns[roofed]], capped[1, columns[roofed]] = number, roofed
+    unset, is_binary = np.isnan(lower), binary[0] >= 0
+    lower[unset] = 0.0
+    for column in np.flatnonzero(is_binary & ((lower < 0) | ((upper > 1) & (upper < np.inf)))):
+        card(binary, column).warn(
+            f"{quoted(names[column])} is binary, so its wider bounds are cut to 0 and 1. "
+            "List it under Generals to keep them."
+        )
+    lower[is_binary & (lower < 0)], upper[is_binary & (upper > 1)] = 0.0, 1.0
+    for column in np.flatnonzero(unset & (upper < 0)):
+        card(capped, column).warn(
+            f"{quoted(names[column])} has a negative upper bound and keeps the lower bound 0, so "
+            f"it has no value. Write '-inf <= {names[column]} <= {upper[column]:g}' to lift that."
+        )
+    return lower, upper, integer
 
-    def _bound(self, stream: Stream) -> None:
-        card, start = stream.card, stream.at
-        limits = []
-        left = stream.limit()
-        if left is not None and stream.kind == RELATION:
-            limits.append((MIRRORED[stream.relation()], left))
-        if not limits or stream.kind != NAME:
-            # What looked like a number may be a variable named 'inf'.
-            stream.at, limits = start, []
-        if stream.kind != NAME:
-            raise card.malformed(_FORM, NAMES)
-        number = stream.column(stream.take(NAME))
-        if stream.kind == RELATION:
-            relation, right = stream.relation(), stream.limit()
-            if right is None or (limits and {relation, limits[0][0]} != {"L", "G"}):
-                raise card.malformed(_FORM)
-            limits.append((relation, right))
-        elif not limits:
-            if stream.take(NAME).lower() != "free":
-                raise card.malformed(_FORM, NAMES)
-            self._free(card, number)
-        if not stream.starts_line():
-            raise stream.unexpected("a new line", f"Each bound has a line of its own. {NAMES}")
-        for relation, value in limits:
-            for side in _SIDES[relation]:
-                check_bound(card, side, value)
-                setattr(self.columns[number], side, value)
-                self.given[number, side] = card
 
-    def _free(self, card: Card, number: int) -> None:
-        """CBC writes 'x <= 4' and then 'x Free' for a variable with an upper bound alone."""
-        column = self.columns[number]
-        column.lower, self.given[number, "lower"] = -math.inf, card
-        if column.upper < math.inf and self.writer != "CBC":
-            card.warn(
-                f"{quoted(column.name)} is free below and keeps its upper bound, as in CBC, SCIP "
-                f"and Gurobi. Write '-inf <= {column.name} <= {column.upper:g}' for all solvers "
+def _warn_of_kept_bounds(
+    section: Statements, columns: Ints, free: Ints, highs: Floats, upper: Floats, names: list[str]
+) -> None:
+    """Warn of each statement in `free` whose column has an upper bound by then.
+
+    `upper` holds the bounds from earlier sections, and `highs` those of this one's statements.
+    """
+    upper, is_free = upper.copy(), np.isin(np.arange(len(columns)), free)
+    bounded = upper < np.inf
+    bounded[columns[highs < np.inf]] = True
+    for statement in np.flatnonzero(bounded[columns] & np.isin(columns, columns[free])):
+        column = columns[statement]
+        if not np.isnan(highs[statement]):
+            upper[column] = highs[statement]
+        elif is_free[statement] and upper[column] < np.inf:
+            section.card(statement).warn(
+                f"{quoted(names[column])} is free below and keeps its upper bound, as in CBC, SCIP "
+                f"and Gurobi. Write '-inf <= {names[column]} <= {upper[column]:g}' for all solvers "
                 "to agree, or delete the upper bound."
             )

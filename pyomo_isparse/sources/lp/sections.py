@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from pyomo_isparse.sources.cards import Card, pass_over
-from pyomo_isparse.sources.lp.words import split_words
+from pyomo_isparse.sources.lp.lines import prepared, restored
 from pyomo_isparse.sources.text import NOT_UTF8, UNDECODED
 
 #: The first six are read. The others have the names under which they are refused.
 _SPELLINGS = {
     "min": r"min|minimi[sz]e|minimum",
     "max": r"max|maximi[sz]e|maximum",
-    "rows": r"subject +to|such +that|s\.t\.?|st\.?|lazy +constraints(?: +[1-3]$)?|delayed +rows",
+    "rows": r"subject +to|such +that|s\.t\.?|st\.?|lazy +constraints(?: +[1-3] *$)?|delayed +rows",
     "bounds": r"bounds?",
     "integers": r"gen|generals?|integers?",
     "binaries": r"bin|binary|binaries",
@@ -25,16 +25,20 @@ _SPELLINGS = {
     "SOS constraints": r"sos[12]?",
     "user cuts": r"(?:user|model) +cuts",
     "piecewise-linear objectives": r"pwlobj",
-    "scenarios within a model": r"scenario +[^\s<>=+*^:-]+$",
+    "scenarios within a model": r"scenario +[^\s<>=+*^:-]+ *$",
     "end": r"end",
 }
 # In reverse, so that 'general constraints' is tried before 'general'.
 _KINDS = list(reversed(_SPELLINGS))
+#: The first two letters of every keyword, which let most lines be passed at once.
+_OPENING = r"(?=[bdegilmpsu][.aceinostuw])"
 _KEYWORD = re.compile(
-    " *(?:" + "|".join(f"({_SPELLINGS[kind]})" for kind in _KINDS) + r")(?=$|[ +\-])", re.I
+    rf"\n *{_OPENING}(?:" + "|".join(f"({_SPELLINGS[kind]})" for kind in _KINDS) + r")(?=$|[ +\-])",
+    re.I | re.M,
 )
+_FILLED_LINE = re.compile(r"\n *[^ \n].*")
 _FOLLOWS_A_NAME = re.compile(r"([:<>=*^]|free$)", re.I)
-_AFTER_A_VARIABLE = (["<="], [">="], ["="], ["free"])
+_AFTER_A_VARIABLE = re.compile(r" +(<=|>=|=|free)(?!\S)")
 #: The sections whose first entry may start with a sign.
 _SIGNED = ("min", "max", "rows", "bounds")
 #: PuLP lists names just as it writes its keywords, so only these are the latter.
@@ -44,86 +48,140 @@ _PULP_KEYWORDS = ("Bounds", "Generals", "Binaries", "End")
 class Section(NamedTuple):
     kind: str
     header: Card
-    cards: list[Card]
+    #: The prepared text from the end of the keyword to the next header, after a line feed.
+    text: str
+
+    def first_card(self) -> Card | None:
+        """The first line that holds anything but the keyword."""
+        return next(_cards(self.header.path, self.text, self.header.line), None)
 
 
 def split_sections(path: Path, text: str, writer: str | None) -> list[Section]:
-    """The sections before End, without comments and blank lines."""
-    # Non-breaking and other unusual spaces would become part of a name.
-    lines = re.sub(r"[^\S\n ]", " ", text).rstrip().split("\n")
-    lines = [line.partition("\\")[0].rstrip() for line in lines]
-    cards = [Card(path, at, split_words(line)) for at, line in enumerate(lines, 1) if line]
-    if not cards:
-        raise Card(path, len(lines), []).error("the file is empty.")
-    usual = _style(lines[cards[0].line - 1])
-    cards, tail = _cut_at_end(cards, lambda card: _style(lines[card.line - 1]) == usual)
-    variables = _variables(cards)
-    sections: list[Section] = []
-    before = ""
-    for card in cards:
-        line = lines[card.line - 1]
-        if UNDECODED in line:
-            raise card.error(NOT_UTF8)
-        if sections and sections[-1].kind == "end":
-            pass_over([card], "End", lambda card: True)  # a second End is still to come
-        match = _KEYWORD.match(line)
-        kind = _KINDS[(match.lastindex or 0) - 1] if match else ""
-        if match and sections and card is not cards[-1] and " " not in match[0].strip():
-            word, after = card.fields[0], line[match.end() :].lstrip()
-            unusual = _style(line) != usual or (writer == "PuLP" and word not in _PULP_KEYWORDS)
-            if (
-                _FOLLOWS_A_NAME.match(after)
-                or word != match[0].strip()  # as in 'max-flow'
-                or (writer == "SCIP" and ":" in after)  # as in 'max flow:'
-                or (after.startswith(("+", "-")) and kind not in _SIGNED)
-                or (before.endswith(("+", "-", "*")) and sections[-1].kind in _SIGNED)
-                or (unusual and word in variables)
-            ):
-                match = None
-        before = line
-        if match:
-            rest = card._replace(fields=split_words(line[match.end() :]))
-            sections.append(Section(kind, card, [rest] if rest.fields else []))
-        elif sections:
-            sections[-1].cards.append(card)
-        else:
-            raise card.malformed(
+    """The sections before End, without comments."""
+    return _Splitter(path, prepared(text), writer).run()
+
+
+class _Splitter:
+    """A position in the text is that of the line feed before a line."""
+
+    def __init__(self, path: Path, text: str, writer: str | None) -> None:
+        self.path, self.text, self.writer = path, text, writer
+        self.first_uses: dict[str, int] = {}
+        first = _FILLED_LINE.search(text)
+        if first is None:
+            raise self._card(len(text)).error("the file is empty.")
+        self.start, self.usual = first.start(), _style(first[0][1:])
+
+    def run(self) -> list[Section]:
+        text, matches = self.text, list(_KEYWORD.finditer(self.text))
+        stop = self._after_end(matches)
+        if (undecoded := text.find(UNDECODED, 0, stop)) >= 0:
+            raise self._card(text.rindex("\n", 0, undecoded)).error(NOT_UTF8)
+        if not matches or matches[0].start() != self.start:
+            raise self._card(self.start).malformed(
                 "Minimize or Maximize, with no colon", "Only the CPLEX kind of LP file is read."
             )
-    if sections[-1].kind != "end":
-        raise Card(path, len(lines), []).error("the file ends without End; it may be cut off.")
-    if sections[-1].cards:
-        raise cards[-1].malformed("End alone on its line")
-    pass_over(tail, "End", _opens_section)
-    return sections[:-1]
+        last = text.rindex("\n", 0, self._last_character(stop))
+        headers = matches[:1]
+        for match in matches[1:]:
+            if match.start() == last or (
+                match.start() < last and not self._is_name(match, _kind(headers[-1]), stop)
+            ):
+                headers.append(match)
+        sections, line, counted = [], 1, 0
+        for match, end in zip(headers, [*(one.start() for one in headers[1:]), stop], strict=True):
+            line, counted = line + text.count("\n", counted, match.start()), match.start()
+            header = Card(self.path, line, _fields(self._line(match.start())))
+            sections.append(Section(_kind(match), header, "\n" + text[match.end() : end]))
+            if _kind(match) == "end" and match.start() < last:
+                # A second End is still to come.
+                following = _FILLED_LINE.search(text, match.end())
+                assert following is not None
+                pass_over([self._card(following.start())], "End", lambda card: True)
+        if sections[-1].kind != "end":
+            raise self._card(len(text)).error("the file ends without End; it may be cut off.")
+        if sections[-1].first_card():
+            raise sections[-1].header.malformed("End alone on its line")
+        pass_over(_cards(self.path, text[stop:], line + 1), "End", _opens_section)
+        return sections[:-1]
 
-
-def _cut_at_end(
-    cards: list[Card], is_usual: Callable[[Card], bool]
-) -> tuple[list[Card], list[Card]]:
-    """The cards up to the last End, and those after it. An End that is repeated counts once."""
-    ends = [at for at, card in enumerate(cards) if [w.lower() for w in card.fields] == ["end"]]
-    if not ends:
-        return cards, []
-    at = ends.pop()
-    while ends and ends[-1] == at - 1 and cards[at - 1].fields[0] not in _variables(cards[:at]):
+    def _after_end(self, matches: list[re.Match[str]]) -> int:
+        """The position after the last End, or after the text. A repeated End counts once."""
+        ends = [one.start() for one in matches if self._line(one.start()).lower().strip() == "end"]
+        if not ends:
+            return len(self.text)
         at = ends.pop()
-    if cards[at].fields[0] in _variables(cards[:at]) and not is_usual(cards[at]):
-        return cards, []
-    return cards[: at + 1], cards[at + 1 :]
+        while ends and self.text[ends[-1] : at].strip().lower() == "end":
+            if self._is_variable(self._line(ends[-1]).strip(), at):
+                break
+            at = ends.pop()
+        line = self._line(at)
+        if _style(line) != self.usual and self._is_variable(line.strip(), at):
+            return len(self.text)
+        return at + 1 + len(line)
+
+    def _is_name(self, match: re.Match[str], section: str, stop: int) -> bool:
+        """Whether the keyword that opens a line of `section` is a variable's or a row's name."""
+        line, keyword = self._line(match.start()), match[0].strip()
+        word, after = line.split()[0], restored(line[len(match[0]) - 1 :]).strip()
+        if " " in keyword:
+            return False
+        unusual = _style(line) != self.usual or (
+            self.writer == "PuLP" and word not in _PULP_KEYWORDS
+        )
+        return (
+            _FOLLOWS_A_NAME.match(after) is not None
+            or word != keyword  # as in 'max-flow'
+            or (self.writer == "SCIP" and ":" in after)  # as in 'max flow:'
+            or (after.startswith(("+", "-")) and _kind(match) not in _SIGNED)
+            or (self.text[self._last_character(match.start())] in "+-*" and section in _SIGNED)
+            or (unusual and self._is_variable(word, stop))
+        )
+
+    def _is_variable(self, word: str, stop: int) -> bool:
+        """Whether `word` stands where no keyword can, anywhere before the position `stop`."""
+        if word not in self.first_uses:
+            text, plain = self.text, re.escape(word)
+            uses = (
+                use.start()
+                for use in re.finditer(rf"{plain}(?<=[ \n]{plain})(?![^ \n])", text)
+                if text[text.rindex("\n", 0, use.start()) : use.start()].strip()
+                or _AFTER_A_VARIABLE.match(text, use.end())
+            )
+            self.first_uses[word] = next(uses, len(text))
+        return self.first_uses[word] < stop
+
+    def _last_character(self, stop: int) -> int:
+        """The index of the last character before `stop` that is not blank."""
+        return next(at for at in range(stop - 1, 0, -1) if self.text[at] not in " \n")
+
+    def _line(self, at: int) -> str:
+        end = self.text.find("\n", at + 1)
+        return self.text[at + 1 : end if end >= 0 else None]
+
+    def _card(self, at: int) -> Card:
+        return Card(self.path, self.text.count("\n", 0, at + 1), _fields(self._line(at)))
 
 
-def _variables(cards: list[Card]) -> set[str]:
-    """The words that stand where no keyword can."""
-    words = {word for card in cards for word in card.fields[1:]}
-    return words | {card.fields[0] for card in cards if card.fields[1:2] in _AFTER_A_VARIABLE}
+def _kind(match: re.Match[str]) -> str:
+    return _KINDS[(match.lastindex or 0) - 1]
+
+
+def _fields(line: str) -> list[str]:
+    return [restored(word) for word in line.split(" ") if word]
+
+
+def _cards(path: Path, text: str, first: int) -> Iterator[Card]:
+    """The lines of prepared text that are not blank. `first` is the number of its first line."""
+    lines = enumerate(text.split("\n")[1:], first)
+    return (Card(path, number, _fields(line)) for number, line in lines if line.strip())
 
 
 def _opens_section(card: Card) -> bool:
     """Whether the line is a keyword alone, or one with a row or bound after it."""
-    line = " ".join(card.fields)
+    line = "\n" + " ".join(card.fields)
     match = _KEYWORD.match(line)
-    if match is None or match[0].lower() == "end":
+    if match is None or _kind(match) == "end":
         return False
     return match.end() == len(line) or re.search("[<>]=", line) is not None
 
