@@ -1,7 +1,7 @@
-"""An LP that a plain solve did not settle, tried in one way after another.
+"""Solves an LP that a plain solve did not settle, by trying one variant after another.
 
-No way is believed. A solution counts if it satisfies the rows, a bound as far as its multipliers
-prove it, and the work ends when the two meet.
+No solver's answer is believed. A solution counts if it satisfies the rows, a bound as far as its
+multipliers prove it, and the work ends when the two meet.
 """
 
 from __future__ import annotations
@@ -42,7 +42,7 @@ Answer = tuple[Floats, Floats]
 
 
 class Verdict(NamedTuple):
-    """OPTIMAL has values and a finite bound, though a gap may be left. FAILED may lack either.
+    """The result. OPTIMAL has values and a finite bound, perhaps with a gap; FAILED may not.
 
     `duals` prove the bound; or, with INFEASIBLE, that there is no solution.
     """
@@ -64,10 +64,10 @@ def solve_carefully(
     if solver is not None and not isinstance(solver, HighsSolver):
         solvers.insert(0, solver)
     fixed = np.where(program.lower == program.upper, program.lower, 0.0)
-    folded, rows = _folded(program, fixed)
+    reduced, rows = _without_fixed(program, fixed)
     if isinstance(guess, tuple):
         guess = guess[0] - fixed, guess[1] * rows
-    status, values, duals, bound = _solved(folded, solvers, clock, guess)
+    status, values, duals, bound = _solved(reduced, solvers, clock, guess)
     constant = float(program.cost @ fixed) - ROUNDING * program.terms(fixed)
     return Verdict(
         status,
@@ -84,7 +84,7 @@ def shifted(program: Program, matrix: csr_array, point: Floats) -> tuple[Floats,
     """
     owners, factors, count = entry_rows(matrix), point[matrix.indices], matrix.shape[0]
     products = matrix.data * factors
-    (a, a_rest), (b, b_rest) = _halves(matrix.data), _halves(factors)
+    (a, a_rest), (b, b_rest) = _split(matrix.data), _split(factors)
     errors = ((a * b - products) + a * b_rest + a_rest * b) + a_rest * b_rest  # Dekker's product
     # Rounded to a common grid, a row's products add up without error.
     grid = np.ldexp(2.0, np.frexp(np.bincount(owners, np.abs(products), count))[1])[owners]
@@ -94,14 +94,14 @@ def shifted(program: Program, matrix: csr_array, point: Floats) -> tuple[Floats,
     return program.row_lower - exact - rest, program.row_upper - exact - rest
 
 
-def _halves(numbers: Floats) -> tuple[Floats, Floats]:
-    """Two summands of 26 bits each, whose products are exact."""
+def _split(numbers: Floats) -> tuple[Floats, Floats]:
+    """Split each number into two summands of 26 bits, whose products are exact."""
     spread = (2.0**27 + 1) * numbers
     high = spread - (spread - numbers)
     return high, numbers - high
 
 
-def _folded(program: Program, fixed: Floats) -> tuple[Program, Floats]:
+def _without_fixed(program: Program, fixed: Floats) -> tuple[Program, Floats]:
     """`program` without its fixed columns, which a solver lets stray, and the units of its rows.
 
     A row that a big-M had made small is enlarged again.
@@ -125,13 +125,14 @@ def _folded(program: Program, fixed: Floats) -> tuple[Program, Floats]:
 def _solved(
     program: Program, solvers: list[Solver], clock: Clock, guess: Answer | Status | None
 ) -> Verdict:
+    """Seek an optimum. Without a solution, minimise the violation for a proof or a near miss."""
     best = _Best(program)
     if guess is not Status.INFEASIBLE:
-        best.pursue(program, solvers, clock, guess if isinstance(guess, tuple) else None)
+        best.improve(program, solvers, clock, guess if isinstance(guess, tuple) else None)
     if best.values is None:
         nearest = _Best(_elastic(program))
         nearest.feasible = True
-        nearest.pursue(nearest.program, solvers, clock, None)
+        nearest.improve(nearest.program, solvers, clock, None)
         if (ray := refutation(program, nearest.duals, FEASIBILITY / 2)) is not None:
             return Verdict(Status.INFEASIBLE, None, ray, math.inf)
         if nearest.values is not None:
@@ -140,7 +141,7 @@ def _solved(
             activity = program.matrix @ nearest.values[: len(program.cost)]
             sides = np.minimum(program.row_lower, activity), np.maximum(program.row_upper, activity)
             eased = replace(program, row_lower=sides[0], row_upper=sides[1])
-            best.pursue(eased, solvers, clock, None)
+            best.improve(eased, solvers, clock, None)
     status = Status.FAILED
     if best.bound > -math.inf:
         status = Status.FAILED if best.values is None else Status.OPTIMAL
@@ -163,17 +164,17 @@ class _Best:
         #: The solution's miss of the rows, if that is worth mentioning, and its value.
         self._rank = math.inf, math.inf
 
-    def pursue(
+    def improve(
         self, target: Program, solvers: list[Solver], clock: Clock, guess: Answer | None
     ) -> None:
-        """Solve `target`, which is the program or nearly, until the answer is settled."""
+        """Solve variants of `target`, which is nearly the program, until the gap is closed."""
         if guess is not None and self._settles(guess):
             return
         for solver in solvers:
             for variant, scaling, unit, afresh in _variants(target, self._unit, clock):
                 answer: Answer | Status
                 if guess is None:
-                    answer = _plainly(variant, solver, clock, afresh)
+                    answer = _plain_solve(variant, solver, clock, afresh)
                 else:
                     answer, guess = (guess[0], guess[1] / unit), None
                 if answer is Status.INFEASIBLE and self.values is None and not self.feasible:
@@ -184,6 +185,7 @@ class _Best:
                         return
 
     def _settles(self, answer: Answer) -> bool:
+        """Keep what `answer` improves, and return whether solution and bound now meet."""
         program = self.program
         values = program.tidied(answer[0])
         if (miss := program.violation(values)) <= FEASIBILITY:
@@ -219,6 +221,7 @@ def _variants(
 
 
 def _eased(program: Program, share: float) -> Program:
+    """The program with each row's sides moved apart by this share of their size."""
     lower, upper = (
         side + sign * share * (1 + np.abs(side))
         for sign, side in ((-1, program.row_lower), (1, program.row_upper))
@@ -226,7 +229,7 @@ def _eased(program: Program, share: float) -> Program:
     return replace(program, row_lower=lower, row_upper=upper)
 
 
-def _plainly(program: Program, solver: Solver, clock: Clock, afresh: bool) -> Answer | Status:
+def _plain_solve(program: Program, solver: Solver, clock: Clock, afresh: bool) -> Answer | Status:
     backend = solver.load(program, clock)
     status = backend.solve_lp(afresh)
     return (backend.values(), backend.duals()) if status is Status.OPTIMAL else status
@@ -262,7 +265,7 @@ def _refinements(
         )
         if not (error.lower.max() < NO_LIMIT and error.upper.min() > -NO_LIMIT):
             return
-        step = _plainly(error, solver, clock, afresh=False)
+        step = _plain_solve(error, solver, clock, afresh=False)
         if isinstance(step, Status):
             return
         answer = values + step[0][:width] / zoom, duals + step[1] / zoom

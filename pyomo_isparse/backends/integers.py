@@ -1,4 +1,4 @@
-"""What to do about a solver's values that are only nearly integral."""
+"""Repairs, or branches on, a solver's values that are only nearly integral."""
 
 from __future__ import annotations
 
@@ -33,9 +33,9 @@ def repaired(program: Program, values: Floats, clock: Clock) -> Floats | None:
 
 
 def halves(program: Program, values: Floats, box: Box, anyway: bool = False) -> list[Box]:
-    """The two sides of the variable whose rounding moves the rows most, the nearer one last.
+    """Branch on the variable whose rounding moves the rows most. The nearer side comes last.
 
-    If all are exact there are none; or, `anyway`, those of the weightiest that is not fixed.
+    If all are integral there are no sides; or, `anyway`, those of the heaviest that is not fixed.
     """
     lower, upper = box
     weight = np.bincount(program.matrix.indices, np.abs(program.matrix.data), len(values))

@@ -1,4 +1,4 @@
-"""One block's MIPs: first on the compiled branch and bound, while that has been succeeding."""
+"""Solves one block's MIPs, on the compiled branch and bound for as long as that succeeds."""
 
 from __future__ import annotations
 
@@ -12,18 +12,20 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Program, Status
 from pyomo_isparse.core.tolerances import ZERO
 
-#: The compiled search gets this many nodes, over the nonzeros and a node's other costs.
+#: The compiled search gets `_NODE_WORK / (_NODE_BASE + nonzeros)` nodes.
 _NODE_WORK, _NODE_BASE = 4e7, 500
 
 
 class Mips:
+    """A series of similar MIPs. Each failure of the compiled search halves its node limit."""
+
     def __init__(self, clock: Clock, compiled: Callable[[], bool] = bool) -> None:
         """`compiled` says whether the kernel is worth its wait by now."""
         self._clock, self._compiled = clock, compiled
         self._patience, self._share = Patience(), 1.0
 
     def solve(self, program: Program, backend: Callable[[], Backend], slack: float) -> MipAnswer:
-        """To within `slack`. `backend` gives a solver that holds the program."""
+        """Solve to within `slack`. `backend` gives a solver that holds the program, if needed."""
 
         def closed(value: float, bound: float) -> bool:
             return value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf

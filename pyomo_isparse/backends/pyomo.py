@@ -79,6 +79,7 @@ class PyomoSolver:
             raise
 
     def _calibrate(self) -> None:
+        """Find out the signs of the solver's duals, from a tiny LP whose duals are known."""
         backend = PyomoBackend(self, probes.DUALS, Clock(), "gave no duals for a tiny test LP")
         if backend.solve_lp() is not Status.OPTIMAL:
             raise self.error("did not solve a tiny test LP; check its options")
@@ -169,7 +170,7 @@ class PyomoBackend:
             return self._solve(program, Limits(None), None)
         self._solver.require("integer variables")
         if (
-            not self._driver.candid
+            not self._driver.trusted
             and np.isinf(program.upper - program.lower)[program.integer].any()
         ):
             # If the rows conflict, GLPK's presolve tightens such a variable's bounds for ever.
@@ -188,6 +189,7 @@ class PyomoBackend:
         return replace(self._program, integer=np.zeros_like(self._program.integer))
 
     def _solve(self, program: Program, limits: Limits, start: Floats | None) -> MipAnswer:
+        """Run the solver, and turn its claims into an answer that can be relied on."""
         if probes.plainly_infeasible(program):
             return MipAnswer(Status.INFEASIBLE, None, math.inf)
         if self._clock.remaining() == 0:
@@ -209,7 +211,7 @@ class PyomoBackend:
         if late or reply.condition == "maxTimeLimit":
             # No other claim counts now: out of time, CBC may call a feasible program infeasible.
             proven = reply.condition == "maxTimeLimit" and limits.rel_gap is not None
-            slack = 0.0 if self._driver.candid else LOG_DIGITS * max(1.0, abs(reply.bound))
+            slack = 0.0 if self._driver.trusted else LOG_DIGITS * max(1.0, abs(reply.bound))
             bound = reply.bound - slack if proven else -math.inf
             return MipAnswer(self._stop() if late else Status.FAILED, values, bound)
         status = self._diagnosis(program, reply.condition)
@@ -219,6 +221,7 @@ class PyomoBackend:
         return Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
 
     def _run(self, program: Program, limits: Limits, start: Floats | None) -> Reply:
+        """Run the solver once on `program`, within the clock's limit."""
         driver, remaining = self._driver, self._clock.remaining()
         self._limited |= remaining < math.inf
         if self._limited:
@@ -260,7 +263,7 @@ class PyomoBackend:
         return values if probes.is_feasible(program, values) else None
 
     def _bound(self, program: Program, values: Floats, limits: Limits) -> float:
-        """What an optimal run has proven."""
+        """The lower bound that a run has proven, if the solver calls it optimal."""
         dialect, reported = self._driver.dialect, self._reply.bound
         objective = program.value(values)
         objective -= dialect.rounding * float(np.abs(program.cost * values)[~program.integer].sum())
@@ -268,15 +271,15 @@ class PyomoBackend:
             objective -= dialect.pruning * (1 + abs(objective))
         if limits.rel_gap is None or limits.abs_gap is None:
             return objective
-        if self._driver.candid and reported > -math.inf:
+        if self._driver.trusted and reported > -math.inf:
             return min(reported, objective)
         gap = limits.rel_gap if dialect.rel_gap else max(limits.rel_gap, USUAL_GAP)
         # Some solvers divide the gap by the bound, which may be larger than the objective.
         return objective - max(gap / (1 - gap) * abs(objective), limits.abs_gap)
 
     def _diagnosis(self, program: Program, condition: str) -> Status:
-        """Why there is no optimum. Interfaces mix up infeasible and unbounded, so we find out."""
-        if condition in _INFEASIBLE and self._driver.candid:
+        """Find out why there is no optimum, since interfaces mix up infeasible and unbounded."""
+        if condition in _INFEASIBLE and self._driver.trusted:
             return Status.INFEASIBLE
         if probes.plainly_bounded(program):
             return Status.INFEASIBLE if condition in _NO_OPTIMUM else Status.FAILED

@@ -11,7 +11,7 @@ from pyomo_isparse.core.tolerances import FILE_DIGITS, SOLVER_PRIMAL, ZERO
 
 
 class Limits(NamedTuple):
-    """When one run may stop. An LP has no gaps, and no time limit is None."""
+    """The limits of one run. An LP has no gaps, and `seconds` is None without a time limit."""
 
     seconds: float | None
     rel_gap: float | None = None

@@ -54,7 +54,7 @@ def is_available(solver: Any) -> bool:
 def new_driver(template: Any, with_duals: bool) -> Driver:
     """A driver for one model. It has the settings of `template`, and does not change it."""
     if isinstance(template, SolverBase):
-        return _New(template, with_duals)
+        return _Contrib(template, with_duals)
     if isinstance(template, appsi.Solver):
         return _Appsi(template, with_duals)
     return _Legacy(template, with_duals)
@@ -68,7 +68,7 @@ class Driver:
     #: The solver, if it must be told of each change to the model.
     listener: Any = None
     #: Whether statuses and bounds come from the solver's own API, and not from parsing its log.
-    candid = True
+    trusted = True
 
     def __init__(self, template: Any, with_duals: bool, options: Any) -> None:
         self.dialect = dialect_of(template)
@@ -102,14 +102,14 @@ def _number(bound: Any) -> float:
     return float(bound) if known else -math.inf
 
 
-def _twin(template: Any, wrapper: type) -> Any:
+def _configured_copy(template: Any, wrapper: type) -> Any:
     """A new solver with the configuration of `template`, without the legacy `wrapper`."""
     kinds: tuple[Any, ...] = type(template).__mro__
-    twin = next(k for k in kinds if not issubclass(k, wrapper))()
-    for name in twin.config:
+    copy = next(k for k in kinds if not issubclass(k, wrapper))()
+    for name in copy.config:
         if name in template.config and name not in ("solver_options", "timer", "auto_updates"):
-            twin.config[name] = template.config[name]
-    return twin
+            copy.config[name] = template.config[name]
+    return copy
 
 
 def _set_declared(config: Any, **settings: Any) -> None:
@@ -118,12 +118,12 @@ def _set_declared(config: Any, **settings: Any) -> None:
             config[name] = value
 
 
-class _New(Driver):
-    """`pyomo.contrib.solver`. Its persistent solvers find changes for themselves."""
+class _Contrib(Driver):
+    """The driver for `pyomo.contrib.solver`, whose persistent solvers find changes themselves."""
 
     def __init__(self, template: Any, with_duals: bool) -> None:
         super().__init__(template, with_duals, template.config.solver_options)
-        self._solver = _twin(template, LegacySolverWrapper)
+        self._solver = _configured_copy(template, LegacySolverWrapper)
         self.incremental = self._solver.is_persistent()
         if not self._solver.config.tee:
             self._options = {**self.dialect.quiet, **self._options}
@@ -153,17 +153,17 @@ class _New(Driver):
 
 
 class _Appsi(Driver):
-    """`pyomo.contrib.appsi`. Its solvers find changes for themselves."""
+    """The driver for `pyomo.contrib.appsi`, whose solvers find changes themselves."""
 
     incremental = True
 
     def __init__(self, template: Any, with_duals: bool) -> None:
-        self._solver = _twin(template, appsi.LegacySolverInterface)
+        self._solver = _configured_copy(template, appsi.LegacySolverInterface)
         # Each of these solvers has its own name for its options, such as `highs_options`.
         names = (n for n in dir(type(self._solver)) if n.endswith("_options") and n[0] != "_")
         self._options_name = next(names)
         super().__init__(template, with_duals, getattr(template, self._options_name))
-        self.candid = not self.dialect.rounding
+        self.trusted = not self.dialect.rounding
 
     def run(self, model: Any, limits: Limits, warm: bool) -> Reply:
         _set_declared(
@@ -187,12 +187,12 @@ class _Appsi(Driver):
 
 
 class _Legacy(Driver):
-    """Shell, direct and persistent solvers of `pyomo.opt`, and objects that act like them."""
+    """The driver for shell, direct and persistent solvers of `pyomo.opt`, and their likes."""
 
     def __init__(self, template: Any, with_duals: bool) -> None:
         super().__init__(template, with_duals, getattr(template, "options", {}))
         self._in_process = isinstance(template, DirectOrPersistentSolver)
-        self.candid = self._in_process and self.dialect.rel_gap is not None
+        self.trusted = self._in_process and self.dialect.rel_gap is not None
         # A shell solver keeps nothing between runs, and the options of a call are its own.
         self._solver = template
         if self._in_process:

@@ -19,7 +19,7 @@ AT_LEAST, AT_MOST, EQUAL = range(3)
 
 
 @dataclass
-class _Row:
+class _MirroredRow:
     body: list[Any]
     bounds: tuple[float, float] | None = None
     #: None for a row that is empty, or has never had a bound.
@@ -50,7 +50,7 @@ class Mirror:
         model.anchor_row = Constraint(expr=model.anchor <= 1)
         model.objective = Objective(expr=model.anchor)
         self.columns = list(model.x.values())
-        self._rows: list[_Row] = []
+        self._rows: list[_MirroredRow] = []
         self._cost = np.full(len(program.cost), np.nan)
         self._domains = np.full((3, len(program.cost)), np.nan)
         self.add_rows(program.matrix)
@@ -65,7 +65,7 @@ class Mirror:
         matrix.sum_duplicates()
         for start, stop in itertools.pairwise(matrix.indptr):
             self._rows.append(
-                _Row(self._terms(matrix.indices[start:stop], matrix.data[start:stop]))
+                _MirroredRow(self._terms(matrix.indices[start:stop], matrix.data[start:stop]))
             )
 
     def delete_rows(self, rows: Ints) -> None:
@@ -73,7 +73,7 @@ class Mirror:
             self._remove(self._rows.pop(row))
 
     def update(self, program: Program) -> None:
-        """Take on the costs, bounds and integrality of `program`, which has the same rows."""
+        """Give the model the costs, bounds and integrality of `program`, which has its rows."""
         domains = np.array([program.lower, program.upper, program.integer])
         for column in np.flatnonzero((domains != self._domains).any(axis=0)):
             lower, upper, integer = domains[:, column].tolist()
@@ -104,7 +104,8 @@ class Mirror:
         var.bounds = (None if lower == -math.inf else lower, None if upper == math.inf else upper)
         self._tell("update_var", var)
 
-    def _move(self, row: _Row, lower: float, upper: float) -> None:
+    def _move(self, row: _MirroredRow, lower: float, upper: float) -> None:
+        """Give a row new bounds, through its slack or as a new constraint."""
         row.bounds = lower, upper
         if row.slack is not None:
             self._bound(row.slack, lower, upper)
@@ -128,7 +129,7 @@ class Mirror:
         row.constraint = self.model.rows.add(next(self._keys), relation)
         self._tell("add_constraint", row.constraint)
 
-    def _remove(self, row: _Row) -> None:
+    def _remove(self, row: _MirroredRow) -> None:
         if row.constraint is not None:
             self._tell("remove_constraint", row.constraint)
             del self.model.rows[row.constraint.index()]

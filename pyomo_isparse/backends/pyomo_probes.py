@@ -76,6 +76,7 @@ def plainly_bounded(program: Program) -> bool:
 
 
 def is_feasible(program: Program, values: Floats) -> bool:
+    """Whether `values` solve the program, within the loosest tolerance that solvers use."""
     if not np.isfinite(values).all():
         return False
     activity = program.matrix @ values

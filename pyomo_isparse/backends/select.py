@@ -1,4 +1,4 @@
-"""From the value of a solver option to a `Solver`."""
+"""Turns the value of a solver option into a `Solver`."""
 
 from __future__ import annotations
 

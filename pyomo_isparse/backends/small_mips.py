@@ -1,4 +1,4 @@
-"""A small, tame MIP on the compiled branch and bound."""
+"""Solves a small, well-scaled MIP on the compiled branch and bound."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from pyomo_isparse.reductions.plain import row_bounds
 
 #: The costs are searched for a common step of which the largest has at most this many.
 _FINEST = 2**20
-#: The share of the gap that shaking the costs may take from a bound.
-_SHAKE = 0.01
-#: A search ends after the first number of nodes beyond the second times all before it.
+#: The share of the gap that perturbing the costs may take from a bound.
+_PERTURBATION = 0.01
+#: The search restarts once the total of nodes has grown by `_GROWTH`, plus `_FIRST_NODES`.
 _FIRST_NODES, _GROWTH = 500, 1.3
 
 
 def solve_small(program: Program, gap: float, most: int) -> MipAnswer:
-    """FAILED, perhaps with a solution, unless `most` nodes prove an optimum to within `gap`."""
+    """Solve to within `gap` in `most` nodes; or return FAILED, perhaps with a solution."""
     single = np.diff(program.matrix.indptr) == 1
     single[single] = program.matrix.data[program.matrix.indptr[:-1][single]] != 0
     lower, upper = row_bounds(program, single)
@@ -38,8 +38,8 @@ def solve_small(program: Program, gap: float, most: int) -> MipAnswer:
     core = Program(
         program.cost[free], lower[free], upper[free], program.integer[free], matrix[:, free], *sides
     )
-    core = replace(core, integer=core.integer | _whole_anyway(core))
-    step, best = _step(core), np.empty(len(core.cost))
+    core = replace(core, integer=core.integer | _implied_integers(core))
+    step, best = _objective_step(core), np.empty(len(core.cost))
     outcome, bound, value, nodes = _search(core, max(gap, 0.99 * step), most, best)
     if outcome == INFEASIBLE:
         return MipAnswer(Status.INFEASIBLE, None, math.inf, nodes)
@@ -56,34 +56,24 @@ def solve_small(program: Program, gap: float, most: int) -> MipAnswer:
 
 
 def _search(program: Program, gap: float, most: int, best: Floats) -> tuple[int, float, float, int]:
-    """Ever longer searches, each with the ties broken in another way."""
-    given = arrays(program.matrix), arrays(program.matrix.tocsc())
+    """Search with restarts, each longer than the last and with its ties broken differently."""
     box, sides = (program.lower, program.upper), (program.row_lower, program.row_upper)
+    given = arrays(program.matrix), arrays(program.matrix.tocsc()), sides, box, program.cost
     spread = program.upper - program.lower
-    room = np.where(spread < math.inf, _SHAKE * gap / (spread * max(len(sides[0]), 1)), 0.0)
+    room = np.where(spread < math.inf, _PERTURBATION * gap / (spread * max(len(sides[0]), 1)), 0.0)
     counts, value, random = np.zeros(2, np.int64), math.inf, np.random.default_rng(0)
     while True:
-        shaken = program.cost + room * random.random(len(room))
+        perturbed = program.cost + room * random.random(len(room))
         until = min(int(_GROWTH * counts[0]) + _FIRST_NODES, most)
         outcome, bound, value = branch_and_bound(
-            *given,
-            sides,
-            box,
-            program.cost,
-            shaken,
-            program.integer,
-            value,
-            gap,
-            until,
-            best,
-            counts,
+            *given, perturbed, program.integer, value, gap, until, best, counts
         )
         if outcome != UNFINISHED or not until <= counts[0] < most:
             return outcome, bound, value, int(counts[0])
 
 
-def _whole_anyway(program: Program) -> Flags:
-    """The slacks of rows in whole numbers: some optimum has them whole too."""
+def _implied_integers(program: Program) -> Flags:
+    """The slacks of rows whose other terms are integral, which some optimum has integral too."""
     matrix, rows = program.matrix, entry_rows(program.matrix)
 
     def whole(*arrays: Floats) -> Flags:
@@ -99,8 +89,8 @@ def _whole_anyway(program: Program) -> Flags:
     return slacks & alone & whole(program.lower, program.upper)
 
 
-def _step(program: Program) -> float:
-    """What the values of all solutions are multiples of; 0 if nothing is found."""
+def _objective_step(program: Program) -> float:
+    """The number of which every solution's value is a multiple; 0 if none is found."""
     costs = np.unique(np.abs(program.cost[program.cost != 0]))
     if not len(costs) or program.cost[~program.integer].any():
         return 0.0

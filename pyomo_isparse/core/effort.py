@@ -28,6 +28,7 @@ INSTANT = 1e-9
 
 
 def block_lp(program: Program) -> float:
+    """One solve of a block's LP on HiGHS."""
     return 2e-4 + 2e-7 * program.matrix.nnz
 
 
@@ -36,7 +37,7 @@ def block_mip(program: Program) -> float:
 
 
 def block_compiled(program: Program) -> float:
-    """The same LP within a compiled pass."""
+    """One solve of a block's LP within a compiled pass."""
     return 5e-6 + 5e-8 * program.matrix.nnz
 
 
@@ -51,7 +52,7 @@ def scan(nonzeros: int) -> float:
 
 
 def vertex(program: Program, binaries: int) -> float:
-    """One entry of a block's table."""
+    """One entry of a linear block's table."""
     rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
     pivots = max(1.0, 0.5 * max(rows, columns) / max(binaries, 1))
     return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots

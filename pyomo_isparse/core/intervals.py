@@ -32,7 +32,7 @@ _LOPSIDED = 0.5
 
 
 class Estimate(NamedTuple):
-    """An interval, and what the user must know of it, if anything."""
+    """A confidence interval, with a message for the user if it needs one."""
 
     ends: Interval
     message: str = ""
@@ -68,11 +68,6 @@ def estimate(
     if risk.weight:
         return _of_risk(costs, confidence, weights, risk)
     return _of_mean(costs, confidence, weights)
-
-
-def interval(values: Floats, confidence: float, weights: Floats | None = None) -> Interval:
-    """The ends of `estimate`, for a mean."""
-    return estimate(values, confidence, weights).ends
 
 
 def replicated(bounds: Floats, size: int, costs: Floats, confidence: float, risk: Risk) -> Interval:
@@ -137,7 +132,7 @@ def _of_mean(values: Floats, confidence: float, weights: Floats) -> Estimate:
 
 
 def _of_risk(costs: Floats, confidence: float, weights: Floats, risk: Risk) -> Estimate:
-    """A CVaR is a mean once its threshold is known. The draws know that only within a range."""
+    """The interval for a CVaR, which is a mean for each threshold that the draws allow."""
     count = 1 / float(weights @ weights)
     doubt = _quantile(count, confidence) * math.sqrt(risk.level * (1 - risk.level) / count)
     low, found, high = (

@@ -13,13 +13,17 @@ from pyomo_isparse.errors import OptionError
 
 
 class Risk(NamedTuple):
-    """`weight` goes to the mean of the costs above the quantile `level`; the rest to the mean."""
+    """A risk measure: `weight` on the mean of the costs above the quantile `level`.
+
+    The rest of the weight is on the mean of all costs.
+    """
 
     level: float = 0.0
     weight: float = 0.0
 
     @staticmethod
     def of(cvar: Any) -> Risk:
+        """The measure that the option `cvar` asks for."""
         if cvar is None:
             return Risk()
         pair = isinstance(cvar, tuple | list) and len(cvar) == 2
@@ -35,7 +39,7 @@ class Risk(NamedTuple):
         return Risk(float(cvar[0]), float(cvar[1])) if cvar[0] and cvar[1] else Risk()
 
     def weights(self, costs: Floats, probabilities: Floats) -> Floats:
-        """The measure is the mean of `costs` under these. Under any costs' it is no less."""
+        """The weights under which the mean of `costs` is the measure. No others give it more."""
         if not self.weight:
             return probabilities
         order, tail = np.argsort(-costs, kind="stable"), np.empty(len(costs))
@@ -45,7 +49,7 @@ class Risk(NamedTuple):
         return (1 - self.weight) * probabilities + self.weight * tail / (1 - self.level)
 
     def measure(self, costs: Floats, probabilities: Floats) -> float:
-        """Infinite if a cost is, however unlikely: a solve holds every scenario's rows."""
+        """The measure of `costs`. It is infinite if any cost is, however unlikely that one is."""
         if (costs == math.inf).any():
             return math.inf
         weights = self.weights(costs, probabilities)

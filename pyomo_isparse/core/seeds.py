@@ -19,7 +19,7 @@ def check_seed(seed: Any, name: str = "seed") -> int:
 
 
 def first_draw(seed: Any, needed: int) -> int:
-    """The start of the seed's run of `needed` scenario numbers.
+    """The first of the `needed` consecutive scenario numbers that belong to `seed`.
 
     The numbers stay below 2**32, so that a creator can seed any generator with them. Seeds from 0
     take the runs in turn, and a seed for which none is left picks one at random.

@@ -15,13 +15,13 @@ COMPILED_STEPS: set[Callable[..., Any]] = set()
 
 
 def compiled_step(step: Callable[..., Result]) -> Callable[..., Result]:
-    """Marks a step that spends its time in kernels, so that threads help even on small blocks."""
+    """Mark a step that spends its time in kernels, so that threads help even on small blocks."""
     COMPILED_STEPS.add(step)
     return step
 
 
 class Team(Protocol):
-    """Runs one step on every block."""
+    """Holds the blocks, on threads or on MPI ranks, and runs a step on every one."""
 
     #: How many blocks can be worked on at once.
     workers: int

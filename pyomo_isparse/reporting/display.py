@@ -11,7 +11,7 @@ _LEFT = ' style="text-align: left"'
 
 
 def counted(count: int, noun: str) -> str:
-    """'1 row', '2,500 rows'."""
+    """A count with its noun, such as '1 row' or '2,500 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -44,7 +44,7 @@ def facts_html(facts: Facts) -> str:
 
 
 def table_lines(header: Sequence[str], rows: Sequence[Sequence[str | int]]) -> list[str]:
-    """Counts are aligned to the right, and words to the left."""
+    """A table as lines of text, with counts aligned to the right and words to the left."""
     cells = [header, *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     sides = [">" if isinstance(value, int) else "<" for value in rows[0]]

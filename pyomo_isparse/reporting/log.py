@@ -18,11 +18,12 @@ _COLUMNS = "{:>8}  {:<9} {:>15} {:>15} {:>9} {:>8} {:>9} {:>7}"
 _HEADER = _COLUMNS.format("time", "phase", "bound", "objective", "gap", "cuts", "solves", "nodes")
 #: Seconds between rows: at least the first within a phase, and at most the second.
 _PACE = 1.0, 3.0
-_BEAT = 0.25
+#: Seconds between two redrawings of the terminal's last line.
+_TICK = 0.25
 
 
 class Log:
-    """On a terminal, the line under the last row is redrawn with the present state."""
+    """The log's streams. On a terminal, the line under the last row shows the present state."""
 
     def __init__(
         self, tee: bool | tuple[TextIO, ...], path: str | None, now: Callable[[], Round]
@@ -42,6 +43,7 @@ class Log:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Open the streams, and keep the table moving from another thread until the end."""
         with ExitStack() as exits:
             exits.callback(self._streams.clear)
             if self._path is not None:
@@ -54,10 +56,10 @@ class Log:
                 self._terminal = screen if screen.is_terminal() else None
             exits.enter_context(whole_standard_streams())
             if self._streams:
-                heart = threading.Thread(target=self._beat, name="isparse-log", daemon=True)
-                heart.start()
+                ticker = threading.Thread(target=self._keep_moving, name="isparse-log", daemon=True)
+                ticker.start()
                 exits.callback(self._draw, "")
-                exits.callback(heart.join)
+                exits.callback(ticker.join)
                 exits.callback(self._done.set)
             yield
 
@@ -76,6 +78,7 @@ class Log:
             exits.callback(_close, file)
 
     def say(self, line: str) -> None:
+        """Write a line of text, after any row that is still waiting."""
         with self._lock:
             self._flush()
             self._write(line)
@@ -101,8 +104,9 @@ class Log:
             self._headed, self._last = True, row
             self._write(_format(row))
 
-    def _beat(self) -> None:
-        while not self._done.wait(_BEAT):
+    def _keep_moving(self) -> None:
+        """Redraw the terminal's line, and write a row if none has come for a while."""
+        while not self._done.wait(_TICK):
             with self._lock:
                 row = self._now()
                 if self._done.is_set():

@@ -17,7 +17,7 @@ from pyomo_isparse.reporting.report import Report, Round
 
 
 class Monitor:
-    """While it is entered, Ctrl-C is a request to stop and the log keeps moving."""
+    """One solve's clock, report and log. While it is entered, Ctrl-C is a request to stop."""
 
     def __init__(self, options: Options) -> None:
         self.clock = Clock(options.time_limit)
@@ -67,7 +67,7 @@ class Monitor:
         self._log.say(line)
 
     def bounds(self, bound: float, objective: float) -> None:
-        """Take the current bound and objective, both in the minimising sense."""
+        """Put the current bound and objective into the report. Both are given as minimising."""
         self.report.bound = self.in_sense(bound)
         self.report.objective = self.in_sense(objective)
 
@@ -76,7 +76,7 @@ class Monitor:
         return float(self.sense * self.unit * value) + 0.0 if math.isfinite(value) else None
 
     def record(self) -> None:
-        """End a round: a row for the history, and perhaps for the log."""
+        """End a round, and add its row to the history and the log."""
         row = self._now()
         self.report._rounds.append(row)
         self._log.offer(row)
@@ -88,7 +88,7 @@ class Monitor:
         report._rounds[:] = [row._replace(bound=none, gap=math.inf) for row in report._rounds]
 
     def stop(self, status: Status, message: str = "") -> None:
-        """Give the report its status. An early end gets its cause put before `message`."""
+        """Give the report its status. If the solve ended early, the cause precedes `message`."""
         self.report.status = status.value
         self.report.message = f"{self._cause(status)} {message}".strip()
 
@@ -107,9 +107,11 @@ class Monitor:
         }.get(status, "")
 
     def _enter(self, name: str) -> str:
+        """Charge the time so far to the present phase, begin `name`, and return the old phase."""
         now, times, left = self.clock.elapsed(), self.report.times, self._phase
         if left:  # time between phases goes to the next one
             times[left] += now - self._since
+            self.report._spans.append((left, self._since, now))
             self._since = now
         if name:
             times.setdefault(name, 0.0)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import pairwise, takewhile
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +13,9 @@ from pyomo_isparse.core.extras import require
 from pyomo_isparse.core.problem import Floats, Problem, program_blocks
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reporting.display import counted, percent, shortened
+
+if TYPE_CHECKING:
+    from pyomo_isparse.reporting.report import Report
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9772b", "#444444"
 _PHASE_COLOURS = {
@@ -33,28 +35,11 @@ _BLOCKS_DRAWN, _CELLS, _RULES = 4, 300, 100
 _VERBATIM = {"parse_math": False, "usetex": False}
 
 
-class Run(Protocol):
-    """What is drawn of a `Report`."""
-
-    status: str
-    lp_bound: float | None
-    bound: float | None
-    objective: float | None
-    times: dict[str, float]
-    _rounds: list[Any]
-
-    @property
-    def gap(self) -> float: ...
-
-    @property
-    def time(self) -> float: ...
-
-
 def pyplot() -> ModuleType:
     return require("matplotlib.pyplot", "plot")
 
 
-def plot_run(report: Run, axes: Any = None) -> Any:
+def plot_run(report: Report, axes: Any = None) -> Any:
     """Draw the bound and the incumbent over time, on a background that shows the phase."""
     if axes is None:
         _, axes = pyplot().subplots(figsize=(8, 4.5), layout="constrained")
@@ -66,73 +51,24 @@ def plot_run(report: Run, axes: Any = None) -> Any:
         changes = np.flatnonzero(np.diff(values, prepend=np.nan) != 0).tolist()
         style = {"marker": "o", "markersize": 3, "markevery": changes, "linewidth": 1.6}
         axes.step(times, values, where="post", color=colour, label=label, **style)
-    named: set[str] = set()
-    for phase, start, stop in phase_spans(report):
-        colour = _PHASE_COLOURS.get(phase, "white")
-        visible = phase not in named and stop - start > end / 500
-        axes.axvspan(start, stop, color=colour, lw=0, zorder=0, label=phase if visible else None)
-        if visible:
-            named.add(phase)
+    for phase, seconds in report.times.items():
+        spans = [(start, stop - start) for name, start, stop in report._spans if name == phase]
+        colour, label = _PHASE_COLOURS.get(phase, "white"), phase if seconds > end / 500 else None
+        axes.broken_barh(
+            spans,
+            (0, 1),
+            transform=axes.get_xaxis_transform(),
+            color=colour,
+            lw=0,
+            zorder=0,
+            label=label,
+        )
     _zoom(axes, report, np.concatenate([incumbents, bounds]))
     axes.set(xlim=(0, 1.01 * end), xlabel="seconds", ylabel="objective")
     axes.set_title(_headline(report), loc="left")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return axes
-
-
-def phase_spans(report: Run) -> Iterator[tuple[str, float, float]]:
-    """Each stretch of one phase, with its start and end.
-
-    The report has the rounds and each phase's total. Between rounds of two phases, the later phase
-    takes what its total allows. Phases without rounds are placed by their order and length.
-    """
-    shares = _entry_shares(report)
-    silent = [phase for phase in report.times if phase not in shares]
-    ends: list[tuple[str, float]] = [("", 0.0)]
-
-    def extend(phase: str, end: float) -> None:
-        if end > ends[-1][1]:
-            if ends[-1][0] == phase:
-                ends.pop()
-            ends.append((phase, end))
-
-    previous = None
-    for row in report._rounds:
-        if previous != row.phase:
-            due = [phase for phase in takewhile(row.phase.__ne__, report.times) if phase in silent]
-            wait = row.time - ends[-1][1] - sum(report.times[phase] for phase in due)
-            if previous:
-                extend(previous, ends[-1][1] + (1 - shares[row.phase]) * max(wait, 0.0))
-            for phase in due:
-                silent.remove(phase)
-                extend(phase, min(ends[-1][1] + report.times[phase], row.time))
-        extend(row.phase, row.time)
-        previous = row.phase
-    if previous:
-        extend(previous, report.time - sum(report.times[phase] for phase in silent))
-    for phase in silent:
-        extend(phase, ends[-1][1] + report.times[phase])
-    for (_, start), (phase, stop) in pairwise(ends):
-        yield phase, start, stop
-
-
-def _entry_shares(report: Run) -> dict[str, float]:
-    """For each phase with rounds, its share of the waits for its first round after another's."""
-    spare = {row.phase: report.times.get(row.phase, 0.0) for row in report._rounds}
-    waits = dict.fromkeys(spare, 0.0)
-    for earlier, row in pairwise(report._rounds):
-        if earlier.phase == row.phase:
-            spare[row.phase] -= row.time - earlier.time
-        else:
-            waits[row.phase] += row.time - earlier.time
-    for before, phase in pairwise(report.times):
-        if phase in waits and before not in waits:
-            waits[phase] -= report.times[before]
-    return {
-        phase: max(spare[phase], 0.0) / wait if wait > max(spare[phase], 0.0) else 1.0
-        for phase, wait in waits.items()
-    }
 
 
 def plot_structure(problem: Problem) -> Any:
@@ -151,8 +87,8 @@ def _series(values: Sequence[float | None]) -> Floats:
     return np.where(np.isfinite(series), series, np.nan)
 
 
-def _zoom(axes: Any, report: Run, values: Floats) -> None:
-    """The first values can be far off, and would flatten all that follows the LP bound."""
+def _zoom(axes: Any, report: Report, values: Floats) -> None:
+    """Limit the vertical axis, so that far-off first values do not flatten the rest."""
     if np.isnan(values).all():
         axes.text(0.5, 0.5, "no bound and no solution", ha="center", transform=axes.transAxes)
         axes.set_yticks([])
@@ -167,7 +103,7 @@ def _zoom(axes: Any, report: Run, values: Floats) -> None:
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
-def _headline(report: Run) -> str:
+def _headline(report: Report) -> str:
     parts = [report.status.replace("_", " ").capitalize()]
     if report.objective is not None:
         parts.append(f"objective {report.objective:.7g}")
@@ -242,7 +178,7 @@ class _Picture:
 
 
 def plot_costs(costs: Any, marks: dict[str, Any], axes: Any = None) -> Any:
-    """The scenarios' costs, with a line for each value and a band for each interval."""
+    """Draw the scenarios' costs, with a line for each value and a band for each interval."""
     axes = axes or pyplot().subplots(figsize=(7, 4), layout="constrained")[1]
     finite = costs[np.isfinite(costs["cost"])]
     bins = int(np.clip(2 * math.sqrt(len(finite)), 10, 60))
@@ -265,7 +201,7 @@ def plot_costs(costs: Any, marks: dict[str, Any], axes: Any = None) -> Any:
 
 
 def plot_policy(history: Any, interval: tuple[float, float] | None, simulated: Any) -> Any:
-    """The bound over time, and then the simulated paths of each column after the stage."""
+    """Draw the bound over time, and the simulated paths of each variable by stage."""
     shown = [] if simulated is None else list(simulated.columns[2:])
     width = min(1 + len(shown), 3)
     height = -(-(1 + len(shown)) // width)

@@ -58,6 +58,8 @@ class Report:
     #: What was taken for granted because the model does not say, such as equal probabilities.
     assumptions: list[str] = field(default_factory=list, kw_only=True)
     _rounds: list[Round] = field(default_factory=list, repr=False)
+    #: Each stretch of one phase, with its start and its end.
+    _spans: list[tuple[str, float, float]] = field(default_factory=list, repr=False, kw_only=True)
 
     @property
     def gap(self) -> float:
@@ -93,32 +95,30 @@ class Report:
         return display.facts_html(self._facts())
 
     def _facts(self) -> display.Facts:
-        return _facts(self)
-
-
-def _facts(report: Report) -> display.Facts:
-    """What a reader wants to know of a solve. What is unknown is left out."""
-    method = "extensive form"
-    if report.method == "benders":
-        method = (
-            f"Benders, {display.counted(report.num_blocks, 'block')}" if report.num_blocks else ""
-        )
-    work = {"block solve": report.block_solves, "cut": report.cuts, "node": report.nodes}
-    phases = [f"{name} {time:.2f}" for name, time in report.times.items() if time >= 0.005]
-    facts = {
-        "Status": report.status.replace("_", " "),
-        "Message": report.message,
-        "Assumed": " ".join(report.assumptions),
-        "Objective": _number(report.objective),
-        "Bound": _number(report.bound),
-        "Gap": display.percent(report.gap) if math.isfinite(report.gap) else "",
-        "LP bound": _number(report.lp_bound),
-        "Root bound": _number(report.root_bound),
-        "Method": method + (f", search: {report.search}" if report.search else ""),
-        "Work": ", ".join(display.counted(count, noun) for noun, count in work.items() if count),
-        "Time": f"{report.time:.2f} s" + (f" ({', '.join(phases)})" if phases else ""),
-    }
-    return [(label, text) for label, text in facts.items() if text]
+        """What a reader wants to know of a solve. What is unknown is left out."""
+        method = "extensive form"
+        if self.method == "benders":
+            method = (
+                f"Benders, {display.counted(self.num_blocks, 'block')}" if self.num_blocks else ""
+            )
+        work = {"block solve": self.block_solves, "cut": self.cuts, "node": self.nodes}
+        phases = [f"{name} {time:.2f}" for name, time in self.times.items() if time >= 0.005]
+        facts = {
+            "Status": self.status.replace("_", " "),
+            "Message": self.message,
+            "Assumed": " ".join(self.assumptions),
+            "Objective": _number(self.objective),
+            "Bound": _number(self.bound),
+            "Gap": display.percent(self.gap) if math.isfinite(self.gap) else "",
+            "LP bound": _number(self.lp_bound),
+            "Root bound": _number(self.root_bound),
+            "Method": method + (f", search: {self.search}" if self.search else ""),
+            "Work": ", ".join(
+                display.counted(count, noun) for noun, count in work.items() if count
+            ),
+            "Time": f"{self.time:.2f} s" + (f" ({', '.join(phases)})" if phases else ""),
+        }
+        return [(label, text) for label, text in facts.items() if text]
 
 
 def _number(value: float | None) -> str:

@@ -55,11 +55,12 @@ def ranges(problem: Problem) -> dict[str, Range]:
 
 
 def describe(problem: Problem) -> list[str]:
-    """The lines of the banner."""
+    """The lines of the log's banner."""
     return facts_lines(facts(problem))
 
 
 def facts(problem: Problem) -> Facts:
+    """The problem's sizes and ranges, as labelled texts."""
     lines = [
         ("Objective", "minimise" if problem.sense == 1 else "maximise"),
         ("First stage", _describe_first(problem.first)),
@@ -143,7 +144,7 @@ def _magnitudes(arrays: Iterable[Floats]) -> Range | None:
 
 
 def _batches(arrays: Iterable[Floats]) -> Iterator[Floats]:
-    """Shared arrays once, and small ones joined, so that thousands of blocks take few calls."""
+    """Yield each shared array once, and join small ones, so that many blocks take few calls."""
     pending: list[Floats] = []
     length = 0
     for array in {id(array): array for array in arrays}.values():

@@ -64,7 +64,9 @@ def print_error(line: str) -> None:
 def whole_standard_streams() -> Iterator[None]:
     """Stand in for a stdout or stderr that has no `flush`, which Pyomo's solvers call."""
     streams = {name: getattr(sys, name) for name in ("stdout", "stderr")}
-    stand_ins = {name: _StandIn(one) for name, one in streams.items() if not hasattr(one, "flush")}
+    stand_ins = {
+        name: _Flushable(one) for name, one in streams.items() if not hasattr(one, "flush")
+    }
     for name, stand_in in stand_ins.items():
         setattr(sys, name, stand_in)
     try:
@@ -75,7 +77,7 @@ def whole_standard_streams() -> Iterator[None]:
                 setattr(sys, name, streams[name])
 
 
-class _StandIn(io.TextIOBase):
+class _Flushable(io.TextIOBase):
     def __init__(self, stream: Any) -> None:
         self._outlet = Outlet(stream)
 
@@ -85,7 +87,7 @@ class _StandIn(io.TextIOBase):
 
 
 def _discard_buffer(stream: Any) -> None:
-    """Python keeps what it could not write, and would fail on it again when it exits."""
+    """Drop what a stream could not write, or Python would fail on it again when it exits."""
     with suppress(Exception), ExitStack() as exits:
         descriptor = stream.fileno()
         inheritable, saved = os.get_inheritable(descriptor), os.dup(descriptor)

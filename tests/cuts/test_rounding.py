@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pyomo_isparse.core.problem import Cut
-from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.methods.benders.root.rounded_cuts import combined, rounded
 from tests.kernels.cubes import cube
 

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import catalog
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.masters.pool import CutPool
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.reductions.absorbing import absorb
 from pyomo_isparse.reductions.steps import presolve
 from tests.cuts.cases import KINDS, case, run

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from pyomo_isparse import MissingExtraError, Report
-from pyomo_isparse.reporting.plots import phase_spans
+from pyomo_isparse.options import Options
+from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.report import Round
 
 
@@ -24,24 +25,16 @@ def run():
     return Report("optimal", lp_bound=80, bound=100, objective=100, times=times, _rounds=rounds)
 
 
-def test_phases_cover_the_run_in_order():
-    assert list(phase_spans(run())) == [
-        ("read", 0, 1),
-        ("lp", 1, 3),
-        ("tables", 3, 5),
-        ("cuts", 5, 6),
-        ("heuristic", 6, 7),
-        ("cuts", 7, 8),
-        ("search", 8, 9.5),
-        ("finish", 9.5, 10.5),
-    ]
-
-
-def test_a_phase_that_runs_on_after_its_last_round_keeps_that_time():
-    rows = [(1, "heuristic"), (5, "cuts"), (6, "cuts")]
-    rounds = [Round(time, phase, 0, 0, 0, 0, 0, 0) for time, phase in rows]
-    report = Report(times={"heuristic": 4, "cuts": 2}, _rounds=rounds)
-    assert list(phase_spans(report)) == [("heuristic", 0, 4), ("cuts", 4, 6)]
+def test_the_background_shows_each_stretch_of_a_phase(pyplot):
+    monitor = Monitor(Options())
+    monitor.clock.elapsed = iter([1.0, 2.0, 5.0, 6.0]).__next__
+    with monitor.phase("cuts"), monitor.phase("heuristic"):
+        pass
+    drawn = {
+        bars.get_label(): [tuple(path.get_extents().intervalx) for path in bars.get_paths()]
+        for bars in monitor.report.plot().collections
+    }
+    assert drawn == {"cuts": [(0, 2), (5, 6)], "heuristic": [(2, 5)]}
 
 
 def test_the_curves_are_the_history(pyplot):
