@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from pyomo_isparse.core.problem import Floats
 
 _BIRTHS = itertools.count()
@@ -24,6 +26,11 @@ class Box(NamedTuple):
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[axis], upper[axis] = above, below
         return Box(self.lower, upper), Box(lower, self.upper)
+
+    def near_origin(self, radius: float) -> Box:
+        """The part within `radius` of the box's point nearest zero: bounds for an unbounded LP."""
+        centre = np.clip(0.0, *self)
+        return Box(np.maximum(self.lower, centre - radius), np.minimum(self.upper, centre + radius))
 
 
 @dataclass(eq=False)

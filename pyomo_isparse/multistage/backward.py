@@ -8,7 +8,7 @@ the point make it tight.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,19 +17,18 @@ from pyomo_isparse.blocks.batch import Request
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core.nodes import Box
-from pyomo_isparse.core.problem import Block, Cut, Floats, Minorant
+from pyomo_isparse.core.problem import Block, Floats, Minorant
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.cuts.benders import Found
+from pyomo_isparse.methods.benders.root.default_cuts import ROOT_PROBES, SUPPORT
 from pyomo_isparse.methods.benders.tasks import find
 from pyomo_isparse.methods.boxes.lagrangian import Lagrangian
-from pyomo_isparse.multistage.future import Future
+from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.stage import Stage
 
-_SUPPORT, _PROBES = 10, 4
 
-
-class Planes:
+class OutcomePlanes:
     """The highest plane of each outcome at one point."""
 
     def __init__(self, stage: Stage, point: Floats) -> None:
@@ -37,10 +36,10 @@ class Planes:
         self.stage, self.point, self.team = stage, point, stage.team()
         self.constants, self.slopes = np.zeros(count), np.zeros((count, len(point)))
         self.heights = np.full(count, -np.inf)
-        #: The feasibility cuts.
-        self.walls: list[Minorant] = []
+        self.feasibility_cuts: list[Minorant] = []
 
     def benders(self) -> None:
+        """Take a Benders cut from each outcome: by one compiled pass as far as that goes."""
         count, lowest = len(self.heights), np.full(len(self.heights), -np.inf)
         self.stage.count(count)
         for found in self.team.relax(Request(self.point, lowest, lowest)):
@@ -50,42 +49,40 @@ class Planes:
             own = owners < count
             self.constants[owners[own]], self.slopes[owners[own]] = constants[own], slopes[own]
             self.heights[owners[own]] = constants[own] + slopes[own] @ self.point
-            self.walls += map(Minorant, constants[~own], slopes[~own], [True] * count)
-        if not self.walls:
+            self.feasibility_cuts += map(Minorant, constants[~own], slopes[~own], [True] * count)
+        if not self.feasibility_cuts:
             self._ask(benders.relaxed, self.heights == -np.inf)
 
     def sparse(self, tilted: bool) -> None:
-        """I-sparse cuts, which can pass the relaxation only at a fractional point."""
-        self._ask(automatic.separate, True, self.point, _SUPPORT, tilted, _PROBES)
+        """Try I-sparse cuts, which can pass the relaxation only at a fractional point."""
+        self._ask(automatic.separate, True, self.point, SUPPORT, tilted, ROOT_PROBES)
 
     def integer(self, tolerance: float) -> None:
-        """Exact at a binary point."""
+        """Try integer L-shaped cuts, which are exact at a binary point."""
         self._ask(_integer, True, tolerance)
 
     def lagrangian(self, tolerance: float) -> None:
+        """Try strengthened Benders cuts: the same slope, with the constant that a MIP proves."""
         self._ask(_lagrangian, True, tolerance)
 
-    def offer(self, future: Future, risk: Risk, margin: float) -> bool:
-        """Whether the cut is news."""
-        if self.walls:
-            return sum(future.add(wall, self.point) for wall in self.walls[:3]) > 0
+    def offer(self, future: CostToGo, risk: Risk, margin: float) -> bool:
+        """Give `future` the planes' weighted sum, or feasibility cuts. Says if it kept any."""
+        if self.feasibility_cuts:
+            return sum(future.add(cut, self.point) for cut in self.feasibility_cuts[:3]) > 0
         weights = self.stage.weights(risk, self.heights) * ~self.stage.unpriced
-        return future.add(
-            Minorant(float(weights @ self.constants), weights @ self.slopes), self.point, margin
-        )
+        cut = Minorant(float(weights @ self.constants), weights @ self.slopes)
+        return future.add(cut, self.point, margin)
 
     def _ask(self, step: Callable[..., Found], wanted: np.ndarray | bool, *more: object) -> None:
         wanted = np.broadcast_to(wanted, len(self.heights))
-        if wanted.any():
-            found = self.team.map(find, wanted, step, self.point, self.heights.copy(), *more)
-            self._take(cut for finding in found if finding for cut in finding.cuts)
-
-    def _take(self, cuts: Iterable[Cut]) -> None:
-        for cut in cuts:
+        if not wanted.any():
+            return
+        found = self.team.map(find, wanted, step, self.point, self.heights.copy(), *more)
+        for cut in (cut for answer in found if answer for cut in answer.cuts):
             plane = Minorant(cut.constant, np.zeros(len(self.point)), cut.feasibility)
             plane.slope[cut.indices] = cut.coefficients
             if cut.feasibility:
-                self.walls.append(plane)
+                self.feasibility_cuts.append(plane)
             elif (height := plane.at(self.point)) > self.heights[cut.block]:
                 self.constants[cut.block], self.slopes[cut.block] = plane.constant, plane.slope
                 self.heights[cut.block] = height
@@ -98,9 +95,8 @@ def _integer(block: Epigraph, point: Floats, level: float, tolerance: float) -> 
 
 
 def _lagrangian(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
-    """The Benders slope, with the constant that the integers allow."""
     assert isinstance(block.block, Block) and isinstance(block.oracle, LinearOracle)
-    if not block.block.program.integer.any():
+    if not block.block.has_integers:
         return math.nan, []
     value, plane = block.relaxed(point)
     if value == math.inf or block.oracle.attained(point) is not None:
@@ -112,6 +108,5 @@ def _lagrangian(block: Epigraph, point: Floats, level: float, tolerance: float) 
     constant = part.least(Box(block.lower, block.upper), plane.slope, tolerance)
     if constant == math.inf:
         return math.nan, block.cuts(Minorant(1.0, 0 * plane.slope, True), point, level)
-    return math.nan, block.cuts(
-        plane._replace(constant=max(constant, plane.constant)), point, level
-    )
+    plane = plane._replace(constant=max(constant, plane.constant))
+    return math.nan, block.cuts(plane, point, level)

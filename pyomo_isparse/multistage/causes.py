@@ -1,4 +1,4 @@
-"""Words for why stages are infeasible or unbounded, or why their gap stays open.
+"""The messages that say why stages are infeasible or unbounded, or why their gap stays open.
 
 Outcomes are numbered from 0, in the order of their stage's list.
 """
@@ -18,11 +18,12 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.holding import broken_rows, holds
 from pyomo_isparse.core.problem import Floats, Status
 from pyomo_isparse.core.tolerances import BLUR, ZERO
+from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.stage import Stage
-from pyomo_isparse.multistage.states import WIDEST, Spelling
+from pyomo_isparse.multistage.states import WIDEST
 from pyomo_isparse.reductions.limits import as_meant
 from pyomo_isparse.reporting.display import listing
 
@@ -51,13 +52,13 @@ def infeasibility(nest: Nest) -> str:
 
 
 def dead_end(stage: Stage, k: int, state: Floats, clock: Clock) -> str:
-    """Why an outcome has no step from `state`."""
+    """Say why outcome k of a stage is infeasible from `state`."""
     outcome = stage.outcomes[k]
     reason = _conflict(outcome, state, clock)
     if not reason:
         whole = [f"'{outcome.name(j)}'" for j in np.flatnonzero(outcome.integer)]
         reasons = [f"no whole values of {listing(whole)} meet its constraints"] * bool(whole)
-        if stage.future.feasibility.any():
+        if stage.future.pool.feasibility.any():
             reasons.append("it leads only to states from which a later stage is infeasible")
         reason = ", or ".join(reasons) or "its constraints are missed by a solver's tolerance"
     values = [
@@ -89,7 +90,7 @@ def inexact_state(nest: Nest) -> str:
 
 
 def falling_cost(stage: Stage, k: int, clock: Clock) -> str:
-    """Words for an outcome whose cost has no lower bound, naming the variables that run away."""
+    """Describe an outcome whose cost has no lower bound, naming the variables that run away."""
     outcome = stage.outcomes[k]
     rays, place = directions(as_meant(outcome.program)), _place(stage, k, capital=False)
     lower, upper = rays.lower.copy(), rays.upper.copy()
@@ -133,12 +134,10 @@ def _least_infeasible(nest: Nest, stage: Stage, k: int, point: Floats) -> Floats
 
     None if it is infeasible even without them.
     """
-    future, given = stage.future, stage.entering.state(point)
-    spellings = Spelling.at(given, nest.units[stage.number]), stage.leaving
-    outcomes, settings = [stage.outcomes[k].costless()], (1.0, nest.options, nest.clock)
-    elastic = Stage(stage.number, outcomes, np.ones(1), spellings, *settings, given)
-    walls = future.feasibility
-    elastic.future.restore(0.0, future.constants[walls], future.slopes[walls], ~walls[walls])
+    constants, slopes, feasibility = stage.future.cuts(feasibility_only=True)
+    misses = CostToGo.of(0.0, constants, slopes, ~feasibility)
+    outcome, state = stage.outcomes[k].costless(), stage.entering.state(point)
+    elastic = nest.single_stage(stage.number, outcome, state, misses, unit=1.0)
     step = elastic.step(0, elastic.entering.box.lower, BLUR)
     return None if step is None else stage.leaving.box.rounded(step.state)
 

@@ -16,6 +16,7 @@ from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.errors import FormatError, ModelError, OptionError
+from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.report import PolicyReport
@@ -34,7 +35,9 @@ _REPORTED = {
 }
 
 
-class Saved(NamedTuple):
+class SavedPolicy(NamedTuple):
+    """What a policy file holds, in the user's units."""
+
     path: Path
     states: dict[str, str]
     initial: np.ndarray
@@ -42,21 +45,14 @@ class Saved(NamedTuple):
     report: PolicyReport
     #: For each stage: its digest, its floor, and its cuts as rows of a flag, a constant and slopes.
     stages: list[tuple[str, float, np.ndarray]]
-    #: For the state that leaves each stage, or None for a file of version 1.
-    listed_digits: list[Digits] | None
-
-    def digits(self, outcomes: Sequence[Sequence[Outcome]]) -> list[Digits]:
-        """The digits that the cuts are written in, once the outcomes are known to be the same."""
-        if self.listed_digits is not None:
-            return self.listed_digits
-        integer = [any(one.program.integer.any() for one in own) for own in outcomes]
-        return declared_digits(outcomes, integer)
+    #: The digits of the state that leaves each stage, or None for a file of version 1.
+    digits: list[Digits] | None
 
 
 def write(
     path: str | os.PathLike[str], nest: Nest, states: Mapping[str, str], report: PolicyReport
 ) -> None:
-    """The old file stays until the new one is whole."""
+    """Save a policy. The old file stays until the new one is whole."""
     content = {
         "states": list(states.items()),
         "initial": nest.initial.tolist(),
@@ -64,19 +60,15 @@ def write(
         "report": {name: getattr(report, name) for name in (*_REPORTED, "interval")},
         "stages": [_written(stage, nest.unit) for stage in nest.stages],
     }
-    whole = {
-        "format": FORMAT,
-        "version": VERSION,
-        "checksum": _checksum(content),
-        "policy": content,
-    }
+    whole = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content)}
+    text = json.dumps(whole | {"policy": content}, allow_nan=False) + "\n"
     try:
-        write_file(path, (json.dumps(whole, allow_nan=False) + "\n").encode())
+        write_file(path, text.encode())
     except OSError as error:
         raise OptionError(f"Cannot write the policy {path}: {error.strerror}.") from None
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
+def read(path: str | os.PathLike[str]) -> SavedPolicy:
     path = Path(path)
     try:
         whole = json.loads(read_text(path))
@@ -100,7 +92,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
 
 
 def restore(
-    saved: Saved,
+    saved: SavedPolicy,
     outcomes: Sequence[Sequence[Outcome]],
     chances: Sequence[Floats],
     options: Options,
@@ -112,30 +104,32 @@ def restore(
                 f"The models or probabilities of stage {t} are not those that "
                 f"{saved.path} was trained on. Give the same ones, or solve again."
             )
-    digits = saved.digits(outcomes)
+    if (digits := saved.digits) is None:
+        integer = [any(one.program.integer.any() for one in own) for own in outcomes]
+        digits = declared_digits(outcomes, integer)
     nest = Nest(outcomes, chances, saved.initial, saved.risk, options, Clock(), digits)
     for stage, (_, floor, cuts) in zip(nest.stages, saved.stages, strict=True):
         units = stage.leaving.units
         cuts = cuts.reshape(len(cuts), 2 + len(units))
         scale = np.where(cuts[:, 0] > 0, 1.0, nest.unit)
         slopes = cuts[:, 2:] * units / scale[:, None]
-        stage.future.restore(floor / nest.unit, cuts[:, 1] / scale, slopes, cuts[:, 0] > 0)
+        stage.future = CostToGo.of(floor / nest.unit, cuts[:, 1] / scale, slopes, cuts[:, 0] > 0)
     return nest
 
 
 def _written(stage: Stage, unit: float) -> dict[str, Any]:
-    future, held = stage.future, stage.future.held()
-    scale = np.where(future.feasibility, 1.0, unit)[:, None]
-    rows = scale * np.column_stack([future.constants, future.slopes / stage.leaving.units])
+    floor, (constants, slopes, feasibility) = stage.future.floor, stage.future.cuts()
+    scale = np.where(feasibility, 1.0, unit)[:, None]
+    rows = scale * np.column_stack([constants, slopes / stage.leaving.units])
     return {
         "digest": _digest(stage.outcomes, stage.chances),
         "digits": [[member, *ends] for member, ends in stage.leaving.digits.items()],
-        "floor": future.floor * unit if math.isfinite(future.floor) else None,
-        "cuts": np.column_stack([future.feasibility, rows])[held].tolist(),
+        "floor": floor * unit if math.isfinite(floor) else None,
+        "cuts": np.column_stack([feasibility, rows]).tolist(),
     }
 
 
-def _parsed(path: Path, content: dict[str, Any], version: int) -> Saved:
+def _parsed(path: Path, content: dict[str, Any], version: int) -> SavedPolicy:
     given = content["report"]
     if not all(isinstance(given[name], kinds) for name, kinds in _REPORTED.items()):
         raise ValueError
@@ -158,7 +152,7 @@ def _parsed(path: Path, content: dict[str, Any], version: int) -> Saved:
             {int(j): (float(low), float(high)) for j, low, high in one["digits"]}
             for one in content["stages"]
         ]
-    return Saved(path, states, initial, Risk.of(content["cvar"]), report, stages, digits)
+    return SavedPolicy(path, states, initial, Risk.of(content["cvar"]), report, stages, digits)
 
 
 def _checksum(content: Any) -> str:

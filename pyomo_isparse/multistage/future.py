@@ -1,62 +1,88 @@
-"""The epigraph of a cost-to-go: every cut found, and the few that a stage's LPs hold."""
+"""The cost-to-go after a stage: every cut found on it, and the few that the stage's LPs hold."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Minorant
+from pyomo_isparse.core.problem import Cut, Flags, Floats, Ints, Minorant
 from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, ZERO
+from pyomo_isparse.cuts.pool import CutPool
 
-#: The points that decide which cuts matter.
+#: The number of visited points that decide which cuts matter.
 _REMEMBERED = 3000
 #: A MIP may miss a feasibility cut by more than the next stage's LP forgives. The cut is then
 #: added again, times this.
 _STRICTER = 64.0
 
 
-class Future:
-    """A cut matters if it is the highest at a point that a pass has visited, or rules some out."""
+class DenseCuts(NamedTuple):
+    """Cuts on the links of the next stage, with a row of `slopes` for each."""
+
+    constants: Floats
+    slopes: Floats
+    feasibility: Flags
+
+
+class CostToGo:
+    """A pool with one block. The LPs hold its feasibility cuts, the cuts that it began with, and
+    those that are the highest at a point which a pass has visited (level-one dominance)."""
 
     def __init__(self, width: int) -> None:
-        self.constants, self.slopes = np.empty(0), np.empty((0, width))
-        self.feasibility: Flags = np.empty(0, bool)
-        #: A lower bound at all points.
-        self.floor = -math.inf
+        self.pool, self._width, self._pinned = CutPool(1), width, 0
+        #: The visited points, with the height and the place of the highest cut at each.
         self._points, self._heights = np.empty((0, width)), np.empty(0)
         self._best: Ints = np.empty(0, np.int64)
-        #: The cuts that are held whatever the points say.
-        self._pinned = 0
         self._held: Ints | None = None
 
-    def __len__(self) -> int:
-        return len(self.constants)
+    @staticmethod
+    def of(floor: float, constants: Floats, slopes: Floats, feasibility: Flags) -> CostToGo:
+        """One that begins with a lower bound and these cuts."""
+        made = CostToGo(slopes.shape[1])
+        made.pool.floors[0], made._pinned = floor, len(constants)
+        made._append(*map(Minorant, constants, slopes, feasibility))
+        return made
+
+    @property
+    def floor(self) -> float:
+        """A lower bound at all points."""
+        return float(self.pool.floors[0])
 
     @property
     def known(self) -> bool:
-        """Whether it has a lower bound at every point."""
-        return self.floor > -math.inf or not self.feasibility.all()
+        """Whether the floor or an optimality cut bounds the cost at every point."""
+        return self.floor > -math.inf or not self.pool.feasibility.all()
 
     def held(self) -> Ints:
+        """The places in the pool of the cuts that the LPs hold."""
         if self._held is None:
-            kept = self.feasibility.copy()
+            kept = self.pool.feasibility
             kept[self._best[self._best >= 0]] = kept[: self._pinned] = True
             self._held = np.flatnonzero(kept)
         return self._held
 
+    def cuts(self, feasibility_only: bool = False) -> DenseCuts:
+        """The cuts that the LPs hold."""
+        pool = self.pool
+        at = np.flatnonzero(pool.feasibility) if feasibility_only else self.held()
+        return DenseCuts(pool.constants[at], pool.slopes(at, self._width), pool.feasibility[at])
+
     def at(self, point: Floats) -> float:
-        return self._highest(point)[0]
+        """The lower bound that the cuts give at `point`."""
+        return float(self.pool.strongest(point)[0][0])
 
     def visit(self, point: Floats) -> None:
-        height, best = self._highest(point)
+        """Hold the highest cut at `point` from now on."""
         if not (self._points == point).all(axis=1).any():
+            heights, best = self.pool.strongest(point)
             self._points = np.vstack([self._points[-_REMEMBERED:], point])
-            self._heights = np.append(self._heights[-_REMEMBERED:], height)
-            self._best, self._held = np.append(self._best[-_REMEMBERED:], best), None
+            self._heights = np.append(self._heights[-_REMEMBERED:], heights[0])
+            self._best, self._held = np.append(self._best[-_REMEMBERED:], best[0]), None
 
     def add(self, cut: Minorant, point: Floats, margin: float = 0.0) -> bool:
-        """Keep a cut if it is news at `point`, which has been visited."""
+        """Keep a cut if it is new, or gains over `margin` at the visited `point`. Says if so."""
         if cut.feasibility:
             if self._excludes(cut) and 0 < cut.at(point) <= FEASIBILITY:
                 cut = Minorant(_STRICTER * cut.constant, _STRICTER * cut.slope, True)
@@ -67,39 +93,18 @@ class Future:
         else:
             heights = cut.constant + self._points @ cut.slope
             higher = _beats(heights, self._heights)
-            self._heights[higher], self._best[higher] = heights[higher], len(self)
-        self.constants = np.append(self.constants, cut.constant)
-        self.slopes = np.vstack([self.slopes, cut.slope])
-        self.feasibility = np.append(self.feasibility, cut.feasibility)
-        self._held = None
+            self._heights[higher], self._best[higher] = heights[higher], len(self.pool)
+        self._append(cut)
         return True
 
-    def copy(self) -> Future:
-        """With the cuts that matter now, for good."""
-        held, twin = self.held(), Future(self.slopes.shape[1])
-        twin.restore(self.floor, self.constants[held], self.slopes[held], self.feasibility[held])
-        return twin
-
-    def substituted(self, offset: Floats, matrix: Floats) -> Future:
-        """With the cuts that matter now, on other links: the old are `offset + matrix @ links`."""
-        held, other = self.held(), Future(matrix.shape[1])
-        constants = self.constants[held] + self.slopes[held] @ offset
-        other.restore(self.floor, constants, self.slopes[held] @ matrix, self.feasibility[held])
-        return other
-
-    def restore(self, floor: float, constants: Floats, slopes: Floats, feasibility: Flags) -> None:
-        self.floor, self.constants, self.slopes = floor, constants, slopes
-        self.feasibility, self._pinned, self._held = feasibility, len(constants), None
+    def _append(self, *cuts: Minorant) -> None:
+        links, self._held = np.arange(self._width), None
+        self.pool.add([Cut(0, links, cut.slope, cut.constant, cut.feasibility) for cut in cuts])
 
     def _excludes(self, cut: Minorant) -> bool:
-        """Whether it has this feasibility cut already, or a parallel one that is deeper."""
-        same = (self.slopes == cut.slope).all(axis=1) & (self.constants >= cut.constant)
-        return bool((same & self.feasibility).any())
-
-    def _highest(self, point: Floats) -> tuple[float, int]:
-        heights = np.where(self.feasibility, -np.inf, self.constants + self.slopes @ point)
-        heights = np.append(self.floor, heights)
-        return float(heights.max()), int(heights.argmax()) - 1
+        """Whether the pool has this feasibility cut already, or a parallel one that is deeper."""
+        constants, slopes, _ = self.cuts(feasibility_only=True)
+        return bool(((slopes == cut.slope).all(axis=1) & (constants >= cut.constant)).any())
 
 
 def _beats(new: np.ndarray | float, old: np.ndarray | float) -> np.ndarray:

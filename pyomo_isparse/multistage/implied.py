@@ -46,10 +46,8 @@ def passed_on(outcome: Outcome, entering: Ranges) -> Ranges:
     """The ranges of the outgoing state, for an incoming one within `entering`."""
     program, own = as_meant(outcome.program), outcome.incoming
     lower, upper, whole = program.lower.copy(), program.upper.copy(), program.integer.copy()
-    lower[own], upper[own] = (
-        np.maximum(lower[own], entering[0]),
-        np.minimum(upper[own], entering[1]),
-    )
+    lower[own] = np.maximum(lower[own], entering[0])
+    upper[own] = np.minimum(upper[own], entering[1])
     whole[own] |= entering[2]
     whole |= (lower == upper) & (lower == np.round(lower))
     program = _tightened(replace(program, lower=lower, upper=upper, integer=whole))

@@ -16,7 +16,8 @@ from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import BLUR, INTEGRALITY
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
-from pyomo_isparse.multistage.backward import Planes
+from pyomo_isparse.multistage.backward import OutcomePlanes
+from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.implied import implied_ranges
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.rounding import snapped_state, with_snapped_outgoing
@@ -25,19 +26,19 @@ from pyomo_isparse.multistage.states import (
     NARROW,
     WIDEST,
     Digits,
-    Spelling,
+    Encoding,
     choose_units,
     declared_digits,
-    spelled,
+    encoded,
 )
 from pyomo_isparse.multistage.unbounded import bounded
 from pyomo_isparse.options import Options
 
-#: The most values that are kept of the steps of an evaluation.
+#: An evaluation keeps the columns of its steps up to this many values in all.
 _KEPT = 50_000_000
 
 
-class Valued(NamedTuple):
+class PolicyValue(NamedTuple):
     """The policy's true value over the whole tree, and paths on which the cuts are furthest off."""
 
     value: float
@@ -46,11 +47,11 @@ class Valued(NamedTuple):
     steps: list[dict[bytes, list[Step | None]]]
 
 
-class _Node(NamedTuple):
+class _Reached(NamedTuple):
     """A state that the policy reaches, with one of the nodes that lead to it."""
 
     point: Floats
-    parent: _Node | None
+    parent: _Reached | None
     chance: float
     steps: list[Step | None]
 
@@ -63,7 +64,10 @@ class _Node(NamedTuple):
 
 
 class Nest:
-    """A path here is the links that enter each stage, as far as it is feasible."""
+    """The stages of a nested decomposition.
+
+    A *path* is a list of the links that enter each stage, for as far as the stages are feasible.
+    """
 
     def __init__(
         self,
@@ -125,7 +129,7 @@ class Nest:
         return all(stage.leaving.box.integer.all() for stage in self.stages)
 
     def use(self, clock: Clock) -> None:
-        """Between solves the stages keep no threads, and obey no old limit."""
+        """End the stages' threads, and obey `clock` from now on."""
         self.clock = clock
         for stage in self.stages:
             stage.use(clock)
@@ -134,43 +138,46 @@ class Nest:
         """Give digits to the wide integer states, and to those whose rows make them bounded
         integers. Returns whether there were any. The cuts are kept."""
         last = max((t for t, stage in enumerate(self.stages) if stage.integer), default=0)
-        digits, ranges = (
-            [s.leaving.digits for s in self.stages],
-            implied_ranges(self.outcomes, self.initial),
-        )
+        digits = [stage.leaving.digits for stage in self.stages]
+        ranges = implied_ranges(self.outcomes, self.initial)
         for t, stage in enumerate(self.stages[:last]):
             lower, upper, whole = ranges[t + 1]
             wanted = whole & stage.leaving.inexact
-            if all(one.program.hessian is None for one in stage.outcomes):
+            if all(one.program.is_linear for one in stage.outcomes):
                 for j in np.flatnonzero(wanted & (np.maximum(-lower, upper) <= WIDEST)):
                     digits[t][int(j)] = lower[j], upper[j]
         if digits == [stage.leaving.digits for stage in self.stages]:
             return False
         stages = self._stages(digits)
         for old, new in zip(self.stages, stages, strict=True):
-            new.future = old.future.substituted(*old.leaving.links_in(new.leaving))
+            offset, matrix = old.leaving.links_in(new.leaving)
+            constants, slopes, kinds = old.future.cuts()
+            cuts = constants + slopes @ offset, slopes @ matrix, kinds
+            new.future = CostToGo.of(old.future.floor, *cuts)
             new.unpriced, new.compiled = old.unpriced.copy(), old.compiled
             new.solves, new.work = old.solves, old.work
         self.use(self.clock)
         self.stages = stages
         return True
 
-    def warm(self) -> None:
+    def compile_if_due(self) -> None:
+        """Switch to the compiled simplex once the work so far has made it worth loading."""
         if not self.stages[0].compiled and pays(solve_blocks, sum(s.work for s in self.stages)):
             for stage in self.stages:
                 stage.compiled = True
 
     def step(self, t: int, outcome: int, point: Floats, relaxed: bool = False) -> Step | None:
+        """The policy's decision in an outcome of stage t, or None if that is infeasible."""
         stage = self.stages[t]
         if (step := self.recall(t, outcome, point)) is not None:
             return step
-
         found = bounded(self, t, point, lambda: stage.step(outcome, point, self.tolerance, relaxed))
         if found is not None and stage.integer and not relaxed:
             found = found._replace(state=stage.leaving.box.rounded(found.state))
         return found
 
     def recall(self, t: int, outcome: int, point: Floats) -> Step | None:
+        """The step that the proof of the policy's value has taken here, if any."""
         steps = self.proved[t].get(point.tobytes()) if self.proved else None
         step = None if steps is None else steps[outcome]
         return step if step is not None and len(step.columns) else None
@@ -197,19 +204,19 @@ class Nest:
 
     def backward(self, paths: Sequence[Sequence[Floats]]) -> bool:
         """Cut every stage along the paths, from the last. Returns whether any cut was new."""
-        news = False
+        gained = False
         for t in range(len(self.stages) - 1, 0, -1):
             points = {path[t].tobytes(): path[t] for path in paths if len(path) > t}
             for point in points.values():
                 self.clock.check()
-                news |= self.cut(t, point)
-        return news
+                gained |= self.cut(t, point)
+        return gained
 
-    def value(self, most: int) -> Valued | None:
+    def value(self, most: int) -> PolicyValue | None:
         """The policy's value on the whole tree, or None if it takes more than `most` solves."""
         if (levels := self._unfold(most)) is None:
             return None
-        misses: list[tuple[float, _Node]] = []
+        misses: list[tuple[float, _Reached]] = []
         later: dict[bytes, float] = defaultdict(float)
         for t, stage in reversed(list(enumerate(self.stages))):
             values = {}
@@ -228,15 +235,12 @@ class Nest:
         misses.sort(key=lambda miss: -miss[0])
         paths = [node.path() for miss, node in misses[: 20 + len(misses) // 5] if miss > 0]
         taken = [{key: node.steps for key, node in level.items()} for level in levels]
-        return Valued(later[self.start.tobytes()], paths, taken)
+        return PolicyValue(later[self.start.tobytes()], paths, taken)
 
-    def _unfold(self, most: int) -> list[dict[bytes, _Node]] | None:
-        """The distinct states that enter each stage."""
-        levels, limit = (
-            [{self.start.tobytes(): _Node(self.start, None, 1.0, [])}],
-            self.solves + most,
-        )
-        kept = 0
+    def _unfold(self, most: int) -> list[dict[bytes, _Reached]] | None:
+        """The distinct states that the policy reaches in each stage; None beyond `most` solves."""
+        levels = [{self.start.tobytes(): _Reached(self.start, None, 1.0, [])}]
+        limit, kept = self.solves + most, 0
         for t, stage in enumerate(self.stages):
             if self.solves + len(levels[t]) * len(stage.chances) > limit:
                 return None
@@ -245,7 +249,7 @@ class Nest:
                 self.clock.check()
                 for k, chance in enumerate(stage.chances):
                     if (step := self.step(t, k, node.point)) is not None:
-                        reached = _Node(step.state, node, node.chance * chance, [])
+                        reached = _Reached(step.state, node, node.chance * chance, [])
                         levels[-1].setdefault(step.state.tobytes(), reached)
                         # Only the states matter for the value, and the columns may not fit.
                         if (kept := kept + len(step.columns)) > _KEPT:
@@ -259,37 +263,44 @@ class Nest:
         stage, future = self.stages[t], self.stages[t - 1].future
         box, margin = stage.entering.box, max(margin, 0.1 * self.tolerance)
 
-        def relaxed() -> Planes:
-            planes = Planes(stage, point)
+        def relaxed() -> OutcomePlanes:
+            planes = OutcomePlanes(stage, point)
             planes.benders()
             return planes
 
         future.visit(point)
         planes = bounded(self, t, point, relaxed)
-        if not planes.walls and not stage.future.known:
+        if not planes.feasibility_cuts and not stage.future.known:
             return False  # the later stages have given only feasibility cuts so far
-        news = planes.offer(future, self.risk, margin)
-        if planes.walls:
-            return news
+        gained = planes.offer(future, self.risk, margin)
+        if planes.feasibility_cuts:
+            return gained
         if np.abs(point - box.rounded(point)).max(initial=0.0) > INTEGRALITY:
             if "sparse" in self.kinds and box.binary.any():
                 planes.sparse(tilted="tilted" in self.options.cuts)
         elif stage.integer and "integer" in self.kinds:
             planes.lagrangian(self.tolerance)
-            news |= planes.offer(future, self.risk, margin)
-            if not planes.walls and not stage.entering.inexact.any():
+            gained |= planes.offer(future, self.risk, margin)
+            if not planes.feasibility_cuts and not stage.entering.inexact.any():
                 planes.integer(self.tolerance)
-        return planes.offer(future, self.risk, margin) or news
+        return planes.offer(future, self.risk, margin) or gained
+
+    def single_stage(
+        self, t: int, outcome: Outcome, state: Floats, future: CostToGo, unit: float
+    ) -> Stage:
+        """Stage t with only this outcome, from one given state, and with another cost-to-go."""
+        encodings = Encoding.at(state, self.units[t]), self.stages[t].leaving
+        stage = Stage(t, [outcome], np.ones(1), encodings, unit, self.options, self.clock, state)
+        stage.future = future
+        return stage
 
     def _stages(self, digits: Sequence[Digits]) -> list[Stage]:
         units, settings = [*self.units, np.empty(0)], (self.unit, self.options, self.clock)
-        spellings = [Spelling.at(self.initial, units[0])]
-        spellings += map(spelled, self.outcomes, units[1:], digits)
-        stages = [
-            Stage(
-                t, self.outcomes[t], self.chances[t], pair, *settings, None if t else self.initial
-            )
-            for t, pair in enumerate(pairwise(spellings))
-        ]
-        stages[-1].future.floor = 0.0
+        encodings = [Encoding.at(self.initial, units[0])]
+        encodings += map(encoded, self.outcomes, units[1:], digits)
+        stages = []
+        for t, pair in enumerate(pairwise(encodings)):
+            given = None if t else self.initial
+            stages.append(Stage(t, self.outcomes[t], self.chances[t], pair, *settings, given))
+        stages[-1].future.pool.floors[0] = 0.0
         return stages

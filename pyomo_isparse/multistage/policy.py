@@ -26,7 +26,7 @@ from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.rounding import snapped_state, with_snapped_outgoing
 from pyomo_isparse.multistage.simulation import draw
 from pyomo_isparse.multistage.stage import Stage, Step
-from pyomo_isparse.multistage.states import Spelling
+from pyomo_isparse.multistage.states import Encoding
 from pyomo_isparse.options import check_count
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.plugins.suffixes import asks_for, import_suffixes
@@ -36,8 +36,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("pyomo_isparse")
 
+#: The columns that every simulation's table has.
 _OWN = ["path", "stage", "cost"]
-_PATHS, _DRAWN = 10_000_000, 50
+_MOST_PATHS = 10_000_000
 
 
 class Policy:
@@ -62,21 +63,18 @@ class Policy:
         """
         import pandas as pd
 
-        check_count("paths", paths, 1, _PATHS)
+        check_count("paths", paths, 1, _MOST_PATHS)
         random, rows = np.random.default_rng(check_seed(seed)), []
         with self._nest() as nest:
-            labels, places = _columns(
-                nest, [variables] if isinstance(variables, str) else variables
-            )
+            labels, places = _columns(nest, variables)
             scale = nest.stages[0].outcomes[0].sense * nest.unit
             for path in range(paths):
-                nest.warm()
+                nest.compile_if_due()
                 steps = nest.forward(picks := draw(nest, random))[1]
                 for t, step in enumerate(steps):
                     outcome = nest.stages[t].outcomes[picks[t]]
-                    values = np.append(outcome.values(step.columns), np.nan)[
-                        places[id(outcome.names)]
-                    ]
+                    values = np.append(outcome.values(step.columns), np.nan)
+                    values = values[places[id(outcome.names)]]
                     rows.append([path, t, scale * step.cost + 0.0, *values])
                 if len(steps) < len(picks):
                     rows.append([path, len(steps), scale * math.inf, *[math.nan] * len(labels)])
@@ -109,7 +107,7 @@ class Policy:
         with self._nest() as nest:
             files.write(path, nest, self._reader.states, self.report)
 
-    def plot(self, variables: Sequence[str] = (), paths: int = _DRAWN, seed: int = 0) -> Any:
+    def plot(self, variables: Sequence[str] = (), paths: int = 50, seed: int = 0) -> Any:
         """Draw the bound over time, and simulated paths of the cost and of `variables`.
 
         It needs the `plot` extra, and returns the first matplotlib Axes.
@@ -127,6 +125,7 @@ class Policy:
 
     @contextmanager
     def _nest(self) -> Iterator[Nest]:
+        """Yield the trained stages, and leave no threads behind."""
         if self._trained is None or self.report.status in ("infeasible", "unbounded"):
             status, message = self.report.status, self.report.message
             raise SolverError(f"There is no policy: the solve's status is '{status}'. {message}")
@@ -141,11 +140,8 @@ class Policy:
 
 
 def _solved(nest: Nest, trained: Stage, outcome: Outcome, state: Floats, limits: str) -> Step:
-    """The step in any outcome, under the trained stage's cuts."""
-    t, settings = trained.number, (nest.unit, nest.options, nest.clock)
-    spellings = Spelling.at(state, nest.units[t]), trained.leaving
-    own = Stage(t, [outcome], np.ones(1), spellings, *settings, state)
-    own.future = trained.future
+    """Solve any outcome, also one that training has not seen, under the trained stage's cuts."""
+    own = nest.single_stage(trained.number, outcome, state, trained.future, nest.unit)
     try:
         step = own.step(0, own.entering.box.lower, nest.tolerance)
     except Unbounded:
@@ -176,8 +172,8 @@ def _recalled(nest: Nest, stage: Stage, outcome: Outcome, state: Floats) -> Step
     return next((step for step in found if step and step.cost > -math.inf), None)
 
 
-def _limits(outcome: Outcome, leaving: Spelling, state: Floats) -> str:
-    """Words for an integer state that may leave the range which the policy knows."""
+def _limits(outcome: Outcome, leaving: Encoding, state: Floats) -> str:
+    """A warning if an integer state may leave the range that the policy knows; else empty."""
     if not leaving.digital.any():
         return ""
     lower, upper, _ = passed_on(outcome, given_ranges(state))
@@ -199,7 +195,7 @@ def _columns(nest: Nest, wanted: Sequence[str]) -> tuple[list[str], dict[int, li
         n: c for one in outcomes.values() for n, c in zip(one.names, one.components, strict=True)
     }
     labels: list[str] = []
-    for given in wanted:
+    for given in [wanted] if isinstance(wanted, str) else wanted:
         if not (found := [name for name, owner in known.items() if given in (name, owner)]):
             listed = ", ".join(list(dict.fromkeys(known.values()))[:10])
             raise OptionError(f"No stage has a variable {given!r}. Choose among: {listed}.")

@@ -6,14 +6,15 @@ import math
 from dataclasses import dataclass
 
 from pyomo_isparse.core.intervals import Interval
-from pyomo_isparse.reporting import display
+from pyomo_isparse.reporting.display import Facts, counted
 from pyomo_isparse.reporting.report import Report
 
 
 @dataclass(repr=False)
 class PolicyReport(Report):
-    """`status` is "optimal" only of a proved gap. It is "stalled" where the bound stopped rising.
+    """The report of a solve by stages.
 
+    `status` is "optimal" only of a proved gap. It is "stalled" where the bound stopped rising.
     `objective` is the policy's value over the whole tree if `proved`, and else its simulated mean.
     """
 
@@ -24,18 +25,14 @@ class PolicyReport(Report):
     iterations: int = 0
     num_stages: int = 0
 
-    def _facts(self) -> display.Facts:
+    def _facts(self) -> Facts:
         facts = dict(super()._facts())
-        stages, rounds = (
-            display.counted(self.num_stages, "stage"),
-            display.counted(self.iterations, "iteration"),
-        )
-        facts["Method"] = f"nested cuts, {stages}, {rounds}"
+        counts = counted(self.num_stages, "stage"), counted(self.iterations, "iteration")
+        facts["Method"] = "nested cuts, {}, {}".format(*counts)
         if math.isfinite(self.gap):
             facts["Gap"] += ", proved on the whole tree" if self.proved else ", statistical"
         if self.interval is not None:
-            facts["Simulated"] = "{:.8g} to {:.8g} (95% interval of the mean)".format(
-                *self.interval
-            )
+            low, high = self.interval
+            facts["Simulated"] = f"{low:.8g} to {high:.8g} (95% interval of the mean)"
         facts["Time"] = facts.pop("Time")
         return list(facts.items())

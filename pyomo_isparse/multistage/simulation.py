@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_isparse.backends.base import Unbounded
 from pyomo_isparse.core.intervals import UNKNOWN, Estimate, estimate, is_flat
 from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.multistage.backward import Planes
+from pyomo_isparse.multistage.backward import OutcomePlanes
 from pyomo_isparse.multistage.nest import Nest
 
 #: An outcome is rare below this probability, unless its stage has so many that it is about even.
@@ -22,7 +22,7 @@ _CONTROLLED = 30
 
 
 def draw(nest: Nest, random: np.random.Generator) -> list[int]:
-    """An outcome for each stage."""
+    """Draw an outcome for each stage."""
     shares = random.random(len(nest.stages))
     ends = [np.cumsum(stage.chances) for stage in nest.stages]
     return [
@@ -32,7 +32,9 @@ def draw(nest: Nest, random: np.random.Generator) -> list[int]:
 
 
 class Simulation:
-    """A plain sample would miss rare outcomes, and their costs and dead ends with them. So some
+    """An estimate of a policy's mean cost, from paths that are added one by one.
+
+    A plain sample would miss rare outcomes, and their costs and dead ends with them. So some
     paths are sent through one, and every path is weighted by its likelihood ratio.
 
     A run of common outcomes may be as rare and as dear. The cuts know of those, so a few paths use
@@ -96,10 +98,10 @@ class Simulation:
         LPs with their cuts tell. Its expectation is zero, whatever the cuts are."""
         total = 0.0
         for stage, pick, point in zip(self._nest.stages, picks, path, strict=True):
-            planes = Planes(stage, point)
+            planes = OutcomePlanes(stage, point)
             with suppress(Unbounded):
                 planes.benders()
-                if not planes.walls:
+                if not planes.feasibility_cuts:
                     total += planes.heights[pick] - stage.chances @ planes.heights
         return total
 

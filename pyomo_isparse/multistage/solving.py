@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from pyomo_isparse.backends.highs import limit_threads
@@ -62,8 +63,10 @@ def train(
     risk: Risk,
     seed: int = 0,
 ) -> Policy:
+    """`solve_stages`, with its options already checked."""
     chances = probabilities(outcomes)
     reader, nest = Reader(creator, states, len(chances)), None
+    first_state = partial(reader.vector, 0, initial, "initial")
     with Monitor(options) as monitor:
         monitor.report = report = PolicyReport(
             num_stages=len(chances), num_blocks=sum(map(len, chances))
@@ -71,18 +74,9 @@ def train(
         limit_threads(1)
         try:
             with monitor.phase("read"):
-                read = _read(
-                    reader, outcomes, monitor.clock, lambda: reader.vector(0, initial, "initial")
-                )
+                read = _read(reader, outcomes, monitor.clock, first_state)
             with monitor.phase("setup"):
-                nest = Nest(
-                    read,
-                    chances,
-                    reader.vector(0, initial, "initial"),
-                    risk,
-                    options,
-                    monitor.clock,
-                )
+                nest = Nest(read, chances, first_state(), risk, options, monitor.clock)
             monitor.sense, monitor.unit = read[0][0].sense, nest.unit
             most, widest = max(map(len, read)), max(len(own[0].incoming) for own in read)
             monitor.say(
@@ -145,12 +139,10 @@ def _settle_unbounded(nest: Nest, monitor: Monitor, cause: str) -> None:
 def _options(keywords: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in flattened(keywords).items() if value is not None}
     options, usual = Options().updated(given), Options()
-    for option in fields(options):
-        if option.name not in _OPTIONS and getattr(options, option.name) != getattr(
-            usual, option.name
-        ):
+    for name in (option.name for option in fields(options)):
+        if name not in _OPTIONS and getattr(options, name) != getattr(usual, name):
             raise OptionError(
-                f"A solve by stages takes no option '{option.name}'. Use: {', '.join(_OPTIONS)}."
+                f"A solve by stages takes no option '{name}'. Use: {', '.join(_OPTIONS)}."
             )
     if options.cuts != "auto" and not set(options.cuts) <= {"isparse", "tilted"}:
         raise OptionError(
@@ -162,6 +154,7 @@ def _options(keywords: Mapping[str, Any]) -> Options:
 def _read(
     reader: Reader, outcomes: Outcomes, clock: Clock, after_first: Callable[[], object]
 ) -> list[list[Outcome]]:
+    """Read all outcomes. `after_first` checks the initial state before the long part begins."""
     read: list[list[Outcome]] = []
     for stage, listed in enumerate(outcomes):
         read.append([])

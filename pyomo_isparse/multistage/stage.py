@@ -15,13 +15,14 @@ from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Units, origin_of
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import REACH
-from pyomo_isparse.multistage.future import Future
+from pyomo_isparse.multistage.future import CostToGo, DenseCuts
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.multistage.rounding import with_given_state
-from pyomo_isparse.multistage.states import Spelling, as_block
+from pyomo_isparse.multistage.states import Encoding, as_block
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.steps import presolve_blocks
@@ -42,7 +43,7 @@ class Step(NamedTuple):
     columns: Floats
 
 
-class _Base(NamedTuple):
+class _BareOutcome(NamedTuple):
     """A scaled block without cuts. A link of the next stage is its column times its factor."""
 
     block: Block
@@ -52,8 +53,9 @@ class _Base(NamedTuple):
 
 
 class Stage:
-    """Its blocks have a last column for the cost-to-go, which is 0 until it has a bound.
+    """One stage, with a block for each outcome.
 
+    A block's last column is the cost-to-go, which is held at 0 until it has a bound.
     `given` is the incoming state, if the user has given it.
     """
 
@@ -62,15 +64,15 @@ class Stage:
         number: int,
         outcomes: Sequence[Outcome],
         chances: Floats,
-        spellings: tuple[Spelling, Spelling],
+        encodings: tuple[Encoding, Encoding],
         unit: float,
         options: Options,
         clock: Clock,
         given: Floats | None = None,
     ) -> None:
         self.number, self.outcomes, self.chances = number, outcomes, chances
-        self.entering, self.leaving = spellings
-        self.future = Future(len(self.leaving.weights))
+        self.entering, self.leaving = encodings
+        self.future = CostToGo(len(self.leaving.weights))
         self.integer = self.leaving.digital.any() or any(one.integer.any() for one in outcomes)
         #: The outcomes whose cost has no lower bound, or no probability. Only their rows count.
         self.unpriced = np.zeros(len(outcomes), bool)
@@ -83,13 +85,11 @@ class Stage:
         self._bases = self._scaled()
         self._seconds = effort.block_lp(self._bases[0].block.program)
         pass_seconds = len(outcomes) * effort.block_compiled(self._bases[0].block.program)
-        threads = (
-            options.threads if pass_seconds > 10 * effort.WORTH_A_THREAD or self.integer else 1
-        )
-        self._options = replace(options, threads=threads, presolve=False)
+        threaded = pass_seconds > 10 * effort.WORTH_A_THREAD or self.integer
+        self._options = replace(options, threads=options.threads if threaded else 1, presolve=False)
         self._team: ThreadTeam | None = None
         self._built: tuple[Any, ...] = ()
-        self._sound = False
+        self._planes_hold = False
         self._held: Ints = np.empty(0, np.int64)
 
     @cached_property
@@ -106,7 +106,8 @@ class Stage:
         wanted = held.tobytes(), self.future.floor, radius, self.compiled
         if self._team is None or wanted != self._built:
             made: dict[tuple[int, ...], csr_array] = {}
-            blocks = {k: self._block(k, held, radius, made) for k in range(len(self._bases))}
+            cuts = self.future.cuts()
+            blocks = {k: self._block(k, cuts, radius, made) for k in range(len(self._bases))}
             team = ThreadTeam(blocks, self.entering.box, self._options, self.clock)
             if self.compiled:
                 team.compile()
@@ -116,18 +117,20 @@ class Stage:
             if self._team is not None:
                 self._team.close()
                 # A box, or a cost-to-go of 0, may have made the old planes too high.
-                for k in blocks if self._sound else ():
+                for k in blocks if self._planes_hold else ():
                     team.blocks[k].succeed(self._team.blocks[k], self._held, held)
             self._team, self._built, self._held = team, wanted, held
-            self._sound = radius == math.inf and self.future.known
+            self._planes_hold = radius == math.inf and self.future.known
         return self._team
 
     def use(self, clock: Clock) -> None:
+        """Drop the blocks, so that they are built anew under `clock`."""
         if self._team is not None:
             self._team.close()
         self.clock, self._team = clock, None
 
     def ignore_costs(self, outcomes: Flags | int) -> None:
+        """Mark these outcomes as unpriced."""
         self.unpriced[outcomes] = True
         self.use(self.clock)
 
@@ -162,7 +165,7 @@ class Stage:
             return self.step(outcome, point, tolerance, relaxed)
         return step
 
-    def _scaled(self) -> list[_Base]:
+    def _scaled(self) -> list[_BareOutcome]:
         made, store = [], Store()
         for k, outcome in enumerate(self.outcomes):
             program = replace(outcome.program, integer=outcome.integer)
@@ -178,7 +181,7 @@ class Stage:
         for block, (_, columns) in zip(scaled, made, strict=True):
             own = origin_of(block).units.columns
             factors = own[columns] / self.leaving.units
-            bases.append(_Base(replace(block, origin=None), own, columns, factors))
+            bases.append(_BareOutcome(replace(block, origin=None), own, columns, factors))
         return bases
 
     def _solve(
@@ -211,11 +214,11 @@ class Stage:
         return Step(cost, bound, state, (columns[:-1] * base.units)[:width])
 
     def _block(
-        self, outcome: int, held: Ints, radius: float, made: dict[tuple[int, ...], csr_array]
+        self, outcome: int, cuts: DenseCuts, radius: float, made: dict[tuple[int, ...], csr_array]
     ) -> Block:
+        """An outcome with a row for each cut. Outcomes share their matrices through `made`."""
         future, base = self.future, self._bases[outcome]
-        block = base.block
-        constants, outside = future.constants[held], future.feasibility[held]
+        block, (constants, slopes, outside), count = base.block, cuts, len(cuts.constants)
         # The cost-to-go counts in a unit that keeps its rows' sides moderate.
         size = np.abs(constants[~outside]).max(initial=0.0) / REACH
         unit = 2.0 ** math.floor(math.log2(max(size, 1.0)))
@@ -226,31 +229,27 @@ class Stage:
         scale, width = np.where(outside, 1.0, 1 / unit), len(program.cost)
         key = id(block.program.matrix), hash(base.columns.tobytes() + base.factors.tobytes())
         if key not in made:
-            entries = np.column_stack(
-                [-future.slopes[held] * base.factors * scale[:, None], ~outside]
-            )
+            entries = np.column_stack([-slopes * base.factors * scale[:, None], ~outside])
             rows, places = np.nonzero(entries)
             made[key] = _below(
                 program.matrix,
                 entries[rows, places],
                 np.append(base.columns, width - 1)[places],
-                np.bincount(rows, minlength=len(held)),
+                np.bincount(rows, minlength=count),
             )
         if (links := (id(block.technology),)) not in made:
             made[links] = _below(
-                block.technology, np.empty(0), np.empty(0, int), np.zeros(len(held), int)
+                block.technology, np.empty(0), np.empty(0, int), np.zeros(count, int)
             )
         program = replace(
             program,
             matrix=made[key],
             row_lower=np.append(program.row_lower, constants * scale),
-            row_upper=np.append(program.row_upper, np.full(len(held), np.inf)),
+            row_upper=np.append(program.row_upper, np.full(count, np.inf)),
         )
         if radius < math.inf:
-            lower, upper = program.lower, program.upper
-            centre = np.clip(0.0, lower, upper)[base.columns]
-            lower[base.columns] = np.maximum(lower[base.columns], centre - radius)
-            upper[base.columns] = np.minimum(upper[base.columns], centre + radius)
+            lower, upper, own = program.lower, program.upper, base.columns
+            lower[own], upper[own] = Box(lower[own], upper[own]).near_origin(radius)
         return Block(block.name, block.linking, program, made[links])
 
 

@@ -21,7 +21,7 @@ from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.limits import as_meant
 from pyomo_isparse.reductions.magnitudes import unit_of
 from pyomo_isparse.reductions.scaling import fit
-from pyomo_isparse.reductions.widening import with_columns, with_rows
+from pyomo_isparse.reductions.widening import Row, with_columns, with_rows
 
 #: The members of a state that are written in digits, each with its least and greatest value.
 Digits = dict[int, tuple[float, float]]
@@ -31,8 +31,8 @@ Digits = dict[int, tuple[float, float]]
 NARROW, WIDEST = TAME / 2, 2.0**30
 
 
-class Spelling(NamedTuple):
-    """The state, in the user's units, is `base + matrix @ links`."""
+class Encoding(NamedTuple):
+    """A state as links: in the user's units, it is `base + matrix @ links`."""
 
     base: Floats
     matrix: csr_array
@@ -42,7 +42,7 @@ class Spelling(NamedTuple):
     digital: Flags
 
     @staticmethod
-    def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, digits: Digits) -> Spelling:
+    def of(lower: Floats, upper: Floats, integer: Flags, units: Floats, digits: Digits) -> Encoding:
         lower, upper, digital = lower.copy(), upper.copy(), np.zeros(len(lower), bool)
         for own, (least, most) in digits.items():
             lower[own], upper[own], digital[own] = least, most, True
@@ -62,12 +62,12 @@ class Spelling(NamedTuple):
             none,
         )
         matrix = csr_array((weights, np.arange(len(member)), ends), (len(lower), len(member)))
-        return Spelling(np.where(digital, lower, 0.0), matrix, box, digital)
+        return Encoding(np.where(digital, lower, 0.0), matrix, box, digital)
 
     @staticmethod
-    def at(state: Floats, units: Floats) -> Spelling:
-        """The spelling of one given state. Its only point is `box.lower`."""
-        return Spelling.of(state, state, np.zeros(len(state), bool), units, {})
+    def at(state: Floats, units: Floats) -> Encoding:
+        """The encoding of one given state. Its only point is `box.lower`."""
+        return Encoding.of(state, state, np.zeros(len(state), bool), units, {})
 
     @property
     def weights(self) -> Floats:
@@ -92,12 +92,10 @@ class Spelling(NamedTuple):
     def state(self, links: Floats) -> Floats:
         return self.base + self.matrix @ links
 
-    def links_in(self, finer: Spelling) -> tuple[Floats, Floats]:
+    def links_in(self, finer: Encoding) -> tuple[Floats, Floats]:
         """These links as `offset + matrix @ links` of `finer`, which has more digits."""
-        offset, matrix = (
-            np.zeros(len(self.weights)),
-            np.zeros((len(self.weights), len(finer.weights))),
-        )
+        offset = np.zeros(len(self.weights))
+        matrix = np.zeros((len(self.weights), len(finer.weights)))
         for member, (start, end) in enumerate(pairwise(finer.matrix.indptr)):
             first = self.matrix.indptr[member]
             if self.digital[member]:
@@ -117,14 +115,10 @@ def choose_units(
     unlinked = [
         Block("", np.empty(0, np.int64), p, csr_array((len(p.row_lower), 0))) for p in programs[1:]
     ]
-    rows = [
-        (np.array([j]), np.ones(1), v, v) for j, v in zip(path[0].incoming, initial, strict=True)
-    ]
+    rows = _fixing_rows(path[0].incoming, initial)
     for t in range(1, len(path)):
-        pairs = np.column_stack(
-            [starts[t] + path[t].incoming, starts[t - 1] + path[t - 1].outgoing]
-        )
-        rows += [(pair, np.array([1.0, -1.0]), 0.0, 0.0) for pair in pairs]
+        ends = starts[t] + path[t].incoming, starts[t - 1] + path[t - 1].outgoing
+        rows += [(pair, np.array([1.0, -1.0]), 0.0, 0.0) for pair in np.column_stack(ends)]
     whole = with_rows(joined(programs[0], unlinked), rows)
     units = fit(whole, clock).columns
     costs = np.abs(whole.cost) * units + (
@@ -147,9 +141,9 @@ def declared_digits(stages: Sequence[Sequence[Outcome]], integer: Sequence[bool]
     return found
 
 
-def spelled(before: Sequence[Outcome], units: Floats, digits: Digits) -> Spelling:
-    """The spelling of any state that the outcomes of the stage `before` can pass on."""
-    return Spelling.of(*_declared(before), units, digits)
+def encoded(before: Sequence[Outcome], units: Floats, digits: Digits) -> Encoding:
+    """The encoding of any state that the outcomes of the stage `before` can pass on."""
+    return Encoding.of(*_declared(before), units, digits)
 
 
 def _declared(before: Sequence[Outcome]) -> tuple[Floats, Floats, Flags]:
@@ -161,8 +155,12 @@ def _declared(before: Sequence[Outcome]) -> tuple[Floats, Floats, Flags]:
     return np.minimum(lower, upper), upper, integer
 
 
+def _fixing_rows(columns: Ints, values: Floats) -> list[Row]:
+    return [(np.array([j]), np.ones(1), v, v) for j, v in zip(columns, values, strict=True)]
+
+
 def as_block(
-    name: str, outcome: Outcome, entering: Spelling, leaving: Spelling
+    name: str, outcome: Outcome, entering: Encoding, leaving: Encoding
 ) -> tuple[Block, Ints]:
     """The outcome in the user's units, and its column for each link of the next stage.
 
@@ -176,18 +174,9 @@ def as_block(
     rows = []
     for member in np.flatnonzero(leaving.digital):
         run, side = slice(runs[member], runs[member + 1]), leaving.base[member]
-        rows.append(
-            (
-                np.append(outcome.outgoing[member], columns[run]),
-                np.append(1.0, -leaving.weights[run]),
-                side,
-                side,
-            )
-        )
-    rows += [
-        (np.array([j]), np.ones(1), v, v)
-        for j, v in zip(outcome.incoming, entering.base, strict=True)
-    ]
+        places = np.append(outcome.outgoing[member], columns[run])
+        rows.append((places, np.append(1.0, -leaving.weights[run]), side, side))
+    rows += _fixing_rows(outcome.incoming, entering.base)
     program = with_rows(with_columns(program, np.zeros(digits.sum()), 0.0, 1.0, True), rows)
     links = len(entering.weights)
     above = csr_array((len(program.row_lower) - len(entering.base), links))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import accumulate
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import PRECISION
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.multistage import causes
-from pyomo_isparse.multistage.future import Future
+from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.nest import Nest
 from pyomo_isparse.multistage.report import PolicyReport
 from pyomo_isparse.multistage.simulation import Simulation, draw
@@ -45,11 +47,13 @@ class _Evaluated(NamedTuple):
 
     value: float
     magnitude: float
-    stages: list[tuple[Stage, Future]]
+    stages: list[tuple[Stage, CostToGo]]
     steps: list[dict[bytes, list[Step | None]]]
 
 
 class Training:
+    """Stochastic dual dynamic programming: it adds cuts to `nest`, and judges the policy."""
+
     def __init__(self, nest: Nest, monitor: Monitor, report: PolicyReport, seed: int) -> None:
         self._nest, self._monitor, self._report = nest, monitor, report
         self._progress = Progress(nest.options, monitor)
@@ -57,15 +61,15 @@ class Training:
         self._bounds: list[float] = []
         self._costs: list[float] = []
         self._most = _MIPS if nest.integer else _SOLVES
-        self._size = float(_sizes(nest).sum())
+        nodes = sum(accumulate((float(len(own)) for own in nest.chances), mul))
         #: Whether the tree may be small enough to evaluate, and the solves after which it is next.
-        self._small, self._due = self._size <= self._most or nest.discrete, 0.0
+        self._evaluable, self._due = nodes <= self._most or nest.discrete, 0.0
         #: Whether the value in `progress` is that of today's policy.
-        self._current = False
+        self._is_valued = False
         self._finest = math.inf
         #: The iteration before which no stall counts; and the bound and the number of feasibility
         #: cuts at the last stall that was refuted.
-        self._doubted, self._refuted = 0, (-math.inf, 0)
+        self._fresh_start, self._refuted = 0, (-math.inf, 0)
         self._simulation = Simulation(nest, self._random)
         #: The best policy that has been evaluated on the whole tree.
         self._best: _Evaluated | None = None
@@ -88,7 +92,7 @@ class Training:
                 raise
             report.status, report.message = "failed", f"The solve cannot go on: {trouble}."
         if self._best is not None:
-            self._go_back(self._best)
+            self._restore(self._best)
         if self._progress.contradicted:
             self._progress.forget_bound()
             report.status, report.message = "failed", "A cut removed a feasible solution."
@@ -129,7 +133,7 @@ class Training:
         """The time limit may have come between a cut and its use."""
         if not self._prove():
             self._report.status = "infeasible"
-        elif self._best is not None and not self._current:
+        elif self._best is not None and not self._is_valued:
             self._evaluate()
 
     def _prove(self) -> bool:
@@ -142,66 +146,68 @@ class Training:
         return bound < math.inf
 
     def _iterate(self) -> str:
+        """Run the passes, and return the status. Training is *stuck* when no cut is left."""
         nest, progress, monitor = self._nest, self._progress, self._monitor
         paths: list[list[Floats]] = []
         while True:
-            nest.warm()
+            nest.compile_if_due()
             with monitor.phase("forward"):
                 checked, paths = bool(paths), paths + self._sample()
             with monitor.phase("backward"):
-                current, self._current = self._current, False
-                news = nest.backward(paths)
-                self._current = current and not news
+                current, self._is_valued = self._is_valued, False
+                gained = nest.backward(paths)
+                self._is_valued = current and not gained
                 if not self._prove():
                     return "infeasible"
                 self._end_iteration()
             if nest.waiting:
-                self._escalate(news)
+                self._add_cut_kind(gained)
                 paths = []
                 continue
             stalled, stuck, paths = self._stalled(), False, []
-            due = not news or stalled or (nest.solves >= self._due and self._is_slow())
-            if self._small and checked and not news and not self._sharpen():
+            due = not gained or stalled or (nest.solves >= self._due and self._is_slow())
+            if self._evaluable and checked and not gained and not self._tighten_tolerance():
                 stuck = True
-            elif self._small and due:
+            elif self._evaluable and due:
                 with monitor.phase("evaluate"):
                     paths = self._evaluate()
                 if progress.closed:
                     return "optimal"
-                stuck = self._small and not paths and not self._sharpen()
+                stuck = self._evaluable and not paths and not self._tighten_tolerance()
             if stuck and progress.blurred:
                 return "optimal"
             if stalled and not stuck:
-                if self._small:
+                if self._evaluable:
                     stalled = not (nest.exact and (nest.narrow or self._best is None))
                 else:
-                    stalled = not (paths := self._doubts())
+                    stalled = not (paths := self._refuting_paths())
             if stuck or stalled:
                 if not self._add_digits():
                     return self._give_up(stuck)
                 paths = []
 
-    def _escalate(self, news: bool) -> None:
+    def _add_cut_kind(self, gained: bool) -> None:
         """Dearer cuts join once the others gain little, or have had their share of a limit."""
-        nest, clock, bounds = self._nest, self._monitor.clock, self._bounds[self._doubted :]
+        nest, clock, bounds = self._nest, self._monitor.clock, self._bounds[self._fresh_start :]
         slow = len(bounds) > _PATIENCE / 2 and bounds[-1] - bounds[-5] <= _SLOW * (
             bounds[-1] - bounds[len(bounds) // 4]
         )
-        if slow or not news or clock.elapsed() > clock.limit / (2 * len(nest.waiting) + 1):
+        if slow or not gained or clock.elapsed() > clock.limit / (2 * len(nest.waiting) + 1):
             nest.kinds.append(nest.waiting.pop(0))
-            self._doubted = len(self._bounds)
+            self._fresh_start = len(self._bounds)
 
     def _add_digits(self) -> bool:
         """Go on with digits for more states, unless a simulation has found no gap to close."""
         nest = self._nest
         if self._simulation.costs or nest.exact or not nest.add_digits():
             return False
-        self._doubted, self._refuted = len(self._bounds), (-math.inf, 0)
-        self._current, self._finest = False, math.inf
-        self._small = self._small or nest.discrete
+        self._fresh_start, self._refuted = len(self._bounds), (-math.inf, 0)
+        self._is_valued, self._finest = False, math.inf
+        self._evaluable = self._evaluable or nest.discrete
         return True
 
     def _sample(self) -> list[list[Floats]]:
+        """The forward pass: random paths under the policy, and under its relaxation."""
         nest, paths = self._nest, []
         for _ in range(min(1 + self._report.iterations // 2, _PATHS)):
             picks = draw(nest, self._random)
@@ -221,20 +227,21 @@ class Training:
         allowed = self._progress.allowed(bound if math.isfinite(bound) else 0.0)
         nest.tolerance = min(0.1 * allowed / len(nest.stages), self._finest)
         report.iterations += 1
-        report.cuts, report.block_solves = sum(len(s.future) for s in nest.stages), nest.solves
+        report.cuts, report.block_solves = sum(len(s.future.pool) for s in nest.stages), nest.solves
         self._monitor.record()
 
     def _evaluate(self) -> list[list[Floats]]:
+        """Value the policy on the whole tree, and return the paths that need cuts most."""
         nest, began = self._nest, self._nest.solves
         valued = nest.value(self._most)
-        self._small = valued is not None
+        self._evaluable = valued is not None
         self._due = 2 * nest.solves - began
         if valued is None:
             return []
-        self._current, magnitude = True, self._progress.magnitude
+        self._is_valued, magnitude = True, self._progress.magnitude
         self._progress.attain(valued.value, magnitude)
         if valued.value < math.inf and (self._best is None or valued.value <= self._best.value):
-            stages = [(stage, stage.future.copy()) for stage in nest.stages]
+            stages = [(s, CostToGo.of(s.future.floor, *s.future.cuts())) for s in nest.stages]
             self._best = _Evaluated(valued.value, magnitude, stages, valued.steps)
         ends = (
             (stage, steps.index(None), stage.entering.state(np.frombuffer(links)))
@@ -246,10 +253,10 @@ class Training:
         self._monitor.record()
         return valued.paths
 
-    def _go_back(self, best: _Evaluated) -> None:
+    def _restore(self, best: _Evaluated) -> None:
         """More cuts can make a policy worse. The best one is kept, with the steps of its proof."""
         nest, report = self._nest, self._report
-        if not self._current or self._progress.objective > best.value:
+        if not self._is_valued or self._progress.objective > best.value:
             nest.stages = [stage for stage, _ in best.stages]
             for stage, future in best.stages:
                 stage.future = future
@@ -262,7 +269,7 @@ class Training:
         bounds = self._bounds
         return len(bounds) > 2 and bounds[-1] - bounds[-3] <= self._progress.allowed(bounds[-1])
 
-    def _sharpen(self) -> bool:
+    def _tighten_tolerance(self) -> bool:
         """Ask more of the MIPs and the cuts, if more can be asked."""
         if self._finest <= PRECISION:
             return False
@@ -273,7 +280,7 @@ class Training:
         """The status of a training whose gap stays open. Sets its message."""
         nest, report, status = self._nest, self._report, "stalled"
         cause = causes.inexact_state(nest)
-        if not self._small:
+        if not self._evaluable:
             words = "The bound has stopped rising, and the tree is too large to prove a gap on."
         elif self._best is None and self._dead_end is not None:
             status = "failed" if stuck else status
@@ -290,22 +297,22 @@ class Training:
     def _stalled(self) -> bool:
         bounds = self._bounds
         back = max(_PATIENCE, len(bounds) // 3)
-        if len(bounds) <= max(back, self._doubted + _PATIENCE) or not math.isfinite(
-            bounds[-1 - back]
-        ):
+        if len(bounds) <= max(back, self._fresh_start + _PATIENCE):
             return False
-        return bounds[-1] - bounds[-1 - back] <= self._faint()
+        return (
+            math.isfinite(old := bounds[-1 - back]) and bounds[-1] - old <= self._negligible_gain()
+        )
 
-    def _faint(self) -> float:
+    def _negligible_gain(self) -> float:
         error = 2 * np.std(self._costs[len(self._costs) // 2 :] or [0.0]) / math.sqrt(_SIMULATED)
         allowed = self._progress.allowed(self._progress.bound)
-        return allowed if self._small else max(allowed, _FAINT * float(error))
+        return allowed if self._evaluable else max(allowed, _FAINT * float(error))
 
-    def _doubts(self) -> list[list[Floats]]:
+    def _refuting_paths(self) -> list[list[Floats]]:
         """The dearest paths of a simulation that refutes a stall. The passes have missed them."""
         bound, nest = self._progress.bound, self._nest
-        walls = sum(int(stage.future.feasibility.sum()) for stage in nest.stages)
-        if bound - self._refuted[0] <= self._faint() and walls == self._refuted[1]:
+        cuts = sum(int(stage.future.pool.feasibility.sum()) for stage in nest.stages)
+        if bound - self._refuted[0] <= self._negligible_gain() and cuts == self._refuted[1]:
             return []  # the last ones gained nothing
         simulation = self._simulation
 
@@ -318,7 +325,7 @@ class Training:
             self._simulate(refuted)
         if not refuted():
             return []
-        self._doubted, self._refuted = len(self._bounds), (bound, walls)
+        self._fresh_start, self._refuted = len(self._bounds), (bound, cuts)
         self._simulation = Simulation(nest, self._random)
         return [simulation.paths[k] for k in np.argsort(simulation.costs)[-_DEAREST:]]
 
@@ -348,9 +355,3 @@ class Training:
         if not nest.risk.weight:  # a mean says nothing of the distance to a bound on the risk
             report.objective = self._monitor.in_sense(mean / nest.unit)
         return f" {found.message}".rstrip()
-
-
-def _sizes(nest: Nest) -> np.ndarray:
-    """The nodes of the tree in each stage."""
-    with np.errstate(over="ignore"):
-        return np.cumprod([float(len(stage.chances)) for stage in nest.stages])

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-#: A state that nothing bounds is sent this far, to learn what follows; then so many times as far.
-_NEAREST, _GROWTH = 10.0, 10.0
+#: A state that nothing bounds is sent this far, to learn what follows; then as many times farther.
+_GROWTH = 10.0
 #: The looks at each radius, and so many more for each link. The last radius has ten times as many.
 _LOOKS, _LOOKS_PER_LINK = 25, 5
 #: At the last radius, a cut matters if it takes back this share of the fall in cost.
@@ -39,7 +39,7 @@ class NoLowerBound(Trouble):
 
 def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
     """The result of `solve`, which solves outcomes of stage t at `point`, once they are bounded."""
-    stage, radius, looks = nest.stages[t], _NEAREST, 0
+    stage, radius, looks = nest.stages[t], _GROWTH, 0
     most = _LOOKS + _LOOKS_PER_LINK * len(stage.leaving.weights)
     while True:
         try:
@@ -60,8 +60,8 @@ def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> R
         if looks > 10 * most:
             raise Trouble(f"no cuts are found that bound the state after stage {t}. Give it bounds")
         steps = [_step(nest, t, k, point, radius) for k in falling]
-        news = _look_ahead(nest, t, [step for step in steps if step], radius, last)
-        if stage.unpriced.sum() == before and (not news or (looks > most and not last)):
+        gained = _look_ahead(nest, t, [step for step in steps if step], radius, last)
+        if stage.unpriced.sum() == before and (not gained or (looks > most and not last)):
             radius, looks = math.inf if last else _GROWTH * radius, 0
 
 
@@ -120,12 +120,10 @@ def _look_ahead(nest: Nest, t: int, steps: list[Step], radius: float, last: bool
                 if (step := _step(nest, stage.number, outcome, path[-1], radius)) is None:
                     break
                 path.append(step.state)
-            margin = (
-                _SHARE * abs(first.bound) / len(later) if last and first.bound > -math.inf else 0.0
-            )
+            fall = abs(first.bound) if last and first.bound > -math.inf else 0.0
             for k in reversed(range(len(path))):
                 nest.clock.check()
-                nest.cut(t + 1 + k, path[k], margin)
+                nest.cut(t + 1 + k, path[k], _SHARE * fall / len(later))
         if marks() != before:
             return True
     return False

@@ -175,9 +175,7 @@ class BoxTree:
         verdict = solve_carefully(program, self._clock)
         while verdict.status is Status.UNBOUNDED and self._radius < FAR * REACH:
             self._radius *= 2  # cuts at a far point may bound it
-            centre = np.clip(0.0, program.lower, program.upper)
-            lower = np.maximum(program.lower, centre - self._radius)
-            backend.set_bounds(lower, np.minimum(program.upper, centre + self._radius))
+            backend.set_bounds(*Box(program.lower, program.upper).near_origin(self._radius))
             if backend.solve_lp() is Status.OPTIMAL:
                 return backend.values(), -math.inf
         if verdict.values is None and verdict.status is not Status.INFEASIBLE:

@@ -24,9 +24,9 @@ _AFFORDABLE = 300.0
 #: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
 #: Tables that enumerate most of the first stage wait for all of it.
 _TRIAL = 0.02
-_SUPPORT = 10
+SUPPORT = 10
 #: Solves at vertices for each cut from a block's planes.
-_ROOT_PROBES, _NODE_PROBES = 4, 1
+ROOT_PROBES, _NODE_PROBES = 4, 1
 #: Cuts whose violations add up to less than this share of the gap are not worth their rows.
 _MARGIN = 0.02
 #: The root ends when three rounds close less than this share of the gap that is left.
@@ -96,8 +96,8 @@ class DefaultCuts:
                 return state.relax(point)[1].cuts
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
-        probes = _ROOT_PROBES if depth == 0 else _NODE_PROBES
-        arguments = common, _SUPPORT, self._tilted, probes
+        probes = ROOT_PROBES if depth == 0 else _NODE_PROBES
+        arguments = common, SUPPORT, self._tilted, probes
         margin = _MARGIN * self._gap()
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
 
