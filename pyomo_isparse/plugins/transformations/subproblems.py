@@ -8,16 +8,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, minimize
+from pyomo.core import Constraint
 from pyomo.core.base.var import Var, VarData
 from pyomo.repn import generate_standard_repn
-from scipy.sparse import coo_array, csr_array, eye, hstack, vstack
+from scipy.sparse import csr_array, eye, hstack, vstack
 
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import round_inward
-from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program
-from pyomo_isparse.core.tolerances import CONVEXITY
+from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program, inexact_blocks
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.methods.plan import inexact_blocks
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.solver.interfaces import Isparse
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
@@ -25,8 +24,9 @@ from pyomo_isparse.plugins.transformations.pyomo_master import CostEstimate, Pyo
 from pyomo_isparse.plugins.transformations.separation import CutFinder
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.plain import row_bounds
-from pyomo_isparse.sources.pyomo.outline import Outline
-from pyomo_isparse.sources.pyomo.reading import read_constraints
+from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.structure.extensive import extensive_of
+from pyomo_isparse.structure.quadratics import affine_factors, concave_column, expand
 from pyomo_isparse.structure.rounding import blocks_without_rounding
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
@@ -91,6 +91,7 @@ class Subproblems:
             part.load(solution.first, values)
 
     def _checked_master(self) -> PyomoMaster:
+        """The master for the current subproblems. Raises `ModelError` if its cuts are stale."""
         for part in self._parts:
             if change := part.staleness():
                 raise ModelError(
@@ -165,21 +166,10 @@ class _Subproblem:
         self, name: str, model: Any, pairs: list[tuple[int, Any]], roots: list[Any], first: Program
     ) -> None:
         self.model, self._pairs, self._roots = model, pairs, roots
-        objective = Outline(model).objective()
-        if objective.sense != minimize:
-            raise ModelError(
-                f"The {name} is maximised. Minimise the negative of '{objective.name}'."
-            )
+        self._copies = copies = [copy for _, copy in pairs]
         positions = {id(v): j for j, v in enumerate(roots)} | {id(copy): j for j, copy in pairs}
-        with _marked([*roots, *(copy for _, copy in pairs)], fixed=False):
-            terms = generate_standard_repn(objective.expr, quadratic=True)
-            if terms.nonlinear_expr is not None:
-                raise ModelError(
-                    f"The objective '{objective.name}' of the {name} is neither linear nor "
-                    "quadratic. Linearise it."
-                )
-            costly = [*terms.linear_vars, *(v for pair in terms.quadratic_vars for v in pair)]
-            whole, variables = read_constraints(model, [*costly, *(copy for _, copy in pairs)])
+        with _marked([*roots, *copies], fixed=False):
+            whole, self.offset, variables = _read(name, model, copies)
             self._snapshot = Snapshot(model, exempt=positions)
         for item in self._snapshot.outside:
             if item.is_variable_type() and not item.fixed:
@@ -187,8 +177,6 @@ class _Subproblem:
                     f"The {name} uses the variable '{item.name}' of another model. "
                     "List it in root_vars, or fix it."
                 )
-        self.offset = float(terms.constant)
-        cost, hessian = _costs(name, terms, variables)
         stage = np.array([positions.get(id(v), -1) for v in variables], dtype=np.int64)
         # The bounds of a root variable that is used without a copy are the master's business.
         own = np.array([v.model() is model.model() for v in variables], dtype=bool)
@@ -197,16 +185,7 @@ class _Subproblem:
         least, most = row_bounds(whole, np.diff(whole.matrix.indptr) == 1)
         constant = whole.integer & (least == most) & (stage < 0)
         lower, upper = np.where(constant, least, lower), np.where(constant, most, upper)
-        whole = Program(
-            cost,
-            lower,
-            upper,
-            whole.integer & ~constant,
-            whole.matrix,
-            whole.row_lower,
-            whole.row_upper,
-            hessian,
-        )
+        whole = replace(whole, lower=lower, upper=upper, integer=whole.integer & ~constant)
         self.block = _as_block(name, whole, stage, first)
         self._variables = [v for v, j in zip(variables, stage, strict=True) if j < 0]
 
@@ -214,41 +193,39 @@ class _Subproblem:
         return self  # a clone of the master leaves models outside it shared
 
     def staleness(self) -> str | None:
-        copies = [copy for _, copy in self._pairs]
-        with _marked(copies, fixed=False):
-            return self._snapshot.loosening() or self._snapshot.block_change(
-                self._variables + copies
-            )
+        """A change to the model since it was read, in words; or None."""
+        with _marked(self._copies, fixed=False):
+            snapshot = self._snapshot
+            return snapshot.loosening() or snapshot.block_change(self._variables + self._copies)
 
     def load(self, point: Floats, values: Floats) -> None:
+        """Set the model's variables to the block's `values`, and its copies to the `point`."""
         own = zip(self._variables, self.block.program.rounded(values).tolist(), strict=False)
         for variable, value in [*own, *((copy, float(point[j])) for j, copy in self._pairs)]:
             variable.set_value(value, skip_validation=True)
         if asks_for(import_suffixes(self.model), *PRICES, "slack"):
-            self._load_suffixes()
-
-    def _load_suffixes(self) -> None:
-        """Solve the model once more by itself, with the master's values held."""
-        given = [*self._roots, *(copy for _, copy in self._pairs)]
-        with _marked(given, fixed=True):
-            Isparse().solve(self.model, method="extensive", rel_gap=0)
+            with _marked([*self._roots, *self._copies], fixed=True):  # a solve fills the Suffixes
+                Isparse().solve(self.model, method="extensive", rel_gap=0)
 
 
-def _costs(name: str, terms: Any, variables: list[Any]) -> tuple[Floats, csr_array | None]:
-    columns = {id(variable): j for j, variable in enumerate(variables)}
-    cost = np.zeros(len(variables))
-    cost[[columns[id(v)] for v in terms.linear_vars]] = terms.linear_coefs
-    if not np.isfinite([terms.constant, *terms.linear_coefs, *terms.quadratic_coefs]).all():
-        raise ModelError(f"The objective of the {name} has a cost that is not a finite number.")
-    if not terms.quadratic_vars:
-        return cost, None
-    left, right = np.array([[columns[id(v)] for v in pair] for pair in terms.quadratic_vars]).T
-    half = coo_array((np.array(terms.quadratic_coefs, float), (left, right)), (len(cost),) * 2)
-    hessian, involved = csr_array(half + half.T), np.union1d(left, right)
-    curvatures = np.linalg.eigvalsh(hessian[involved][:, involved].toarray())
-    if curvatures[0] < -CONVEXITY * abs(curvatures[-1]):
-        raise ModelError(f"The objective of the {name} is not convex. Linearise it.")
-    return cost, hessian
+def _read(name: str, model: Any, copies: list[Any]) -> tuple[Program, float, list[Any]]:
+    """The model as one program with a column for each copy, its constant, and its variables."""
+    clock = Clock()
+    flat, objective, _ = flatten(model, clock, copies)
+    read, subject = extensive_of(flat, clock), f"The objective '{objective.name}' of the {name}"
+    if flat.sense < 0:
+        raise ModelError(f"{subject} is maximised. Minimise its negative.")
+    if not all(map(affine_factors, read.terms)):
+        raise ModelError(f"{subject} is neither linear nor quadratic. Linearise it.")
+    whole, rows = read.program, np.flatnonzero(read.needed_rows())
+    quadratic = expand(read.terms, read.column_of, len(whole.cost), clock)
+    if concave_column(hessian := quadratic.hessian()) is not None:
+        raise ModelError(f"{subject} is not convex. Linearise it.")
+    whole = whole.part(np.arange(len(whole.cost)), rows, whole.matrix[rows])
+    whole = replace(
+        whole, cost=whole.cost + quadratic.cost, hessian=hessian if hessian.nnz else None
+    )
+    return whole, read.offset + quadratic.constant, list(read.variables)
 
 
 def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
