@@ -11,51 +11,52 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Block, Floats, Program
+from pyomo_isparse.core.problem import Block, Floats, Ints, Program
 from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import EPSILON, TAME
 
-#: A side has not been rounded if it and its big-M need few binary digits, as whole numbers do: the
-#: second number beyond those that cancel, but within the other two.
-_SHORTEST, _BEYOND, _SHORT = 33, 12, 44
+#: A side has not been rounded if it and its big-M fit in few binary digits, as whole numbers do.
+#: Few means `_SPARE_DIGITS` more than those that cancel, but within `_FEW_DIGITS`.
+_SPARE_DIGITS, _FEW_DIGITS = 12, (33, 44)
 
 
 def widened(program: Program) -> Program:
-    """`program` is scaled."""
-    if not _steep(program.matrix):
+    """The scaled `program`, with each side moved outward by what a big-M has rounded off it."""
+    if not _is_steep(program.matrix):
         return program
-    return _widened(program, *_reach(program.matrix, program))
+    return _widened(program, *_big_m_range(program.matrix, program))
 
 
 def widened_block(block: Block, first: Program) -> Block:
+    """The same for a block, whose big-Ms may also be on integers of the `first` stage."""
     program, technology = block.program, block.technology
-    if not _steep(program.matrix) and not _steep(technology):
+    if not _is_steep(program.matrix) and not _is_steep(technology):
         return block
-    entries = technology.data, block.linking[technology.indices], technology.indptr
-    links = csr_array(entries, (technology.shape[0], len(first.cost)))
-    own = _reach(program.matrix, program)
-    least, most = np.add(own, _reach(links, first))
+    linked = _big_m_range(technology, first, block.linking)
+    least, most = np.add(_big_m_range(program.matrix, program), linked)
     return replace(block, program=_widened(program, least, most))
 
 
-def _steep(matrix: csr_array) -> bool:
+def _is_steep(matrix: csr_array) -> bool:
     return bool(np.abs(matrix.data).max(initial=0.0) > TAME)
 
 
-def _reach(matrix: csr_array, program: Program) -> tuple[Floats, Floats]:
-    """The least and the most that the steep entries of integer columns add to each row."""
-    steep = matrix.data * ((np.abs(matrix.data) > TAME) & program.integer[matrix.indices])
-    entries = csr_array((steep, matrix.indices, matrix.indptr), matrix.shape)
-    return activity_range(entries, program.lower, program.upper)
+def _big_m_range(
+    matrix: csr_array, owner: Program, columns: Ints | slice = slice(None)
+) -> tuple[Floats, Floats]:
+    """The least and the most that big-Ms add to each row. `owner` has the matrix's `columns`."""
+    big = (np.abs(matrix.data) > TAME) & owner.integer[columns][matrix.indices]
+    entries = csr_array((matrix.data * big, matrix.indices, matrix.indptr), matrix.shape)
+    return activity_range(entries, owner.lower[columns], owner.upper[columns])
 
 
 def _widened(program: Program, least: Floats, most: Floats) -> Program:
-    """`least` and `most` are what the big-Ms can add to each row."""
+    """Widen the sides that all but cancel against the `least` or `most` that big-Ms add."""
 
     def room(side: Floats, extreme: Floats) -> Floats:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
             left = np.abs(side - extreme)
-            few = np.clip(np.ceil(np.log2(np.abs(side) / left)) + _BEYOND, _SHORTEST, _SHORT)
+            few = np.clip(np.ceil(np.log2(np.abs(side) / left)) + _SPARE_DIGITS, *_FEW_DIGITS)
             digits = np.frexp([side, extreme])[0] * 2.0**few
             rounded = (digits != np.round(digits)).any(axis=0)
             cancels = (left > 0) & (TAME * left < np.abs(side)) & rounded

@@ -1,4 +1,4 @@
-"""A flow never exceeds its network's supply.
+"""Bounds each flow in a network by that network's supply.
 
 A network is a connected set of rows without links which, suitably scaled, give each of their
 columns one entry, or two that cancel. Its columns are arcs, and those with one entry end at an
@@ -27,6 +27,7 @@ NAME = "flow bounds"
 
 
 def rewrite(block: Block, links: Links) -> Rewrite | None:
+    """The block with these bounds on its arcs, or None if none is tighter than before."""
     program, matrix = block.program, block.program.matrix
     rows, count = entry_rows(matrix), len(program.row_lower)
     live = (matrix.data != 0) & (program.lower < program.upper)[matrix.indices]

@@ -105,6 +105,7 @@ def _superseded(entries: Sides, bounded: Ints, shares: Floats) -> Flags:
 
 
 def _without(program: Program, sides: Flags) -> Program:
+    """`program` without these sides, of which the upper ones are listed first."""
     if not sides.any():
         return program
     upper, lower = np.split(sides, 2)

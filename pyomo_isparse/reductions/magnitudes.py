@@ -24,30 +24,36 @@ from scipy.sparse.csgraph import connected_components
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.core.reach import activity_range
-from pyomo_isparse.core.tolerances import CANCELLATION, SETTLED, SOLVER_PRIMAL, SOLVER_SMALLEST
+from pyomo_isparse.core.tolerances import (
+    CANCELLATION,
+    SETTLED,
+    SOLVER_PRIMAL,
+    SOLVER_SMALLEST,
+    TAME,
+)
 
 # Sizes are logarithms to base 2.
 
 #: A constant is noise if it is too small for a solver to see as it is written, and as far under
 #: the median of those that force values away from zero.
 _NOISE = -np.log2(SOLVER_PRIMAL)
-#: The rows' other constants may all be big-Ms, so beside them it must be this far under the median
-#: and also, as it is written, below the second size.
+#: The rows' other constants may all be big-Ms. So a constant is what cancellation left of a zero
+#: only if it is `_RESIDUE` under their median, and also below `_FAINT` as it is written.
 _RESIDUE, _FAINT = -np.log2(CANCELLATION), -10
 #: A limit this far above the smallest constant says nothing about sizes. An entry this far under
 #: the largest of its row and of its column may say nothing either.
 _WINDOW = 12
-#: The unit is at most this far above the smallest constant; or the second, if values that the
-#: program insists on would otherwise be larger than the third.
+#: The unit is at most `_ABOVE` the smallest constant. It may be `_AT_MOST_ABOVE` it, if values
+#: that the program insists on would otherwise exceed `_LARGEST_VALUE`.
 _ABOVE, _AT_MOST_ABOVE, _LARGEST_VALUE = 3, 10, 13
-#: No entry of a continuous column comes out larger than the first, nor any than the second. A row
-#: of integers spans at most the third.
-_STEEPEST, _LARGEST_ENTRY, _WIDEST_ROW = 17, 45, 33
-#: The weight of a constant beside an entry, in each fit. The first still holds the big-Ms.
+#: No entry of a continuous column comes out larger than `_STEEPEST`, nor any than `_LARGEST_ENTRY`.
+#: A row of integers spans at most `_WIDEST_ROW`.
+_STEEPEST, _WIDEST_ROW, _LARGEST_ENTRY = round(np.log2(TAME)), round(np.log2(TAME**2)), 45
+#: The weight of a constant beside an entry, in each of three fits. The first includes the big-Ms.
 _WEIGHTS = 1 / 16, 1 / 2, 1 / 2
-#: The weight of a column's suspect entries together in the first fit.
+#: The weight, in the first fit, of all of a column's entries that are suspected to be noise.
 _SUSPECT = 1 / 256
-#: As it is written, an entry under the first is suspect, and one under the second never counts.
+#: As it is written, an entry under `_UNSEEN` is suspect, and one under `_NOTHING` never counts.
 _UNSEEN, _NOTHING = np.log2(SOLVER_SMALLEST), -66
 #: A cost this far under the largest is lost in its last digit.
 _DIGITS = 55
@@ -82,33 +88,33 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     constants = _constants(program, csr_array(whole, matrix.shape), smallest)
     edges = free & (entries > np.minimum(_NOTHING, top - _DIGITS))
     suspect = (depths > _WINDOW) | (entries < np.minimum(_UNSEEN, top - _WINDOW))
-    graph = _Graph(
+    sizing = _SizeFit(
         rows[edges], height + columns[edges], entries[edges], suspect[edges], height + width
     )
 
-    sizes, used = graph.start, ~np.isnan(constants.sizes)
+    sizes, used = sizing.start, ~np.isnan(constants.sizes)
     for weight in _WEIGHTS:
-        sizes = graph.fit(sizes, np.nan_to_num(constants.sizes), weight * used, clock)
-        graph.reconsider(sizes, ~np.isnan(constants.sizes))
-        shift, used = _level(constants, sizes, graph.parts)
-        sizes = sizes + shift[graph.parts]
+        sizes = sizing.fit(sizes, np.nan_to_num(constants.sizes), weight * used, clock)
+        sizing.reconsider(sizes, ~np.isnan(constants.sizes))
+        shift, used = _level(constants, sizes, sizing.parts)
+        sizes = sizes + shift[sizing.parts]
 
     # A column in no row rests at a bound. If that is 0, its other bound says nothing.
     rest = np.where(program.cost < 0, program.upper, program.lower)
-    used[height:] &= (graph.held[height:] > 0) | ((rest != 0) & np.isfinite(rest))
+    used[height:] &= (sizing.held[height:] > 0) | ((rest != 0) & np.isfinite(rest))
     sizes[height:][program.integer] = 0.0
-    sizes = sizes + _by_costs(program, sizes[height:], graph.parts, used)[graph.parts]
+    sizes = sizes + _by_costs(program, sizes[height:], sizing.parts, used)[sizing.parts]
 
     # Halves are common, so rounding at one half would depend on the fit's last digits.
     row_sizes, column_sizes = np.split(np.floor(sizes + 0.37), [height])
-    held = edges & (graph.held[rows] > 0)
+    held = edges & (sizing.held[rows] > 0)
     steepest = _most(columns[held], entries[held] - row_sizes[rows[held]], width)
     column_sizes = np.fmin(column_sizes, np.floor(_STEEPEST - steepest))
     largest = _most(rows, entries + column_sizes[columns], height)
     # In a row of integers alone, a step of any of them must exceed the tolerance.
     step = _least(rows[visible], entries[visible], height)
     plain = np.floor(np.fmax(step, largest - _WIDEST_ROW))
-    row_sizes = np.where((graph.held[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
+    row_sizes = np.where((sizing.held[:height] == 0) & ~np.isnan(plain), plain, row_sizes)
     return np.fmax(row_sizes, np.ceil(largest - _LARGEST_ENTRY)), column_sizes
 
 
@@ -122,7 +128,7 @@ def unit_of(values: Floats) -> float:
 
 
 def _log(values: Floats) -> Floats:
-    """NaN for what is zero or infinite."""
+    """The logarithm of each value's size, or NaN for one that is zero or infinite."""
     sizes = np.abs(values)
     return np.log2(np.where((sizes > 0) & (sizes < np.inf), sizes, np.nan))
 
@@ -138,9 +144,9 @@ def _most(owners: Ints, values: Floats, count: int) -> Floats:
 
 
 def _constants(program: Program, whole: csr_array, coefficients: Floats) -> _Constants:
-    """A row has its least constant. Integer terms may cancel a side, as in `d - M (1 - x)`.
+    """The smallest constant of each row and column. Integers may cancel a side: `d - M (1 - x)`.
 
-    `whole` has the integer columns' entries that count, and `coefficients` each row's least.
+    `whole` has the integer columns' entries that count, and `coefficients` each row's smallest.
     """
     least, most = activity_range(whole, program.lower, program.upper)
 
@@ -168,7 +174,7 @@ def _constants(program: Program, whole: csr_array, coefficients: Floats) -> _Con
 
 
 def _level(constants: _Constants, sizes: Floats | float, parts: Ints) -> tuple[Floats, Flags]:
-    """How far to raise each part's sizes, and the constants that count."""
+    """How far to raise the sizes in each connected part, and which constants count."""
     excess, forcing, in_row = constants.sizes - sizes, constants.forcing, constants.in_row
     count = int(parts.max(initial=-1)) + 1
 
@@ -205,8 +211,11 @@ def _by_costs(program: Program, sizes: Floats, parts: Ints, used: Flags) -> Floa
     return np.nan_to_num(np.quantile(costs[known], 0.25) - _least(own[loose], costs[loose], count))
 
 
-class _Graph:
-    """Rows and columns are its nodes. An entry asks that row less column be its size."""
+class _SizeFit:
+    """The least-squares problem for the sizes, with a node for each row and each column.
+
+    Each entry is an edge, which asks that its row's size less its column's be its own.
+    """
 
     def __init__(
         self, rows: Ints, columns: Ints, entries: Floats, suspect: Flags, count: int
@@ -216,11 +225,11 @@ class _Graph:
         self.degrees = np.bincount(rows, minlength=count) + np.bincount(columns, minlength=count)
         share = _SUSPECT / self._sums(self._suspect)[1].clip(min=1)[columns]
         self._weigh(np.where(self._suspect, share, 1.0))
-        #: The columns as they are written.
+        #: The sizes to start from, which leave the columns as they are written.
         self.start = np.nan_to_num(_most(rows, entries, count))
 
     def reconsider(self, sizes: Floats, anchored: Flags) -> None:
-        """From now on a suspect entry counts in full, unless it is tiny at these sizes too."""
+        """Give each suspect entry its full weight, or none if it is tiny at these `sizes` too."""
         if self._suspect.any():
             scaled = self._entries + sizes[self._ends[1]] - sizes[self._ends[0]]
             # A row's size is sure where a constant and an entry vouch for it. Either one alone
@@ -242,7 +251,7 @@ class _Graph:
         self._pulls = np.subtract(*self._sums(weights * self._entries))
 
     def fit(self, sizes: Floats, targets: Floats, weights: Floats, clock: Clock) -> Floats:
-        """Conjugate gradients from `sizes`. Ending early only leaves them nearer to that."""
+        """Solve by conjugate gradients from `sizes`, with the nodes drawn to their `targets`."""
         diagonal = self.held + weights
 
         def applied(vector: Floats) -> Floats:

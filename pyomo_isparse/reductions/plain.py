@@ -1,4 +1,4 @@
-"""One spelling of a block, so that the other rewrites need to know no second one.
+"""Brings a block into one standard form, so that the other rewrites need to know no second one.
 
 A row in one column and no link is that column's bound. A continuous column without a cost, in one
 row alone, only widens that row. A column that a row holds at zero is left out. None of these
@@ -19,7 +19,7 @@ from pyomo_isparse.reductions.sides import Links, one_sided, spare_room
 
 
 def plain(block: Block, links: Links) -> Rewrite:
-    """`block` is linear."""
+    """Rewrite a linear block without its bound rows, its free slacks and its idle columns."""
     bounded = _with_bounds(block)
     program, sides = bounded.program, one_sided(bounded, links)
     spare, _ = spare_room(sides.room, sides, program.lower, program.upper)
@@ -58,6 +58,7 @@ def plain(block: Block, links: Links) -> Rewrite:
 
 
 def _with_bounds(block: Block) -> Block:
+    """The block with its rows in one column, and in no link, turned into bounds."""
     program, matrix = block.program, block.program.matrix
     single = (np.diff(matrix.indptr) == 1) & (np.diff(block.technology.indptr) == 0)
     single[single] = matrix.data[matrix.indptr[:-1][single]] != 0

@@ -20,46 +20,40 @@ _TRIES = 3
 
 
 class Rewriter:
+    """Rewrites blocks and finds their implied bounds, and skips those that promise nothing."""
+
     def __init__(self, first: Program, options: Options) -> None:
         self._first = first
         self._options = options
         #: For each shape: the blocks in which nothing was found, or None once something was.
         self._misses: dict[tuple[int, ...], int | None] = {}
-        #: Blocks without implied bounds, by all that those depend on.
+        #: The keys of the blocks in which no implied bound was found.
         self._plain: set[tuple[int, int, int]] = set()
 
     def __call__(self, block: Block) -> Recourse:
         if not self._options.presolve or not (links := Links.of(block, self._first)).binary.any():
             return unchanged(block)
         program, matrix = block.program, block.program.matrix
-        parts = (
-            program.lower,
-            program.upper,
-            program.row_lower,
-            program.row_upper,
-            program.cost >= 0,
-        )
-        twin = (
-            id(matrix),
-            id(block.technology),
-            hash(b"".join(a.tobytes() for a in (*parts, *links))),
-        )
+        limits = program.lower, program.upper, program.row_lower, program.row_upper
+        data = b"".join(array.tobytes() for array in (*limits, program.cost >= 0, *links))
+        key = id(matrix), id(block.technology), hash(data)  # all that implied bounds depend on
         shape = *matrix.shape, matrix.nnz, block.technology.nnz
         misses = self._misses.get(shape, 0)
-        if self._options.reformulate and misses != _TRIES and program.hessian is None:
+        if self._options.reformulate and misses != _TRIES and block.is_linear:
             recourse = _rewritten(block, links)
             self._misses[shape] = None if misses is None or recourse else misses + 1
             if recourse is not None:
                 return recourse
-        if twin in self._plain:
+        if key in self._plain:
             return unchanged(block)
         recourse = tighten(block, *links)
         if recourse.program is program:
-            self._plain.add(twin)
+            self._plain.add(key)
         return recourse
 
 
 def _rewritten(block: Block, links: Links) -> Recourse | None:
+    """The block after all `STEPS` and with its implied bounds, or None if they gain nothing."""
     rewrites = [plain(block, links)]
     for step in STEPS:
         if (found := step(rewrites[-1].block, links)) is not None:
@@ -73,7 +67,7 @@ def _rewritten(block: Block, links: Links) -> Recourse | None:
 
 
 def applied(recourse: Recourse) -> tuple[str, ...]:
-    """What presolve has done to a block."""
+    """The names of what presolve has done to a block."""
     names = tuple(rewrite.name for rewrite in recourse.rewrites if rewrite.name)
     return (*names, "bounds that move with a binary") if (recourse.switch >= 0).any() else names
 

@@ -30,7 +30,8 @@ _SMALLEST, _LARGEST_COLUMN, _LARGEST_ROW = -2, 10, 12
 _ALIKE = 2.0**10
 #: The first stage is scaled beside about this many blocks.
 _SAMPLE = 32
-#: A program's costs are measured in at most this many times the smallest, and none exceeds this.
+#: The unit of a program's costs is at most `_COST_ABOVE` times the smallest cost, unless the
+#: largest would then exceed `_LARGEST_COST` units.
 _COST_ABOVE, _LARGEST_COST = 2.0**6, 2.0**33
 
 
@@ -42,6 +43,7 @@ class Scaling(NamedTuple):
 
 
 def fit(program: Program, clock: Clock) -> Scaling:
+    """Units for the rows and columns of `program`. Those of ordinary size keep the unit 1."""
     rows, columns = magnitudes(program, clock)
     rows = np.where(rows < _SMALLEST, rows, np.maximum(rows - _LARGEST_ROW, 0))
     columns = np.where((columns < _SMALLEST) | (columns > _LARGEST_COLUMN), columns, 0)
@@ -62,7 +64,7 @@ def cost_unit(program: Program) -> float:
 
 
 def fit_first(first: Program, blocks: Sequence[Block], clock: Clock) -> Scaling:
-    """A continuous variable may get its size from a block, so each is seen in one at least."""
+    """Units for the first stage, fitted beside a sample of blocks that covers its variables."""
     seen, sample = first.integer.copy(), []
     for index, block in enumerate(() if seen.all() else blocks):
         if index % (1 + len(blocks) // _SAMPLE) == 0 or not seen[block.linking].all():
@@ -100,14 +102,14 @@ class Scaler:
         return self._once(_cleaned, matrix, rows, columns)
 
     def links(self, units: Floats, linking: np.ndarray) -> Floats:
-        """The entries of the first stage's `units` for a block."""
+        """The units of a block's linking variables, as one array for all blocks that have them."""
         own = units[linking]
         return self._links.setdefault(own.tobytes(), own)
 
     def fit_blocks(
         self, blocks: Sequence[Block], first: Program, units: Floats, clock: Clock
     ) -> list[Scaling]:
-        """`first` is in `units` already. One block is fitted for all that are like it."""
+        """Units for each block, given `first` in its `units`. Similar blocks share one fit."""
         given = Program(
             np.zeros(len(units)),
             first.lower,
@@ -155,6 +157,7 @@ class Scaler:
         return (float(sizes.min()), float(sizes.max())) if len(sizes) else (1.0, 1.0)
 
     def _once(self, function: Any, *arguments: Any) -> Any:
+        """Call `function`, or return what it gave for the very same arrays before."""
         key = function, *(a if isinstance(a, float) else id(a) for a in arguments)
         if key not in self._made:
             self._made[key] = function(*arguments), arguments

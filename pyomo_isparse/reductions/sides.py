@@ -41,6 +41,7 @@ class Sides(NamedTuple):
 
 
 def one_sided(block: Block, links: Links) -> Sides:
+    """The block's rows as inequalities: first every upper side, and then every lower one."""
     lower, upper, binary = links
     program, count = block.program, len(block.program.row_lower)
     bound = np.concatenate([program.row_upper, -program.row_lower])
@@ -54,13 +55,13 @@ def one_sided(block: Block, links: Links) -> Sides:
 
     own = sides(program.matrix)
     row, link, value = sides(block.technology)
-    least = np.bincount(row, value * np.where(value > 0, lower[link], upper[link]), 2 * count)
+    terms = value * np.where(value > 0, lower[link], upper[link])
+    least = np.bincount(row, terms, 2 * count)
     most = np.bincount(row, value * np.where(value > 0, upper[link], lower[link]), 2 * count)
     which, weight = np.full(2 * count, -1), np.zeros(2 * count)
     alone = binary[link] & (np.bincount(row[binary[link]], minlength=2 * count)[row] == 1)
     which[row[alone]], weight[row[alone]] = link[alone], value[alone]
     bound = np.where(np.isfinite(bound), bound, 0.0)  # such sides have no entries
-    terms = value * np.where(value > 0, lower[link], upper[link])
     terms[alone] = np.maximum(value[alone], 0.0)
     off = bound - np.bincount(row, terms, 2 * count)
     return Sides(*own, bound - least, bound - most, which, weight, np.asarray(off, float))
@@ -68,14 +69,10 @@ def one_sided(block: Block, links: Links) -> Sides:
 
 def spare_room(room: Floats, entries: Sides, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Each side's room less its least activity, and the rounding error of that difference."""
-    terms = entries.value * np.where(
-        entries.value > 0, lower[entries.column], upper[entries.column]
-    )
-    count = len(entries.room)
-    mass = np.abs(room) + np.bincount(entries.row, np.abs(terms), count)
-    return room - np.bincount(entries.row, terms, count), np.multiply(
-        CANCELLATION, mass, dtype=float
-    )
+    row, column, value = entries.row, entries.column, entries.value
+    terms = value * np.where(value > 0, lower[column], upper[column])
+    mass = np.abs(room) + np.bincount(row, np.abs(terms), len(room))
+    return room - np.bincount(row, terms, len(room)), CANCELLATION * mass
 
 
 def needed(program: Program, entries: Sides) -> Floats:

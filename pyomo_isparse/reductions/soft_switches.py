@@ -25,6 +25,7 @@ from pyomo_isparse.reductions.sides import Links, Sides, implied_upper, needed, 
 
 
 def rewrite(block: Block, links: Links) -> Rewrite | None:
+    """The block with the columns of its soft switches split, or None if it has no such switch."""
     program, sides = block.program, one_sided(block, links)
     slack_at = _slacks(block, sides)
     if not (slack_at >= 0).any():
