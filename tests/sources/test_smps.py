@@ -231,7 +231,7 @@ def test_the_slp_test_set_opens_as_it_is_laid_out(instances, name, scenarios, va
     [("storm/stormg2-1000", 1000), ("cargo/4node-4096", 4096), ("rand/rand1-2000", 2000)],
 )
 def test_its_large_instances_have_all_their_scenarios(instances, monkeypatch, name, count):
-    monkeypatch.setattr(smps, "build_two_stage", lambda core, stages, scenarios: scenarios)
+    monkeypatch.setattr(smps, "build_tree", lambda core, stages, nodes: nodes[1:])
     assert len(read_smps(instances / "SLP" / f"{name}.sto")) == count
 
 

@@ -13,10 +13,12 @@ from pyomo_isparse.core.problem import MAX_SCENARIOS
 from pyomo_isparse.core.seeds import check_seed
 from pyomo_isparse.errors import FormatError, OptionError
 from pyomo_isparse.options import check_count
-from pyomo_isparse.sources.smps.building import build_two_stage
+from pyomo_isparse.sources.filed import FileModel
+from pyomo_isparse.sources.smps.arrays import Arrays
+from pyomo_isparse.sources.smps.building import build_tree
 from pyomo_isparse.sources.smps.instance import Instance, read_instance
 from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
-from pyomo_isparse.sources.smps.tree import build_tree
+from pyomo_isparse.sources.smps.tree import Node, multistage_tree, two_stage_tree
 
 _FEWER = "List fewer outcomes in the STOCH file."
 
@@ -56,6 +58,17 @@ def read_smps(
 
 
 def build(instance: Instance, sample: int | None = None, seed: int = 0) -> pyo.ConcreteModel:
+    """The extensive form, of all scenarios or of a sample, as a Pyomo model."""
+    return build_tree(instance.core, instance.stages, _nodes(instance, sample, seed))
+
+
+def flat_model(instance: Instance, sample: int | None = None, seed: int = 0) -> FileModel:
+    """The model of `build`, as arrays."""
+    model = Arrays(instance).model(_nodes(instance, sample, seed))
+    return FileModel(model, instance.core.name, "scenario")
+
+
+def _nodes(instance: Instance, sample: int | None, seed: int) -> list[Node]:
     _, core, stages, distribution = instance
     if len(stages.periods) > 2:
         if sample is not None:
@@ -64,12 +77,12 @@ def build(instance: Instance, sample: int | None = None, seed: int = 0) -> pyo.C
                 "it out: a solve by stages draws its own paths."
             )
         large = distribution.size > MAX_SCENARIOS
-        return build_tree(instance, _instead_of_tree(instance) if large else "")
+        return multistage_tree(instance, _instead_of_tree(instance) if large else "")
     if sample is None:
-        return build_two_stage(core, stages, distribution.scenarios())
+        return two_stage_tree(core, distribution.scenarios())
     picks = distribution.picks(sample, np.random.default_rng(check_seed(seed)), stratified=True)
     drawn = [distribution.scenario(k, own, 1 / sample) for k, own in enumerate(picks)]
-    return build_two_stage(core, stages, drawn)
+    return two_stage_tree(core, drawn)
 
 
 def _instead_of_tree(instance: Instance) -> str:

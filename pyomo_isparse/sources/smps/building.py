@@ -1,4 +1,4 @@
-"""A core and its scenarios as a Pyomo model with one block a scenario."""
+"""An instance as a Pyomo model, with a block for each node of its tree."""
 
 from __future__ import annotations
 
@@ -10,33 +10,40 @@ import pyomo.environ as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.sources.listing import Listing, Row, add_rows, add_variables, objective_terms
-from pyomo_isparse.sources.smps.distribution import Scenario
 from pyomo_isparse.sources.smps.places import Place
 from pyomo_isparse.sources.smps.stages import Stages
+from pyomo_isparse.sources.smps.tree import Node, keeps_zeros
 
 
-def build_two_stage(
-    core: Listing, stages: Stages, scenarios: Sequence[Scenario]
-) -> pyo.ConcreteModel:
+def build_tree(core: Listing, stages: Stages, nodes: Sequence[Node]) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel(name=core.name)
+    names: dict[int, list[str]] = {stage: [] for stage in stages.periods.values()}
+    for column, stage in zip(core.columns, stages.columns, strict=True):
+        names[stage].append(column.name)
+    model.columns = pyo.Set(list(names), initialize=names)
+    children: list[list[Node]] = [[] for _ in nodes]
+    for node in nodes[1:]:
+        children[node.parent].append(node)
+    blocks: list[Any] = []
+    known: list[Mapping[int, Any]] = []
+    costs = []
     with PauseGC():
-        # First-stage rows and bounds are the same in all scenarios.
-        common = changed(core, scenarios[0].values)
-        first = add_stage(model, common, stages, 0, {})
-        names = [one.name for one, late in zip(core.columns, stages.columns, strict=True) if late]
-        model.recourse_columns = pyo.Set(initialize=names)
-        model.scenario = pyo.Block([scenario.name for scenario in scenarios])
-        expected = []
-        for scenario in scenarios:
-            block = model.scenario[scenario.name]
-            listing = changed(core, scenario.values)
-            variables = add_stage(block, listing, stages, 1, first, model.recourse_columns)
-            cost = stage_cost(listing.rows[core.objective], core, stages, 1, variables)
-            block.cost = pyo.Expression(expr=cost)
-            block.probability = pyo.Param(initialize=scenario.probability)
-            expected.append(scenario.probability * block.cost)
-        cost = stage_cost(_mean_objective(core, scenarios), core, stages, 0, first)
-        model.objective = pyo.Objective(expr=cost + sum(expected), sense=core.sense)
+        for (name, parent, stage, chance, values), branches in zip(nodes, children, strict=True):
+            block, earlier = (
+                (blocks[parent].scenario[name], known[parent]) if stage else (model, {})
+            )
+            listing = changed(core, values)
+            variables = add_stage(block, listing, stages, stage, earlier, model.columns[stage])
+            cost = stage_cost(listing.rows[core.objective], core, stages, stage, variables)
+            if stage:
+                block.cost = pyo.Expression(expr=cost)
+                block.probability = pyo.Param(initialize=chance)
+            if branches:
+                block.scenario = pyo.Block([branch.name for branch in branches])
+            costs.append(chance * block.cost if stage else cost)
+            blocks.append(block)
+            known.append(variables if branches else {})
+        model.objective = pyo.Objective(expr=sum(costs), sense=core.sense)
     return model
 
 
@@ -57,8 +64,7 @@ def add_stage(
     added = add_variables(block, "y" if stage else "x", columns, index)
     variables = {**dict(zip(numbers, added, strict=True)), **earlier}
     rows = [row for row, its in zip(listing.rows, stages.rows, strict=True) if its == stage]
-    if stage < len(stages.periods) - 1 or stage > 1:
-        # A row can hold columns of other stages, with the coefficient zero.
+    if not keeps_zeros(stage, len(stages.periods)):
         rows = [replace(row, entries={j: a for j, a in row.entries.items() if a}) for row in rows]
     add_rows(block, rows, variables)
     return variables
@@ -79,17 +85,6 @@ def stage_cost(
 
 def _of_stage(row: Row, stages: Stages, stage: int) -> dict[int, float]:
     return {j: value for j, value in row.entries.items() if value and stages.columns[j] == stage}
-
-
-def _mean_objective(core: Listing, scenarios: Sequence[Scenario]) -> Row:
-    """A random first-stage cost or constant enters the objective through its mean alone."""
-    means: dict[Place, float] = {}
-    for scenario in scenarios:
-        for place, value in scenario.values.items():
-            if place.row == core.objective and place.part != "range":
-                base = place.value(core) or 0.0
-                means[place] = means.get(place, base) + scenario.probability * (value - base)
-    return changed(core, means).rows[core.objective]
 
 
 def changed(core: Listing, values: Mapping[Place, float]) -> Listing:

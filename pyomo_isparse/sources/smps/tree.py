@@ -1,25 +1,41 @@
-"""An instance of more than two stages as a Pyomo model, with a block for each node of its tree."""
+"""The scenario tree of an instance, as a list of nodes with their values."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
-import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
-
+from pyomo_isparse.core.model import ROOT
 from pyomo_isparse.errors import FormatError
-from pyomo_isparse.sources.smps.building import add_stage, changed, stage_cost
+from pyomo_isparse.sources.listing import Listing
 from pyomo_isparse.sources.smps.distribution import Factor, Scenario
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.places import Place
+
+
+class Node(NamedTuple):
+    """What is known at one stage. In a list of nodes the root is first, and the stages ascend."""
+
+    name: str
+    #: The position of its parent in the list.
+    parent: int
+    stage: int
+    #: The weight of its costs in the objective.
+    chance: float
+    #: They replace the core's. Only those of its own stage count.
+    values: Mapping[Place, float]
 
 
 class _Leaf(NamedTuple):
     scenario: Scenario
     #: For each stage, what is known there. Leaves that have the same share a node.
     known: list[Hashable]
+
+
+def keeps_zeros(stage: int, count: int) -> bool:
+    """Whether a stage's zero entries stay. Elsewhere they may be in another stage's columns."""
+    return (stage, count) == (1, 2)
 
 
 def revealed(factor: Factor, instance: Instance) -> int:
@@ -35,8 +51,22 @@ def mass(instance: Instance, stage: int) -> float:
     return math.prod(factor.total for factor in factors if revealed(factor, instance) <= stage)
 
 
-def build_tree(instance: Instance, remedy: str = "") -> pyo.ConcreteModel:
-    """`remedy` ends the message about a tree that is too large."""
+def two_stage_tree(core: Listing, scenarios: Sequence[Scenario]) -> list[Node]:
+    """The root, and a node for each scenario."""
+    # A random first-stage cost or constant enters the objective through its mean alone.
+    means: dict[Place, float] = {}
+    for scenario in scenarios:
+        for place, value in scenario.values.items():
+            if place.row == core.objective and place.part != "range":
+                base = place.value(core) or 0.0
+                means[place] = means.get(place, base) + scenario.probability * (value - base)
+    # First-stage rows and bounds are the same in all scenarios.
+    root = Node("", ROOT, 0, 1.0, scenarios[0].values | means)
+    return [root, *(Node(one.name, ROOT, 1, one.probability, one.values) for one in scenarios)]
+
+
+def multistage_tree(instance: Instance, remedy: str = "") -> list[Node]:
+    """The nodes of three stages or more. `remedy` ends the message if there are too many."""
     distribution, count = instance.distribution, len(instance.stages.periods)
     paths = [_paths(factor, instance) for factor in distribution.factors]
     leaves = [
@@ -46,11 +76,22 @@ def build_tree(instance: Instance, remedy: str = "") -> pyo.ConcreteModel:
         )
         for number, picks in enumerate(distribution.combinations(remedy))
     ]
-    model = pyo.ConcreteModel(name=instance.core.name)
-    with PauseGC():
-        costs = _Builder(model, instance).node(model, leaves, 0, {})
-        model.objective = pyo.Objective(expr=sum(costs), sense=instance.core.sense)
-    return model
+    nodes: list[Node] = []
+    level = [(ROOT, leaves)]
+    for stage in range(count):
+        places = [p for p in distribution.places() if instance.stages.of(p, instance.core) == stage]
+        total, following = mass(instance, stage), []
+        for parent, own in level:
+            scenarios = [leaf.scenario for leaf in own]
+            chance = total * sum(one.probability for one in scenarios) if stage else 1.0
+            values = _known_values(instance, places, scenarios, stage)
+            branches: dict[Hashable, list[_Leaf]] = {}
+            for leaf in own if stage + 1 < count else ():
+                branches.setdefault(leaf.known[stage + 1], []).append(leaf)
+            following += [(len(nodes), branch) for branch in branches.values()]
+            nodes.append(Node(scenarios[0].name, parent, stage, chance, values))
+        level = following
+    return nodes
 
 
 def _paths(factor: Factor, instance: Instance) -> list[list[Hashable]]:
@@ -72,60 +113,25 @@ def _paths(factor: Factor, instance: Instance) -> list[list[Hashable]]:
     return list(paths.values())[1:]
 
 
-class _Builder:
-    def __init__(self, model: Any, instance: Instance) -> None:
-        self._instance = instance
-        _, core, stages, distribution = instance
-        self._masses = [mass(instance, stage) for stage in stages.periods.values()]
-        self._places: list[list[Place]] = [[] for _ in stages.periods]
-        for place in distribution.places():
-            self._places[stages.of(place, core)].append(place)
-        names: dict[int, list[str]] = {stage: [] for stage in stages.periods.values()}
-        for column, stage in zip(core.columns, stages.columns, strict=True):
-            names[stage].append(column.name)
-        self._columns = model.columns = pyo.Set(list(names), initialize=names)
-
-    def node(
-        self, block: Any, leaves: list[_Leaf], stage: int, earlier: Mapping[int, Any]
-    ) -> list[Any]:
-        """Fill a node's block and those in it. Returns their terms of the objective."""
-        _, core, stages, _ = self._instance
-        listing = changed(core, self._values([leaf.scenario for leaf in leaves], stage))
-        variables = add_stage(block, listing, stages, stage, earlier, self._columns[stage])
-        costs = [stage_cost(listing.rows[core.objective], core, stages, stage, variables)]
-        if stage:
-            chance = self._masses[stage] * sum(leaf.scenario.probability for leaf in leaves)
-            block.cost, block.probability = (
-                pyo.Expression(expr=costs[0]),
-                pyo.Param(initialize=chance),
+def _known_values(
+    instance: Instance, places: list[Place], scenarios: list[Scenario], stage: int
+) -> dict[Place, float]:
+    """The values at a node. A cost that is not known yet enters through its mean."""
+    path, core, stages, _ = instance
+    total, found = sum(scenario.probability for scenario in scenarios), {}
+    for place in places:
+        usual = place.value(core)
+        values = [scenario.values.get(place, usual) for scenario in scenarios]
+        later = place.column is not None and stages.columns[place.column] > stage
+        if len(set(values)) > 1 and place.row is not None and core.rows[place.row].kind == "N":
+            terms = (s.probability * (v or 0.0) for s, v in zip(scenarios, values, strict=True))
+            found[place] = sum(terms) / (total or 1.0)
+        elif len(set(values)) > 1 or (later and values[0]):
+            raise FormatError(
+                f"{path}: {place.describe(core)} is needed in period "
+                f"'{list(stages.periods)[stage]}', but depends on a later one. Let the "
+                "scenarios branch earlier, or move the row."
             )
-            costs = [chance * block.cost]
-        if stage + 1 < len(stages.periods):
-            branches: dict[Hashable, list[_Leaf]] = {}
-            for leaf in leaves:
-                branches.setdefault(leaf.known[stage + 1], []).append(leaf)
-            block.scenario = pyo.Block([own[0].scenario.name for own in branches.values()])
-            for child, own in zip(block.scenario.values(), branches.values(), strict=True):
-                costs += self.node(child, own, stage + 1, variables)
-        return costs
-
-    def _values(self, scenarios: list[Scenario], stage: int) -> dict[Place, float]:
-        """A cost that is not known yet enters through its mean. Anything else must be known."""
-        path, core, stages, _ = self._instance
-        total, found = sum(scenario.probability for scenario in scenarios), {}
-        for place in self._places[stage]:
-            usual = place.value(core)
-            values = [scenario.values.get(place, usual) for scenario in scenarios]
-            later = place.column is not None and stages.columns[place.column] > stage
-            if len(set(values)) > 1 and place.row is not None and core.rows[place.row].kind == "N":
-                terms = (s.probability * (v or 0.0) for s, v in zip(scenarios, values, strict=True))
-                found[place] = sum(terms) / (total or 1.0)
-            elif len(set(values)) > 1 or (later and values[0]):
-                raise FormatError(
-                    f"{path}: {place.describe(core)} is needed in period "
-                    f"'{list(stages.periods)[stage]}', but depends on a later one. Let the "
-                    "scenarios branch earlier, or move the row."
-                )
-            elif values[0] is not None:
-                found[place] = values[0]
-        return found
+        elif values[0] is not None:
+            found[place] = values[0]
+    return found
