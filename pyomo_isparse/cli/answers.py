@@ -8,53 +8,51 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_isparse.cli.components import labelled
-from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.plugins.pipeline import Answer, Outcome
 from pyomo_isparse.reporting.report import Report
+from pyomo_isparse.sources.filed import FileModel
 from pyomo_isparse.sources.smps.stagewise import Stagewise
 
 _REPORTED = (
     *("status", "objective", "bound", "gap", "message", "method", "num_blocks"),
     *("lp_bound", "root_bound", "time", "assumptions"),
 )
-_OF_POLICY = (
-    "status",
-    "objective",
-    "bound",
-    "gap",
-    "message",
-    "method",
-    "proved",
-    "interval",
-    "time",
-    "assumptions",
-)
+_OF_POLICY = (*_REPORTED[:6], "proved", "interval", "time", "assumptions")
 
 
 def of_solve(report: Report, variables: dict[str, Any]) -> dict[str, Any]:
     return {name: getattr(report, name) for name in _REPORTED} | {"variables": variables}
 
 
-def of_model(model: Any, outcome: Outcome, script: bool) -> dict[str, Any]:
+def of_model(model: Any, outcome: Outcome) -> dict[str, Any]:
+    """The answer for a Python file. A variable that the model does not use has no value."""
     variables = {}
     if outcome.reading is not None and outcome.solution is not None:
         values = {id(one): value for one, value in outcome.reading.assignments(outcome.solution)}
         variables = {
-            name: values[id(one)] if id(one) in values else _idle(one, script)
-            for name, one in labelled(model, pyo.Var, script)
+            one.name: values.get(id(one), one.value if one.fixed else None)
+            for one in model.component_data_objects(pyo.Var)
         }
     return of_solve(outcome.report, variables)
 
 
+def of_file(file: FileModel, answer: Answer) -> dict[str, Any]:
+    """The answer for an MPS, LP or SMPS file, all of whose columns get a value."""
+    if answer.values is None:
+        return of_solve(answer.report, {})
+    return of_solve(
+        answer.report, dict(zip(file.column_names(), answer.values.tolist(), strict=True))
+    )
+
+
 def of_policy(policy: Any, stagewise: Stagewise) -> dict[str, Any]:
-    """The variables are those of the first stage."""
+    """The answer for a solve by stages, with the variables of the first stage."""
     answer = {name: getattr(policy.report, name) for name in _OF_POLICY}
     answer["variables"] = {}
     if policy.bound is not None:
         first = policy.decide(0, stagewise.outcomes[0][0][1], stagewise.initial).x
         answer["variables"] = {
-            name: _idle(one, False) if one.value is None else one.value
-            for name, one in first.items()
+            name: _idle(one) if one.value is None else one.value for name, one in first.items()
         }
     return answer
 
@@ -69,10 +67,8 @@ def of_study(result: Any) -> dict[str, Any]:
     return answer
 
 
-def _idle(variable: Any, script: bool) -> float | None:
-    """The value of a variable that the solve did not set. A file's columns all get one."""
-    if script:
-        return variable.value if variable.fixed else None
+def _idle(variable: Any) -> float:
+    """The value nearest to zero, for a file's column that its stage does not use."""
     lower, upper = variable.bounds
     if lower is not None and lower > 0:
         return float(math.ceil(lower) if variable.is_integer() else lower)

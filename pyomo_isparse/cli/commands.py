@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from pyomo_isparse.cli import answers
 from pyomo_isparse.cli.arguments import options_from
 from pyomo_isparse.cli.codes import EXITS, Exit
-from pyomo_isparse.cli.components import structure
-from pyomo_isparse.cli.inputs import as_model, as_scenarios, created, loaded
+from pyomo_isparse.cli.components import pyomo_hints
+from pyomo_isparse.cli.inputs import as_file_model, as_scenarios, created, loaded
 from pyomo_isparse.cli.outputs import checked_outputs, write_answer, write_picture
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.problem import MAX_SCENARIOS
@@ -24,12 +24,13 @@ from pyomo_isparse.methods.on_ranks import session
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.plugins import inspection
-from pyomo_isparse.plugins.pipeline import solve_model
+from pyomo_isparse.plugins.pipeline import solve_flat, solve_model
 from pyomo_isparse.reporting.streams import Outlet, print_error
 from pyomo_isparse.sources.loading import is_script
 from pyomo_isparse.sources.script import Creator
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
+from pyomo_isparse.structure.decomposition import Decomposition
 from pyomo_isparse.studies import files
 from pyomo_isparse.studies.solving import gather, solve_gathered
 
@@ -44,7 +45,7 @@ class _Ending(NamedTuple):
 
 
 def run(given: argparse.Namespace, comm: Any) -> Exit:
-    """Under MPI every rank loads the model, and rank 0 alone checks and writes the files."""
+    """Run `solve` or `study`. Under MPI all ranks load the model, and rank 0 writes the files."""
     options, risk = options_from(given), Risk.of(given.cvar)
     clock = Clock(options.time_limit)
 
@@ -73,13 +74,17 @@ def run(given: argparse.Namespace, comm: Any) -> Exit:
             ending = _solve_stages(found, remaining(), risk, check_seed(given.seed))
         elif isinstance(found, Creator) or risk.weight:
             ending = _solve_scenarios(found, given, remaining(), risk)
-        else:
-            model = ranks.everywhere(lambda: as_model(found, given))
+        elif is_script(given.file):
             outcome = solve_model(
-                model, remaining(**ranks.everywhere(lambda: structure(model, given)))
+                found, remaining(**ranks.everywhere(lambda: pyomo_hints(found, given)))
             )
-            answer = partial(answers.of_model, model, outcome, is_script(given.file))
+            answer = partial(answers.of_model, found, outcome)
             ending = _Ending(outcome.report.status, answer, outcome.report.plot)
+        else:
+            file = ranks.everywhere(lambda: as_file_model(found, given))
+            result = solve_flat(file.for_solving(), remaining())
+            answer = partial(answers.of_file, file, result)
+            ending = _Ending(result.report.status, answer, result.report.plot)
         ranks.on_first(write)
     return EXITS[ending.status]
 
@@ -87,7 +92,10 @@ def run(given: argparse.Namespace, comm: Any) -> Exit:
 def _goes_by_stages(
     found: Any, given: argparse.Namespace, options: Options, risk: Risk, ranks: Ranks
 ) -> bool:
-    """Integers beside continuous states can leave a gap, so a tree that can be built is better."""
+    """Whether to solve an SMPS instance stage by stage, in place of its whole tree.
+
+    Integers beside continuous states can leave a gap, so then a tree that can be built is better.
+    """
     if not isinstance(found, Instance) or len(found.stages.periods) == 2:
         return False
     columns = zip(found.core.columns, found.stages.columns, strict=True)
@@ -161,9 +169,11 @@ def inspect(given: argparse.Namespace) -> Exit:
         problem = replace(joined_up.outline, blocks=[blocks[k] for k in sorted(blocks)])
         own = ["(a scenario's own)"] * (len(problem.first.cost) - len(lead.shared))
         shown = inspection.Inspection(problem, [*lead.shared, *own], joined_up.notes)
+    elif is_script(given.file):
+        shown = inspection.inspect(found, **pyomo_hints(found, given))
     else:
-        model = as_model(found, given)
-        shown = inspection.inspect(model, **structure(model, given))
+        whole = Decomposition(as_file_model(found, given).for_solving(), Clock())
+        shown = inspection.Inspection(whole.problem, whole.first_variables, whole.notes)
     screen = Outlet(sys.stdout)
     screen.write(f"{shown._text(None, None) if given.all else shown}\n")
     if "plot" in paths:

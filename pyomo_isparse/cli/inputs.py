@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pyomo.environ as pyo
-
-from pyomo_isparse.cli.components import labelled, structure
+from pyomo_isparse.cli.components import pyomo_hints, with_hints
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import MAX_SCENARIOS
 from pyomo_isparse.core.seeds import first_draw
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.options import check_count
 from pyomo_isparse.sources import smps
 from pyomo_isparse.sources.dat import Data
-from pyomo_isparse.sources.loading import DecUse, is_script, load
+from pyomo_isparse.sources.filed import FileModel
+from pyomo_isparse.sources.loading import DecUse, load
 from pyomo_isparse.sources.pyomo.reading import read
 from pyomo_isparse.sources.script import Creator
 from pyomo_isparse.sources.smps.instance import Instance
@@ -26,7 +26,7 @@ from pyomo_isparse.studies.sources import Created, Source
 
 
 def loaded(given: argparse.Namespace) -> Any:
-    """A model, an SMPS `Instance` or a `Creator`. A flag that does not fit it is an error."""
+    """What `load` finds in the command's file. A flag that does not fit it is an error."""
     wanted = given.scenarios is not None or given.sample is not None or bool(given.kwarg)
     if given.sample is not None:
         check_count("--sample", given.sample, 1, MAX_SCENARIOS)
@@ -63,8 +63,11 @@ def _dec_use(given: argparse.Namespace) -> DecUse:
     return "unused" if getattr(given, "method", None) == "extensive" else "hint"
 
 
-def as_model(found: Any, given: argparse.Namespace) -> Any:
-    return smps.build(found, given.sample, given.seed) if isinstance(found, Instance) else found
+def as_file_model(found: Instance | FileModel, given: argparse.Namespace) -> FileModel:
+    """The whole model of an MPS, LP or SMPS file, with the structure that the flags name."""
+    if isinstance(found, Instance):
+        found = smps.flat_model(found, given.sample, given.seed)
+    return with_hints(found, given)
 
 
 def created(found: Creator, given: argparse.Namespace) -> Source:
@@ -72,7 +75,7 @@ def created(found: Creator, given: argparse.Namespace) -> Source:
 
 
 def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequence[Any]]:
-    """With the scenarios' names."""
+    """The source of the scenarios that the file holds, and their names."""
     if isinstance(found, Creator):
         count = check_count("--scenarios", given.sample or given.scenarios, 1, MAX_SCENARIOS)
         start = 0 if given.sample is None else first_draw(given.seed, count)
@@ -81,8 +84,24 @@ def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequenc
         if given.sample is not None:
             return files.drawing(found, given.seed)(given.sample, True)
         return files.listed(found)
-    hints = structure(found, given)
+    if isinstance(found, FileModel):
+        # A study tells the scenarios of a whole model apart by its Pyomo components.
+        file, found = with_hints(found, given), found.as_pyomo()
+        hints = _components(found, file.model)
+    else:
+        file, hints = None, pyomo_hints(found, given)
     reading = read(found, blocks=hints["blocks"], first_stage=hints["first_stage"])
-    labels = {id(one): name for name, one in labelled(found, pyo.Var, is_script(given.file))}
-    blocks = Blocks(found, reading, tuple(labels[id(one)] for one in reading.first_variables))
+    names = tuple(one.name if file is None else one.index() for one in reading.first_variables)
+    blocks = Blocks(found, reading, names)
     return blocks, blocks.names
+
+
+def _components(built: Any, model: Model) -> dict[str, list[Any] | None]:
+    """The blocks and the first stage that `model` names, in the Pyomo model `built` from it."""
+    blocks, variables = list(built.block_data_objects()), list(built.x.values())
+    return {
+        "blocks": None if model.blocks is None else [blocks[k] for k in model.blocks],
+        "first_stage": None
+        if model.first_stage is None
+        else [variables[j] for j in model.first_stage],
+    }

@@ -48,7 +48,7 @@ def write_answer(path: Path, answer: dict[str, Any]) -> None:
 
     If the file cannot be written, the answer is printed before the error is raised.
     """
-    text = json.dumps(_strict(answer), indent=1, allow_nan=False) + "\n"
+    text = _json_text(answer)
     try:
         with _writing("--output", path):
             write_file(path, text.encode("utf-8"))
@@ -103,6 +103,16 @@ def _writing(flag: str, path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise OptionError(f"{flag} {path}: cannot be written ({error.strerror}).") from None
+
+
+def _json_text(answer: dict[str, Any]) -> str:
+    values = answer.get("variables")
+    if not values or not all(type(one) is float and math.isfinite(one) for one in values.values()):
+        return json.dumps(_strict(answer), indent=1, allow_nan=False) + "\n"
+    # `indent` turns off json's compiled encoder, which a million values need.
+    rest = _json_text({name: part for name, part in answer.items() if name != "variables"})
+    lines = json.dumps(values, separators=(",\n  ", ": "))[1:-1]
+    return rest.removesuffix("\n}\n") + f',\n "variables": {{\n  {lines}\n }}\n}}\n'
 
 
 def _strict(value: Any) -> Any:

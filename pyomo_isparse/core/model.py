@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import triu
 
 from pyomo_isparse.core.formulas import Term
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.core.tolerances import INTEGRALITY
-from pyomo_isparse.errors import ModelError
+from pyomo_isparse.errors import ModelError, OptionError
 
 #: The position of the model itself among its declared blocks.
 ROOT = 0
@@ -51,6 +52,19 @@ class Nesting(NamedTuple):
         size, homes = len(labels), (column_blocks + 1, row_blocks + 1)
         return Nesting(["the model", *labels], [ROOT] * (size + 1), [0] + [size] * size, *homes)
 
+    def check_apart(self, positions: Sequence[int]) -> None:
+        """Raise `OptionError` if one of these blocks lies inside another."""
+        chosen = {ROOT, *positions}
+        for position in positions:
+            outer = self.parents[position]
+            while outer not in chosen:
+                outer = self.parents[outer]
+            if outer != ROOT:
+                raise OptionError(
+                    f"Option 'blocks' holds both '{self.labels[outer]}' and "
+                    f"'{self.labels[position]}', which is inside it. List only one of them."
+                )
+
     def common_ancestor(self, one: int, other: int) -> int:
         while one != other:
             one, other = min(one, other), self.parents[max(one, other)]
@@ -84,6 +98,20 @@ class Model:
     fixed: Floats | None = None
     #: The columns that the model mentions. By default, those with an entry or a cost.
     used: Flags | None = None
+
+    def declared_blocks(self) -> Nesting:
+        """`nesting`, or else one that has everything in the root."""
+        height, width = self.program.matrix.shape
+        return self.nesting or Nesting.flat([], np.full(width, -1), np.full(height, -1))
+
+    def products(self) -> list[tuple[float, int, int]]:
+        """The Hessian as terms `factor * x[i] * x[j]` with i <= j, each as (factor, i, j)."""
+        if self.program.hessian is None:
+            return []
+        half = triu(self.program.hessian).tocoo()
+        factors = np.where(half.row == half.col, half.data / 2, half.data)
+        found = zip(factors.tolist(), half.row.tolist(), half.col.tolist(), strict=True)
+        return [product for product in found if product[0]]
 
     def check(self) -> None:
         """Raise `ModelError` for the first number that is NaN, or infinite where it may not be."""

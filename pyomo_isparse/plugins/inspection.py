@@ -7,7 +7,7 @@ from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from pyomo_isparse.core.problem import Block, FunctionBlock, Problem
+from pyomo_isparse.core.problem import AnyBlock, Counts, Problem
 from pyomo_isparse.plugins.pipeline import as_written
 from pyomo_isparse.reporting import display, plots, shape
 from pyomo_isparse.sources.pyomo.reading import read
@@ -15,7 +15,7 @@ from pyomo_isparse.sources.pyomo.reading import read
 if TYPE_CHECKING:
     import pandas as pd
 
-_HEADER = ("block", "kind", *shape.Size._fields)
+_HEADER = ("block", "kind", *Counts._fields)
 #: How many blocks are printed, and how many characters of each one's name and linking variables.
 _BLOCKS_SHOWN, _NAMES_WIDTH = 10, 32
 
@@ -54,7 +54,7 @@ class Inspection:
         """A row for each block, with its kind and its counts."""
         import pandas as pd
 
-        rows = [(name, *_facts(block)) for name, block in self._blocks.items()]
+        rows = [(name, block.kind, *block.counts) for name, block in self._blocks.items()]
         return pd.DataFrame(rows, columns=_HEADER).set_index("block")
 
     @property
@@ -95,11 +95,16 @@ class Inspection:
 
     def _rows(self, most: int | None, width: int | None) -> list[tuple[str | int, ...]]:
         return [
-            (display.shortened(name, width or len(name)), *_facts(block), self._names(block, width))
+            (
+                display.shortened(name, width or len(name)),
+                block.kind,
+                *block.counts,
+                self._names(block, width),
+            )
             for name, block in list(self._blocks.items())[:most]
         ]
 
-    def _names(self, block: Block | FunctionBlock, width: int | None) -> str:
+    def _names(self, block: AnyBlock, width: int | None) -> str:
         names: list[str] = []
         for position in block.linking:
             name = str(self._first[position])
@@ -121,11 +126,3 @@ class Inspection:
         from pyomo_isparse.methods.plan import foretell
 
         return foretell(self._problem)
-
-
-def _facts(block: Block | FunctionBlock) -> tuple[str | int, ...]:
-    size = shape.block_size(block)
-    if isinstance(block, FunctionBlock):
-        return "formula", *size
-    quadratic = block.program.hessian is not None
-    return ("MI" if size.integer else "") + ("QP" if quadratic else "LP"), *size

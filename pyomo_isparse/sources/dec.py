@@ -7,16 +7,17 @@ partial decomposition or for the presolved model.
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
+from pyomo_isparse.core.model import Model, Nesting
 from pyomo_isparse.sources.cards import Card, pass_over, quoted
-from pyomo_isparse.sources.listing import OTHER_SIDE, Listing, Row, add_rows, build_model
+from pyomo_isparse.sources.listing import OTHER_SIDE
 from pyomo_isparse.sources.text import NOT_UTF8, UNDECODED, read_text
 
 _SETTINGS = ("PRESOLVED", "NBLOCKS", "INCOMPLETE", "CONSDEFAULTMASTER")
@@ -30,33 +31,23 @@ _KEYWORDS = {*_SETTINGS, *_OF_ROWS, *_OF_COLUMNS}
 _MASTER = -1
 
 
-def build_with_blocks(listing: Listing, path: Path) -> pyo.ConcreteModel:
-    """As `build_model`, but the rows of the file's blocks are in `block[number].rows`."""
-    places = _Parser(path, listing).run()
-    outer = [listing.rows[listing.objective]]
-    rows: dict[int, list[Row]] = {}
-    for number, row in enumerate(listing.rows):
-        if number != listing.objective:
-            place = places.get(number, _MASTER)
-            (outer if place == _MASTER else rows.setdefault(place, [])).append(row)
-    if not rows:
+def with_blocks(model: Model, path: Path) -> Model:
+    """`model`, with its rows in the blocks that the file gives, each labelled by its number."""
+    places = _Parser(path, model).run()
+    numbers = np.array([places.get(row, _MASTER) for row in range(len(model.rows))], np.int64)
+    labels = np.unique(numbers[numbers != _MASTER])
+    if not len(labels):
         raise Card(path, 1, []).error("the file ends without a row in any BLOCK.")
-    model = build_model(
-        Listing(listing.name, listing.maximise, 0, listing.columns, outer, listing.products)
-    )
-    with PauseGC():
-        variables = dict(enumerate(model.x.values()))
-        model.block = pyo.Block(sorted(rows))
-        for number, own in rows.items():
-            add_rows(model.block[number], own, variables)
-    return model
+    row_blocks = np.where(numbers == _MASTER, -1, np.searchsorted(labels, numbers))
+    nesting = Nesting.flat(labels.tolist(), np.full(len(model.columns), -1), row_blocks)
+    return replace(model, nesting=nesting, blocks=range(1, len(labels) + 1))
 
 
 class _Parser:
-    def __init__(self, path: Path, listing: Listing) -> None:
-        self.path, self.listing = path, listing
-        self.rows = _numbers([row.name for row in listing.rows])
-        self.columns = _numbers([column.name for column in listing.columns])
+    def __init__(self, path: Path, model: Model) -> None:
+        self.path, self.model = path, model
+        self.rows = _numbers(model.rows)
+        self.columns = _numbers(model.columns)
         self.settings: dict[str, int] = {}
         self.row_places: dict[int, int] = {}
         self.column_places: dict[int, int] = {}
@@ -83,7 +74,7 @@ class _Parser:
             raise cards[-1].error(f"the file ends without a whole number after {self.section}.")
         setting = self.settings.get
         if setting("INCOMPLETE") or setting("PRESOLVED") or setting("CONSDEFAULTMASTER") == 0:
-            return _completed(self.listing, self.row_places, self.column_places)
+            return _completed(self.model, self.row_places, self.column_places)
         return self.row_places
 
     def _names(self) -> dict[str, int]:
@@ -133,33 +124,36 @@ class _Parser:
             self.row_places[names[name + OTHER_SIDE]] = self.number
 
 
-def _numbers(names: list[str]) -> dict[str, int]:
+def _numbers(names: Sequence[str]) -> dict[str, int]:
     """Each name's position, also under SCIP's spelling, which has '_' for a space."""
     exact = {name: number for number, name in enumerate(names) if name}
     return {name.replace(" ", "_"): number for name, number in exact.items()} | exact
 
 
-def _completed(listing: Listing, rows: dict[int, int], columns: dict[int, int]) -> dict[int, int]:
+def _completed(model: Model, rows: dict[int, int], columns: dict[int, int]) -> dict[int, int]:
     """The places of the `rows`, and of those that the file leaves open.
 
     Open rows that share a column which is not linking stay together. Such a group joins the one
     block whose own columns it uses, or forms a new block if it uses none.
     """
+    program = model.program
+    entries = program.matrix.tolil().rows
+    limited = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
     users: dict[int, set[int]] = defaultdict(set, {j: {place} for j, place in columns.items()})
     for i, place in rows.items():
         # As in GCG, a column of the master's rows may still be a block's own.
-        for j in listing.rows[i].entries if place != _MASTER else ():
+        for j in entries[i] if place != _MASTER else ():
             users[j].add(place)
     links = [
         (i, j)
-        for i, row in enumerate(listing.rows)
-        if i not in rows and row.kind != "N"
-        for j in row.entries
+        for i in np.flatnonzero(limited).tolist()
+        if i not in rows
+        for j in entries[i]
         if len(users[j]) < 2 and _MASTER not in users[j]
     ]
     if not links:
         return rows
-    height, size = len(listing.rows), len(listing.rows) + len(listing.columns)
+    height, size = len(model.rows), len(model.rows) + len(model.columns)
     down, across = np.array(links).T
     graph = coo_matrix((np.ones(len(links)), (down, height + across)), shape=(size, size))
     groups = connected_components(graph, directed=False)[1].tolist()

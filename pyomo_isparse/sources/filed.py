@@ -11,13 +11,24 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component_namer import index_repr
 
 from pyomo_isparse.core.model import ROOT, LazyLabels, Model, Nesting
+from pyomo_isparse.sources.listing import Column, Row, add_rows, add_variables, objective_terms
+
+
+class _Between(Row):
+    """A row whose two sides are known as they are: `rhs` is the lower, and `range` the upper."""
+
+    def sides(self) -> tuple[float, float]:
+        assert self.range is not None
+        return self.rhs, self.range
 
 
 class FileModel(NamedTuple):
-    """The labels of `model` are the bare names in the file. It has a `nesting`."""
+    """The labels of `model` are the bare names in the file."""
 
     model: Model
     name: str
@@ -26,8 +37,7 @@ class FileModel(NamedTuple):
 
     @property
     def nesting(self) -> Nesting:
-        assert self.model.nesting is not None
-        return self.model.nesting
+        return self.model.declared_blocks()
 
     def block_names(self) -> list[str]:
         """The file's name of each block but the root, after those of the blocks around it."""
@@ -70,6 +80,32 @@ class FileModel(NamedTuple):
             rows=LazyLabels(len(rows), row),
             nesting=nesting._replace(labels=labels, row_homes=nesting.row_homes[rows]),
         )
+
+    def as_pyomo(self) -> pyo.ConcreteModel:
+        """An MPS or LP file's model, with `x`, `rows`, `objective` and any `block[number].rows`."""
+        given, program, nesting = self.model, self.model.program, self.nesting
+        model, matrix = pyo.ConcreteModel(name=self.name), program.matrix.tolil()
+        domains = program.lower.tolist(), program.upper.tolist(), program.integer.tolist()
+        rows: list[list[Row]] = [[] for _ in nesting.labels]
+        for at, home in enumerate(nesting.row_homes.tolist()):
+            entries = dict(zip(matrix.rows[at], matrix.data[at], strict=True))
+            sides = float(program.row_lower[at]), float(program.row_upper[at])
+            rows[home].append(_Between(given.rows[at], "", entries, *sides))
+        costs = {j: given.sense * cost for j, cost in enumerate(program.cost.tolist()) if cost}
+        products = {(i, j): given.sense * factor for factor, i, j in given.products()}
+        with PauseGC():
+            columns = list(map(Column, given.columns, *domains))
+            variables = dict(enumerate(add_variables(model, "x", columns)))
+            if rows[1:]:
+                model.block = pyo.Block(nesting.labels[1:])
+            for block, own in zip(model.block_data_objects(), rows, strict=True):
+                add_rows(block, own, variables)
+            cost = Row("", "N", costs, -given.sense * given.offset)
+            sense = pyo.minimize if given.sense > 0 else pyo.maximize
+            model.objective = pyo.Objective(
+                expr=objective_terms(cost, products, variables), sense=sense
+            )
+        return model
 
     def _pyomo_paths(self) -> list[str]:
         return self._paths(lambda label: f"{self.family}{index_repr(label)}.")

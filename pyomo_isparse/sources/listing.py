@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy.sparse import coo_array, csr_array, triu
 
@@ -143,17 +142,6 @@ def stated_model(
     used[list(costless)] = used[hessian.indices] = True
     program = replace(program, cost=sense * program.cost, hessian=hessian if hessian.nnz else None)
     return Model(program, columns, rows, sense * float(constant) + 0.0, sense, used=used)
-
-
-def build_model(listing: Listing) -> pyo.ConcreteModel:
-    """A model with `x[column]`, `rows[row]` and `objective`."""
-    model = pyo.ConcreteModel(name=listing.name)
-    with PauseGC():
-        variables = dict(enumerate(add_variables(model, "x", listing.columns)))
-        add_rows(model, listing.rows, variables)
-        cost = objective_terms(listing.rows[listing.objective], listing.products, variables)
-        model.objective = pyo.Objective(expr=cost, sense=listing.sense)
-    return model
 
 
 def add_variables(block: Any, name: str, columns: Sequence[Column], index: Any = None) -> list[Any]:

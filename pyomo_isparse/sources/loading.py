@@ -8,10 +8,11 @@ from typing import Any, Literal
 
 import pyomo.environ as pyo
 
+from pyomo_isparse.core.model import Model
 from pyomo_isparse.errors import FormatError, OptionError
 from pyomo_isparse.sources.dat import Data
-from pyomo_isparse.sources.dec import build_with_blocks
-from pyomo_isparse.sources.listing import Listing, build_model
+from pyomo_isparse.sources.dec import with_blocks
+from pyomo_isparse.sources.filed import FileModel
 from pyomo_isparse.sources.lp import read_lp
 from pyomo_isparse.sources.mps import read_mps
 from pyomo_isparse.sources.script import read_script
@@ -28,7 +29,10 @@ logger = logging.getLogger("pyomo_isparse")
 
 
 def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
+    """The Pyomo model of any kind of file."""
     found = load(path, name)
+    if isinstance(found, FileModel):
+        return found.as_pyomo()
     return build(found) if isinstance(found, Instance) else found
 
 
@@ -39,7 +43,7 @@ def load(
     scenarios: bool = False,
     dec: DecUse = "hint",
 ) -> Any:
-    """A model, an SMPS `Instance` or a `Creator`. The suffix gives the kind of file.
+    """A Pyomo model, a `Creator`, a `FileModel` or an SMPS `Instance`, by the file's suffix.
 
     `name`, `data` and `scenarios` are those of `read_script`.
     """
@@ -54,30 +58,28 @@ def load(
         return read_instance(path)
     if path.is_dir() or not path.exists():
         raise FormatError(f"{path}: {'this is a folder' if path.exists() else 'no such file'}.")
-    suffix = split_name(path)[1]
-    if suffix in (".mps", ".qps", ".lp"):
-        listing = (
-            Listing.of(read_lp(path), split_name(path)[0])
-            if suffix == ".lp"
-            else read_mps(path).listing
-        )
-        return _built(listing, path, dec)
+    stem, suffix = split_name(path)
+    if suffix == ".lp":
+        return FileModel(_with_dec_file(read_lp(path), path, dec), stem, "block")
+    if suffix in (".mps", ".qps"):
+        listing = read_mps(path).listing
+        return FileModel(_with_dec_file(listing.model(), path, dec), listing.name, "block")
     raise FormatError(
         f"{path}: unknown kind of file. Its name must end in .py, or in .mps, .lp, .cor, .tim, "
         ".sto or .smps, with or without .gz, .bz2 or .xz."
     )
 
 
-def _built(listing: Listing, path: Path, use: DecUse) -> pyo.ConcreteModel:
+def _with_dec_file(model: Model, path: Path, use: DecUse) -> Model:
     """The model of an MPS or LP file, with the blocks of the GCG file beside it, if any."""
     if use != "unused" and (dec := file_beside(path, ".dec")):
         try:
-            return build_with_blocks(listing, dec)
+            return with_blocks(model, dec)
         except FormatError as error:
             if use == "needed":
                 raise FormatError(f"{error} Mend or remove it, or give --first-stage.") from None
             logger.warning("%s The file is not used, and the blocks are detected.", error)
-    return build_model(listing)
+    return model
 
 
 def is_script(path: Path) -> bool:

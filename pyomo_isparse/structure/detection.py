@@ -27,6 +27,7 @@ def find_blocks(
         first_stage = incidence.marked(listed[listed != NO_COLUMN])
     first = incidence.required if first_stage is None else incidence.required | first_stage
     if blocks is not None:
+        extensive.nesting.check_apart(blocks)
         units = Units(blocks, extensive, incidence)
         partition = units.partition(first, complete=first_stage is not None)
     else:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, triu
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
@@ -103,12 +103,13 @@ class Extensive:
 def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> Extensive:
     """Check the model's numbers, and take out its fixed and unused columns."""
     model.check()
-    given, labels, terms = model.program, model.columns, _all_terms(model)
-    height, count = given.matrix.shape
+    given, labels = model.program, model.columns
+    terms = [*model.terms, *(product_term(*product, labels) for product in model.products())]
+    count = len(labels)
     own = _domains(model, terms)
     matrix = given.matrix.astype(float)
     matrix = _tidy(matrix, matrix.indices, count)
-    nesting = model.nesting or Nesting.flat([], np.full(count, -1), np.full(height, -1))
+    nesting = model.declared_blocks()
     homes = nesting.column_homes.copy()
     leaders = _leaders(matrix, given, own, homes) if merge_copies else np.arange(count)
     copies = np.flatnonzero(leaders != np.arange(count))
@@ -156,17 +157,6 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
         ties=ties,
     )
-
-
-def _all_terms(model: Model) -> list[Term]:
-    """The model's nonlinear terms, with one for each product that its Hessian holds."""
-    terms = list(model.terms)
-    if model.program.hessian is not None:
-        half = triu(model.program.hessian).tocoo()
-        factors = np.where(half.row == half.col, half.data / 2, half.data)
-        products = zip(factors.tolist(), half.row.tolist(), half.col.tolist(), strict=True)
-        terms += [product_term(*product, model.columns) for product in products if product[0]]
-    return terms
 
 
 def _domains(model: Model, terms: list[Term]) -> Domains:

@@ -20,7 +20,6 @@ from pyomo_isparse.core.tolerances import LOOSEST_INTEGRALITY
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.methods.on_ranks import Session, session
 from pyomo_isparse.reporting.display import listing
-from pyomo_isparse.reporting.shape import block_size
 from pyomo_isparse.structure.joining import Head, Store
 from pyomo_isparse.studies.arguments import (
     check_confidence,
@@ -90,7 +89,7 @@ def price(
         costs = np.column_stack([way(samples) for way in ways]) if samples else ()
         for place, chance, sample, row in zip(batch, stated, samples, costs, strict=True):
             own[place] = chance, sample.head.sense, row, sample.head.assumptions * weighted
-        return sum(block_size(block).nonzeros for sample in samples for block in sample.blocks)
+        return sum(block.counts.nonzeros for sample in samples for block in sample.blocks)
 
     try:
         while start * ranks.size < len(names):

@@ -122,6 +122,7 @@ def test_exit_codes_tell_the_outcomes_apart(folder):
 )
 def test_bad_input_is_one_line_before_any_solve(folder, monkeypatch, capfd, arguments, message):
     monkeypatch.setattr(commands, "solve_model", pytest.fail)
+    monkeypatch.setattr(commands, "solve_flat", pytest.fail)
     before = {path: path.read_bytes() for path in folder.iterdir()}
     assert main(["solve", *arguments]) == 2
     (line,) = capfd.readouterr().err.splitlines()
@@ -131,6 +132,7 @@ def test_bad_input_is_one_line_before_any_solve(folder, monkeypatch, capfd, argu
 
 def test_a_missing_extra_is_reported_before_the_solve(monkeypatch, capfd):
     monkeypatch.setattr(commands, "solve_model", pytest.fail)
+    monkeypatch.setattr(commands, "solve_flat", pytest.fail)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     assert main(["solve", "shop.py", "--plot", "run.png"]) == 2
     assert "[plot]" in capfd.readouterr().err

@@ -10,7 +10,6 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.var import Var, VarData
 
-from pyomo_isparse.core.model import ROOT
 from pyomo_isparse.core.problem import Ints
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.sources.pyomo.columns import Columns
@@ -29,15 +28,6 @@ def block_positions(given: Any, outline: Outline) -> list[int]:
             positions[position] = None
     if not positions:
         raise OptionError("Option 'blocks' holds no active block. List some, or leave it out.")
-    for position in positions:
-        outer = outline.parents[position]
-        while outer != ROOT and outer not in positions:
-            outer = outline.parents[outer]
-        if outer != ROOT:
-            raise OptionError(
-                f"Option 'blocks' holds both '{outline.blocks[outer].name}' and "
-                f"'{outline.blocks[position].name}', which is inside it. List only one of them."
-            )
     return list(positions)
 
 
