@@ -47,8 +47,9 @@ def solve_with_proof(
 
 def _unbounded(program: Program, clock: Clock, most: int) -> MipAnswer:
     """A MIP whose relaxation is unbounded is so too, if it has a solution."""
-    costless = replace(program, cost=np.zeros_like(program.cost))
-    answer = solve_with_proof(costless, clock, lambda value, _: value < math.inf, most)
+    answer = solve_with_proof(
+        program.without_costs(), clock, lambda value, _: value < math.inf, most
+    )
     if answer.status is Status.INFEASIBLE:
         return answer
     status = Status.UNBOUNDED if answer.status is Status.OPTIMAL else answer.status

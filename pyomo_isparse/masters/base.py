@@ -16,7 +16,7 @@ from pyomo_isparse.masters.layout import CutRows
 
 
 class Guide(Protocol):
-    """Knows the rows that the solver's master lacks. Any method may raise, to end the search."""
+    """The source of the rows that the solver's master lacks. It may raise, to end the search."""
 
     def enforce(self, columns: Floats) -> CutRows | None:
         """Rows that cut off an integer solution; None if the solver may keep it."""
@@ -33,7 +33,7 @@ class Guide(Protocol):
     def gap(self) -> float:
         """A distance between bound and solution that is close enough, now and later."""
 
-    def news(self) -> Floats | None:
+    def new_solution(self) -> Floats | None:
         """The best solution, unless it has been handed over before."""
 
 

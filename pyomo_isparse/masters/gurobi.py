@@ -32,7 +32,7 @@ _REQUIRED = {
 
 
 class GurobiTree:
-    """See `TreeSolver`. `settings` are Gurobi parameters, those of the licence included."""
+    """Gurobi as a `TreeSolver`. `settings` are Gurobi parameters, those of the licence included."""
 
     name = "gurobi"
 
@@ -89,7 +89,7 @@ class _Callback:
         self._relay = Relay()
 
     def solve(self, model: Any, clock: Clock) -> None:
-        if (start := self._guide.news()) is not None:
+        if (start := self._guide.new_solution()) is not None:
             model.setAttr("Start", self._variables, start.tolist())
         try:
             model.optimize(self)
@@ -122,7 +122,7 @@ class _Callback:
                 node = int(model.cbGet(codes.MIPNODE_NODCNT))
                 # Gurobi does not tell a node's depth. This is that of a balanced tree.
                 self._add(model, guide.separate(columns, node, node.bit_length()))
-            if (solution := guide.news()) is not None:
+            if (solution := guide.new_solution()) is not None:
                 model.cbSetSolution(self._variables, solution.tolist())
 
     def _add(self, model: Any, rows: CutRows | None) -> None:

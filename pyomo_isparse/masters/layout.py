@@ -19,13 +19,13 @@ _LARGEST = 1e6
 
 
 class CutRows(NamedTuple):
-    """matrix @ columns >= lower. Equal keys mean equal rows."""
+    """Cuts as rows of the master: matrix @ columns >= lower. Equal keys mean equal rows."""
 
     matrix: csr_array
     lower: Floats
     keys: Ints
 
-    def rule_out(self, width: int) -> bool:
+    def has_feasibility_cuts(self, width: int) -> bool:
         """Whether any is a feasibility cut, which has only the first `width` columns."""
         return bool(np.count_nonzero(self.matrix.indices >= width) < len(self.lower))
 
@@ -38,7 +38,7 @@ class CutRows(NamedTuple):
 
 
 class Layout:
-    """The columns are the first stage, then one theta for each group of blocks.
+    """The master's columns are the first stage, then one theta for each group of blocks.
 
     The thetas and the objective count in `unit`s. A group's row is the sum of one cut for each
     member. Such rows are drawn from the pool as needed, so grouping keeps the LP small and costs
@@ -66,8 +66,7 @@ class Layout:
 
     def program(self) -> Program:
         """The master without cuts."""
-        first, thetas = self.first, self.count
-        matrix = first.matrix
+        first, thetas, matrix = self.first, self.count, self.first.matrix
         shape = matrix.shape[0], self.width + thetas
         return Program(
             np.concatenate([first.cost / self.unit, np.ones(thetas)]),
@@ -114,7 +113,7 @@ class Layout:
         return self._rows(cuts, np.zeros(len(cuts)), np.ones(len(cuts), np.int64), thetas)
 
     def _rows(self, cuts: Ints, floors: Floats, sizes: Ints, thetas: Ints) -> CutRows:
-        """Runs of `sizes` cuts, added up. A cut of -1 stands for its entry of `floors`."""
+        """A row for the sum of each run of `sizes` cuts. A cut of -1 is its entry of `floors`."""
         pool = self.pool
         runs = np.concatenate([[0], np.cumsum(sizes)])
         starts, indices, entries = summed(pool.rows, cuts, runs, thetas, self.width)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import vstack
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.careful import solve_carefully
@@ -16,21 +15,19 @@ from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, Status
-from pyomo_isparse.core.tolerances import FEASIBILITY, FRACTIONAL
+from pyomo_isparse.core.tolerances import FAR, FEASIBILITY, FRACTIONAL, REACH
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
 
-#: A cut leaves the LP after being slack in this many solves in a row.
+#: A cut leaves the LP, or a lean one, after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
 #: A lean solve leaves out rows that could close no more than this share of a node's gap.
 _HASTE = 0.3
 #: Pivots for one side of a trial branching.
-_GLANCE = 50
-#: An unbounded master is solved in a box that starts at this radius, and grows up to the last.
-_RADII = 1e3, 1e9
+_PROBE_PIVOTS = 50
 
 
 class Relaxation(NamedTuple):
@@ -46,6 +43,8 @@ class Relaxation(NamedTuple):
 
 
 class Master:
+    """The master LP, which draws violated cuts from the pool and drops those that stay slack."""
+
     backend: HighsBackend
     _program: Program
     _simplex: Simplex
@@ -61,7 +60,8 @@ class Master:
         #: Keep the LP small and its solves few, for when they take nearly all of the time.
         self.lean = False
         self._clock = clock
-        self._radius = _RADII[0]
+        #: An unbounded LP is solved in a box of this radius.
+        self._radius = REACH
         self._fixed = len(layout.first.row_lower)
         self._work = 0.0
         self._load()
@@ -93,7 +93,7 @@ class Master:
         upper: Floats | None = None,
         cutoff: float = math.inf,
         carefully: bool = False,
-        target: float | None = None,
+        target: float = math.inf,
     ) -> Relaxation | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
@@ -102,14 +102,11 @@ class Master:
         `carefully` is slow, and leaves nothing to a solver's tolerances.
         """
         layout = self.layout
-        self._retire()
+        self._drop_slack_cuts()
         self._set_box(lower, upper)
         while True:
-            solved = (
-                self._solve_carefully()
-                if carefully
-                else self._solve_lp((cutoff - self.offset) / layout.unit)
-            )
+            limit = (cutoff - self.offset) / layout.unit
+            solved = self._solve_carefully() if carefully else self._solve_lp(limit)
             if solved is INFEASIBLE:
                 return None
             columns, bound = solved.columns, self.objective(solved.bound)
@@ -117,10 +114,10 @@ class Master:
             estimates, rows = layout.violated(columns, self.tolerance)
             if bound >= cutoff:
                 break
-            if rows is not None and not rows.rule_out(layout.width):
-                if self._suffices(point, estimates, bound, cutoff):
-                    break
-                if target is not None and self._nearly(point, estimates, bound, target):
+            if rows is not None and not rows.has_feasibility_cuts(layout.width):
+                # Far below the cutoff, a fractional point is branched on whatever the pool adds.
+                hasty = self.lean and (abs(point - layout.first.rounded(point)) > FRACTIONAL).any()
+                if self._is_near(point, estimates, bound, min(target, cutoff) if hasty else target):
                     break
             if not self.add(rows):
                 break
@@ -128,13 +125,7 @@ class Master:
         self._ages[: len(slack)] = np.where(slack > FEASIBILITY, self._ages[: len(slack)] + 1, 0)
         return Relaxation(point, estimates, bound, solved.reduced * layout.unit)
 
-    def _suffices(self, point: Floats, estimates: Floats, bound: float, cutoff: float) -> bool:
-        """Whether a node must be branched on whatever the rest of the pool would add."""
-        first = self.layout.first
-        fractional = np.abs(point - first.rounded(point)).max(initial=0.0) > FRACTIONAL
-        return bool(self.lean and fractional and self._nearly(point, estimates, bound, cutoff))
-
-    def _nearly(self, point: Floats, estimates: Floats, bound: float, target: float) -> bool:
+    def _is_near(self, point: Floats, estimates: Floats, bound: float, target: float) -> bool:
         """Whether the rest of the pool would add little, beside the distance to `target`."""
         if not math.isfinite(target - bound):
             return False
@@ -145,9 +136,9 @@ class Master:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
         self._set_box(lower, upper)
         if self._compiled:
-            return self.objective(self._simplex.probe(self._boxed(), _GLANCE))
+            return self.objective(self._simplex.probe(self._boxed(), _PROBE_PIVOTS))
         self.backend.set_bounds(self._lower, self._upper)
-        with self.backend.glancing(_GLANCE):
+        with self.backend.glancing(_PROBE_PIVOTS):
             status = self.backend.solve_lp()
             self._count_work()
             if status is Status.INFEASIBLE:
@@ -161,13 +152,7 @@ class Master:
             return False
         upper = np.full(len(rows.lower), np.inf)
         self.backend.add_rows(rows.matrix, rows.lower, upper)
-        old = self._program
-        self._program = replace(
-            old,
-            matrix=vstack([old.matrix, rows.matrix], format="csr"),
-            row_lower=np.concatenate([old.row_lower, rows.lower]),
-            row_upper=np.concatenate([old.row_upper, upper]),
-        )
+        self._program = self._program.with_rows(rows.matrix, rows.lower, upper)
         self._held.update(rows.keys.tolist())
         self._keys = np.concatenate([self._keys, rows.keys])
         self._ages = np.concatenate([self._ages, np.zeros(len(upper), np.int64)])
@@ -183,7 +168,7 @@ class Master:
     def widen(self) -> None:
         """Enlarge the box around an unbounded LP, whose cuts have nothing more to say."""
         self._radius *= 100
-        if self._radius > _RADII[1]:
+        if self._radius > FAR * REACH:
             raise Trouble("the master problem stays unbounded")
 
     def _load(self) -> None:
@@ -194,7 +179,7 @@ class Master:
         self._held: set[int] = set()
         self._simplex = Simplex(self._program, self.layout.width, self._clock)
 
-    def _retire(self) -> None:
+    def _drop_slack_cuts(self) -> None:
         old = self._ages >= (_LEAN_LIFE if self.lean else _LIFE)
         old &= ~self._simplex.basis_rows(self._fixed + len(old))[self._fixed :]
         if old.sum() <= max(20, 0.1 * len(old)):
@@ -202,7 +187,10 @@ class Master:
         self.backend.delete_rows(self._fixed + np.flatnonzero(old))
         kept = np.concatenate([np.ones(self._fixed, bool), ~old])
         self._simplex.keep_rows(kept)
-        self._program = _with_rows(self._program, kept)
+        old_program, rows = self._program, np.flatnonzero(kept)
+        self._program = old_program.part(
+            np.arange(len(old_program.cost)), rows, old_program.matrix[rows]
+        )
         self._held.difference_update(self._keys[old].tolist())
         self._keys, self._ages = self._keys[~old], self._ages[~old]
 
@@ -234,7 +222,7 @@ class Master:
             if status is Status.INFEASIBLE and self._refuted():
                 return INFEASIBLE
             if status is Status.UNBOUNDED:
-                return self._solve_boxed()
+                return self._solve_unbounded()
         return self._solve_carefully()
 
     def _solve_carefully(self) -> Solved:
@@ -244,18 +232,19 @@ class Master:
         if verdict.status is Status.INFEASIBLE:
             return INFEASIBLE
         if verdict.status is Status.UNBOUNDED:
-            return self._solve_boxed()
+            return self._solve_unbounded()
         if verdict.values is None:
             raise Trouble("the master LP could not be solved reliably")
         return Solved(verdict.values, verdict.bound, np.zeros(self.layout.width))
 
-    def _solve_boxed(self) -> Solved:
+    def _solve_unbounded(self) -> Solved:
+        """A far point at which to seek the cuts that an unbounded LP lacks. It proves no bound."""
         width = self.layout.width
         centre = np.clip(0.0, self._lower, self._upper)
         while True:
             lower = np.where(np.isinf(self._lower), centre - self._radius, self._lower)
             upper = np.where(np.isinf(self._upper), centre + self._radius, self._upper)
-            lower[width:] = np.where(np.isinf(self._lower), -1e3 * self._radius, lower)[width:]
+            lower[width:] = np.where(np.isinf(self._lower), -REACH * self._radius, lower)[width:]
             upper[width:] = np.inf
             self.backend.set_bounds(lower, upper)
             solved = self.backend.solve_lp(afresh=True) is Status.OPTIMAL
@@ -272,11 +261,4 @@ class Master:
         return refutation(self._boxed(), self.backend.ray()) is not None
 
     def _count_work(self) -> None:
-        matrix = self._program.matrix
-        pivots = self.backend.iterations()
-        self._work += effort.master_on_highs(matrix.nnz, pivots)
-
-
-def _with_rows(program: Program, kept: Flags) -> Program:
-    lower, upper = program.row_lower[kept], program.row_upper[kept]
-    return replace(program, matrix=program.matrix[kept], row_lower=lower, row_upper=upper)
+        self._work += effort.master_on_highs(self._program.matrix.nnz, self.backend.iterations())

@@ -43,7 +43,7 @@ _LAST = -5_000_000
 
 
 class ScipTree:
-    """See `TreeSolver`. `settings` are SCIP parameters. SCIP searches on one thread."""
+    """SCIP as a `TreeSolver`, on one thread. `settings` are SCIP parameters."""
 
     name = "scip"
 

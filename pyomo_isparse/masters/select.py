@@ -9,12 +9,9 @@ from pyomo_isparse.core.extras import require
 from pyomo_isparse.masters.base import TreeSolver
 
 _NAMES = {
-    "scip": "scip",
-    "scip_direct": "scip",
-    "scip_persistent": "scip",
-    "gurobi": "gurobi",
-    "gurobi_direct": "gurobi",
-    "gurobi_persistent": "gurobi",
+    family + interface: family
+    for family in ("scip", "gurobi")
+    for interface in ("", "_direct", "_persistent")
 }
 #: How the names of Pyomo's classes begin. Its `SCIPAMPL` runs the user's own executable instead.
 _CLASSES = {"scipdirect": "scip", "scippersistent": "scip", "gurobi": "gurobi"}
@@ -41,7 +38,7 @@ def tree_solver(spec: Any) -> TreeSolver | None:
 
 
 def _family(solver: Any) -> str | None:
-    """None for a user's own class, whose `solve` may do more than Pyomo's."""
+    """The solver behind a Pyomo object. None for a user's own class, which may do more."""
     kinds = type(solver).__mro__
     if not kinds[0].__module__.startswith("pyomo."):
         return None

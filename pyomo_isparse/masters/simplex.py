@@ -35,7 +35,8 @@ _ABSENT = -1e100
 class Simplex:
     """Solves a master's programs, which differ in cuts and bounds alone, each from the last basis.
 
-    The pieces are the floors, the upper sides of the first-stage rows, and all lower sides.
+    The kernel takes each theta as the greatest of some affine *pieces*: its floor and its cuts. The
+    other rows' sides are pieces of one more group, which may not exceed zero.
     """
 
     def __init__(self, bare: Program, width: int, clock: Clock) -> None:

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.blocks.batch import Request
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Block, Floats, Minorant
 from pyomo_isparse.core.risk import Risk
@@ -95,16 +95,14 @@ def _integer(block: Epigraph, point: Floats, level: float, tolerance: float) -> 
 
 
 def _lagrangian(block: Epigraph, point: Floats, level: float, tolerance: float) -> Found:
-    assert isinstance(block.block, Block) and isinstance(block.oracle, LinearOracle)
     if not block.block.has_integers:
         return math.nan, []
     value, plane = block.relaxed(point)
     if value == math.inf or block.oracle.attained(point) is not None:
         return math.nan, []
     solver = choose(block.options.block_solver, "block")
-    part = Lagrangian(
-        block.index, block.block, block.first, solver, block.clock, block.oracle.is_worth_compiling
-    )
+    own, compiled = cast(Block, block.block), block.oracle.is_worth_compiling
+    part = Lagrangian(block.index, own, block.first, solver, block.clock, compiled)
     constant = part.least(Box(block.lower, block.upper), plane.slope, tolerance)
     if constant == math.inf:
         return math.nan, block.cuts(Minorant(1.0, 0 * plane.slope, True), point, level)

@@ -121,7 +121,7 @@ def _conflict(outcome: Outcome, state: Floats | None, clock: Clock) -> str:
     rows = np.union1d(rows, np.flatnonzero(program.row_lower > program.row_upper))
     if len(rows):
         return f"it breaks {_constraints(outcome, rows.tolist())}"
-    relaxed = replace(program, cost=0 * program.cost, hessian=None, lower=lower, upper=upper)
+    relaxed = replace(program.without_costs(), lower=lower, upper=upper)
     verdict = solve_carefully(relaxed, clock)
     if verdict.status is not Status.INFEASIBLE or verdict.duals is None:
         return ""

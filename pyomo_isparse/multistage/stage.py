@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.nodes import Box
@@ -112,7 +111,6 @@ class Stage:
             if self.compiled:
                 team.compile()
             for block in team.blocks.values():
-                assert isinstance(block.oracle, LinearOracle)
                 block.oracle.earlier = 10 * self.work
             if self._team is not None:
                 self._team.close()
@@ -189,14 +187,13 @@ class Stage:
     ) -> Step | None:
         self.count(1)
         # The first stage's bound is the model's, so it comes with a proof.
-        quick = block.seat if self.number and not relaxed else None
+        quick = block.oracle.compiled if self.number and not relaxed else None
         if quick is not None and (found := quick.attained(point)) and found.columns is not None:
             return self._step(block, found.bound, found.columns)
         bound, _ = block.relaxed(point)
         if bound == math.inf:
             return None
         if relaxed:
-            assert isinstance(block.oracle, LinearOracle)
             return self._step(block, bound, block.oracle.columns())
         if (found := block.oracle.attained(point)) is None:
             found = block.oracle.exact(point, tolerance)
@@ -225,7 +222,7 @@ class Stage:
         ends = (future.floor / unit, math.inf) if future.known else (0.0, 0.0)
         program = with_columns(block.program, [unit], *ends, False)
         if self.unpriced[outcome]:
-            program = replace(program, cost=0 * program.cost, hessian=None)
+            program = program.without_costs()
         scale, width = np.where(outside, 1.0, 1 / unit), len(program.cost)
         key = id(block.program.matrix), hash(base.columns.tobytes() + base.factors.tobytes())
         if key not in made:

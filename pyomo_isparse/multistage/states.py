@@ -121,9 +121,8 @@ def choose_units(
         rows += [(pair, np.array([1.0, -1.0]), 0.0, 0.0) for pair in np.column_stack(ends)]
     whole = with_rows(joined(programs[0], unlinked), rows)
     units = fit(whole, clock).columns
-    costs = np.abs(whole.cost) * units + (
-        0 if whole.hessian is None else whole.hessian.diagonal() * units**2
-    )
+    curvature = 0 if whole.hessian is None else whole.hessian.diagonal()
+    costs = np.abs(whole.cost) * units + curvature * units**2
     entering = [
         units[start + outcome.incoming] for start, outcome in zip(starts, path, strict=False)
     ]

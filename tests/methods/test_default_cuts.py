@@ -63,7 +63,7 @@ def test_dear_tables_are_judged_by_a_sample(monkeypatch, build, fills_all):
     monkeypatch.setattr(tables, "_SAMPLE", 4)
     monkeypatch.setattr(effort, "TABLE", 10.0)
     monkeypatch.setattr(DefaultCuts, "_rounds", lambda _, relaxed, budget: relaxed)
-    monkeypatch.setattr(DefaultCuts, "_outruns", lambda *_: False)
+    monkeypatch.setattr(DefaultCuts, "_search_beats_tables", lambda *_: False)
     assert_solves(build())
     assert 0 < shares[0] < 1
     assert shares[1:] == [1.0] * fills_all

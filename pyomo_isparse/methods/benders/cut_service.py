@@ -32,7 +32,7 @@ _RECENT = 15
 
 
 class Engine:
-    """Cuts and block solutions on request. The time limit applies to `root` alone.
+    """Gives cuts and block solutions on request. The time limit applies to `root` alone.
 
     Cuts hold at every integral point within the first stage's rows and bounds. The problem is
     presolved, and all is in its units but the blocks' solutions, which are in the user's.
@@ -45,12 +45,6 @@ class Engine:
         self._problem, self._monitor = problem, monitor
         with monitor.clock.overtime():
             self._state: State = begin(problem, options, monitor, Progress(options, monitor))
-
-    def __enter__(self) -> Engine:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         """End the threads. They start again when needed."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem
+from pyomo_isparse.core.problem import Floats, FunctionBlock, Problem, program_blocks
 from pyomo_isparse.errors import ModelError, SolverError
 from pyomo_isparse.methods.benders.root.node import choose_strategy, solve_root
 from pyomo_isparse.methods.benders.root.tables import ENTRY_BYTES, fill
@@ -24,27 +25,26 @@ from pyomo_isparse.reporting.monitor import Monitor
 
 def prepare_formulas(problem: Problem, state: State) -> None:
     """Tabulate every formula, and refuse one that is undefined at a feasible point."""
-    formulas = [block for block in problem.blocks if isinstance(block, FunctionBlock)]
+    formulas = {
+        k: cast(FunctionBlock, b) for k, b in enumerate(problem.blocks) if b.kind == "formula"
+    }
     if not formulas:
         return
-    entries = [2 ** len(b.linking) if isinstance(b, FunctionBlock) else 0 for b in problem.blocks]
-    megabytes = ENTRY_BYTES * np.bincount(state.team.homes, entries).max() / 1e6
+    entries = [2 ** len(block.linking) for block in formulas.values()]
+    megabytes = ENTRY_BYTES * np.bincount(state.team.homes[list(formulas)], entries).max() / 1e6
     if megabytes > state.options.table_memory:
-        widest = max(formulas, key=lambda block: len(block.linking))
+        widest = max(formulas.values(), key=lambda block: len(block.linking))
         raise ModelError(
             f"The nonlinear terms need {megabytes:.0f} MB of tables, more than table_memory="
             f"{state.options.table_memory:g}. The widest is {widest.name}, in "
             f"{len(widest.linking)} binaries. Raise table_memory, or linearise such terms."
         )
     fill(state, np.zeros(len(problem.blocks), bool))
-    suspects = [
-        block
-        for block, gaps in zip(problem.blocks, state.team.map(_has_gaps), strict=True)
-        if gaps and isinstance(block, FunctionBlock)
-    ]
-    point = _reach(problem, suspects, state.monitor) if suspects else None
-    for block in suspects if point is not None else ():
-        assert point is not None
+    gaps = state.team.map(_has_gaps)
+    suspects = [block for k, block in formulas.items() if gaps[k]]
+    if not suspects or (point := _undefined_point(problem, suspects, state.monitor)) is None:
+        return
+    for block in suspects:
         if _undefined(block, point[None, block.linking])[0]:
             raise ModelError(
                 f"The term {block.name} is undefined (a division by zero, or an argument out of "
@@ -63,11 +63,11 @@ def _undefined(block: FunctionBlock, points: Floats) -> Floats:
     return -1.0 * ~np.isfinite(block.function(points))
 
 
-def _reach(problem: Problem, suspects: list[FunctionBlock], monitor: Monitor) -> Floats | None:
+def _undefined_point(
+    problem: Problem, suspects: list[FunctionBlock], monitor: Monitor
+) -> Floats | None:
     """A feasible point where as many formulas as possible are undefined, roughly."""
-    programs = [index for index, block in enumerate(problem.blocks) if isinstance(block, Block)]
-    whole = absorb(problem, programs).problem.first
-    first = replace(whole, cost=np.zeros_like(whole.cost), hessian=None)
+    first = absorb(problem, list(program_blocks(problem.blocks))).problem.first.without_costs()
     marks = [replace(block, function=partial(_undefined, block)) for block in suspects]
     options = Options(abs_gap=0.9, threads=1)
     quiet = Monitor(options)

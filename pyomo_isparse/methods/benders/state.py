@@ -159,7 +159,7 @@ class State:
         self.progress.magnitude = self.magnitude(point, values)
         self.master.rescale(self.progress.magnitude)
 
-    def solve_root_lp(self, target: float | None = None) -> Relaxation:
+    def solve_root_lp(self, target: float = math.inf) -> Relaxation:
         """Solve the master LP, and end a round. Far below `target`, a rough optimum will do."""
         if (relaxed := self.master.solve(target=target)) is None:
             raise Infeasible
@@ -335,12 +335,12 @@ class State:
 
     def _ask(self, wanted: Flags, values: Floats, *task: Any) -> list[Cut]:
         """Run a step on the wanted blocks, fill in their values, and pool their cuts."""
-        findings = [f for f in self.team.map(tasks.find, wanted, *task) if f is not None]
-        values[wanted], found, floors, solves, loads = zip(*findings, strict=True)
+        answers = [f for f in self.team.map(tasks.find, wanted, *task) if f is not None]
+        values[wanted], found, floors, solves, loads = zip(*answers, strict=True)
         cuts = [cut for block_cuts in found for cut in block_cuts]
         self.pool.floors[wanted] = np.maximum(self.pool.floors[wanted], floors)
         self.pool.add(cuts)
-        self.block_work += effort.sweep(len(findings), len(cuts))
+        self.block_work += effort.sweep(len(answers), len(cuts))
         self.block_work += float(np.dot(loads, self._seconds[wanted]))
         self.monitor.report.block_solves += sum(solves)
         return cuts

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, Ints, origin_of
 from pyomo_isparse.core.tolerances import FEASIBILITY
@@ -28,31 +27,27 @@ class Profile(NamedTuple):
     integer: bool
     #: An estimate of the seconds that a solve takes.
     seconds: float
-    #: The same within a compiled pass; NaN if the block has no seat in one.
+    #: The same within a compiled pass; NaN if the block cannot take part in one.
     compiled: float
     #: What presolve has done to it.
     applied: tuple[str, ...] = ()
 
 
-class Finding(NamedTuple):
+class BlockAnswer(NamedTuple):
+    """What one block sends back from a pass."""
+
     value: float
     cuts: list[Cut]
     floor: float
     solves: int
-    #: What they have cost, in solves of its own.
+    #: What those solves have cost, counted in full solves of the block.
     load: float
 
 
 def profile(block: Epigraph) -> Profile:
     facts = block.name, block.linking, origin_of(block.block).links, block.floor
-    if not isinstance(block.oracle, LinearOracle):
-        return Profile(*facts, False, effort.FORMULA, math.nan)
-    program = block.oracle.recourse.program
-    seconds = effort.block_lp(program)
-    compiled = math.nan if block.seat is None else effort.block_compiled(program)
-    return Profile(
-        *facts, bool(program.integer.any()), seconds, compiled, applied(block.oracle.recourse)
-    )
+    steps = () if block.oracle.recourse is None else applied(block.oracle.recourse)
+    return Profile(*facts, block.block.has_integers, *block.oracle.seconds(), steps)
 
 
 def find(
@@ -62,14 +57,14 @@ def find(
     point: Floats,
     levels: Floats,
     *arguments: Any,
-) -> Finding | None:
+) -> BlockAnswer | None:
     """Run `step` on the block's part of the point. Only cuts above the block's level come back."""
     if not wanted[block.index]:
         return None
-    before = getattr(block.oracle, "priced", 0)
+    before = block.oracle.priced
     value, cuts = step(block, point[block.linking], levels[block.index], *arguments)
-    solves, priced = block.new_solves(), getattr(block.oracle, "priced", 0) - before
-    return Finding(value, cuts, block.floor, solves, solves - (1 - effort.PRICING) * priced)
+    solves, priced = block.new_solves(), block.oracle.priced - before
+    return BlockAnswer(value, cuts, block.floor, solves, solves - (1 - effort.PRICING) * priced)
 
 
 def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
@@ -93,18 +88,13 @@ def trial_holds(block: Epigraph, point: Floats) -> bool:
     """Whether that solution satisfies the user's rows, which the oracle may have rewritten."""
     columns = _own_columns(block, point)
     block.offered = columns * origin_of(block.block).units.columns
-    if not isinstance(block.block, Block):
-        return True
-    shift = block.block.technology @ point[block.linking]
-    return block.block.program.violation(columns, shift) <= FEASIBILITY
+    return block.block.violation(columns, point[block.linking]) <= FEASIBILITY
 
 
 def _own_columns(block: Epigraph, point: Floats) -> Floats:
     trial = block.trial
     assert trial is not None and trial.columns is not None
-    if not isinstance(block.oracle, LinearOracle):
-        return trial.columns
-    return block.oracle.recourse.restored(trial.columns, point[block.linking])
+    return block.oracle.restored(trial.columns, point[block.linking])
 
 
 def fetch(block: Epigraph, index: int) -> Block | None:
@@ -115,6 +105,7 @@ def fetch(block: Epigraph, index: int) -> Block | None:
 
 
 def keep_trial(block: Epigraph) -> None:
+    """Make the solution that `trial_holds` has checked the block's part of the incumbent."""
     block.kept = block.offered
 
 

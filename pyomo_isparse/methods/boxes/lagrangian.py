@@ -38,7 +38,7 @@ _CENTRAL = 0.4
 
 
 class Lagrangian:
-    """See `Part`. Its expressions are the block's linking variables."""
+    """A `Part` of one block, whose expressions are the block's linking variables."""
 
     def __init__(
         self,
@@ -95,11 +95,10 @@ class Lagrangian:
         return [columns]
 
     def split(self, box: Box, point: Floats) -> tuple[int, float] | None:
-        """The widest range, weighted by how much the rows depend on it."""
+        """Split the widest range, weighted by how much the rows depend on it."""
         lower, upper = self._clipped(box)
-        ends = np.where(
-            np.isinf([lower, upper]), point + np.outer([-1, 1], 1 + abs(point)), [lower, upper]
-        )
+        around = point + np.outer([-1, 1], 1 + abs(point))
+        ends = np.where(np.isinf([lower, upper]), around, [lower, upper])
         widths = ends[1] - ends[0]
         weights = abs(self._matrix).sum(axis=0)[len(self._own.cost) :] * (widths > FEASIBILITY)
         if not self._own.integer.any() or not weights.any():
@@ -110,10 +109,8 @@ class Lagrangian:
         return axis, math.floor(place) + 0.5 if self._whole[axis] else place
 
     def _clipped(self, box: Box) -> Box:
-        lower, upper = (
-            np.maximum(box.lower, self._links.lower),
-            np.minimum(box.upper, self._links.upper),
-        )
+        lower = np.maximum(box.lower, self._links.lower)
+        upper = np.minimum(box.upper, self._links.upper)
         near = LOOSEST_INTEGRALITY
         return Box(
             np.where(self._whole, np.ceil(lower - near), lower),
@@ -152,9 +149,8 @@ class Lagrangian:
     def _promising(self, box: Box, point: Floats, level: float, usual: Floats) -> Floats | None:
         """The slope that the known solutions let rise highest at `point`, if above `level`."""
         known = np.array(self._known).reshape(-1, len(point) + 1)
-        known = known[
-            ((known[:, :-1] >= box.lower - ZERO) & (known[:, :-1] <= box.upper + ZERO)).all(axis=1)
-        ]
+        inside = (known[:, :-1] >= box.lower - ZERO) & (known[:, :-1] <= box.upper + ZERO)
+        known = known[inside.all(axis=1)]
         if not len(known):
             return usual
         moves, basis = known[:, :-1] - point, np.array(self._slopes).reshape(-1, len(point))

@@ -41,8 +41,8 @@ class _Table(NamedTuple):
     steps: Floats
 
 
-class Listed:
-    """See `Part`. A box here leaves out its upper ends, which are levels that solutions need."""
+class ListedPart:
+    """A `Part` of listed blocks. Its boxes leave out their upper ends, which solutions need."""
 
     def __init__(
         self, expressions: csr_array, members: Mapping[int, tuple[Listing, Floats]]
@@ -82,7 +82,7 @@ class Listed:
         return [listing.columns(k) for listing, k in zip(self._listings, chosen, strict=True)]
 
     def split(self, box: Box, point: Floats) -> tuple[int, float] | None:
-        """Along the expression that changes the sum most, near the point."""
+        """Split the expression that changes the sum most, near the point."""
         values, grid, axes, _, _ = self._table(*map(tuple, box))
         if not len(axes):
             return None
@@ -118,10 +118,5 @@ class Listed:
         grid = corner, steps, counts
         values = tabulate(self._starts, self._costs, self._needs, grid, top, self._mass + 1)
         self.work += effort.box_table(len(self._costs), len(values))
-        return _Table(
-            values,
-            Grid(np.zeros(len(axes)), np.array(counts[axes] - 1, float)),
-            axes,
-            corner,
-            steps,
-        )
+        cube = Grid(np.zeros(len(axes)), np.array(counts[axes] - 1, float))
+        return _Table(values, cube, axes, corner, steps)

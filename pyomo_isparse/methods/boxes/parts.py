@@ -14,7 +14,7 @@ from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.methods.boxes.base import Part
 from pyomo_isparse.methods.boxes.lagrangian import Lagrangian
-from pyomo_isparse.methods.boxes.listed import WIDEST, Listed
+from pyomo_isparse.methods.boxes.listed import WIDEST, ListedPart
 from pyomo_isparse.reductions.listing import Listing
 
 #: A linear expression in the first stage: its columns and its coefficients.
@@ -54,7 +54,7 @@ def sort_into_parts(
             needs[key] = np.maximum(needs.get(key, need), need)
         keys = tuple(sorted(needs))
         groups.setdefault(keys, {})[index] = listing, np.column_stack([needs[k] for k in keys])
-    listed = [Listed(_matrix(keys, width), members) for keys, members in groups.items()]
+    listed = [ListedPart(_matrix(keys, width), members) for keys, members in groups.items()]
     # The two kinds never share an expression, as only one counts an upper end into its box.
     numbers: dict[tuple[bool, _Key], int] = {}
     places = [

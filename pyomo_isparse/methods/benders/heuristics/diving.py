@@ -18,7 +18,7 @@ _STEPS = 40
 
 
 def propose(state: State, point: Floats, box: Box) -> Floats:
-    """`point` is the master's optimum in `box`."""
+    """Dive from `point`, the master's optimum in `box`, and return the last optimum."""
     (lower, upper), cutoff = box, state.progress.cutoff
     with suppress(Trouble):
         for _ in range(_STEPS):

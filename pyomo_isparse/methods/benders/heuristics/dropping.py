@@ -11,12 +11,12 @@ from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
 from pyomo_isparse.methods.benders.state import State
 
-#: It ends after this many passes on end without a gain.
+#: The search ends after this many passes in a row without a gain.
 _PATIENCE = 12
 
 
 def propose(state: State, point: Floats) -> Floats:
-    """`point` is integral and feasible. The dearest binaries are tried first."""
+    """Switch off the binaries of a feasible integer point one by one, the dearest first."""
     first = state.first
     if not state.pool.infeasible.any() or state.progress.closed:
         return point

@@ -19,7 +19,7 @@ _ANYWAY = 0.05
 
 
 def propose(state: State, point: Floats, budget: float, random: np.random.Generator) -> None:
-    """`point` is the master's optimum in some box. It takes `budget` seconds of work."""
+    """Try moves for `budget` seconds of work. `point` is the master's optimum at some node."""
     first, end = state.first, state.work + budget
     while state.work < end and not state.progress.closed and (best := state.incumbent) is not None:
         trial = best.copy()

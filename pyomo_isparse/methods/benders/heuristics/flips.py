@@ -13,15 +13,14 @@ from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
 from pyomo_isparse.methods.benders.state import State
 
 #: Rounds of searching and then asking the blocks, and first halves of a swap to try in a step.
-_ROUNDS = 3
-_TRIES = 3
+_ROUNDS, _TRIES = 3, 3
 _STEPS = 200
 
 
 def propose(state: State, point: Floats) -> Floats:
     """Search from an integer point. The planes underestimate, so ask the blocks and repeat."""
     value = state.estimated_objective(point)
-    search = _Search(state)
+    search = _Descent(state)
     for _ in range(_ROUNDS if state.first.binary.any() and not state.progress.closed else 0):
         better, promise = search.descend(point)
         if promise >= min(value, state.progress.objective) or np.array_equal(better, point):
@@ -32,7 +31,7 @@ def propose(state: State, point: Floats) -> Floats:
     return point
 
 
-class _Search:
+class _Descent:
     """Steepest descent over the binaries, on the blocks' tables and planes."""
 
     def __init__(self, state: State) -> None:
@@ -46,6 +45,7 @@ class _Search:
         self._starts = np.cumsum([0, *sizes])
 
     def descend(self, point: Floats) -> tuple[Floats, float]:
+        """A local optimum of the estimates, and its estimated objective."""
         self._seen = np.full(len(point), np.nan)
         self._values = self._state.estimates(point)
         self._flips = np.empty(len(self._linking))

@@ -12,11 +12,12 @@ from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.scaling import cost_unit
 
+#: The MIP ends after so many nodes, or at this relative gap.
 _NODES, _GAP = 50, 0.02
 
 
 def propose(state: State, point: Floats) -> Floats | None:
-    """The block is the dearest at `point`: what suits it is the likeliest to suit the others."""
+    """Solve with the dearest block at `point`: what suits it is likeliest to suit the others."""
     fetched = state.team.map(tasks.fetch, int(state.estimates(point).argmax()))
     if (block := next(filter(None, fetched), None)) is None:
         return None

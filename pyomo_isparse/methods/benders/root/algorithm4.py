@@ -18,7 +18,7 @@ from pyomo_isparse.methods.benders.state import State
 
 
 class Algorithm4:
-    """See `Strategy`. This is cut-and-branch: the search gets Benders cuts only."""
+    """The paper's `Strategy`. It is cut-and-branch: the search gets Benders cuts only."""
 
     def __init__(self, state: State) -> None:
         options = state.options

@@ -1,4 +1,4 @@
-"""Holds users' cuts against the feasible solutions that the solve meets, before or after them."""
+"""The check of users' cuts against the feasible solutions that a solve meets, earlier or later."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _WITNESSES = 50
 
 
 class Audit:
-    """Watches one family."""
+    """Raises `OptionError` when a cut of the family `name` removes a feasible solution."""
 
     def __init__(self, name: str, state: State) -> None:
         self._name = name
@@ -28,6 +28,7 @@ class Audit:
         state.call_on_solution(self._meet)
 
     def admit(self, cuts: list[Cut]) -> None:
+        """Check new cuts against the solutions so far, and keep them for those to come."""
         new = CutPool(self._cuts.blocks)
         new.add(cuts)
         for point, values in (*self._best, *self._latest):

@@ -24,22 +24,22 @@ _AFFORDABLE = 300.0
 #: Dearer tables wait until other cuts, and then a search, have each had this share of their price.
 #: Tables that enumerate most of the first stage wait for all of it.
 _TRIAL = 0.02
-SUPPORT = 10
-#: Solves at vertices for each cut from a block's planes.
-ROOT_PROBES, _NODE_PROBES = 4, 1
+#: A cut from a block's planes has so many binaries, and at the root so many solves at vertices.
+SUPPORT, ROOT_PROBES = 10, 4
 #: Cuts whose violations add up to less than this share of the gap are not worth their rows.
 _MARGIN = 0.02
 #: The root ends when three rounds close less than this share of the gap that is left.
 _STALL = 0.03
 #: A gap beyond this share of the bound is put down to a poor solution.
 _WIDEST_GAP = 0.1
-#: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
+#: The kinds of round at a node.
 _ISPARSE, _BENDERS = range(2)
+#: One round in so many is of the kind that has gained less. Older rounds fade by this factor.
 _RETRY, _MEMORY = 25, 0.9
 
 
 class DefaultCuts:
-    """See `Strategy`."""
+    """The `Strategy` of the default options."""
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -47,9 +47,9 @@ class DefaultCuts:
         self._rounder = rounded_cuts.Rounder(state)
         binary = state.first.binary
         #: With no binary among the links, the best cut from a block's planes is its Benders cut.
-        self._plain = not any(binary[block.linking].any() for block in state.profiles)
+        self._benders_only = not any(binary[block.linking].any() for block in state.profiles)
         #: Whether there are tables beyond a sample.
-        self._tabled = False
+        self._has_tables = False
         self._turn = 0
         #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
         self._gains, self._works = np.zeros(2), np.zeros(2)
@@ -57,24 +57,27 @@ class DefaultCuts:
         self._last: tuple[int, float] | None = None
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
-        if self._plain:
+        """Fill the cheap tables and cut. Dear tables follow only if all else leaves a gap."""
+        if self._benders_only:
             return self._rounds(relaxed, math.inf)
         state = self._state
         plan = TablePlan(state)
         plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
-        self._tabled = bool(state.tabulated.any())
+        self._has_tables = bool(state.tabulated.any())
         state.sweep(tasks.lowest_corner, relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
         share = 1.0 if plan.exhaustive else _TRIAL
         relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
-        if not rest.any() or state.progress.closed or (searching and self._outruns(price, share)):
+        if not rest.any() or state.progress.closed:
+            return relaxed
+        if searching and self._search_beats_tables(price, share):
             return relaxed
         rest = plan.within(min(price, state.monitor.clock.remaining() * state.team.workers))
-        if searching and rest.any() and not self._promises(plan, rest):
+        if searching and rest.any() and not self._tables_would_help(plan, rest):
             return state.solve_root_lp()
         plan.build(rest & ~state.tabulated)
-        self._tabled = bool(state.tabulated.any())
+        self._has_tables = bool(state.tabulated.any())
         return self._rounds(relaxed, math.inf)
 
     def separate(self, point: Floats, depth: int = 0) -> int:
@@ -88,17 +91,18 @@ class DefaultCuts:
         state = self._state
         self._turn += 1
         self._last = None
-        if self._plain:
+        if self._benders_only:
             return state.relax(point)[1].cuts
-        if depth and state.relaxes_quickly and not self._tabled:
+        if depth and state.relaxes_quickly and not self._has_tables:
             self._last = self._kind(), state.work
             if self._last[0] == _BENDERS:
                 return state.relax(point)[1].cuts
+        # The integer point at which all blocks fix the binaries outside their supports.
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
-        probes = ROOT_PROBES if depth == 0 else _NODE_PROBES
-        arguments = common, SUPPORT, self._tilted, probes
-        margin = _MARGIN * self._gap()
+        arguments = common, SUPPORT, self._tilted, 1 if depth else ROOT_PROBES
+        progress = state.progress
+        margin = _MARGIN * min(progress.objective - progress.bound, 0.01 * progress.magnitude)
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
 
     def observe(self, gain: float) -> None:
@@ -114,11 +118,6 @@ class DefaultCuts:
             return int(self._works.argmin())
         best = int((self._gains / self._works).argmax())
         return 1 - best if self._turn % _RETRY == 0 else best
-
-    def _gap(self) -> float:
-        progress = self._state.progress
-        gap = progress.objective - progress.bound
-        return min(gap, 0.01 * progress.magnitude)
 
     def _rounds(self, relaxed: Relaxation, budget: float) -> Relaxation:
         """Separate at the root until that stalls, or has used `budget` seconds of work."""
@@ -136,7 +135,7 @@ class DefaultCuts:
                     break
         return relaxed
 
-    def _promises(self, plan: TablePlan, rest: Flags) -> bool:
+    def _tables_would_help(self, plan: TablePlan, rest: Flags) -> bool:
         """Fill a sample of the tables, and judge by it whether all would move the root's bound.
 
         The bound cannot rise by more than the hulls lie above the estimates at the LP's point.
@@ -152,7 +151,7 @@ class DefaultCuts:
         gap = min(state.progress.objective - relaxed.bound, _WIDEST_GAP * abs(relaxed.bound))
         return any(cut.feasibility for cut in cuts) or not rise <= _STALL * gap
 
-    def _outruns(self, price: float, share: float) -> bool:
+    def _search_beats_tables(self, price: float, share: float) -> bool:
         """Search in slices of that `share` of the tables' price, while it promises to beat them."""
         with self._state.monitor.phase("search"):
             return Tree(self._state, self).run_while_gaining(share * price, min(0.5, 5 * share))

@@ -8,15 +8,15 @@ from typing import Protocol
 from pyomo_isparse.masters.master import Relaxation
 from pyomo_isparse.methods.benders.heuristics import dropping, flips, one_block, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
+from pyomo_isparse.methods.benders.root.algorithm4 import Algorithm4
 from pyomo_isparse.methods.benders.root.default_cuts import DefaultCuts
 from pyomo_isparse.methods.benders.root.lp_phase import solve_relaxation
-from pyomo_isparse.methods.benders.search.own_tree import Separator
+from pyomo_isparse.methods.benders.search.own_tree import NodeCuts
 from pyomo_isparse.methods.benders.state import State
-from pyomo_isparse.options import Options
 
 
-class Strategy(Separator, Protocol):
-    """Decides which cuts are sought beyond Benders cuts."""
+class Strategy(NodeCuts, Protocol):
+    """The choice of the cuts that are sought beyond Benders cuts, at the root and in the tree."""
 
     def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
         """Cut from the LP's optimum on, and return the last optimum.
@@ -25,21 +25,16 @@ class Strategy(Separator, Protocol):
         """
 
 
-def is_automatic(options: Options) -> bool:
-    """Whether the options leave the method to us. Otherwise they name one of the paper's."""
-    unset = options.support_rule == "auto" and options.support_size == "auto"
-    return unset and options.cuts in ("auto", ("isparse",))
-
-
 def choose_strategy(state: State) -> Strategy:
-    if is_automatic(state.options):
-        return DefaultCuts(state)
-    from pyomo_isparse.methods.benders.root.algorithm4 import Algorithm4
-
-    return Algorithm4(state)
+    """The default cuts, unless the options name one of the paper's methods."""
+    options = state.options
+    unset = options.support_rule == options.support_size == "auto"
+    automatic = unset and options.cuts in ("auto", ("isparse",))
+    return DefaultCuts(state) if automatic else Algorithm4(state)
 
 
 def solve_root(state: State, strategy: Strategy, searching: bool) -> None:
+    """Bound the root, and look for solutions near its LP. `searching` is as in `Strategy.root`."""
     monitor, progress, report = state.monitor, state.progress, state.monitor.report
     with monitor.phase("lp"):
         relaxed = solve_relaxation(state)

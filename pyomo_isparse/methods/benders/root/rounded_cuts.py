@@ -25,7 +25,7 @@ _MOST, _SUPPORT = 30, 10
 
 
 class Rounder:
-    """Each time that it finds nothing, it sits out twice as many turns."""
+    """The separator of these cuts. Each time that it finds none, it skips twice as many turns."""
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -50,7 +50,7 @@ class Rounder:
 
 
 def rounded(pool: CutPool, binary: Flags, point: Floats) -> list[Cut]:
-    """The deepest roundings, one of each depth."""
+    """The mixed-integer roundings that `point` violates most, one for each violation."""
     starts, indices, slopes = pool.rows
     chosen = _knapsacks(pool, binary)
     sides, entries = np.empty(len(chosen)), np.empty(len(slopes))

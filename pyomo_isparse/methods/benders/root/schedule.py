@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+#: The first and the last size of an adaptive schedule.
 _SMALLEST, _LARGEST = 4, 10
 #: Rounds are judged against this share of all that the cuts have closed.
 _SHARE = 0.01
@@ -10,7 +11,7 @@ _PATIENCE = 50
 
 
 class Schedule:
-    """The paper's rules, for a `size` that is a number or else adaptive.
+    """The paper's rules for the support size, for a `size` that is a number or adaptive.
 
     A size is used up when it yields no cut, or its last five rounds closed next to nothing. The
     adaptive schedule then takes the next one. A `thorough` root, as in the paper's study of the

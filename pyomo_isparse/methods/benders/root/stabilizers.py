@@ -1,9 +1,8 @@
-"""Where the LP phase asks the blocks next."""
+"""The choice of the point at which the LP phase asks the blocks next."""
 
 from __future__ import annotations
 
 import math
-from typing import Protocol
 
 import numpy as np
 from scipy.sparse import bmat, csr_array, identity
@@ -18,62 +17,59 @@ from pyomo_isparse.methods.benders.state import State
 #: The level lies this share of the gap above the bound.
 _LEVEL = 0.5
 #: Solves of one projection, each with the cuts of the pool that the last one violated.
-_PASSES = 5
+_SOLVES = 5
 
 
-class Stabilizer(Protocol):
-    def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
-        """Where to separate, given the best point so far and its value (infinite if infeasible)."""
-
-    def observe(self, predicted: float, found: float) -> None:
-        """The pool's value at that point before the blocks were asked, and theirs."""
-
-
-def choose_stabilizer(state: State) -> Stabilizer:
+def choose_stabilizer(state: State) -> InOut:
     wish = state.options.stabilization
-    if wish == "level":
+    # Cuts that are capped on binaries suit the in-out method.
+    if wish == "level" or (wish == "auto" and not state.first.binary.any()):
         return Level(state)
-    if wish == "auto" and not state.first.binary.any():  # capped cuts suit the in-out method
-        return Frugal(state)
     return InOut(1.0 if wish == "none" else 0.5)
 
 
 class InOut:
-    """Separate between the best point and the master's optimum, further out as trust grows."""
+    """The in-out method: between the best point and the master's optimum, at least `step` out."""
 
     def __init__(self, step: float = 0.5) -> None:
         self._step = self._least = step
         self._value = math.inf
 
     def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
+        """Where to separate, given the best point so far and its value (infinite if infeasible)."""
         self._value = value
         if value == math.inf:
             return relaxed.point
         return self._step * relaxed.point + (1 - self._step) * best
 
     def observe(self, predicted: float, found: float) -> None:
+        """Step further out if the blocks' value at that point bore out the pool's prediction."""
         if self._value - found >= 0.7 * (self._value - predicted):
             self._step = min(1.0, 2 * self._step)
         else:
             self._step = self._least
 
 
-class Level:
+class Level(InOut):
     """The level method of Lemaréchal, Nemirovskii and Nesterov.
 
     The next point is the nearest to the best that the cuts value at the level.
     Distance is the largest move plus the mean move, so the projection is an LP. A move counts as a
     share of the variable's range; without one, of the most that the master has asked for.
     It runs on a HiGHS object of its own, and only proposes points: no bound rests on it.
+    Unless the user has asked for it, it gives way to in-out once it has cost more than the blocks.
     """
 
     def __init__(self, state: State) -> None:
-        self._state = state
-        #: An estimate of the seconds spent on projections.
-        self.work = 0.0
+        super().__init__()
+        self._state, self._work, self._given_up = state, 0.0, False
         self._reach = np.ones(len(state.first.cost))
 
     def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
+        state = self._state
+        self._given_up |= state.options.stabilization == "auto" and self._work > state.block_work
+        if self._given_up:
+            return super().next_point(relaxed, best, value)
         if not math.isfinite(value - relaxed.bound):
             return relaxed.point
         self._reach = np.maximum(self._reach, np.abs([best, relaxed.point]).max(axis=0))
@@ -82,7 +78,8 @@ class Level:
         return _LEVEL * best + (1 - _LEVEL) * relaxed.point if projected is None else projected
 
     def observe(self, predicted: float, found: float) -> None:
-        """The level depends on the gap alone."""
+        if self._given_up:
+            super().observe(predicted, found)
 
     def _project(self, centre: Floats, level: float) -> Floats | None:
         state, master = self._state, self._state.master
@@ -91,9 +88,9 @@ class Level:
         unit = np.where((spread > 0) & (spread < FAR), spread, self._reach)
         program = _projection(master.program(), centre, unit, (level - master.offset) / layout.unit)
         backend = HighsBackend(program, state.monitor.clock)
-        for _ in range(_PASSES):
+        for _ in range(_SOLVES):
             status = backend.solve_lp()
-            self.work += effort.master_on_highs(program.matrix.nnz, backend.iterations())
+            self._work += effort.master_on_highs(program.matrix.nnz, backend.iterations())
             if status is not Status.OPTIMAL:
                 return None
             columns = backend.values()[: layout.width + layout.count]
@@ -105,24 +102,8 @@ class Level:
         return columns[: layout.width].clip(first.lower, first.upper)
 
 
-class Frugal:
-    """The level method needs fewer passes. In-out takes over if its projections cost more."""
-
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self._current: Stabilizer = Level(state)
-
-    def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
-        if isinstance(self._current, Level) and self._current.work > self._state.block_work:
-            self._current = InOut()
-        return self._current.next_point(relaxed, best, value)
-
-    def observe(self, predicted: float, found: float) -> None:
-        self._current.observe(predicted, found)
-
-
 def _projection(master: Program, centre: Floats, unit: Floats, level: float) -> Program:
-    """The master's columns, then each variable's move up and down, then the largest move."""
+    """The projection's LP, in the master's columns, the moves up and down, and the largest."""
     width, count = len(centre), len(master.cost)
     one = identity(width, format="csr")
     step = csr_array(one.multiply(unit))

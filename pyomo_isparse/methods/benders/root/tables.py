@@ -8,26 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.function import FunctionOracle
-from pyomo_isparse.blocks.linear import LinearOracle
-from pyomo_isparse.blocks.table import Table
-from pyomo_isparse.blocks.tabulation import step_seconds, tabulate
 from pyomo_isparse.core import effort
-from pyomo_isparse.core.problem import MAX_SUPPORT, Flags
+from pyomo_isparse.core.problem import Flags, Floats
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.parallel.base import compiled_step
-from pyomo_isparse.parallel.lanes import twin_key
 
 #: Bytes for each entry of a table, its scratch space included.
 ENTRY_BYTES = 8.2
-#: The dense simplex takes no block with more entries than this.
-_DENSEST = 2_000_000
 #: A sample has about this many tables.
 _SAMPLE = 12
 
 
-class Quote(NamedTuple):
-    """What a block's table costs. Twins, which have equal keys, can share one."""
+class _Quote(NamedTuple):
+    """The time and the bytes that a block's table takes. Blocks with equal keys share one."""
 
     seconds: float
     size: float
@@ -39,22 +32,18 @@ class TablePlan:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        homes = state.team.homes  # each process has its own memory, and its own twins
-        quotes = [
-            quote._replace(key=b"%d:%b" % (home, quote.key))
-            for home, quote in zip(homes, state.team.map(_quote), strict=True)
-        ]
+        quotes, homes = state.team.map(_quote), state.team.homes.tolist()
+        #: Only blocks in one process can share a table, and each process has its own memory.
+        self._keys = [(home, quote.key) for home, quote in zip(homes, quotes, strict=True)]
         self._seconds = np.full(len(quotes), math.inf)
-        room = np.full(homes.max() + 1, state.options.table_memory * 1e6)
-        paid: dict[bytes, float] = {}
+        room, paid = [state.options.table_memory * 1e6] * (max(homes) + 1), set()
         for index in sorted(range(len(quotes)), key=lambda index: quotes[index].seconds):
-            seconds, size, key = quotes[index]
+            (seconds, size, _), key = quotes[index], self._keys[index]
+            if key not in paid and seconds < math.inf and (size <= room[key[0]] or not seconds):
+                paid.add(key)
+                room[key[0]] -= size
             if key in paid:
                 self._seconds[index] = seconds
-            elif seconds < math.inf and (size <= room[homes[index]] or not seconds):
-                self._seconds[index] = paid[key] = seconds
-                room[homes[index]] -= size
-        self._keys = [quote.key for quote in quotes]
         widest = max(len(profile.linking) for profile in state.profiles)
         #: Whether a table would enumerate most of the first stage, which a search seldom needs to.
         self.exhaustive = 2 * widest > state.first.integer.sum()
@@ -62,20 +51,20 @@ class TablePlan:
     def within(self, budget: float) -> Flags:
         """As many of the missing tables as `budget` seconds pay for. Equal prices go together."""
         chosen = np.zeros(len(self._keys), bool)
-        if np.isfinite(self._seconds).any():
-            classes = np.round(np.log2(self._seconds + effort.INSTANT) / 2)
-            for price in np.unique(classes[np.isfinite(classes)]):
-                if self.seconds(classes <= price) <= budget:
-                    chosen = classes <= price
+        classes = np.round(np.log2(self._seconds + effort.INSTANT) / 2)
+        for price in np.unique(classes[np.isfinite(classes)]):
+            if self.seconds(classes <= price) <= budget:
+                chosen = classes <= price
         return chosen
 
     def sample(self, chosen: Flags) -> Flags:
-        """An even spread of the chosen tables, with their twins."""
+        """An even spread of the chosen tables, with the blocks that share them."""
         keys = list(dict.fromkeys(self._keys[k] for k in np.flatnonzero(chosen)))
         taken = set(keys[:: max(1, len(keys) // _SAMPLE)])
         return chosen & np.array([key in taken for key in self._keys])
 
     def seconds(self, chosen: Flags) -> float:
+        """The estimated time to fill the chosen tables."""
         return sum({self._keys[k]: self._seconds[k] for k in np.flatnonzero(chosen)}.values())
 
     def build(self, chosen: Flags) -> None:
@@ -91,32 +80,14 @@ def fill(state: State, chosen: Flags) -> None:
         state.monitor.record()
 
 
-def _quote(block: Epigraph) -> Quote:
-    oracle, size = block.oracle, len(block.linking)
-    if isinstance(oracle, FunctionOracle):
-        return Quote(0.0, ENTRY_BYTES * 2**size, str(block.index).encode())
-    assert isinstance(oracle, LinearOracle)
-    program = oracle.recourse.program
-    if (
-        not 0 < size <= MAX_SUPPORT
-        or not block.binary.all()
-        or math.prod(program.matrix.shape) > _DENSEST
-    ):
-        return Quote(math.inf, 0.0, b"")
-    seconds = effort.TABLE + step_seconds(oracle.recourse) * 2**size
-    return Quote(seconds, ENTRY_BYTES * 2**size, twin_key(oracle.recourse))
+def _quote(block: Epigraph) -> _Quote:
+    if (seconds := block.table_seconds()) == math.inf:
+        return _Quote(math.inf, 0.0, b"")
+    return _Quote(seconds, ENTRY_BYTES * 2 ** len(block.linking), block.oracle.table_key())
 
 
 @compiled_step
-def _fill(block: Epigraph, chosen: Flags, twins: dict[bytes, np.ndarray | None]) -> bool:
-    """`twins` holds the values of this pass. Twins have one matrix, and mostly one thread."""
-    oracle = block.oracle
-    if isinstance(oracle, FunctionOracle):
-        block.adopt(oracle.table)
-    elif chosen[block.index] and isinstance(oracle, LinearOracle):
-        key = twin_key(oracle.recourse)
-        if key not in twins:
-            twins[key] = tabulate(oracle, block.clock)
-        if (values := twins[key]) is not None:
-            block.adopt(Table(values))
+def _fill(block: Epigraph, chosen: Flags, known: dict[bytes, Floats | None]) -> bool:
+    """`known` holds the tables of this pass, for equal blocks to share."""
+    block.tabulate(chosen[block.index], known)
     return block.table is not None

@@ -7,7 +7,7 @@ from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.masters.base import TreeSolver
 from pyomo_isparse.masters.select import has_scip, tree_solver
 from pyomo_isparse.methods.benders.search import repeated_solves, solver_tree
-from pyomo_isparse.methods.benders.search.own_tree import Separator, Tree
+from pyomo_isparse.methods.benders.search.own_tree import NodeCuts, Tree
 from pyomo_isparse.methods.benders.state import State
 
 #: Most searches end within this many seconds of work, or within half the root's work.
@@ -16,7 +16,7 @@ _HEAD_START = 1.0
 _DEEP = 2000
 
 
-def search(state: State, separator: Separator) -> None:
+def search(state: State, separator: NodeCuts) -> None:
     """Close the gap. The outcome is in the progress, whose bound is infinite if infeasible.
 
     Our own tree finishes whatever another solver leaves open.
@@ -29,7 +29,7 @@ def search(state: State, separator: Separator) -> None:
         state.monitor.record()
 
 
-def _search_by_default(state: State, separator: Separator) -> None:
+def _search_by_default(state: State, separator: NodeCuts) -> None:
     """Our own tree starts at no cost. A long search gains from a MIP solver's machinery."""
     tree = Tree(state, separator)
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
@@ -45,7 +45,7 @@ def _search_by_default(state: State, separator: Separator) -> None:
     tree.run()
 
 
-def _closed_by(solver: TreeSolver | None, state: State, separator: Separator) -> bool:
+def _closed_by(solver: TreeSolver | None, state: State, separator: NodeCuts) -> bool:
     """Search in the tree of `solver`, or without one by repeated solves of the master."""
     try:
         if solver is None:

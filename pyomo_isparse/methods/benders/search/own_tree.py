@@ -34,7 +34,7 @@ _POOR, _SELDOM = 0.05, 8
 _DIVE = 0.25
 
 
-class Separator(Protocol):
+class NodeCuts(Protocol):
     """The source of cuts at a search's fractional points."""
 
     def separate(self, point: Floats, depth: int = 0) -> int:
@@ -55,7 +55,7 @@ def _node_gap(progress: Progress, bound: float) -> float:
 
 
 @dataclass(eq=False)
-class _Subproblem(Node):
+class _TreeNode(Node):
     depth: int = 0
     #: The branching that made it: column, side, the distance moved, and the parent's bound.
     origin: tuple[int, int, float, float] | None = None
@@ -68,12 +68,12 @@ class Tree:
     """
 
     def __init__(
-        self, state: State, separator: Separator, within: tuple[Tree, Box] | None = None
+        self, state: State, separator: NodeCuts, within: tuple[Tree, Box] | None = None
     ) -> None:
         self._state, self._separator, self._proves = state, separator, within is None
         self._brancher: Brancher = within[0]._brancher if within else Brancher(state.master)
         box = within[1] if within else Box(state.first.lower, state.first.upper)
-        self._open = NodeQueue(_Subproblem(state.progress.bound, box))
+        self._open = NodeQueue(_TreeNode(state.progress.bound, box))
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
         self._next_dive = 0
@@ -117,7 +117,7 @@ class Tree:
             if not 0 < min(progress.objective, guess) - progress.bound < (1 - share) * before:
                 return False
 
-    def _process(self, node: _Subproblem) -> _Subproblem | None:
+    def _process(self, node: _TreeNode) -> _TreeNode | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
         relaxed = self._bound(node)
         if node.origin is not None:
@@ -127,7 +127,7 @@ class Tree:
             node.origin = None
         return None if relaxed is None else self._branch(node, relaxed)
 
-    def _bound(self, node: _Subproblem) -> Relaxation | None:
+    def _bound(self, node: _TreeNode) -> Relaxation | None:
         """Cut until the node must be branched on. None if it is discarded or put back instead."""
         state, progress = self._state, self._state.progress
         rounds, before, last_cut_at, carefully = 0, -math.inf, np.empty(0), False
@@ -199,7 +199,7 @@ class Tree:
         """How far each variable is from an integer, if it should be one."""
         return np.abs(point - self._state.first.rounded(point))
 
-    def _branch(self, node: _Subproblem, relaxed: Relaxation) -> _Subproblem | None:
+    def _branch(self, node: _TreeNode, relaxed: Relaxation) -> _TreeNode | None:
         """Open the node's children, except for the one to dive into, which is returned."""
         progress = self._state.progress
         node.box = box = self._fixed_by_reduced_costs(node.box, relaxed)
@@ -215,7 +215,7 @@ class Tree:
         if self._proves:  # only now, as the probes need the node's basis
             self._seek_solutions(relaxed.point, box)
         children = [
-            _Subproblem(
+            _TreeNode(
                 max(node.bound, float(bounds[side])),
                 half,
                 node.depth + 1,
@@ -245,7 +245,7 @@ class Tree:
             with self._exchanging.spending() as work:
                 attempt(state, point, partial(exchanges.propose, budget=work, random=self._random))
 
-    def _last_resort(self, node: _Subproblem, point: Floats) -> Ints:
+    def _last_resort(self, node: _TreeNode, point: Floats) -> Ints:
         """A variable to branch on where the LP's tolerances hide an integer point's true value.
 
         With none left, the node is discarded.

@@ -19,7 +19,7 @@ from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.search.handover import handed_over, without_tiny_entries
-from pyomo_isparse.methods.benders.search.own_tree import Separator, gained_little
+from pyomo_isparse.methods.benders.search.own_tree import NodeCuts, gained_little
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.parallel.threads import available_cores
 
@@ -29,11 +29,11 @@ _DEPTH, _ROUNDS = 8, 3
 _PATIENCE = 20
 
 
-class _Closed(Exception):
+class _GapClosed(Exception):
     """The gap is closed, whatever the solver thinks."""
 
 
-def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
+def search(state: State, separator: NodeCuts, solver: TreeSolver) -> bool:
     """Search in the solver's tree. Returns False at once if the master is not fit for that."""
     monitor, progress, master = state.monitor, state.progress, state.master
     state.set_tolerance(progress.objective)
@@ -44,7 +44,7 @@ def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
     state.begin_search(f"tree on {solver.name}")
     guide = _Guide(state, separator)
     threads = state.options.threads or available_cores()
-    with suppress(_Closed):
+    with suppress(_GapClosed):
         solver.search(handed_over(state), len(state.first.row_lower), guide, monitor.clock, threads)
         monitor.clock.check()
     return True
@@ -53,7 +53,7 @@ def search(state: State, separator: Separator, solver: TreeSolver) -> bool:
 class _Guide:
     """The `Guide` that answers a solver's callbacks from the pool and the blocks."""
 
-    def __init__(self, state: State, separator: Separator) -> None:
+    def __init__(self, state: State, separator: NodeCuts) -> None:
         self._state = state
         self._separator = separator
         self._layout = state.master.layout
@@ -109,7 +109,7 @@ class _Guide:
             raise Trouble("its verdict of infeasibility comes without a proof")
         progress.prove(min(self._state.master.objective(bound), progress.objective))
         if progress.closed:
-            raise _Closed
+            raise _GapClosed
         if nodes >= self._next_record:
             self._next_record = nodes + 1 + nodes // 200
             monitor.record()
@@ -128,7 +128,7 @@ class _Guide:
         nearest_zero = min(max(0.0, progress.bound), progress.objective)
         return 0.9 * progress.allowed(nearest_zero) / self._layout.unit
 
-    def news(self) -> Floats | None:
+    def new_solution(self) -> Floats | None:
         incumbent = self._state.incumbent
         if incumbent is None or incumbent is self._handed:
             return None
