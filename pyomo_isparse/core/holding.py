@@ -62,5 +62,6 @@ def broken_rows(program: Program, values: Floats, shift: Floats | float = 0.0) -
 
 
 def _in_order(low: Floats, high: Floats) -> Flags:
+    """Where `low <= high` holds, but for a solver's rounding."""
     size = np.minimum(np.abs(low), np.abs(high))
     return low <= high + allowance(size, np.where(size < np.inf, size, 0.0))

@@ -87,12 +87,7 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     starts = np.arange(len(rest) + 1)
     rows = csr_array((np.ones(len(rest)), column[rest], starts), (len(rest), len(program.cost)))
     links = csr_array((-step[rest], switch[rest], starts), (len(rest), len(lower)))
-    extended = replace(
-        moving.program,
-        matrix=vstack([program.matrix, rows], format="csr"),
-        row_lower=np.concatenate([program.row_lower, np.full(len(rest), -np.inf)]),
-        row_upper=np.concatenate([program.row_upper, at_zero[rest]]),
-    )
+    extended = moving.program.with_rows(rows, np.full(len(rest), -np.inf), at_zero[rest])
     return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
 
 

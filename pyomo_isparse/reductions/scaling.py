@@ -52,9 +52,7 @@ def fit(program: Program, clock: Clock) -> Scaling:
 
 def cost_unit(program: Program) -> float:
     """A power of two between the smallest cost and the largest, which a penalty hardly moves."""
-    sizes = np.abs(program.cost)
-    if program.hessian is not None:
-        sizes = np.concatenate([sizes, np.abs(program.hessian.data)])
+    sizes = np.abs(np.concatenate(program.cost_arrays))
     sizes = sizes[sizes > EPSILON * sizes.max(initial=0.0)]
     if not len(sizes):
         return 1.0

@@ -12,13 +12,13 @@ from pyomo_isparse.core.reach import implied_bounds
 
 
 def agree(one: Floats, other: Floats) -> Flags:
-    """Which pairs differ only by a solver's rounding. Both may be that of a zero."""
+    """Which pairs of values differ only by a solver's rounding, or are both a rounded zero."""
     zero = np.zeros(np.shape(one))
     return holds(one, other, other) | (holds(one, zero, zero) & holds(other, zero, zero))
 
 
 def fitted(values: Floats, first: Program) -> Floats:
-    """`values` without rounding: on each bound, or row in one column, that they all but meet."""
+    """`values`, moved onto each bound, or row in one column, that they miss only by rounding."""
     values = snapped(values, first.lower, first.upper, first.integer)
     nearest = values.clip(*_limits(first))
     return np.where(agree(values, nearest) & ~first.integer, nearest, values)

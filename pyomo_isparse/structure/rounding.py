@@ -41,7 +41,7 @@ class FixedTerms(NamedTuple):
 
     @staticmethod
     def of(matrix: csr_array, values: Floats, written: Floats) -> FixedTerms:
-        """`values` are the `written` ones after snapping, and 0 for the free columns."""
+        """Sum the terms. `values` are the `written` ones after snapping, and 0 for free columns."""
         if not (values.any() or written.any()):
             return FixedTerms(*np.zeros((2, matrix.shape[0])))
         sizes = np.abs(values)
@@ -91,7 +91,10 @@ def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
 
 
 def _with_whole_sides(program: Program) -> Program:
-    """For integers, `n >= 2.0000001` asks for 2. A step is the row's smallest coefficient."""
+    """Round the sides of rows in integers alone, so that `n >= 2.0000001` asks for 2.
+
+    A side moves to the nearest multiple of its row's smallest coefficient, if it all but is one.
+    """
     if not program.integer.any():
         return program
     free = program.lower < program.upper

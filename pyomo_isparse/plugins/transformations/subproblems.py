@@ -233,7 +233,7 @@ def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
 
     Such a column also stays, tied by a row, if it has a cost or tighter bounds than that stage.
     """
-    own, copies = np.flatnonzero(stage < 0), np.flatnonzero(stage >= 0)
+    own, copies = stage < 0, np.flatnonzero(stage >= 0)
     copies = copies[np.argsort(stage[copies])]
     linking, slots = np.unique(stage[copies], return_inverse=True)
     stays = (whole.lower[copies] > first.lower[stage[copies]]) | (whole.cost[copies] != 0)
@@ -244,19 +244,14 @@ def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
                 f"The {name} has integer variables and a quadratic cost. Linearise it."
             )
         stays |= np.diff(whole.hessian.indptr)[copies] > 0
-    columns, ties = np.concatenate([own, copies[stays]]), np.zeros(np.count_nonzero(stays))
+    columns, zeros = np.append(np.flatnonzero(own), copies[stays]), np.zeros(stays.sum())
     placed = csr_array(eye(len(linking), format="csr")[slots])
-    rows = hstack([whole.matrix[:, own], csr_array((whole.matrix.shape[0], len(ties)))])
-    matrix = vstack([rows, eye(len(ties), len(columns), len(own))], format="csr")
-    technology = vstack([whole.matrix[:, copies] @ placed, -placed[np.flatnonzero(stays)]])
-    program = Program(
-        cost=whole.cost[columns],
-        lower=whole.lower[columns],
-        upper=whole.upper[columns],
-        integer=whole.integer[columns] & (stage[columns] < 0),
-        matrix=csr_array(matrix),
-        row_lower=np.append(whole.row_lower, ties),
-        row_upper=np.append(whole.row_upper, ties),
+    rows = hstack([whole.matrix[:, own], csr_array((whole.matrix.shape[0], len(zeros)))])
+    ties = eye(len(zeros), len(columns), own.sum())
+    program = replace(
+        whole.part(columns, slice(None), rows).with_rows(ties, zeros, zeros),
+        integer=(whole.integer & own)[columns],
         hessian=None if whole.hessian is None else whole.hessian[columns][:, columns],
     )
+    technology = vstack([whole.matrix[:, copies] @ placed, -placed[np.flatnonzero(stays)]])
     return Block(name, linking, program, csr_array(technology).sorted_indices())
