@@ -29,6 +29,8 @@ from pyomo_isparse.reductions.absorbing import joined
 
 #: Stands for infinity where a zero may multiply it.
 _HUGE = 1e150
+#: A smaller number may be a rounded zero. `HOLDS` itself is a common unit, and is taken as meant.
+_ROUNDED_ZERO = HOLDS - SOLVER_PRIMAL
 
 
 class FixedTerms(NamedTuple):
@@ -82,8 +84,10 @@ def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
     ]
     if not any(len(rows) for _, _, rows in missed):
         return program
-    doubtful = [rows[_near_zero(side[rows], reach[rows])] for side, reach, rows in missed]
-    magnitudes = _magnitudes(program, np.concatenate(doubtful))
+    near_zero = [
+        at[np.abs([side[at], reach[at]]).max(0) < _ROUNDED_ZERO] for side, reach, at in missed
+    ]
+    magnitudes = _magnitudes(program, np.concatenate(near_zero))
     for side, reach, rows in missed:
         near = _within_rounding(program, fixed, box, magnitudes, rows, side[rows], reach[rows])
         side[rows[near]] = reach[rows[near]]
@@ -166,25 +170,28 @@ def _within_rounding(
     return (misses <= room) & (misses > CANCELLATION * np.bincount(owners, terms, count))
 
 
-def _near_zero(sides: Floats, reach: Floats) -> Flags:
-    """Where both numbers may be a rounded zero. `HOLDS` itself is a common unit, and is none."""
-    return np.maximum(np.abs(sides), np.abs(reach)) < HOLDS - SOLVER_PRIMAL
+def _magnitudes(program: Program, missed: Ints) -> Floats:
+    """How large each column gets, to judge by all that cannot be the rounding of a zero.
 
-
-def _magnitudes(program: Program, doubtful: Ints) -> Floats:
-    """How large each column gets, to judge by its bounds and by the sides of its rows.
-
-    The `doubtful` rows are left out: `x <= -1e-8` against `x >= 0` would itself be the evidence
-    that x is in tiny units. A column of which nothing is known is taken to be like the other
-    continuous ones; without any, it may miss by what every solver accepts.
+    Otherwise `x <= -1e-8` against `x >= 0` would itself be the evidence that x is in tiny units.
+    A column of which nothing is known is taken to be like the other continuous ones, for which
+    only the `missed` rows are left out. Without any, it may miss by what every solver accepts.
     """
+    sides = np.abs([program.row_lower, program.row_upper])
+    tiny = np.flatnonzero(((sides > 0) & (sides < _ROUNDED_ZERO)).any(axis=0))
+    own, known = _sizes_without(program, np.append(missed, tiny)), _sizes_without(program, missed)
+    known = np.sort(known[(known > 0) & ~program.integer])
+    usual = known[(len(known) - 1) // 2] if len(known) else SOLVER_PRIMAL / LOOSEST
+    return np.where(own > 0, own, usual)
+
+
+def _sizes_without(program: Program, rows: Ints) -> Floats:
+    """The largest value that each column's bounds, or a side of any but these `rows`, suggest."""
     lower, upper, matrix = program.row_lower.copy(), program.row_upper.copy(), program.matrix
-    lower[doubtful], upper[doubtful] = -np.inf, np.inf
+    lower[rows], upper[rows] = -np.inf, np.inf
     box = np.abs(_implied_box(replace(program, row_lower=lower, row_upper=upper)))
     largest, sides = (
         np.where(ends < _HUGE, ends, 0.0).max(axis=0) for ends in (box.T, np.abs([lower, upper]))
     )
     np.maximum.at(largest, matrix.indices, sides[entry_rows(matrix)] / np.abs(matrix.data))
-    known = largest[(largest > 0) & ~program.integer]
-    usual = np.sort(known)[(len(known) - 1) // 2] if len(known) else SOLVER_PRIMAL / LOOSEST
-    return np.where(largest > 0, largest, usual)
+    return largest

@@ -9,9 +9,9 @@ from tests.plugins.models import benders_loop, highs
 
 def limited(block, form, domain=pyo.Reals):
     """A variable that cannot be negative, and of which nothing else tells the size."""
-    block.x = x = pyo.Var(domain=domain, bounds=(0 if form in ("bound", "zero") else None, None))
-    if form in ("row", "zero"):
-        block.limit = pyo.Constraint(expr=-2 * x <= 0 if form == "row" else x <= 0)
+    block.x = x = pyo.Var(domain=domain, bounds=(None if form in ("row", "fixed") else 0, None))
+    if form in ("row", "twice"):
+        block.limit = pyo.Constraint(expr=-2 * x <= 0 if form == "row" else x <= 2e-9)
     if form == "fixed":
         x.fix(0)
     return x
@@ -21,6 +21,8 @@ def day(block, on, x, miss, unit=1.0):
     """Costs 6 - 4 * on, if `x` can be at most `-miss`."""
     block.buy = pyo.Var(bounds=(0, None))
     block.serve = pyo.Constraint(expr=block.buy + 4 * unit * on >= 6 * unit)
+    block.spare = pyo.Var(bounds=(0, unit))
+    block.room = pyo.Constraint(expr=block.spare <= block.buy)
     block.carry = pyo.Constraint(expr=x + miss <= 0)
     return block.buy / unit
 
@@ -95,7 +97,7 @@ def by_stages(form, miss):
 
 
 @pytest.mark.parametrize("entry", [by_solver, by_transformation, by_generator, by_stages])
-@pytest.mark.parametrize(("form", "miss"), [("bound", 3e-7), ("row", 9e-9), ("zero", 9e-9)])
+@pytest.mark.parametrize(("form", "miss"), [("bound", 3e-7), ("row", 9e-9), ("twice", 9e-9)])
 def test_a_row_just_beyond_a_limit_of_zero(entry, form, miss):
     assert entry(form, miss) == pytest.approx(5)
 
@@ -132,3 +134,16 @@ def test_a_subproblem_is_eased_only_while_the_master_needs_it():
     cuts = m.generator.generate_cut()
     m.x.value, m.eta[0].value, m.eta[1].value = 0, 9, 9
     assert min(cut.slack() for cut in cuts) < 0
+
+
+@pytest.mark.parametrize(("miss", "crews"), [(9e-9, 1), (3e-7, 2)])
+def test_a_loop_ends_where_an_integer_misses_a_feasibility_cut_by_a_hair(miss, crews):
+    m = pyo.ConcreteModel()
+    m.crews, m.day = pyo.Var(domain=pyo.Integers, bounds=(0, 3)), pyo.Block(range(2))
+    for b in m.day.values():
+        b.make = pyo.Var(bounds=(0, 4))
+        b.staff = pyo.Constraint(expr=m.crews - b.make >= 1 + miss)
+    with_cost(m, 10 * m.crews - sum(m.day[:].make))
+    pyo.TransformationFactory("isparse.benders").apply_to(m)
+    benders_loop(m)
+    assert m.cost() == pytest.approx(10 * crews - 2 * (crews - 1))

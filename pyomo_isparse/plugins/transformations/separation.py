@@ -71,6 +71,15 @@ def _no_good(cut: Cut, point: Floats) -> Cut:
     return Cut(cut.block, indices, -flips[helps], 1.0 - float(point[indices].sum()), True)
 
 
+def _rounded(cut: Cut) -> Cut | None:
+    """A feasibility cut on integers in whole numbers, if it has multiples of one coefficient."""
+    step = np.abs(cut.coefficients[cut.coefficients != 0]).min(initial=np.inf)
+    whole = cut._replace(
+        coefficients=cut.coefficients / step, constant=np.ceil(cut.constant / step)
+    )
+    return None if (whole.coefficients % 1).any() else whole
+
+
 def _converted(cuts: Sequence[Cut], columns: Floats, objective: float) -> list[Cut]:
     """The cuts for values and costs that have been multiplied by these."""
 
@@ -180,11 +189,15 @@ class CutFinder:
         return bool(integral) and self._engine.recourse(point) is None
 
     def _ruled_out(self, point: Floats, hidden: Sequence[Cut]) -> list[Cut]:
-        """Cuts that no tolerance hides, for a point that the `hidden` cuts remove by a hair."""
+        """Cuts that no tolerance hides, for a point that the `hidden` cuts remove by a hair.
+
+        There are none if the blocks can be solved there, as a solve of the model would find too.
+        """
         first = self.scaled.first
-        if (point != first.rounded(point)).any():
+        if (point != first.rounded(point)).any() or self._engine.recourse(point) is not None:
             return []
         firm = [_no_good(cut, point) for cut in hidden if first.binary[cut.indices].all()]
+        firm = firm or [r for c in hidden if first.integer[c.indices].all() and (r := _rounded(c))]
         if not firm:
             also = ", or lower the model's big-Ms" if has_big_m(self.scaled) else ""
             raise SolverError(
