@@ -87,6 +87,19 @@ def _solver(value: Any) -> Any:
     raise ValueError("'auto', or the name or object of a Pyomo solver")
 
 
+def _settings(value: Any) -> dict[str, Any]:
+    """Return settings from a mapping, or from a flag's text such as "solver=ipm,presolve=off"."""
+    if isinstance(value, str) and all(item.count("=") == 1 for item in value.split(",")):
+        pairs = (item.split("=") for item in value.split(","))
+        value = {name.strip(): setting.strip() for name, setting in pairs}
+    if isinstance(value, Mapping) and all(
+        isinstance(name, str) and isinstance(setting, str | int | float)
+        for name, setting in value.items()
+    ):
+        return dict(value)
+    raise ValueError("HiGHS's options by name, as {'solver': 'ipm'} or 'solver=ipm,presolve=off'")
+
+
 def _path(value: Any) -> str:
     if isinstance(value, str | os.PathLike):
         return str(os.fspath(value))
@@ -145,6 +158,9 @@ class Options:
     )
     block_solver: Any = _option(
         "auto", _solver, "Solver of the blocks: 'auto', or a Pyomo solver's name or object."
+    )
+    highs_options: dict[str, Any] | None = _option(
+        None, _optional(_settings), "HiGHS's own options by name, for its solve of the whole model."
     )
     root_only: bool = _option(False, _flag, "Stop after the root cuts and the heuristic.")
     time_limit: float | None = _option(

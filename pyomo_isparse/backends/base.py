@@ -26,6 +26,12 @@ class MipAnswer(NamedTuple):
     values: Floats | None
     bound: float
     nodes: int = 0
+    #: The rows' duals, if the program had no integers and the solver gave them with `values`.
+    duals: Floats | None = None
+
+
+#: The statuses with which the clock ends a solve.
+STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
 
 
 class Backend(Protocol):

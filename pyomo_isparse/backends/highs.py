@@ -12,7 +12,7 @@ import numpy as np
 from highspy import HighsModelStatus, HighsStatus
 from scipy.sparse import csr_array, tril
 
-from pyomo_isparse.backends.base import MipAnswer, Trouble
+from pyomo_isparse.backends.base import STOPS, MipAnswer, Trouble
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Ints, Program, Status
 from pyomo_isparse.core.tolerances import HIGHS_SMALLEST, SINGULAR
@@ -24,7 +24,6 @@ _STATUS = {
     HighsModelStatus.kTimeLimit: Status.TIME_LIMIT,
     HighsModelStatus.kInterrupt: Status.INTERRUPTED,
 }
-_STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
 _ROWWISE = int(highspy.MatrixFormat.kRowwise)
 _DEVEX = 1
 #: An LP with this many nonzeros may run long enough to be worth polling for Ctrl-C.
@@ -157,7 +156,7 @@ class HighsBackend:
         )
         # For LPs, HiGHS compares its limit with the time of all runs on this object.
         status = self._run(self._highs.getRunTime()) or self._without_optimum()
-        if status in _STOPS:
+        if status in STOPS:
             self._clock.check()
             return Status.FAILED
         return status
@@ -258,18 +257,17 @@ class HighsBackend:
             highs.cbMipImprovingSolution.unsubscribe(improved)
             highs.cbMipInterrupt.unsubscribe(polled)
             highs.cbMipUserSolution.unsubscribe(asked)
-        if status is None or status not in (Status.OPTIMAL, *_STOPS):
+        if status is None or status not in (Status.OPTIMAL, *STOPS):
             status = status or self._without_optimum()
             return MipAnswer(status, None, math.inf if status is Status.INFEASIBLE else -math.inf)
         info = highs.getInfo()
         found = status is Status.OPTIMAL or self._has_solution()
-        if len(self._integers):
-            bound = info.mip_dual_bound if info.valid else -math.inf
-        else:
-            bound = self.objective() if status is Status.OPTIMAL else -math.inf
-        return MipAnswer(
-            status, self.values() if found else None, bound, max(info.mip_node_count, 0)
-        )
+        values, bound, duals = self.values() if found else None, -math.inf, None
+        if len(self._integers) and info.valid:
+            bound = info.mip_dual_bound
+        elif not len(self._integers) and status is Status.OPTIMAL:
+            bound, duals = self.objective(), self.duals()
+        return MipAnswer(status, values, bound, max(info.mip_node_count, 0), duals)
 
     def sketch(self, rel_gap: float) -> Floats | None:
         """Any solution that a MIP solve finds within the limits that are set."""
@@ -318,7 +316,7 @@ class HighsBackend:
         if highs.getModelStatus() == HighsModelStatus.kUnboundedOrInfeasible:
             return None
         status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
-        if status in _STOPS:
+        if status in STOPS:
             return Status.INTERRUPTED if self._clock.interrupted else Status.TIME_LIMIT
         return status
 

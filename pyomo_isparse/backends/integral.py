@@ -1,6 +1,6 @@
 """A MIP solve whose answer can be relied on.
 
-A solver's bound is believed on a tame program, once its solution has survived rounding. Everything
+A solver's bound is believed on a well-scaled program, once its solution has survived rounding. All
 else goes to a search with proofs. Where that is too slow, the solver is asked in two ways.
 """
 
@@ -8,17 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from pyomo_isparse.backends.base import Backend, MipAnswer
+from pyomo_isparse.backends.base import STOPS, Backend, MipAnswer
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.integers import Box, halves, repaired
+from pyomo_isparse.backends.integers import halves, repaired
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Floats, Program, Status
-from pyomo_isparse.core.tolerances import SOLVER_PRIMAL, TAME
+from pyomo_isparse.core.tolerances import FEASIBILITY, SOLVER_PRIMAL, ZERO
+from pyomo_isparse.reductions.advice import has_well_scaled_rows, is_well_scaled
+
+is_tame, has_tame_rows = is_well_scaled, has_well_scaled_rows
 
 _MOST_BRANCHES = 500
 #: Nodes for the search with proofs on a small program. This many nonzeros halve them.
@@ -27,7 +30,6 @@ _NODES, _HALVING = 4000, 500
 _LARGEST = 50_000
 #: A second opinion may always take this many seconds.
 _BRIEF = 1.0
-_STOPS = Status.TIME_LIMIT, Status.INTERRUPTED
 
 
 @dataclass
@@ -35,24 +37,6 @@ class Patience:
     """The share of its nodes that the search with proofs gets. It falls when they are wasted."""
 
     share: float = 1.0
-
-
-def is_tame(program: Program) -> bool:
-    """Whether the numbers of a scaled program are close enough for solvers' tolerances."""
-    costs = np.abs(program.cost[(program.cost != 0) & (program.lower < program.upper)])
-    if costs.max(initial=0.0) > TAME * costs.min(initial=np.inf):
-        return False
-    ends = np.abs(np.concatenate([program.lower, program.upper]))
-    return has_tame_rows(program.matrix) and not (ends[ends < np.inf] > TAME**2).any()
-
-
-def has_tame_rows(matrix: csr_array) -> bool:
-    sizes = np.abs(matrix.data)
-    starts = matrix.indptr[:-1][np.diff(matrix.indptr) > 0]
-    if not len(starts):
-        return True
-    least = np.minimum.reduceat(np.where(sizes > 0, sizes, np.inf), starts)
-    return bool((np.maximum.reduceat(sizes, starts) <= TAME * least).all())
 
 
 def solve_integral(
@@ -71,40 +55,67 @@ def solve_integral(
     integral and satisfy the rows.
     """
 
-    def ask(solver: Backend, time: Clock, start: Floats | None, first: bool) -> MipAnswer:
-        return _by_solver(solver, program, time, closed, gaps, start, progress if first else None)
-
     def settled(answer: MipAnswer) -> bool:
         return answer.status is Status.OPTIMAL and closed(_value(program, answer), answer.bound)
 
-    began, tame = clock.elapsed(), is_tame(program) or program.hessian is not None
-    if tame:
-        answer = ask(backend, clock, start, first=True)
-        if answer.status in _STOPS or settled(answer):
+    began, answer = clock.elapsed(), None
+    believed = is_well_scaled(program) or not program.is_linear
+    if isinstance(backend, HighsBackend) and not program.integer.any():
+        answer = backend.solve_mip(*gaps)
+        if checked := _checked_with_duals(program, answer, closed, believed):
+            return checked
+    if believed:
+        answer = _by_solver(backend, program, clock, closed, gaps, start, progress, answer)
+        if answer.status in STOPS or settled(answer):
             return answer
-        if program.hessian is not None and answer.status is not Status.INFEASIBLE:
+        if not program.is_linear and answer.status is not Status.INFEASIBLE:
             return answer
     proven = _with_proof(program, clock, closed, patience or Patience())
     if proven.status is not Status.FAILED:
         return proven
-    if not tame:
-        answer = ask(backend, clock, start if proven.values is None else proven.values, first=True)
+    if answer is None or not believed:
+        start = start if proven.values is None else proven.values
+        answer = _by_solver(backend, program, clock, closed, gaps, start, progress, answer)
     answer = _combined(program, answer, proven)
-    if answer.status in _STOPS or (not isinstance(backend, HighsBackend) and settled(answer)):
+    if answer.status in STOPS or (not isinstance(backend, HighsBackend) and settled(answer)):
         return answer
 
     def again(time: Clock, start: Floats | None) -> MipAnswer:
         other = HighsBackend(program, time, mip_feasibility_tolerance=SOLVER_PRIMAL)
         other.mip_presolve = "off"
-        return ask(other, time, start, first=False)
+        return _by_solver(other, program, time, closed, gaps, start)
 
-    if settled(answer) or (tame and answer.status is Status.INFEASIBLE):
+    if settled(answer) or (believed and answer.status is Status.INFEASIBLE):
         # It stands unless a run as long finds a solution under its bound.
         second = again(clock.within(max(_BRIEF, clock.elapsed() - began)), answer.values)
         if second.values is None or closed(answer.bound, _value(program, second)):
             return _combined(program, answer, second._replace(bound=proven.bound))
         answer = second
     return _combined(program, again(clock, answer.values), answer._replace(bound=proven.bound))
+
+
+def _checked_with_duals(
+    program: Program, answer: MipAnswer, closed: Callable[[float, float], bool], believed: bool
+) -> MipAnswer | None:
+    """Return a solver's answer on a program without integers, if it needs no second solve.
+
+    What its values miss of the rows is priced at the duals. Unless it is `believed`, its bound
+    counts only as far as they prove it.
+    """
+    if answer.values is None or answer.duals is None:
+        return None
+    values, bound = program.tidied(answer.values), answer.bound
+    if (miss := program.violation(values)) > (FEASIBILITY if believed else ZERO):
+        return None
+    if not believed:
+        from pyomo_isparse.backends.proofs import proven_bound  # it loads numba
+
+        bound = proven_bound(program, answer.duals)
+    value = program.value(values)
+    doubt = miss * float(np.abs(answer.duals).sum()) if miss > ZERO else 0.0
+    if not closed(value + doubt, bound):
+        return None
+    return answer._replace(values=values, bound=min(bound, value))
 
 
 def _value(program: Program, answer: MipAnswer) -> float:
@@ -119,13 +130,14 @@ def _with_proof(
     most = int(patience.share * _NODES * _HALVING / (_HALVING + program.matrix.nnz))
     if program.matrix.nnz > _LARGEST and program.integer.any():
         return MipAnswer(Status.FAILED, None, -math.inf)
-    if program.hessian is None:
+    if program.is_linear:
         answer = solve_with_proof(program, clock, closed, max(most, 1))
     else:  # only its rows are in question
-        costless = replace(program, cost=np.zeros_like(program.cost), hessian=None)
-        answer = solve_with_proof(costless, clock, lambda value, _: value < math.inf, 1)
+        answer = solve_with_proof(
+            program.without_costs(), clock, lambda value, _: value < math.inf, 1
+        )
         if answer.status is not Status.INFEASIBLE:
-            status = answer.status if answer.status in _STOPS else Status.FAILED
+            status = answer.status if answer.status in STOPS else Status.FAILED
             answer = answer._replace(status=status, bound=-math.inf)
     patience.share = patience.share / 4 if answer.status is Status.FAILED else 1.0
     return answer
@@ -147,23 +159,26 @@ def _by_solver(
     closed: Callable[[float, float], bool],
     gaps: tuple[float, float],
     start: Floats | None,
-    progress: Callable[[Floats | None, float], None] | None,
+    progress: Callable[[Floats | None, float], None] | None = None,
+    given: MipAnswer | None = None,
 ) -> MipAnswer:
-    """Where repairing a solution costs more than the gap allows, the leak is branched on."""
+    """Ask the solver, unless its answer is `given`, and round its solution.
+
+    Where the rounded solution costs more than the gap allows, the leaking variable is branched on.
+    """
     best, value = None, math.inf
-    bounds: list[float] = []
-    boxes: list[tuple[float, Box]] = [(-math.inf, (program.lower, program.upper))]
-    status, nodes = Status.OPTIMAL, 0
-    while boxes and status is Status.OPTIMAL:
-        inherited, box = boxes.pop()
-        if closed(value, inherited):
-            bounds.append(inherited)
+    queue = NodeQueue(Node(-math.inf, Box(program.lower, program.upper)), depth_first=True)
+    status, nodes, branches = Status.OPTIMAL, 0, 0
+    while queue and status is Status.OPTIMAL:
+        node = queue.pop()
+        if closed(value, node.bound):
+            queue.discard(node.bound)
             continue
-        backend.set_bounds(*box)
-        answer = backend.solve_mip(*gaps, start, progress)
-        start = progress = None
+        backend.set_bounds(*node.box)
+        answer = given or backend.solve_mip(*gaps, start, progress)
+        start = progress = given = None
         nodes += answer.nodes
-        bound = max(inherited, answer.bound)
+        bound = max(node.bound, answer.bound)
         if answer.status is not Status.INFEASIBLE:
             status = answer.status
         if answer.values is not None:
@@ -172,14 +187,14 @@ def _by_solver(
             if values is not None and program.value(values) < value:
                 best, value = values, program.value(values)
             if status is Status.OPTIMAL and not closed(value, bound):
-                sides = halves(program, answer.values, box)
-                if sides and len(bounds) + len(boxes) < _MOST_BRANCHES:
-                    boxes += [(bound, side) for side in sides]
+                sides = halves(program, answer.values, node.box)
+                if sides and (branches := branches + 1) <= _MOST_BRANCHES:
+                    queue.push(*(Node(bound, Box(*side)) for side in sides))
                     continue
                 if sides or values is None:
                     status = Status.FAILED
-        bounds.append(bound)
+        queue.discard(bound)
     backend.set_bounds(program.lower, program.upper)
     if status is Status.OPTIMAL and best is None:
         status = Status.INFEASIBLE
-    return MipAnswer(status, best, min(value, *bounds, *(bound for bound, _ in boxes)), nodes)
+    return MipAnswer(status, best, min(value, queue.bound), nodes)

@@ -38,8 +38,7 @@ class Clock:
         #: An entry for each `overtime` in force. Threads may enter and leave in any order.
         self._lifts: list[None] = []
         self._start = time.perf_counter()
-        #: Called at each look at the clock, outside overtime. True means that work must end.
-        self.watcher: Callable[[], bool] = bool
+        self._watcher: Callable[[], bool] = bool
         #: Who has one of the solve's cores, if anyone.
         self.lender: Lender | None = None
 
@@ -54,13 +53,13 @@ class Clock:
         """Seconds left: infinite without a limit, and zero after an interrupt."""
         if self.lifted:
             return math.inf
-        return 0.0 if self.watcher() or self.interrupted else max(0.0, self.limit - self.elapsed())
+        return 0.0 if self._watcher() or self.interrupted else max(0.0, self.limit - self.elapsed())
 
     def check(self) -> None:
         """Raise `Stopped` if work must end."""
         if self.lifted:
             return
-        over = self.watcher()
+        over = self._watcher()
         if self.interrupted:
             raise Stopped(Status.INTERRUPTED)
         if over or self.elapsed() >= self.limit:
@@ -69,6 +68,18 @@ class Clock:
     def within(self, seconds: float) -> Clock:
         """A clock that runs out after `seconds`, or with this one."""
         return _Inner(self, seconds)
+
+    @contextmanager
+    def watched_by(self, watcher: Callable[[], bool]) -> Iterator[None]:
+        """Inside, each look at the clock outside overtime asks `watcher` whether work must end.
+
+        The watcher may set a `lender` for that time.
+        """
+        self._watcher = watcher
+        try:
+            yield
+        finally:
+            self._watcher, self.lender = bool, None
 
     @contextmanager
     def overtime(self) -> Iterator[None]:

@@ -328,6 +328,8 @@ class Solution(NamedTuple):
 
     first: Floats
     recourse: Sequence[Floats]
+    #: The duals of the rows of the first stage and of each block, if the solve gave them.
+    duals: Solution | None = None
 
 
 def entry_rows(matrix: csr_array) -> Ints:

@@ -10,12 +10,20 @@ import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.integral import has_tame_rows
 from pyomo_isparse.backends.pyomo_probes import directions
 from pyomo_isparse.core.clock import Clock, Stopped
-from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Program, Status
+from pyomo_isparse.core.problem import (
+    AnyBlock,
+    Floats,
+    Ints,
+    Problem,
+    Program,
+    Status,
+    program_blocks,
+)
 from pyomo_isparse.core.tolerances import NO_LIMIT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL
 from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.advice import has_well_scaled_rows
 from pyomo_isparse.reductions.steps import presolve
 
 #: A message names at most this many variables or rows.
@@ -27,7 +35,8 @@ _BRIEF = 2.0
 class Components(Protocol):
     """The user's variable behind each column of a problem, and the constraint behind each row."""
 
-    first_variables: list[Any]
+    @property
+    def first_variables(self) -> list[Any]: ...
 
     def first_constraints(self) -> list[Any]: ...
 
@@ -44,11 +53,10 @@ def blame(problem: Problem, clock: Clock) -> str:
     verdicts = {_feasibility(problem.first, allowance)}
     if Status.INFEASIBLE in verdicts:
         return "The first-stage constraints and bounds have no solution."
-    for block in problem.blocks:
+    for block in program_blocks(problem.blocks).values():
         if not allowance.remaining():
             return unknown
-        if isinstance(block, Block):
-            verdicts.add(_feasibility(_whole(replace(problem, blocks=[block])), allowance))
+        verdicts.add(_feasibility(_whole(replace(problem, blocks=[block])), allowance))
         if Status.INFEASIBLE in verdicts:
             return f"Block {block.name} is infeasible, whatever the first stage chooses."
     if verdicts != {Status.OPTIMAL}:
@@ -60,7 +68,7 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
     """A sentence on the rows or bounds that make `problem` infeasible, or "" if none is found."""
     with suppress(Stopped, Trouble):
         allowance = _allowance(clock)
-        whole = _costless(_whole(presolve(problem, allowance)))
+        whole = _whole(presolve(problem, allowance)).without_costs()
         lower, upper = whole.row_lower, whole.row_upper
         if len(crossed := np.flatnonzero(whole.lower > whole.upper)):
             names = _columns(problem, components, crossed)
@@ -88,7 +96,7 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
 
 def escape(problem: Problem, components: Components | None, clock: Clock) -> str:
     """A message on an unbounded problem, which names the variables that improve it without end."""
-    known = all(isinstance(block, Block | FunctionBlock) for block in problem.blocks)
+    known = all(isinstance(block, AnyBlock) for block in problem.blocks)  # none is a stand-in
     with suppress(Stopped, Trouble):
         allowance = _allowance(clock)
         if known and (ray := _descent(scaled := presolve(problem, allowance), allowance)).any():
@@ -113,7 +121,7 @@ def status_after_failure(problem: Problem, feasible: bool, clock: Clock) -> Stat
     if feasible:
         return Status.UNBOUNDED
     whole = _whole(problem)
-    status = _feasibility(whole, clock) if has_tame_rows(whole.matrix) else Status.FAILED
+    status = _feasibility(whole, clock) if has_well_scaled_rows(whole.matrix) else Status.FAILED
     if status is Status.OPTIMAL:
         return Status.UNBOUNDED
     if status is not Status.INFEASIBLE:
@@ -126,11 +134,7 @@ def _allowance(clock: Clock) -> Clock:
 
 
 def _whole(problem: Problem) -> Program:
-    return absorb(problem, range(len(problem.blocks))).problem.first
-
-
-def _costless(program: Program) -> Program:
-    return replace(program, cost=np.zeros_like(program.cost), hessian=None)
+    return absorb(problem).problem.first
 
 
 def _feasibility(program: Program, clock: Clock) -> Status:
@@ -138,7 +142,7 @@ def _feasibility(program: Program, clock: Clock) -> Status:
     if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
         return Status.INFEASIBLE
     with suppress(Trouble):
-        return HighsBackend(_costless(program), clock).solve_mip(1.0, 1.0).status
+        return HighsBackend(program.without_costs(), clock).solve_mip(1.0, 1.0).status
     return Status.FAILED
 
 
@@ -169,21 +173,19 @@ def _columns(problem: Problem, components: Components | None, chosen: Ints) -> s
     owners: list[Any] = ["variables of the first stage"] * len(problem.first.cost)
     if components is not None:
         owners = list(components.first_variables)
-    for k, block in enumerate(problem.blocks):
-        if isinstance(block, Block):
-            unnamed = [f"variables of block {block.name}"] * len(block.program.cost)
-            owners += unnamed if components is None else components.block_variables(k)
+    for k, block in program_blocks(problem.blocks).items():
+        unnamed = [f"variables of block {block.name}"] * block.width
+        owners += unnamed if components is None else components.block_variables(k)
     return _listed(owners, chosen)
 
 
 def _rows(problem: Problem, components: Components, chosen: Ints) -> str:
     """The names of the `chosen` rows of the extensive form."""
     owners = list(components.first_constraints())
-    for k, block in enumerate(problem.blocks):
-        if isinstance(block, Block):
-            own = components.block_constraints(k)
-            ties = len(block.program.row_lower) - len(own)
-            owners += [*own, *[f"the links of block {block.name}"] * ties]
+    for k, block in program_blocks(problem.blocks).items():
+        own = components.block_constraints(k)
+        ties = len(block.program.row_lower) - len(own)
+        owners += [*own, *[f"the links of block {block.name}"] * ties]
     return _listed(owners, chosen)
 
 

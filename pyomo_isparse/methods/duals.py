@@ -18,23 +18,21 @@ from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import (
-    Block,
     Floats,
     Minorant,
     Problem,
     Program,
     Solution,
     Status,
-    origin_of,
+    program_blocks,
 )
 from pyomo_isparse.core.tolerances import BLOCK_DUAL, PRECISION, ZERO
+from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.blocks import solve_block
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout
-from pyomo_isparse.masters.pool import CutPool
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.absorbing import absorb
@@ -57,30 +55,31 @@ class Priced(NamedTuple):
 
 
 def price(problem: Problem, solution: Solution, clock: Clock) -> Priced:
-    """Raises `Trouble` if the LP cannot be solved reliably."""
-    linear = {k: b for k, b in enumerate(problem.blocks) if isinstance(b, Block)}
+    """Return the duals that the solve gave, or else solve the LP for them.
+
+    Raises `Trouble` if that LP cannot be solved reliably.
+    """
+    if solution.duals is not None:
+        return Priced(solution, solution.duals, 0.0)
+    linear = program_blocks(problem.blocks)
     blocks = [
         replace(b, program=_fixed(b.program, solution.recourse[k])) for k, b in linear.items()
     ]
     scaled = presolve(
         replace(problem, first=_fixed(problem.first, solution.first), blocks=blocks), clock
     )
-    units, found = scaled.units, None
+    whole, found = absorb(scaled), None
     large = sum(block.program.matrix.nnz for block in blocks) > _LARGE and len(blocks) > 1
-    if large and all(block.program.hessian is None for block in blocks):
-        found = _by_blocks(scaled, solution.first / units.columns, clock)
-    values, duals = found or _whole(scaled, clock)
-    first = values.first * units.columns
+    if large and all(block.is_linear for block in blocks):
+        found = _by_blocks(scaled, solution.first / scaled.units.columns, clock)
+    first, own, duals = whole.restore_scaled(*(found or _whole(whole.problem.first, clock)))
+    assert duals is not None
     gain = problem.first.value(solution.first) - problem.first.value(first)
     recourse, rows = list(solution.recourse), [np.empty(0)] * len(problem.blocks)
-    for k, twin, own, prices in zip(
-        linear, scaled.blocks, values.recourse, duals.recourse, strict=True
-    ):
-        recourse[k] = own * origin_of(twin).units.columns
-        rows[k] = prices * units.objective / origin_of(twin).rows
-        gain += linear[k].program.value(solution.recourse[k]) - linear[k].program.value(recourse[k])
-    prices = duals.first * units.objective / scaled.row_units
-    return Priced(Solution(first, recourse), Solution(prices, rows), gain)
+    for (k, block), values, prices in zip(linear.items(), own, duals.recourse, strict=True):
+        gain += block.program.value(recourse[k]) - block.program.value(values)
+        recourse[k], rows[k] = values, prices
+    return Priced(Solution(first, recourse), Solution(duals.first, rows), gain)
 
 
 def _fixed(program: Program, values: Floats) -> Program:
@@ -92,28 +91,26 @@ def _fixed(program: Program, values: Floats) -> Program:
     return replace(program, lower=lower, upper=upper, integer=np.zeros(len(values), bool))
 
 
-def _whole(problem: Problem, clock: Clock) -> tuple[Solution, Solution]:
-    absorbed = absorb(problem, range(len(problem.blocks)))
-    program = absorbed.problem.first
+def _whole(program: Program, clock: Clock) -> tuple[Floats, Floats]:
+    """Return the optimal values and duals of the extensive form, from one solver."""
     unit = cost_unit(program)
-    hessian = None if program.hessian is None else program.hessian / unit
-    backend = HighsBackend(replace(program, cost=program.cost / unit, hessian=hessian), clock)
+    backend = HighsBackend(program.in_cost_unit(unit), clock)
     values = duals = None
     if backend.solve_lp(afresh=True) is Status.OPTIMAL:
         values, duals = backend.values(), backend.duals() * unit
-    if hessian is None:
+    if program.is_linear:
         guess = None if values is None or duals is None else (values, duals)
         _, values, duals, _ = solve_carefully(program, clock, guess=guess)
     if values is None or duals is None:
         raise Trouble("the LP with the integers fixed could not be solved reliably")
-    heights = [len(problem.first.row_lower)]
-    heights += [block.technology.shape[0] for block in problem.blocks if isinstance(block, Block)]
-    first, *rest, _ = np.split(duals, np.cumsum(heights))
-    return absorbed.restore(Solution(values, [])), Solution(first, rest)
+    return values, duals
 
 
-def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Solution, Solution] | None:
-    """Benders cuts that remember their multipliers, within a box that moves until it is idle."""
+def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Floats, Floats] | None:
+    """Return the extensive form's values and duals by Benders cuts, or None if they stall.
+
+    Each cut remembers its multipliers. The master stays in a box, which moves until it is slack.
+    """
     first, count = problem.first, len(problem.blocks)
     bare = Layout(first, np.arange(count), CutPool(count)).program()
     master = HighsBackend(
@@ -137,36 +134,27 @@ def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Solution
             else:
                 centre, radius = point, 4 * radius
             box = np.maximum(first.lower, centre - radius), np.minimum(first.upper, centre + radius)
-            master.set_bounds(
-                *(
-                    np.append(b, np.full(count, s * np.inf))
-                    for b, s in zip(box, (-1, 1), strict=True)
-                )
-            )
+            free = np.full(count, np.inf)
+            master.set_bounds(np.append(box[0], -free), np.append(box[1], free))
             if master.solve_lp() is not Status.OPTIMAL:
                 return None
             columns, duals = master.values(), master.duals()
             point = columns[: len(centre)]
-            pressed = bool(
-                (
-                    ((point <= box[0]) & (box[0] > first.lower))
-                    | ((point >= box[1]) & (box[1] < first.upper))
-                ).any()
-            )
+            low = (point <= box[0]) & (box[0] > first.lower)
+            pressed = bool((low | ((point >= box[1]) & (box[1] < first.upper))).any())
         else:
             return None
         found = team.map(_solution, point)
-    if any(own is None for own in found):
+    if len(solved := [own for own in found if own is not None]) < count:
         return None
     own_rows, weights = np.split(duals, [len(first.row_lower)])
-    rows = [np.zeros(b.technology.shape[0]) for b in problem.blocks if isinstance(b, Block)]
+    rows = [np.zeros(b.technology.shape[0]) for b in program_blocks(problem.blocks).values()]
     for (index, multipliers), weight in zip(sources, weights, strict=True):
         rows[index] += max(weight, 0.0) * multipliers
-    return Solution(point, [own for own in found if own is not None]), Solution(own_rows, rows)
+    return np.concatenate([point, *solved]), np.concatenate([own_rows, *rows])
 
 
 def _cut(block: Epigraph, point: Floats, thetas: Floats) -> tuple[int, Minorant, Floats] | None:
-    assert isinstance(block.oracle, LinearOracle)
     value, plane = block.oracle.relaxed(point[block.linking])
     if value < math.inf and value - PRECISION * abs(value) - 10 * ZERO <= thetas[block.index]:
         return None

@@ -5,47 +5,34 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.fingerprints import of_problem
 from pyomo_isparse.core.problem import (
-    Block,
+    AnyBlock,
     Floats,
-    FunctionBlock,
     Problem,
     Solution,
     Status,
     inexact_blocks,
+    program_blocks,
 )
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.attempts import Apart
 from pyomo_isparse.methods.diagnosis import Components, blame
+from pyomo_isparse.methods.plan import has_crossed_limits
 from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
-from pyomo_isparse.parallel.crew import Crew
+from pyomo_isparse.parallel.crew import Crew, StandIn
 from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
-from pyomo_isparse.reporting.shape import block_size
 from pyomo_isparse.storage.checkpoint import check_checkpoint
 
-Blocks = Mapping[int, Block | FunctionBlock]
-
-
-@dataclass(frozen=True, eq=False)
-class StandIn:
-    """In a problem on rank 0, a continuous or exactly decomposable block that its rank keeps."""
-
-    name: str
-    origin: None = None
-
-    is_linear = has_integers = False
-    width = size = 0
+Blocks = Mapping[int, AnyBlock]
 
 
 class Session(NamedTuple):
@@ -74,13 +61,9 @@ class Session(NamedTuple):
             return solve(problem, self.options, self.monitor, start, None, components)
         digests = ranks.collect(lambda: of_problem(problem))
         ranks.on_first(lambda: _check_same(digests))
-        own = {k: problem.blocks[k] for k in _dealt(problem, ranks.size)[ranks.rank]}
-
-        def work(crew: Crew, options: Options) -> Solution | None:
-            crew.know(problem.blocks)
-            return solve(problem, options, self.monitor, start, None, components)
-
-        return self._lead(own, work)
+        return self._lead(
+            {}, lambda _, options: solve(problem, options, self.monitor, start, None, components)
+        )
 
     def solve_apart(
         self, outline: Problem, own: Blocks, recourse: bool, start: Floats | None = None
@@ -144,18 +127,6 @@ def _check_same(digests: list[bytes]) -> None:
             )
 
 
-def _dealt(problem: Problem, size: int) -> list[list[int]]:
-    """Each rank's blocks. They are dealt by size, back and forth, so that the shares are even."""
-    weights = [(size.nonzeros, size.linking) for size in map(block_size, problem.blocks)]
-    shares: list[list[int]] = [[] for _ in range(size)]
-    for turn, block in enumerate(
-        sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
-    ):
-        lap, seat = divmod(turn, size)
-        shares[size - 1 - seat if lap % 2 else seat].append(block)
-    return shares
-
-
 def _filled(outline: Problem, blocks: Mapping[int, Any]) -> Problem:
     return replace(outline, blocks=[blocks[position] for position in sorted(blocks)])
 
@@ -165,9 +136,7 @@ def _lead_apart(
 ) -> Solution | None:
     def joined_up(step: Callable[[Crew], Mapping[int, Any]]) -> Problem:
         shares = crew.call(step)
-        problem = _filled(outline, {k: block for share in shares for k, block in share.items()})
-        crew.know(problem.blocks)
-        return problem
+        return _filled(outline, {k: block for share in shares for k, block in share.items()})
 
     def fetch(reason: str) -> Problem:
         monitor.say(f"Gathering all blocks on rank 0: {reason}.")
@@ -201,13 +170,9 @@ def _why_gather(crew: Crew, outline: Problem) -> str | None:
         return "the option method asks for the whole model"
     for index in inexact_blocks(own)[:1]:
         return f"cuts cannot describe block {own.blocks[index].name} exactly"
-    for block in own.blocks:
-        if not isinstance(block, Block):
-            return "the objective has formulas"
-        program = block.program
-        if np.any(program.lower > program.upper) or np.any(program.row_lower > program.row_upper):
-            return f"block {block.name} has bounds that cross"
-    return None
+    if len(program_blocks(own.blocks)) < len(own.blocks):
+        return "the objective has formulas"
+    return "some bounds cross" if has_crossed_limits(own) else None
 
 
 def _blame(crew: Crew, outline: Problem) -> Any:

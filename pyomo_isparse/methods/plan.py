@@ -1,15 +1,18 @@
-"""Which blocks are decomposed, and which stay in the master."""
+"""Resolves a problem and the options into a plan: which reductions apply, and which method."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, Problem, inexact_blocks
+from pyomo_isparse.core.problem import AnyBlock, Problem, inexact_blocks, program_blocks
+from pyomo_isparse.cuts.registry import FAMILIES, RULES
 from pyomo_isparse.options import Options
-from pyomo_isparse.reductions.base import Reduction
+from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.base import Chain
 from pyomo_isparse.reductions.digits import with_digits
 from pyomo_isparse.reductions.levels import with_levels
 from pyomo_isparse.reductions.listing import Listing, list_blocks
@@ -18,7 +21,7 @@ from pyomo_isparse.reductions.rewriting import Rewriter, applied, summary
 from pyomo_isparse.reductions.splitting import split
 from pyomo_isparse.reductions.steps import presolve
 
-#: The steps that change the blocks, in order: before scaling, and after it.
+#: The reductions that change the blocks, in order: before scaling, and after it.
 SHAPING, LINKING = [split, merge], [with_levels, with_digits]
 #: The share of the model, by nonzeros, that inexact blocks may bring into the master.
 _INEXACT_SHARE = 0.1
@@ -28,133 +31,177 @@ _LARGE_LP = 100_000
 _DENSEST = 1_000_000
 
 
-def linear_blocks(problem: Problem) -> list[int]:
-    """Blocks that a MIP solver can take as they are."""
-    return [
-        index
-        for index, block in enumerate(problem.blocks)
-        if isinstance(block, Block) and block.program.hessian is None
-    ]
+class Plan(NamedTuple):
+    """How a problem is solved: whole, if there is a reason; else over boxes, or by Benders cuts."""
+
+    #: From the given problem, by splitting and merging, to the one that is scaled.
+    shaped: Chain
+    #: From the scaled problem, by new binaries and absorbed blocks, to the one that gets cuts.
+    linked: Chain
+    #: Lines for the log.
+    notes: list[str]
+    why_whole: str | None = None
+    #: For a search over boxes: the blocks whose solutions can be listed.
+    listings: dict[int, Listing] | None = None
+    #: Whether HiGHS gets the whole model beside the decomposition.
+    racing: bool = False
+    #: The blocks that no cuts describe exactly, and which therefore stay in the master.
+    in_master: Sequence[int] = ()
+
+    @property
+    def scaled(self) -> Problem:
+        return self.linked.given
+
+    @property
+    def has_new_links(self) -> bool:
+        return len(self.linked.steps) > bool(self.in_master)
+
+    @property
+    def changes_blocks(self) -> bool:
+        return bool(self.shaped.steps) or self.has_new_links
 
 
-def why_whole(problem: Problem, options: Options) -> str | None:
-    """The reason not to decompose a model that one solver can take, if there is one."""
-    if options.method == "extensive":
-        return "the option method asks for it"
-    sizes = _sizes(problem)
-    if not sizes:
-        return "the model has no blocks"
-    if _is_inexact(problem):
-        name = problem.blocks[inexact_blocks(problem)[0]].name.removeprefix("block ")
-        return f"block {name} has integer variables, and depends on variables that are not binary"
-    if not len(problem.first.cost) and len(sizes) == 1:
-        return "the model is one block"
-    if _insists(options):
-        return None
-    blocks = (block for block in problem.blocks if isinstance(block, Block))
-    integer = problem.first.integer.any() or any(b.program.integer.any() for b in blocks)
-    if not integer and sum(sizes) < _LARGE_LP:
-        return "the model has no integer variables"
-    return None
+def make_plan(
+    problem: Problem,
+    options: Options,
+    clock: Clock,
+    keep_blocks: str | None = None,
+    sample: Sequence[AnyBlock] | None = None,
+) -> Plan:
+    """Plan the solve of `problem`, which is in the user's units.
+
+    `keep_blocks` is a reason to leave the blocks as they are. Where those are stand-ins for blocks
+    that other ranks keep, the units are chosen from a `sample` of real ones.
+    """
+    shaped, notes = Chain(problem), []
+    keep_blocks = keep_blocks or _why_users_code_needs_blocks(options)
+    free = _reformulates(options) and keep_blocks is None
+    if _reformulates(options) and not free:
+        notes.append(f"Splitting, merging, levels and boxes are left out: {keep_blocks}.")
+    for step in SHAPING if free else ():
+        shaped = shaped.then(step(shaped.problem, clock))
+    clock.check()
+    if sample is None:
+        scaled = presolve(shaped.problem, clock)
+    else:
+        scaled = replace(presolve(replace(problem, blocks=sample), clock), blocks=problem.blocks)
+    plan = Plan(shaped, Chain(scaled), notes + shaped.notes)
+    return plan if has_crossed_limits(scaled) else _with_method(plan, options, clock, free)
+
+
+def _with_method(plan: Plan, options: Options, clock: Clock, free: bool) -> Plan:
+    """Choose the method. If `free`, reductions may change the blocks to suit it."""
+    problem, linked = plan.scaled, plan.linked
+    blocks = max(len(plan.shaped.given.blocks), len(problem.blocks))
+    single = blocks == 1 and not _asks_for_cuts(options)
+    if free and not single:
+        listings = list_blocks(problem, inexact_blocks(problem), clock)
+        for step in LINKING:
+            linked = linked.then(step(linked.problem, listings, clock))
+        if _is_inexact(linked.problem) and _suits_boxes(problem) and not options.root_only:
+            # A search over boxes may converge slowly, so it runs alone only on request. It makes
+            # none of the cuts that options name, and leaves other ranks idle.
+            racing = races(problem, Options(options.method, master_solver=options.master_solver))
+            if racing or options.method == "benders":
+                return plan._replace(listings=listings, racing=racing)
+    if fits_one_solver(problem):
+        reason = _why_whole(linked.problem, options) or (single and "there is only one block")
+        if reason:
+            return plan._replace(why_whole=reason)
+    notes = plan.notes + linked.notes
+    if in_master := inexact_blocks(linked.problem):
+        linked = linked.then(absorb(linked.problem, in_master))
+        notes.append(f"{len(in_master)} of the blocks stay in the master.")
+    racing = races(problem, options)
+    return plan._replace(linked=linked, notes=notes, racing=racing, in_master=in_master)
+
+
+def foretell(problem: Problem) -> list[str]:
+    """Say what a solve with the default options would do before it starts cutting."""
+    plan = make_plan(problem, options := Options(), Clock())
+    if plan.why_whole is not None:
+        return [f"It will be solved whole: {plan.why_whole}."]
+    if plan.listings is not None:
+        return [*plan.notes, "The search will branch on the blocks' continuous links."]
+    linked = plan.linked.problem
+    rewritten = map(Rewriter(linked.first, options), program_blocks(linked.blocks).values())
+    return [*plan.notes, *summary(map(applied, rewritten))]
+
+
+def has_crossed_limits(problem: Problem) -> bool:
+    """Whether some lower bound or side exceeds its upper one, so that there is nothing to solve."""
+    programs = [problem.first, *(b.program for b in program_blocks(problem.blocks).values())]
+    return any((p.lower > p.upper).any() or (p.row_lower > p.row_upper).any() for p in programs)
 
 
 def fits_one_solver(problem: Problem) -> bool:
     """Whether the extensive form is an LP, a MIP or a QP without integers."""
-    if len(linear_blocks(problem)) == len(problem.blocks):
-        return True
-    return not problem.first.integer.any() and all(
-        isinstance(block, Block) and not block.program.integer.any() for block in problem.blocks
-    )
+    all_programs = len(program_blocks(problem.blocks)) == len(problem.blocks)
+    return _is_linear(problem) or (all_programs and not _has_integers(problem))
 
 
 def races(problem: Problem, options: Options) -> bool:
-    """Whether HiGHS gets the whole model beside the decomposition."""
-    own_choice = not _insists(options) and options.comm is None and is_highs(options.master_solver)
-    return own_choice and len(linear_blocks(problem)) == len(problem.blocks)
+    """Whether HiGHS gets the whole model beside a decomposition."""
+    own_choice = not _asks_for_cuts(replace(options, checkpoint=None)) and options.comm is None
+    return own_choice and is_highs(options.master_solver) and _is_linear(problem)
 
 
-def reshaped(problem: Problem, options: Options, clock: Clock) -> Reduction:
-    """With its blocks split and merged. `problem` is in the user's units."""
-    reduction = Reduction(problem)
-    for step in SHAPING if may_change_blocks(options) else ():
-        reduction = reduction.then(step(reduction.problem, clock))
-    return reduction
+def may_change_blocks(options: Options) -> bool:
+    """Whether the options allow reductions that replace the user's blocks by others."""
+    return _reformulates(options) and _why_users_code_needs_blocks(options) is None
 
 
-class Plan(NamedTuple):
-    """How a scaled problem is solved: whole, given a reason; else over boxes or by a master."""
-
-    linked: Reduction
-    reason: str | None = None
-    #: The blocks that can be listed, for a search over boxes.
-    boxes: dict[int, Listing] | None = None
-    racing: bool = False
+def _reformulates(options: Options) -> bool:
+    return options.presolve and options.reformulate and options.method != "extensive"
 
 
-def choose_plan(problem: Problem, given: int, options: Options, clock: Clock) -> Plan:
-    """The model had `given` blocks, before they were split and merged."""
-    single = max(given, len(problem.blocks)) == 1 and not _insists(options)
-    linked, listings = Reduction(problem), {}
-    free = may_change_blocks(options) and not single
-    if free:
-        listings = list_blocks(problem, inexact_blocks(problem), clock)
-        for step in LINKING:
-            linked = linked.then(step(linked.problem, listings, clock))
-    racing = races(problem, options)
-    # A search over boxes may converge slowly, so it runs alone only on request.
-    wanted = free and (racing or options.method == "benders") and not options.root_only
-    if wanted and _is_inexact(linked.problem) and _suits_boxes(problem):
-        return Plan(Reduction(problem), None, listings, racing)
-    if not fits_one_solver(problem):
-        return Plan(linked, racing=racing)
-    reason = why_whole(linked.problem, options)
-    return Plan(linked, reason or ("there is only one block" if single else None), None, racing)
+def _why_users_code_needs_blocks(options: Options) -> str | None:
+    for name in () if options.cuts == "auto" else options.cuts:
+        if not FAMILIES.is_built_in(name):
+            return f"the cut family '{name}' is given the model's own blocks"
+    if options.support_rule != "auto" and not RULES.is_built_in(options.support_rule):
+        return f"the support rule '{options.support_rule}' is given the model's own blocks"
+    return None
 
 
-def foretell(problem: Problem) -> list[str]:
-    """What a solve with the default options would do before it starts cutting."""
-    options, clock = Options(), Clock()
-    shape = reshaped(problem, options, clock)
-    linked, reason, boxes, _ = choose_plan(
-        presolve(shape.problem, clock), len(problem.blocks), options, clock
-    )
-    if reason is not None:
-        return [f"It will be solved whole: {reason}."]
-    if boxes is not None:
-        return [*shape.notes, "The search will branch on the blocks' continuous links."]
-    blocks = (block for block in linked.problem.blocks if isinstance(block, Block))
-    rewritten = map(Rewriter(linked.problem.first, options), blocks)
-    return [*shape.notes, *linked.notes, *summary(map(applied, rewritten))]
+def _why_whole(problem: Problem, options: Options) -> str | None:
+    """Return the reason not to decompose a model that one solver can take, if there is one."""
+    if options.method == "extensive":
+        return "the option method asks for it"
+    if not problem.blocks:
+        return "the model has no blocks"
+    if _is_inexact(problem):
+        name = problem.blocks[inexact_blocks(problem)[0]].name.removeprefix("block ")
+        return f"block {name} has integer variables, and depends on variables that are not binary"
+    if not len(problem.first.cost) and len(problem.blocks) == 1:
+        return "the model is one block"
+    small = sum(block.size for block in problem.blocks) < _LARGE_LP
+    if small and not _has_integers(problem) and not _asks_for_cuts(options):
+        return "the model has no integer variables"
+    return None
+
+
+def _is_linear(problem: Problem) -> bool:
+    return all(block.is_linear for block in problem.blocks)
+
+
+def _has_integers(problem: Problem) -> bool:
+    return bool(problem.first.integer.any()) or any(b.has_integers for b in problem.blocks)
 
 
 def _is_inexact(problem: Problem) -> bool:
     """Whether the blocks that cuts cannot describe are too large to stay in the master."""
-    inexact = replace(problem, blocks=[problem.blocks[k] for k in inexact_blocks(problem)])
-    return sum(_sizes(inexact)) > _INEXACT_SHARE * sum(_sizes(problem))
+    sizes = [block.size for block in problem.blocks]
+    return sum(sizes[k] for k in inexact_blocks(problem)) > _INEXACT_SHARE * sum(sizes)
 
 
 def _suits_boxes(problem: Problem) -> bool:
-    """Its master is dense."""
+    """Whether the problem is linear, and small enough for the box search's dense master."""
     size = (sum(problem.first.matrix.shape) + len(problem.blocks)) * len(problem.first.cost)
-    return size <= _DENSEST and len(linear_blocks(problem)) == len(problem.blocks)
+    return size <= _DENSEST and _is_linear(problem)
 
 
-def may_change_blocks(options: Options) -> bool:
-    """Checkpoints, ranks, the paper's methods and users' own families know the user's blocks."""
-    named = options.cuts not in ("auto", ()) or options.support_rule != "auto"
-    kept = named or options.support_size != "auto" or options.checkpoint or options.comm is not None
-    return options.presolve and options.reformulate and not kept and options.method != "extensive"
-
-
-def _sizes(problem: Problem) -> list[int]:
-    return [
-        block.program.matrix.nnz + len(block.program.cost) + block.technology.nnz
-        for block in problem.blocks
-        if isinstance(block, Block)
-    ]
-
-
-def _insists(options: Options) -> bool:
+def _asks_for_cuts(options: Options) -> bool:
     """Whether the options ask for something that only decomposition gives."""
     wishes = options.cuts, options.support_rule, options.support_size, options.stabilization
     asked = options.method == "benders" or options.root_only or bool(options.checkpoint)

@@ -1,4 +1,4 @@
-"""Solve a problem: by decomposition where that is exact and may pay, and whole otherwise."""
+"""Solves a problem: a plan, its reductions, its method, a check, and the way back."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Floats, Problem, Solution, Status
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import OptionError
-from pyomo_isparse.methods.attempts import Apart, Attempts
+from pyomo_isparse.methods.attempts import Apart, fall_back, run_method
+from pyomo_isparse.methods.base import Context, Ending
 from pyomo_isparse.methods.diagnosis import Components, blame, conflict, escape
-from pyomo_isparse.methods.plan import (
-    fits_one_solver,
-    reshaped,
-)
+from pyomo_isparse.methods.plan import Plan, fits_one_solver, make_plan
+from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.methods.verification import flaw
+from pyomo_isparse.methods.whole.settings import check_highs_options
 from pyomo_isparse.options import Options
-from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.reporting.shape import describe, range_warnings
+from pyomo_isparse.storage.checkpoint import Checkpoint, read_checkpoint
 
 
 @collector.sparing_the_old()
@@ -32,49 +32,82 @@ def solve(
     apart: Apart | None = None,
     components: Components | None = None,
 ) -> Solution | None:
-    """The best solution found. The monitor's report gets the status and the bounds.
+    """Return the best solution found. The monitor's report gets the status and the bounds.
 
     `start` holds first-stage values to try first, NaN where there is none. It and the solution
     are in the user's units, and everything in between is in those of presolve. `components` give
     the names for a message on an infeasible or unbounded problem.
     """
+    _check(problem, options, apart)
+    context = Context(options, monitor, Progress(options, monitor))
+    saved = read_checkpoint(options.checkpoint) if options.checkpoint else None
+    try:
+        plan = _plan(problem, context, apart, saved)
+    except Stopped as stop:
+        monitor.stop(stop.status)
+        return None
+    ending = run_method(plan, context, start, saved)
+    if ending.status is Status.FAILED and plan.why_whole is None:
+        try:
+            plan = plan if apart is None else apart.gathered(plan, ending.reason, context)
+            ending = fall_back(plan.scaled, context, start, ending)
+        except Stopped as stop:
+            ending = ending._replace(status=stop.status)
+    status, solution, message = _verified(ending, plan, monitor, components)
+    monitor.stop(status, message)
+    return solution and plan.shaped.restore(solution)
+
+
+def _check(problem: Problem, options: Options, apart: Apart | None) -> None:
     check_names(options)
+    check_highs_options(options)
     choose(options.block_solver, "block")  # a missing solver is an error even if it goes unused
-    monitor.sense = problem.sense
-    monitor.report.num_blocks = len(problem.blocks)
-    if (options.tee or options.logfile) and apart is None:
-        for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
-            monitor.say(line)
     if options.method == "extensive" and apart is None and not fits_one_solver(problem):
         raise OptionError(
             "Option 'method' is 'extensive', but no solver takes this model whole: it has "
             "nonlinear terms in binaries, or both integers and quadratic costs. Use 'auto'."
         )
-    shape, attempts = Reduction(problem), Attempts(problem, options, monitor, start)
-    try:
-        with monitor.phase("setup"):
-            attempts.original = (shape := reshaped(problem, options, monitor.clock)).problem
-        for line in shape.notes:
+
+
+def _plan(
+    problem: Problem, context: Context, apart: Apart | None, saved: Checkpoint | None
+) -> Plan:
+    """Make the plan, and tell the log and the report of the problem and of what is done to it."""
+    options, monitor, _ = context
+    monitor.sense, monitor.report.num_blocks = problem.sense, len(problem.blocks)
+    if (options.tee or options.logfile) and apart is None:
+        for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
             monitor.say(line)
-        status = attempts.run(apart)
-    except Stopped as stop:
-        status = stop.status
-    message = attempts.reason
-    if attempts.solution is not None and (
-        part := flaw(attempts.original, attempts.problem, attempts.solution)
-    ):
-        status, attempts.solution = Status.FAILED, None
+    keep_blocks = None if apart is None else "each rank keeps its own scenarios"
+    with monitor.phase("setup"):
+        plan = make_plan(problem, options, monitor.clock, keep_blocks, apart and apart.sample)
+        if plan.changes_blocks and saved is not None and len(saved.owners) and not saved.reduced:
+            keep_blocks = "the checkpoint's cuts are on the model's own blocks"
+            plan = make_plan(problem, options, monitor.clock, keep_blocks)
+    monitor.unit = plan.scaled.units.objective
+    for line in plan.notes:
+        monitor.say(line)
+    return plan
+
+
+def _verified(
+    ending: Ending, plan: Plan, monitor: Monitor, components: Components | None
+) -> Ending:
+    """Hold the solution against the user's rows, or explain why the problem has no optimum."""
+    status, solution, _ = ending
+    problem, clock = plan.shaped.given, monitor.clock
+    if solution is not None and (part := flaw(plan.shaped.problem, plan.scaled, solution)):
+        status = Status.FAILED
         message = f"The solution misses a row of {part}, whose numbers are too far apart."
-        monitor.bounds(-math.inf, math.inf)
-    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        attempts.solution = None
-        monitor.bounds(-math.inf, math.inf)
+    elif status is Status.UNBOUNDED:
         with monitor.phase("finish"):
-            if status is Status.UNBOUNDED:
-                message = escape(problem, components, monitor.clock)
-            else:
-                message = blame(attempts.problem, monitor.clock)
-                if components is not None:
-                    message = f"{message} {conflict(problem, components, monitor.clock)}".strip()
-    monitor.stop(status, message)
-    return attempts.solution and shape.restore(attempts.solution)
+            message = escape(problem, components, clock)
+    elif status is Status.INFEASIBLE:
+        with monitor.phase("finish"):
+            message = blame(plan.scaled, clock)
+            if components is not None:
+                message = f"{message} {conflict(problem, components, clock)}".strip()
+    else:
+        return ending
+    monitor.bounds(-math.inf, math.inf)
+    return Ending(status, None, message)

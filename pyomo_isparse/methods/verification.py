@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Block, Floats, Problem, Program, Solution, origin_of
+from pyomo_isparse.core.problem import Floats, Problem, Program, Solution, origin_of, program_blocks
 from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
 
 
@@ -18,14 +18,11 @@ def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | Non
     errors = _errors(original.first, solution.first, presolved.units.columns)
     if not _holds(original.first, solution.first, errors):
         return "the first stage"
-    for block, twin, values in zip(
-        original.blocks, presolved.blocks, solution.recourse, strict=True
-    ):
-        if not isinstance(block, Block):
-            continue
+    for index, block in program_blocks(original.blocks).items():
+        values, scaled = solution.recourse[index], presolved.blocks[index]
         program, shift = block.program, block.technology @ solution.first[block.linking]
         if program.violation(values, shift) > FEASIBILITY:
-            own = _errors(program, values, origin_of(twin).units.columns)
+            own = _errors(program, values, origin_of(scaled).units.columns)
             if not _holds(
                 program, values, own, shift, abs(block.technology) @ errors[block.linking]
             ):
@@ -45,7 +42,10 @@ def _holds(
     shift: Floats | float = 0.0,
     linked: Floats | float = 0.0,
 ) -> bool:
-    """In a large row `FEASIBILITY` is under the last digit. But no noise may hide a side."""
+    """Whether `values` satisfy the rows, once each row has room for the `errors` of its terms.
+
+    In a large row `FEASIBILITY` is under the last digit. But no noise may hide a side.
+    """
     rounding, noise = (abs(program.matrix) @ errors + linked).T
 
     def room(side: Floats) -> Floats:

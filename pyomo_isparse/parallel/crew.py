@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.blocks.batch import Pass, Request
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program, Units
+from pyomo_isparse.core.problem import AnyBlock, Problem, Program, Units
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Result, Team
 from pyomo_isparse.parallel.ranks import Ranks
@@ -22,6 +22,17 @@ from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.steps import presolve_blocks
 
 _DISMISSED = b""
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """In a problem on rank 0, a continuous or exactly decomposable block that its rank keeps."""
+
+    name: str
+    origin: None = None
+
+    is_linear = has_integers = False
+    width = size = 0
 
 
 @dataclass
@@ -44,12 +55,12 @@ class Traffic:
 
 
 class Crew:
-    """One rank's part in a solve. It holds `blocks`, by their positions in the whole problem."""
+    """One rank's part in a solve. `blocks` are those that it alone has read, by their positions."""
 
     def __init__(
         self,
         ranks: Ranks,
-        blocks: Mapping[int, Block | FunctionBlock],
+        blocks: Mapping[int, AnyBlock],
         options: Options,
         clock: Clock,
     ) -> None:
@@ -59,8 +70,8 @@ class Crew:
         self.clock = clock
         self.traffic = Traffic()
         self.threads: ThreadTeam | None = None
-        #: On rank 0, the position of each block that the algorithm may name.
-        self._positions: dict[Any, int] = {}
+        #: On rank 0, while it deals out blocks: its own share, and a message for each rank.
+        self.dealt: tuple[dict[int, AnyBlock], list[bytes]] | None = None
 
     def lead(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 while the others serve its calls. All return its result."""
@@ -74,10 +85,6 @@ class Crew:
         if self.ranks.rank:
             self._serve()
         return self.ranks.on_first(led)
-
-    def know(self, blocks: Sequence[Any]) -> None:
-        """Take these for the whole problem's blocks, or for their stand-ins."""
-        self._positions = {block: position for position, block in enumerate(blocks)}
 
     def call(self, step: Callable[..., Result], *arguments: Any) -> list[Result]:
         """On rank 0: `step(crew, *arguments)` from every rank."""
@@ -99,12 +106,6 @@ class Crew:
         traffic.packing += time.perf_counter() - times[3]
         return own + results[1:]
 
-    def team(self, problem: Problem) -> Team:
-        positions = [
-            self._positions[b if b.origin is None else b.origin.block] for b in problem.blocks
-        ]
-        return RankTeam(self, positions, problem)
-
     def _serve(self) -> None:
         # HiGHS would start threads for every core of the node, on each of its ranks.
         release_threads()
@@ -123,14 +124,19 @@ class Crew:
 
 
 class RankTeam:
-    """See `Team`. Its blocks are those at `positions` in the whole problem."""
+    """See `Team`. Rank 0 deals out the problem's blocks, unless they are stand-ins."""
 
-    def __init__(self, crew: Crew, positions: list[int], problem: Problem) -> None:
-        self._crew = crew
-        opened = crew.call(_open, positions, problem.first, problem.units)
+    def __init__(self, crew: Crew, problem: Problem) -> None:
+        self._crew, blocks = crew, problem.blocks
+        if any(isinstance(block, StandIn) for block in blocks):
+            opened = crew.call(_open_own, problem.first, problem.units)
+        else:
+            shares = _dealt(blocks, crew.ranks.size)
+            crew.dealt = shares[0], [b"", *(pickle.dumps(share) for share in shares[1:])]
+            opened = crew.call(_open_dealt, problem.first)
         self._shares, workers = zip(*opened, strict=True)
         self.workers = sum(map(min, map(len, self._shares), workers))
-        self.homes = np.empty(len(positions), np.int64)
+        self.homes = np.empty(len(blocks), np.int64)
         for rank, share in enumerate(self._shares):
             self.homes[share] = rank
 
@@ -156,18 +162,35 @@ class RankTeam:
 def assemble_team(problem: Problem, options: Options, clock: Clock) -> Team:
     """Within `Crew.lead`, the option `comm` holds the crew."""
     if isinstance(options.comm, Crew):
-        return options.comm.team(problem)
+        return RankTeam(options.comm, problem)
     return ThreadTeam(dict(enumerate(problem.blocks)), problem.first, options, clock)
 
 
-def _open(crew: Crew, positions: list[int], first: Program, units: Units) -> tuple[list[int], int]:
-    """Each rank presolves its own blocks, for the first stage that rank 0 has presolved."""
-    own = {index: crew.blocks[at] for index, at in enumerate(positions) if at in crew.blocks}
-    scaled = presolve_blocks(list(own.values()), first, units, crew.clock)
-    crew.threads = ThreadTeam(
-        dict(zip(own, scaled, strict=True)), first, replace(crew.options, comm=None), crew.clock
-    )
-    return list(own), crew.threads.workers
+def _dealt(blocks: Sequence[AnyBlock], ranks: int) -> list[dict[int, AnyBlock]]:
+    """Return each rank's blocks. They are dealt by size, back and forth, for even shares."""
+    shares: list[list[int]] = [[] for _ in range(ranks)]
+    weights = [(block.size, len(block.linking)) for block in blocks]
+    for turn, index in enumerate(sorted(range(len(blocks)), key=weights.__getitem__, reverse=True)):
+        lap, rank = divmod(turn, ranks)
+        shares[ranks - 1 - rank if lap % 2 else rank].append(index)
+    return [{index: blocks[index] for index in sorted(share)} for share in shares]
+
+
+def _open_dealt(crew: Crew, first: Program) -> tuple[list[int], int]:
+    (own, messages), crew.dealt = crew.dealt or ({}, None), None
+    message = crew.ranks.scatter(messages)
+    return _open(crew, pickle.loads(message) if message else own, first)
+
+
+def _open_own(crew: Crew, first: Program, units: Units) -> tuple[list[int], int]:
+    """Each rank scales the blocks that it keeps, for the first stage that rank 0 has scaled."""
+    scaled = presolve_blocks(list(crew.blocks.values()), first, units, crew.clock)
+    return _open(crew, dict(zip(crew.blocks, scaled, strict=True)), first)
+
+
+def _open(crew: Crew, blocks: dict[int, AnyBlock], first: Program) -> tuple[list[int], int]:
+    crew.threads = ThreadTeam(blocks, first, replace(crew.options, comm=None), crew.clock)
+    return sorted(blocks), crew.threads.workers
 
 
 def _map(crew: Crew, task: Callable[..., Result], arguments: tuple[Any, ...]) -> list[Result]:

@@ -93,6 +93,11 @@ class Ranks:
         with _meeting(self._comm):
             return bytes(self._comm.bcast(message))
 
+    def scatter(self, messages: Sequence[bytes] | None) -> bytes:
+        """This rank's one of the messages that rank 0 gives."""
+        with _meeting(self._comm):
+            return bytes(self._comm.scatter(messages))
+
     def gather(self, message: bytes) -> list[bytes]:
         """The messages of all ranks on rank 0, and none elsewhere."""
         with _meeting(self._comm):

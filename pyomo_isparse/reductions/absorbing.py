@@ -3,40 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
-from pyomo_isparse.core.problem import Block, Problem, Program, Solution, origin_of
+from pyomo_isparse.core.problem import (
+    Block,
+    Floats,
+    Problem,
+    Program,
+    Solution,
+    origin_of,
+    program_blocks,
+)
+from pyomo_isparse.reductions.base import Reduction
 
 
-class Absorbed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Absorbed(Reduction):
     """A problem whose first stage has taken in the columns and rows of some blocks."""
 
-    problem: Problem
-    #: The original indices of the blocks that remain, and of those taken in with their widths.
+    #: The given indices of the blocks that remain, and of the others with their columns and rows.
     kept: list[int]
     widths: dict[int, int]
+    heights: dict[int, int] = field(default_factory=dict)
 
     def restore(self, solution: Solution) -> Solution:
-        """The solution of the original problem."""
-        own = len(solution.first) - sum(self.widths.values())
-        first, *parts, _ = np.split(solution.first, np.cumsum([own, *self.widths.values()]))
-        recourse = dict(zip([*self.widths, *self.kept], [*parts, *solution.recourse], strict=True))
+        duals = solution.duals and self._apart(solution.duals, self.heights)
+        return self._apart(solution, self.widths)._replace(duals=duals)
+
+    def restore_scaled(self, values: Floats, duals: Floats | None = None) -> Solution:
+        """Return the given problem's solution, from scaled values and duals of `problem.first`.
+
+        Blocks that remain get no values.
+        """
+        problem, none = self.problem, [np.empty(0)] * len(self.kept)
+        prices = None
+        if duals is not None:
+            prices = Solution(duals * problem.units.objective / problem.row_units, none)
+        return self.restore(Solution(values * problem.units.columns, none, prices))
+
+    def _apart(self, values: Solution, sizes: dict[int, int]) -> Solution:
+        own = len(values.first) - sum(sizes.values())
+        first, *parts, _ = np.split(values.first, np.cumsum([own, *sizes.values()]))
+        recourse = dict(zip([*sizes, *self.kept], [*parts, *values.recourse], strict=True))
         return Solution(first, [recourse[index] for index in sorted(recourse)])
 
 
-def absorb(problem: Problem, blocks: Sequence[int]) -> Absorbed:
-    """Append these blocks' columns and rows to the first stage, in order."""
-    taken = {index: block for index in blocks if isinstance(block := problem.blocks[index], Block)}
+def absorb(problem: Problem, blocks: Sequence[int] | None = None) -> Absorbed:
+    """Append the columns and rows of `blocks` to the first stage: by default, of all with rows."""
+    taken = program_blocks(problem.blocks)
+    if blocks is not None:
+        taken = {index: taken[index] for index in blocks if index in taken}
     kept = [index for index in range(len(problem.blocks)) if index not in taken]
-    widths = {index: len(block.program.cost) for index, block in taken.items()}
+    widths = {index: block.width for index, block in taken.items()}
+    heights = {index: len(block.program.row_lower) for index, block in taken.items()}
     first = joined(problem.first, list(taken.values())) if taken else problem.first
+    origins = [origin_of(block) for block in taken.values()]
+    columns = np.concatenate([problem.units.columns, *(own.units.columns for own in origins)])
+    rows = [np.full(len(problem.first.row_lower), problem.row_units)]
+    rows += map(np.full, heights.values(), (own.rows for own in origins))
     remaining = [problem.blocks[index] for index in kept]
-    own = (origin_of(block).units.columns for block in taken.values())
-    units = problem.units._replace(columns=np.concatenate([problem.units.columns, *own]))
-    return Absorbed(Problem(first, remaining, problem.offset, problem.sense, units), kept, widths)
+    units = problem.units._replace(columns=columns)
+    whole = Problem(first, remaining, problem.offset, problem.sense, units, np.concatenate(rows))
+    return Absorbed(whole, kept, widths, heights)
 
 
 def joined(first: Program, blocks: Sequence[Block]) -> Program:
@@ -57,7 +88,7 @@ def joined(first: Program, blocks: Sequence[Block]) -> Program:
     links = [(block.technology, block.linking[block.technology.indices]) for block in blocks]
     unlinked = csr_array(first.matrix.shape), np.empty(0, np.int64)
     hessian = None
-    if any(program.hessian is not None for program in programs):
+    if not all(program.is_linear for program in programs):
         squares = [
             csr_array((len(p.cost), len(p.cost))) if p.hessian is None else p.hessian
             for p in programs

@@ -6,20 +6,32 @@ the same function, and its links are binary. Integer cuts are exact on those.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Problem, inexact_blocks, origin_of
+from pyomo_isparse.core.problem import Problem, Solution, inexact_blocks, origin_of
 from pyomo_isparse.core.tolerances import TAME
 from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.widening import with_binaries
 
 
-def with_digits(problem: Problem, _: object, clock: Clock) -> Reduction | None:
+@dataclass(frozen=True, eq=False)
+class Digits(Reduction):
+    """The blocks' duals would price the digits in place of the integers, so they are dropped."""
+
+    #: The columns of the given first stage.
+    width: int
+
+    def restore(self, solution: Solution) -> Solution:
+        return Solution(solution.first[: self.width], solution.recourse)
+
+
+def with_digits(problem: Problem, _: object, clock: Clock) -> Digits | None:
+    """Link integer blocks by digits, where all their links are integers of a short range."""
     first, width = problem.first, len(problem.first.cost)
     plain = first.binary | (first.lower == first.upper)
     short = first.integer & (np.maximum(-first.lower, first.upper) <= TAME / 2)
@@ -54,8 +66,6 @@ def with_digits(problem: Problem, _: object, clock: Clock) -> Reduction | None:
             technology=csr_array(block.technology @ digits),
             origin=origin_of(block)._replace(links=np.ones(len(linking))),
         )
-    return Reduction(
-        replace(with_binaries(problem, count - width, rows), blocks=blocks),
-        lambda solution: solution._replace(first=solution.first[:width]),
-        (f"Presolve: {count - width:,} binary digits link {len(chosen):,} integer blocks.",),
-    )
+    widened = replace(with_binaries(problem, count - width, rows), blocks=blocks)
+    note = f"Presolve: {count - width:,} binary digits link {len(chosen):,} integer blocks."
+    return Digits(widened, width, note=note)

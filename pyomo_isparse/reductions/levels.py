@@ -10,7 +10,7 @@ that are feasible at x, and takes the cheapest. Any other feasible z allows only
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -44,7 +44,25 @@ class _Ladder:
         return (np.searchsorted(self.levels, needs, side="right") - 1).clip(min=0)
 
 
-def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Reduction | None:
+@dataclass(frozen=True, eq=False)
+class Levels(Reduction):
+    """Its listed blocks are other programs than the given ones, so duals have no way back."""
+
+    given: Problem
+    listings: dict[int, Listing]
+
+    def restore(self, solution: Solution) -> Solution:
+        first, recourse = solution.first[: len(self.given.first.cost)], list(solution.recourse)
+        point = first / self.given.units.columns
+        for index, listing in self.listings.items():
+            block = self.given.blocks[index]
+            columns = listing.columns(int(recourse[index].argmax()), point[block.linking])
+            recourse[index] = columns * origin_of(block).units.columns
+        return Solution(first, recourse)
+
+
+def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Levels | None:
+    """Link the listed blocks by level binaries. Returns None if that would take too many."""
     listings: dict[int, tuple[Listing, list[_Ladder]]] = {}
     ladders: dict[tuple[bytes, bytes], _Ladder] = {}
     for index, listing in lists.items():
@@ -65,19 +83,9 @@ def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Re
     for index, (listing, own) in listings.items():
         clock.check()
         blocks[index] = _mixture(blocks[index].name, listing, own)
-
-    def restore(solution: Solution) -> Solution:
-        first, recourse = solution.first[:width], list(solution.recourse)
-        point = first / problem.units.columns
-        for index, (listing, _) in listings.items():
-            block = problem.blocks[index]
-            columns = listing.columns(int(recourse[index].argmax()), point[block.linking])
-            recourse[index] = columns * origin_of(block).units.columns
-        return Solution(first, recourse)
-
     widened = with_binaries(problem, count - width, _rows(list(ladders.values())))
     note = f"Presolve: {count - width:,} level binaries link {len(listings):,} listed blocks."
-    return Reduction(replace(widened, blocks=blocks), restore, (note,))
+    return Levels(replace(widened, blocks=blocks), problem, lists, note=note)
 
 
 def _rows(ladders: list[_Ladder]) -> list[tuple[Ints, Floats, float, float]]:

@@ -8,7 +8,8 @@ links would gain nothing, and stay together.
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,16 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Block, FunctionBlock, Ints, Problem, Solution, entry_rows
+from pyomo_isparse.core.problem import (
+    AnyBlock,
+    Block,
+    Floats,
+    Ints,
+    Problem,
+    Solution,
+    entry_rows,
+    program_blocks,
+)
 from pyomo_isparse.reductions.base import Reduction
 
 #: Each block costs some Python, so there are no more than this, nor a tenth of it from one.
@@ -34,45 +44,54 @@ class _Piece(NamedTuple):
     pattern: tuple[np.ndarray, np.ndarray]
 
 
-def split(problem: Problem, clock: Clock) -> Reduction | None:
+@dataclass(frozen=True, eq=False)
+class Split(Reduction):
+    #: For each given block, its pieces in order. One that stays whole has none.
+    pieces: list[list[_Piece]]
+
+    def restore(self, solution: Solution) -> Solution:
+        duals = solution.duals
+        if duals is not None:
+            duals = Solution(duals.first, self._joined(duals.recourse, "rows"))
+        return Solution(solution.first, self._joined(solution.recourse, "columns"), duals)
+
+    def _joined(self, parts: Sequence[Floats], axis: str) -> list[Floats]:
+        """Put the pieces' values of their "rows" or "columns" back in the order of each block."""
+        remaining, joined = iter(parts), []
+        for pieces in self.pieces:
+            values = np.concatenate(list(itertools.islice(remaining, len(pieces) or 1)))
+            if pieces:
+                values[np.concatenate([getattr(piece, axis) for piece in pieces])] = values.copy()
+            joined.append(values)
+        return joined
+
+
+def split(problem: Problem, clock: Clock) -> Split | None:
+    """Split the linear blocks that fall apart. Returns None if there are none."""
     known: dict[tuple[int, bytes, bytes, bytes], list[_Piece]] = {}
-    plans: list[list[_Piece]] = []
-    for block in problem.blocks:
+    plans: list[list[_Piece]] = [[] for _ in problem.blocks]
+    linear = {k: b for k, b in program_blocks(problem.blocks).items() if b.is_linear}
+    for index, block in linear.items():
         clock.check()
-        if not isinstance(block, Block) or block.program.hessian is not None:
-            plans.append([])
-            continue
         program, links = block.program, block.technology
         parts = links.indptr, links.indices, program.integer
         key = id(program.matrix), parts[0].tobytes(), parts[1].tobytes(), parts[2].tobytes()
         if key not in known:
             known[key] = _pieces(block)
-        plans.append(known[key])
+        plans[index] = known[key]
     if not any(plans) or sum(len(plan) or 1 for plan in plans) > _MOST:
         return None
-    blocks: list[Block | FunctionBlock] = []
+    blocks: list[AnyBlock] = []
     made: dict[tuple[int, int], csr_array] = {}
-    for block, plan in zip(problem.blocks, plans, strict=True):
+    for index, plan in enumerate(plans):
         clock.check()
-        blocks += [_cut(block, piece, made) for piece in plan if isinstance(block, Block)] or [
-            block
-        ]
-
-    def restore(solution: Solution) -> Solution:
-        found, recourse = iter(solution.recourse), []
-        for plan in plans:
-            values = np.concatenate(list(itertools.islice(found, len(plan) or 1)))
-            if plan:
-                values[np.concatenate([piece.columns for piece in plan])] = values.copy()
-            recourse.append(values)
-        return Solution(solution.first, recourse)
-
+        blocks += [_cut(linear[index], piece, made) for piece in plan] or [problem.blocks[index]]
     note = f"Presolve: {len(plans):,} blocks fall into {len(blocks):,} pieces."
-    return Reduction(replace(problem, blocks=blocks), restore, (note,))
+    return Split(replace(problem, blocks=blocks), plans, note=note)
 
 
 def _pieces(block: Block) -> list[_Piece]:
-    """None for a block that stays whole."""
+    """Return the pieces into which `block` falls, or none if it stays whole."""
     matrix, technology = block.program.matrix, block.technology
     (height, width), entries = matrix.shape, np.ones(matrix.nnz)
     ends = np.append(np.zeros(width, np.int32), matrix.indptr).astype(np.int32)
@@ -110,7 +129,7 @@ def _pieces(block: Block) -> list[_Piece]:
 
 
 def _cut(block: Block, piece: _Piece, made: dict[tuple[int, int], csr_array]) -> Block:
-    """Technology that blocks have shared stays shared, through `made`."""
+    """Make a block of one piece. Technology that blocks share stays shared, through `made`."""
     whole, columns, rows = block.program, piece.columns, piece.rows
     if (key := (id(block.technology), id(piece))) not in made:
         entries = block.technology.data[piece.entries]

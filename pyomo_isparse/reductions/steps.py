@@ -16,6 +16,7 @@ import numpy as np
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import (
+    AnyBlock,
     Block,
     Floats,
     FunctionBlock,
@@ -23,6 +24,7 @@ from pyomo_isparse.core.problem import (
     Problem,
     Program,
     Units,
+    program_blocks,
 )
 from pyomo_isparse.reductions.big_m import widened, widened_block
 from pyomo_isparse.reductions.limits import as_meant
@@ -34,7 +36,7 @@ _SAMPLES = 8
 
 
 def presolve(problem: Problem, clock: Clock) -> Problem:
-    """`problem` as the algorithm takes it."""
+    """Return `problem` scaled, with its limits as they are meant."""
     scaler, first = Scaler(), as_meant(problem.first)
     meant = _as_meant(problem.blocks)
     scaling = fit_first(first, list(meant.values()), clock)
@@ -54,20 +56,19 @@ def presolve(problem: Problem, clock: Clock) -> Problem:
 
 
 def presolve_blocks(
-    blocks: Sequence[Block | FunctionBlock], first: Program, units: Units, clock: Clock
-) -> list[Block | FunctionBlock]:
+    blocks: Sequence[AnyBlock], first: Program, units: Units, clock: Clock
+) -> list[AnyBlock]:
     """More blocks for a first stage that is presolved already, such as those of another rank."""
     scaler = Scaler()
     fitted = _fitted(_as_meant(blocks), scaler, first, units.columns, clock)
     return _built(blocks, fitted, scaler, first, units, clock)
 
 
-def _as_meant(blocks: Sequence[Block | FunctionBlock]) -> dict[int, Block]:
+def _as_meant(blocks: Sequence[AnyBlock]) -> dict[int, Block]:
     meant = {}
-    for index, block in enumerate(blocks):
-        if isinstance(block, Block):
-            program = as_meant(block.program, block.technology)
-            meant[index] = block if program is block.program else replace(block, program=program)
+    for index, block in program_blocks(blocks).items():
+        program = as_meant(block.program, block.technology)
+        meant[index] = block if program is block.program else replace(block, program=program)
     return meant
 
 
@@ -79,13 +80,13 @@ def _fitted(
 
 
 def _built(
-    blocks: Sequence[Block | FunctionBlock],
+    blocks: Sequence[AnyBlock],
     fitted: dict[int, tuple[Block, Scaling]],
     scaler: Scaler,
     first: Program,
     units: Units,
     clock: Clock,
-) -> list[Block | FunctionBlock]:
+) -> list[AnyBlock]:
     built: list[Any] = []
     for index, given in enumerate(blocks):
         clock.check()

@@ -15,7 +15,7 @@ Row = tuple[Ints, Floats, float, float]
 
 
 def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: Any) -> Program:
-    """More columns, in no row. One number serves them all, but `cost` has an entry for each."""
+    """Append columns that are in no row. `cost` has an entry for each; the rest may be scalars."""
     count, matrix, hessian = len(cost), program.matrix, program.hessian
     width = len(program.cost) + count
     if hessian is not None:
@@ -33,7 +33,7 @@ def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: A
 
 
 def with_rows(program: Program, rows: Sequence[Row]) -> Program:
-    """Each row is its columns, its entries and its sides."""
+    """Append rows, each given as its columns, its entries and its two sides."""
     old = program.matrix
     ends = old.nnz + np.cumsum([len(row[0]) for row in rows], dtype=np.int64)
     entries = (
@@ -53,4 +53,5 @@ def with_binaries(problem: Problem, count: int, rows: Sequence[Row]) -> Problem:
     """More binaries for the first stage, and the rows that tie them to it."""
     first = with_rows(with_columns(problem.first, np.zeros(count), 0.0, 1.0, True), rows)
     units = problem.units._replace(columns=np.append(problem.units.columns, np.ones(count)))
-    return replace(problem, first=first, scaled=units)
+    row_units = np.append(np.full(len(problem.first.row_lower), problem.row_units), [1] * len(rows))
+    return replace(problem, first=first, scaled=units, row_units=row_units)

@@ -15,7 +15,8 @@ from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import FormatError, OptionError
 from pyomo_isparse.storage.writing import is_disk_full, replace_file, scratch_beside
 
-VERSION = 1
+#: Version 2 has the layout of version 1, and marks cuts on blocks that reductions have made.
+VERSION = 2
 #: As in PNG, the odd bytes show whether the file was ever treated as text.
 _MAGIC = b"\x89ISPARSE\r\n\x1a\n"
 _DIGEST = 32
@@ -47,6 +48,8 @@ class Checkpoint(NamedTuple):
     coefficients: Floats = np.empty(0)
     #: First-stage values; empty if no solution is known.
     incumbent: Floats = np.empty(0)
+    #: Whether the blocks are not the model's own, but split, merged or linked anew.
+    reduced: bool = False
 
 
 def _layout(blocks: int, cuts: int, entries: int, values: int) -> list[tuple[str, int]]:
@@ -60,8 +63,8 @@ def _layout(blocks: int, cuts: int, entries: int, values: int) -> list[tuple[str
 
 def encode(saved: Checkpoint) -> bytes:
     counts = len(saved.floors), len(saved.owners), len(saved.indices), len(saved.incumbent)
-    parts = [_MAGIC, _VERSION.pack(VERSION), _HEADER.pack(*counts, *saved[:3])]
-    for array, (kind, _) in zip(saved[3:], _layout(*counts), strict=True):
+    parts = [_MAGIC, _VERSION.pack(1 + saved.reduced), _HEADER.pack(*counts, *saved[:3])]
+    for array, (kind, _) in zip(saved[3:-1], _layout(*counts), strict=True):
         parts.append(np.asarray(array, kind).tobytes())
     body = b"".join(parts)
     return body + hashlib.sha256(body).digest()
@@ -139,7 +142,7 @@ def _decode(content: bytes) -> Checkpoint:
     for kind, length in layout:
         arrays.append(np.frombuffer(body, kind, length, at))
         at += arrays[-1].nbytes
-    saved = Checkpoint(*header[4:], *arrays)
+    saved = Checkpoint(*header[4:], *arrays)._replace(reduced=version == 2)
     if not _is_sound(saved):
         raise FormatError("the checkpoint is damaged: it holds impossible numbers")
     return saved

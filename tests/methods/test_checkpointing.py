@@ -10,7 +10,7 @@ from benchmarks import catalog
 from pyomo_isparse import FormatError, OptionError, solve_scenarios
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Status
-from pyomo_isparse.methods.benders import checkpointing as saving
+from pyomo_isparse.methods import checkpointing as saving
 from pyomo_isparse.storage.checkpoint import read_checkpoint, write_checkpoint
 from tests.parallel import studies
 from tests.parallel.launching import launch, needs_mpi
@@ -18,6 +18,7 @@ from tests.parallel.studies import depots, extensive_form, names
 
 VERSION_1 = Path(__file__).parents[1] / "sources" / "data" / "version-1.checkpoint"
 INTERDICTION = "snip-10-12-5-s1"
+pytestmark = pytest.mark.usefixtures("unraced")
 
 
 @pytest.fixture
@@ -184,15 +185,17 @@ def test_bad_paths_are_reported_before_any_work(tmp_path, path):
         solve_scenarios(never, names(2), checkpoint=path, logfile=path)
 
 
-@pytest.mark.parametrize("step", ["_fingerprint", "_recall", "Keeper._evaluate"])
+@pytest.mark.parametrize(
+    "step", ["saved_cuts.label", "saved_cuts._recall", "decomposed.Benders._try"]
+)
 def test_a_stop_while_resuming_loses_nothing(solve, path, monkeypatch, step):
-    def stop(*_):
+    def stop(*_, **__):
         raise Stopped(Status.TIME_LIMIT)
 
     model = extensive_form(depots, 3)
     solve(model)
     before = read_checkpoint(path)
-    monkeypatch.setattr(f"{saving.__name__}.{step}", stop)
+    monkeypatch.setattr(f"pyomo_isparse.methods.benders.{step}", stop)
     assert solve(model).status == "time_limit"
     after = read_checkpoint(path)
     assert sorted(after.constants) == sorted(before.constants) and after.bound == before.bound

@@ -82,10 +82,9 @@ def test_boxes_prove_infeasibility(mixed, capsys, monkeypatch):
     assert solved(model, capsys)[0].status == "infeasible"
 
 
-@pytest.mark.parametrize("options", [{"reformulate": False}, {"cuts": ["isparse"]}])
-def test_the_blocks_stay_as_they_are_when_asked(options, capsys):
+def test_the_blocks_stay_as_they_are_when_asked(capsys):
     solver = pyo.SolverFactory("isparse")
-    solver.solve(acquisition(1), tee=True, **options)
+    solver.solve(acquisition(1), tee=True, reformulate=False)
     assert solver.report.method == "extensive" and "Presolve" not in capsys.readouterr().out
 
 

@@ -16,7 +16,7 @@ import pytest
 from benchmarks import catalog
 from pyomo_isparse import OptionError
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.methods.whole import memory, race, worker
+from pyomo_isparse.methods.whole import memory, race, turns, worker
 from tests.plugins.models import facilities, optimum, violation
 from tests.processes import children, ends
 
@@ -151,8 +151,8 @@ def second_start(monkeypatch, then=lambda: None):
 
     for name in "_HEAD_START", "_LATEST", "_URGENT":
         monkeypatch.setattr(race, name, math.inf)
-    monkeypatch.setattr(race, "_TRAILING", 0.5)  # or a slow machine takes a minute to start it
-    monkeypatch.setattr(race.Race, "_has_led_long", lambda _: True)
+    monkeypatch.setattr(turns, "_TRAILING", 0.5)  # or a slow machine takes a minute to start it
+    monkeypatch.setattr(race.Race, "_has_led_long", lambda *_: True)
     monkeypatch.setattr(worker, "begin", lambda job: jobs.append(job) or begin(job))
     monkeypatch.setattr(decomposed, "solve_root", stalled)
     return jobs
@@ -178,7 +178,7 @@ def test_a_bound_that_rests_on_the_cuts_is_dropped_when_the_decomposition_fails(
         raise Trouble("a test")
 
     second_start(monkeypatch, fail)
-    monkeypatch.setattr(race.Race, "_give_turn", lambda _: None)
+    monkeypatch.setattr(race.Race, "_give_turn", lambda *_: None)
     monkeypatch.setattr("pyomo_isparse.methods.progress.Progress.closed", False)
     report = solved(depots(0), threads=2)
     assert report.message.startswith("Solved as the extensive form: a test")

@@ -17,6 +17,7 @@ from mpi4py import MPI
 import pyomo_isparse
 from benchmarks import catalog
 from pyomo_isparse.blocks.linear import LinearOracle
+from tests.methods.test_combinations import KINDS
 from tests.parallel import studies
 from tests.parallel.studies import depots, names
 
@@ -122,6 +123,7 @@ CASES = {
     "joined formulas": lambda: whole(studies.extensive_form(studies.shares, 4)),
     "joined tables": lambda: whole(catalog.build("lla-150-12-6-0.3-s1")),
     "joined named cuts": partial(joined, cuts=["isparse", "tilted"], support_size=3),
+    **{kind: lambda kind=kind: whole(KINDS[kind][0](), method="benders") for kind in KINDS},
     "joined own messages": own_messages,
     "joined alone": partial(joined, comm=MPI.COMM_SELF),
     "save": partial(apart, checkpoint="saved", logfile=f"log{RANK}"),

@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks import catalog
 from pyomo_isparse import solve_scenarios
+from tests.methods.test_combinations import KINDS
+from tests.methods.truth import extensive
 from tests.parallel import studies
 from tests.parallel.launching import launch, needs_mpi
 from tests.parallel.studies import depots, names
@@ -55,8 +57,17 @@ def test_all_ranks_return_the_optimum(answers, way, kind):
     answer = agreed(answers[f"{way} {kind}"])
     assert_optimal(answer, optimum(kind=kind))
     assert ("Gathering all blocks" in answer["log"]) == ((way, kind) == ("apart", "inexact"))
-    if kind in ("plain", "inexact"):
-        assert answer["method"] == ("benders" if kind == "plain" else "extensive")
+    assert ("are left out: each rank keeps" in answer["log"]) == (
+        way == "apart" and kind != "inexact"
+    )
+    assert answer["method"] == "benders" or kind != "plain"
+
+
+@pytest.mark.parametrize("case", ["levels", "digits", "boxes"])
+def test_ranks_keep_the_reductions(answers, case):
+    answer, truth = agreed(answers[case]), extensive(model := KINDS[case][0]())
+    assert_optimal(answer, model.cost.sense * truth.value)
+    assert KINDS[case][1] in answer["log"] and "fall into" in answer["log"]
 
 
 @pytest.mark.parametrize("way", ["joined", "apart"])

@@ -59,7 +59,7 @@ def test_any_changed_byte_and_any_truncation_is_refused(tmp_path):
         (pickle.dumps({"cuts": []}), "not an isparse checkpoint"),
         (CONTENT + b"\n", "checksum"),
         (CONTENT.replace(b"\r\n", b"\n"), "copied as text"),
-        (CONTENT[:12] + b"\x02\0\0\0 anything", "version 2"),
+        (CONTENT[:12] + b"\x03\0\0\0 anything", "version 3"),
         (sealed(CONTENT[:16] + b"\xff" * 8 + CONTENT[24:-32]), "does not fit"),
     ],
     ids=range(8),

@@ -1,36 +1,33 @@
-"""A whole solve by decomposition."""
+"""Benders decomposition as a method: the root, and then a search."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import closing
 
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
+from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Floats, Problem, Solution, Status
-from pyomo_isparse.core.tolerances import ZERO
-from pyomo_isparse.methods.benders.checkpointing import Keeper
+from pyomo_isparse.core.tolerances import FEASIBILITY, LOOSEST, TAME, ZERO
+from pyomo_isparse.methods.base import Context, Ending, final_status
+from pyomo_isparse.methods.benders import saved_cuts
 from pyomo_isparse.methods.benders.formula_blocks import prepare_formulas
-from pyomo_isparse.methods.benders.heuristics.base import View
 from pyomo_isparse.methods.benders.root.node import choose_strategy, solve_root
 from pyomo_isparse.methods.benders.search.choice import search
 from pyomo_isparse.methods.benders.state import Infeasible, State
+from pyomo_isparse.methods.checkpointing import Checkpointer
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.crew import assemble_team
+from pyomo_isparse.reductions.base import Chain
 from pyomo_isparse.reductions.rewriting import summary
+from pyomo_isparse.reductions.widening import Row
 from pyomo_isparse.reporting.monitor import Monitor
-
-
-class Ending(NamedTuple):
-    status: Status
-    solution: Solution | None
-    #: Why the status is FAILED.
-    reason: str = ""
 
 
 def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progress) -> State:
@@ -48,73 +45,111 @@ def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progre
             raise
 
 
-def decompose(
-    problem: Problem,
-    original: Problem,
-    options: Options,
-    monitor: Monitor,
-    progress: Progress,
-    start: Floats | None,
-    attach: Callable[[State], None],
-) -> Ending:
-    """`problem` is `original` after presolve. `start` and the solution are in the user's units."""
-    try:
-        state = begin(problem, options, monitor, progress)
-    except Trouble as trouble:
-        return Ending(Status.FAILED, None, str(trouble))
-    except Stopped as stop:
-        return Ending(stop.status, None)
-    attach(state)
-    try:
-        units = problem.units
-        keeper = Keeper(state, original, units)
-        status, solution, reason = run(
-            state, keeper, None if start is None else start / units.columns
-        )
-        if solution is not None:
-            solution = solution._replace(first=solution.first * units.columns)
-        return Ending(status, solution, reason)
-    finally:
-        state.team.close()
+class Benders:
+    """See `Decomposition`. It decomposes the last problem of `chain`, and answers for the first."""
 
+    is_safer = True
 
-def run(state: State, keeper: Keeper, start: Floats | None) -> Ending:
-    """The root, then the search."""
-    options, progress, reason = state.options, state.progress, ""
-    try:
-        keeper.resume()
-        if start is not None:
-            _try_start(state, start)
-        strategy = choose_strategy(state)
-        if not progress.closed:  # as it is after resuming a finished solve
-            solve_root(state, strategy, not options.root_only and is_highs(options.master_solver))
-        if not progress.closed and not options.root_only and progress.bound < math.inf:
-            search(state, strategy)
+    def __init__(
+        self, chain: Chain, context: Context, checkpointer: Checkpointer | None = None
+    ) -> None:
+        self._chain, self._context, self._checkpointer = chain, context, checkpointer
+        self._state: State | None = None
+        self.at_rest: Callable[[], None] = lambda: None
+
+    @property
+    def work(self) -> float:
+        return 0.0 if self._state is None else self._state.foreseen
+
+    @property
+    def adding_root_cuts(self) -> bool:
+        return self._state is not None and self._state.adding_root_cuts
+
+    def solution(self) -> Solution | None:
+        if self._state is None or (found := self._state.solution()) is None:
+            return None
+        first = found.first * self._chain.problem.units.columns
+        return self._chain.restore(found._replace(first=first))
+
+    def shared_cuts(self) -> list[Row]:
+        """Return the feasibility cuts on integer columns that bind at the root.
+
+        An optimality cut would need a block's whole objective in its row, and such rows slow a
+        solver's LPs by more than they raise its bound.
+        """
+        state, rows = self._state, list[Row]()
+        if state is None or state.root_point is None:
+            return rows
+        for cut in state.pool.cuts(np.flatnonzero(state.pool.owners >= state.pool.blocks)):
+            at, sizes = cut.indices, np.abs(cut.coefficients)
+            if not len(at) or not self._chain.keeps_cut(cut) or not state.first.integer[at].all():
+                continue
+            largest, height = sizes.max(), cut.constant + cut.coefficients @ state.root_point[at]
+            if largest < TAME * sizes.min() and height >= -LOOSEST * largest:
+                rows.append((at, cut.coefficients / largest, -np.inf, -cut.constant / largest))
+        return rows
+
+    def run(self, start: Floats | None) -> Ending:
+        limit_threads(1)  # the other cores are for the blocks
+        try:
+            self._state = state = begin(self._chain.problem, *self._context)
+        except Trouble as trouble:
+            return Ending(Status.FAILED, None, str(trouble))
+        except Stopped as stop:
+            return Ending(stop.status)
+        with closing(state.team):
+            state.call_after_pass(self.at_rest)
+            outcome = self._search(state, start)
+            if self._checkpointer is not None:
+                self._checkpointer.finish()
+            status, reason = final_status(state.progress, *outcome)
+            with state.monitor.phase("finish"):
+                return Ending(status, self.solution(), reason)
+
+    def _search(self, state: State, start: Floats | None) -> tuple[Status, str]:
+        """Return what ended the search, which `final_status` has yet to hold against the bounds."""
+        options, progress = state.options, state.progress
+        try:
+            if self._checkpointer is not None:
+                self._resume(state, self._checkpointer)
+            if start is not None and not self._try(state, start):
+                state.monitor.say("The starting values are not feasible.")
+            strategy = choose_strategy(state)
+            if not progress.closed:  # as it is after resuming a finished solve
+                own_tree = not options.root_only and is_highs(options.master_solver)
+                solve_root(state, strategy, own_tree)
+            if not progress.closed and not options.root_only and progress.bound < math.inf:
+                search(state, strategy)
+        except Stopped as stop:
+            return stop.status, ""
+        except Infeasible:
+            progress.prove(math.inf)
+            return Status.INFEASIBLE, ""
+        except Trouble as trouble:
+            return Status.FAILED, str(trouble)
         status = Status.ROOT_ONLY if options.root_only else Status.FAILED
-        reason = "rounding errors keep the gap open"
-    except Stopped as stop:
-        status = stop.status
-    except Infeasible:
-        status = Status.INFEASIBLE
-        progress.prove(math.inf)
-    except Trouble as trouble:
-        status, reason = Status.FAILED, str(trouble)
-    keeper.finish()
-    if progress.contradicted:
-        progress.forget_bound()
-        status, reason = Status.FAILED, "a cut removed a feasible solution"
-    elif progress.closed or (status is Status.FAILED and progress.blurred):
-        status = Status.OPTIMAL
-    elif progress.bound == math.inf:
-        status = Status.INFEASIBLE
-    with state.monitor.phase("finish"):
-        return Ending(status, state.solution(), reason if status is Status.FAILED else "")
+        return status, "rounding errors keep the gap open"
 
+    def _resume(self, state: State, checkpointer: Checkpointer) -> None:
+        """The saved solution counts only with the value that the blocks give it now."""
+        with state.monitor.phase("checkpoint"):
+            point = saved_cuts.resume(state, checkpointer)
+            state.call_after_pass(checkpointer.tick)
+            if len(point) and not self._try(state, point, as_it_is=True):
+                state.monitor.say("The checkpoint's solution is no longer feasible.")
+            checkpointer.use_bound()
 
-def _try_start(state: State, start: Floats) -> None:
-    first = state.first
-    point = first.rounded(np.nan_to_num(start).clip(first.lower, first.upper))
-    with state.monitor.phase("heuristic"):
-        candidate = point if first.violation(point) <= ZERO else View(state).complete(point)
-        if candidate is None or state.evaluate(candidate) == math.inf:
-            state.monitor.say("The starting values are not feasible.")
+    def _try(self, state: State, values: Floats, as_it_is: bool = False) -> bool:
+        """Offer first-stage `values` in the user's units. Returns whether they are feasible.
+
+        The master may move the continuous ones to meet its rows, unless all are given `as_it_is`.
+        """
+        first, given = state.first, self._chain.carry_start(values)
+        scaled = np.nan_to_num(given) / self._chain.problem.units.columns
+        point: Floats | None = first.rounded(scaled.clip(first.lower, first.upper))
+        assert point is not None
+        as_it_is = as_it_is and not np.isnan(given).any()
+        with state.monitor.phase("heuristic"):
+            if first.violation(point) > (FEASIBILITY if as_it_is else ZERO):
+                point = None if as_it_is else state.complete(point)
+            return point is not None and state.exact_objective(point) < math.inf

@@ -135,7 +135,7 @@ class Lagrangian:
             matrix=self._matrix,
         )
         self._count(effort.block_mip(program))
-        status, values, bound, _ = self._mips.solve(
+        status, values, bound, *_ = self._mips.solve(
             program, lambda: self._solver.load(program, self._clock), max(slack / unit, BLUR)
         )
         self._clock.check()

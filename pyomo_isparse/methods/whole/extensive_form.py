@@ -8,20 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_isparse.backends.base import MipAnswer, Trouble
+from pyomo_isparse.backends.base import Backend, MipAnswer, Trouble
+from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.backends.select import choose, is_highs
 from pyomo_isparse.child import Child, Gone
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Floats, Problem, Program, Solution, Status
 from pyomo_isparse.core.tolerances import AGREEMENT, FEASIBILITY, ZERO
-from pyomo_isparse.methods.progress import Allowance, Progress
+from pyomo_isparse.methods.base import Context, Ending
+from pyomo_isparse.methods.progress import Allowance
 from pyomo_isparse.methods.whole import worker
-from pyomo_isparse.options import Options
 from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.advice import remedy
 from pyomo_isparse.reductions.scaling import cost_unit
 from pyomo_isparse.reductions.widening import Row, with_columns, with_rows
-from pyomo_isparse.reporting.monitor import Monitor
 
 #: With more nonzeros HiGHS may be deaf to the clock for seconds, so it runs in another process.
 _LONG = 20_000
@@ -43,13 +44,12 @@ class _Closed:
 
 
 class Whole:
-    """A presolved problem as one program, and what a solver's answers on it mean for the solve."""
+    """See `Method`. A scaled problem as one program, and what a solver's answers on it mean."""
 
-    def __init__(
-        self, problem: Problem, options: Options, monitor: Monitor, progress: Progress
-    ) -> None:
-        self._absorbed = absorb(problem, range(len(problem.blocks)))
-        self._options, self._monitor, self._progress = options, monitor, progress
+    def __init__(self, problem: Problem, context: Context, reason: str = "") -> None:
+        """`reason` says why the problem is not decomposed."""
+        self._problem, self._absorbed, self._reason = problem, absorb(problem), reason
+        self._options, self._monitor, self._progress = options, _, progress = context
         self.program, self.unit = _for_a_solver(self._absorbed.problem.first, problem.offset)
         self._relaxed = options.root_only and bool(self.program.integer.any())
         if self._relaxed:
@@ -58,33 +58,60 @@ class Whole:
         #: The highest bound that the solver has claimed, and the value of its best solution.
         self.claimed, self.value = -math.inf, math.inf
         self._values: Floats | None = None
+        self._duals: Floats | None = None
         self._shown = math.inf
 
-    def job(self, start: Floats | None, threads: int | None) -> worker.Job:
+    def run(self, start: Floats | None, known: Solution | None = None) -> Ending:
+        """Solve it alone. A solution that is `known` from another method is the better start."""
+        options, monitor = self._options, self._monitor
+        monitor.report.method, monitor.report.search = "extensive", None
+        monitor.say(f"Solving the extensive form: {self._reason}.")
+        if options.checkpoint:
+            monitor.say("The checkpoint is not kept during that solve, which makes no cuts.")
+        release_threads()
+        if options.threads is not None:
+            limit_threads(options.threads)
+        with monitor.phase("extensive"):
+            try:
+                status = self.solve(known or (None if start is None else Solution(start, [])))
+            except Stopped as stop:
+                status = stop.status
+            monitor.record()
+        solution = self.solution() or known
+        if status is Status.INFEASIBLE and solution is not None:
+            self._progress.forget_bound()
+            status = Status.FAILED
+        if status is Status.FAILED:
+            reason = f"The solver failed on the extensive form. {remedy(self._problem)}"
+            return Ending(status, solution, reason)
+        return Ending(status, solution, f"Solved as the extensive form: {self._reason}.")
+
+    def job(self, start: Solution | None, threads: int | None) -> worker.Job:
         options = self._options
         gaps = options.rel_gap, max(options.abs_gap / self._monitor.unit, ZERO) / self.unit
-        start = None if start is None else self.columns(start)
-        return worker.Job(self.program, self._closed, gaps, start, threads)
+        values, settings = None if start is None else self.columns(start), options.highs_options
+        return worker.Job(self.program, self._closed, gaps, values, threads, settings or {})
 
     def second_job(self, threads: int, cuts: list[Row]) -> worker.Job:
-        """From its best solution. The sparsest cuts are added, up to half the model's nonzeros."""
+        """Go on from its best solution, with the sparsest cuts up to half the model's nonzeros."""
         cuts = sorted(cuts, key=lambda row: len(row[0]))
         fitting = np.cumsum([len(row[0]) for row in cuts]) <= self.program.matrix.nnz / 2
         program = with_rows(self.program, cuts[: np.count_nonzero(fitting)])
         return self.job(None, threads)._replace(program=program, start=self._values)
 
-    def columns(self, start: Floats) -> Floats:
-        """Values in the user's units, for the first columns or for all, as the solver's."""
+    def columns(self, solution: Solution) -> Floats:
+        """Return the solver's columns for a solution, with NaN where it has no recourse."""
         units = self._absorbed.problem.units.columns
+        start = np.concatenate([solution.first, *solution.recourse])
         unknown = np.full(len(units) - len(start), math.nan)
         return np.concatenate([start / units[: len(start)], unknown, [1.0]])
 
     def hear(self, values: Floats | None, bound: float) -> None:
-        """`values` have been checked."""
+        """Note a bound that the solver claims, and a solution that has been checked."""
         self.claimed = max(self.claimed, self.unit * bound)
         if values is None or (value := self.unit * self.program.value(values)) >= self.value:
             return
-        self.value, self._values = value, values
+        self.value, self._values, self._duals = value, values, None
         if value < self._progress.objective and not self._relaxed:
             self._progress.attain(value, self._absorbed.problem.first.terms(values[:-1]))
 
@@ -95,16 +122,20 @@ class Whole:
         return self.claimed > value + self._progress.allowed(value)
 
     def solution(self) -> Solution | None:
-        """In the user's units. None unless it is the best one known."""
+        """Return its solution in the user's units, unless a better one is known."""
         if self._values is None or self._relaxed or self.value > self._progress.objective:
             return None
-        values = self._values[:-1] * self._absorbed.problem.units.columns
-        return self._absorbed.restore(Solution(values, []))
+        duals = None if self._duals is None else self._duals * self.unit
+        return self._absorbed.restore_scaled(self._values[:-1], duals)
 
     def conclude(self, answer: MipAnswer) -> Status:
-        monitor, progress, (status, values, bound, nodes) = self._monitor, self._progress, answer
+        """Take the solver's last answer into the solve's progress, and return the status."""
+        monitor, progress = self._monitor, self._progress
+        status, values, bound, nodes, duals = answer
         monitor.report.nodes += nodes
         self.hear(values, -math.inf)
+        if self._values is values:
+            self._duals = duals
         progress.show(-math.inf)
         if progress.contradicted or self.refuted:
             progress.forget_bound()
@@ -119,15 +150,16 @@ class Whole:
         closed = progress.blurred or self._closed(progress.objective / self.unit, bound)
         return Status.FAILED if status is Status.OPTIMAL and not closed else status
 
-    def solve(self, start: Floats | None) -> Status:
-        """`start` is in the user's units."""
+    def solve(self, start: Solution | None) -> Status:
         job, clock = self.job(start, self._options.threads), self._monitor.clock
         if is_highs(self._options.master_solver) and self.program.matrix.nnz > _LONG:
             with suppress(Gone):  # then this process has a try
                 return self.await_answer(worker.begin(job))
         try:
-            solver = choose(self._options.master_solver, "master")
-            backend = solver.load(self.program, clock)
+            if job.settings:
+                backend: Backend = worker.backend_for(job, clock)
+            else:
+                backend = choose(self._options.master_solver, "master").load(job.program, clock)
             answer = solve_integral(backend, job.program, clock, *job[1:4], self._watch)
         except Trouble:
             return Status.FAILED
@@ -166,10 +198,9 @@ class Whole:
 
 
 def _for_a_solver(program: Program, offset: float) -> tuple[Program, float]:
-    """The program with its costs in a unit of their own, which comes back too.
+    """Return the program with its costs in a unit of their own, and that unit.
 
     The objective's constant becomes a fixed column, so that the solver's gap is the user's.
     """
     unit, program = cost_unit(program), with_columns(program, [offset], 1.0, 1.0, False)
-    hessian = None if program.hessian is None else program.hessian / unit
-    return replace(program, cost=program.cost / unit, hessian=hessian), unit
+    return program.in_cost_unit(unit), unit

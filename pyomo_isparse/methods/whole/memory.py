@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from pyomo_isparse.core.problem import Block, Problem
+from pyomo_isparse.core.problem import Problem, program_blocks
 
 #: What HiGHS may take for each nonzero, row and column, with its presolve and its heuristics.
 _BYTES = 700
@@ -18,7 +18,7 @@ _GROUPS = [
 
 
 def fits(problem: Problem) -> bool:
-    blocks = [block for block in problem.blocks if isinstance(block, Block)]
+    blocks = program_blocks(problem.blocks).values()
     matrices = [problem.first.matrix, *(block.program.matrix for block in blocks)]
     entries = sum(matrix.nnz + sum(matrix.shape) for matrix in matrices)
     return _BYTES * (entries + sum(block.technology.nnz for block in blocks)) <= available()

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pyomo_isparse.backends.base import MipAnswer, Trouble
 from pyomo_isparse.backends.highs import HighsBackend, limit_threads
@@ -23,13 +23,14 @@ _CHOOSE = -1
 
 
 class Job(NamedTuple):
-    """The arguments of `solve_integral`."""
+    """The arguments of `solve_integral`, and the settings of HiGHS."""
 
     program: Program
     closed: Callable[[float, float], bool]
     gaps: tuple[float, float]
     start: Floats | None
     threads: int | None
+    settings: dict[str, Any]
 
 
 class News(NamedTuple):
@@ -41,21 +42,24 @@ class News(NamedTuple):
 
 
 def begin(job: Job) -> Child:
-    """It sends `News`, and at last a `MipAnswer`. It takes solutions that others have found."""
+    """Start a process that sends `News` and at last a `MipAnswer`, and takes others' solutions."""
     child = Child(_serve)
     child.send(job)
     return child
 
 
-def backend_for(program: Program, clock: Clock) -> HighsBackend:
-    """With the pricing that suits one long solve."""
-    return HighsBackend(program, clock, simplex_dual_edge_weight_strategy=_CHOOSE)
+def backend_for(job: Job, clock: Clock) -> HighsBackend:
+    """Load HiGHS with the pricing that suits one long solve, and with the user's settings."""
+    settings = {"simplex_dual_edge_weight_strategy": _CHOOSE, **job.settings}
+    backend = HighsBackend(job.program, clock, **settings)
+    backend.mip_presolve = settings.get("presolve", backend.mip_presolve)
+    return backend
 
 
 def _serve(line: Line) -> None:
     with suppress(OSError):  # if memory runs out, the system should end this process first
         Path("/proc/self/oom_score_adj").write_text("1000", encoding="utf-8")
-    program, closed, gaps, start, threads = line.receive()
+    program, closed, gaps, start, threads, _ = job = line.receive()
     if threads is not None:
         limit_threads(threads)
     clock, told, due = Clock(), (-math.inf, 0), 0.0
@@ -75,7 +79,7 @@ def _serve(line: Line) -> None:
         return hint
 
     try:
-        backend = backend_for(program, clock)
+        backend = backend_for(job, clock)
         backend.hints = latest
         line.send(solve_integral(backend, program, clock, closed, gaps, start, tell))
     except Trouble:
