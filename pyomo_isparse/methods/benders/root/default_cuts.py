@@ -97,7 +97,7 @@ class DefaultCuts:
             self._last = self._kind(), state.work
             if self._last[0] == _BENDERS:
                 return state.relax(point)[1].cuts
-        # The integer point at which all blocks fix the binaries outside their supports.
+        # Blocks that share their solves are all asked at one point: this one, or a rounding of it.
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
         arguments = common, SUPPORT, self._tilted, 1 if depth else ROOT_PROBES
