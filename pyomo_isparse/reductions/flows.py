@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from pyomo_isparse.core.problem import Block, Floats, Ints, entry_rows
 from pyomo_isparse.core.tolerances import CANCELLATION, EPSILON, INTEGRALITY
 from pyomo_isparse.reductions.base import Rewrite
+from pyomo_isparse.reductions.plain import same_columns
 from pyomo_isparse.reductions.sides import Links
 
 NAME = "flow bounds"
@@ -67,7 +68,7 @@ def rewrite(block: Block, links: Links) -> Rewrite | None:
     upper = program.upper.copy()
     upper[used[gains]] = (rest[used] + room)[gains]
     bounded = replace(block, program=replace(program, upper=upper))
-    return Rewrite(bounded, lambda columns, _: columns, NAME)
+    return Rewrite(bounded, same_columns, NAME)
 
 
 def _scales(tails: Ints, heads: Ints, ratios: Floats, network: Ints) -> Floats:

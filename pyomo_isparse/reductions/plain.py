@@ -8,10 +8,11 @@ changes which values the remaining columns can take.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Block, Flags, Floats, Program, entry_rows
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.core.reach import implied_bounds
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reductions.base import Rewrite
@@ -36,7 +37,7 @@ def plain(block: Block, links: Links) -> Rewrite:
     kept = ~idle
     kept[slacks] = False
     if kept.all():
-        return Rewrite(bounded, lambda columns, _: columns)
+        return Rewrite(bounded, same_columns)
     ends = entries * program.lower[slacks], entries * program.upper[slacks]
     row_lower, row_upper = program.row_lower.copy(), program.row_upper.copy()
     row_lower[rows] -= np.maximum(*ends)
@@ -44,17 +45,26 @@ def plain(block: Block, links: Links) -> Rewrite:
     narrow = replace(
         program.part(kept, slice(None), matrix[:, kept]), row_lower=row_lower, row_upper=row_upper
     )
-
-    def back(columns: Floats, point: Floats) -> Floats:
-        values = np.zeros(len(kept))
-        values[kept] = columns
-        if len(rows):
-            rest = (matrix @ values + bounded.technology @ point)[rows]
-            wanted = np.clip(0.0, program.row_lower[rows] - rest, program.row_upper[rows] - rest)
-            values[slacks] = np.clip(wanted / entries, program.lower[slacks], program.upper[slacks])
-        return values
-
+    back = partial(_with_slacks, bounded, kept, rows, at[firsts])
     return Rewrite(replace(bounded, program=narrow), back)
+
+
+def same_columns(columns: Floats, _: Floats) -> Floats:
+    """The way back from a rewrite that keeps the block's columns."""
+    return columns
+
+
+def _with_slacks(
+    block: Block, kept: Flags, rows: Ints, at: Ints, columns: Floats, point: Floats
+) -> Floats:
+    """All columns of `block` from those `kept`. The slacks, whose entries are `at`, fill `rows`."""
+    program, values = block.program, np.zeros(len(kept))
+    values[kept], slacks, entries = columns, program.matrix.indices[at], program.matrix.data[at]
+    if len(rows):
+        rest = (program.matrix @ values + block.technology @ point)[rows]
+        wanted = np.clip(0.0, program.row_lower[rows] - rest, program.row_upper[rows] - rest)
+        values[slacks] = np.clip(wanted / entries, program.lower[slacks], program.upper[slacks])
+    return values
 
 
 def _with_bounds(block: Block) -> Block:

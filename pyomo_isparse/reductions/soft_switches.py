@@ -14,6 +14,7 @@ column only the cheapest is needed.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import bmat, csc_array, csr_array, hstack, identity
@@ -66,12 +67,14 @@ def rewrite(block: Block, links: Links) -> Rewrite | None:
     )
     parts = [[block.technology], [idle], [csr_array(steps, (count, len(links.lower)))]]
     spill = pick[:, split[kept]] + pick[:, slack[kept]] * rate[kept]
-    way_back = csr_array(hstack([pick, spill], format="csr"))
-    return Rewrite(
-        replace(block, program=rewritten, technology=csr_array(bmat(parts, format="csr"))),
-        lambda columns, _: way_back @ columns,
-        "soft switches",
-    )
+    block = replace(block, program=rewritten, technology=csr_array(bmat(parts, format="csr")))
+    back = partial(_merged, csr_array(hstack([pick, spill], format="csr")))
+    return Rewrite(block, back, "soft switches")
+
+
+def _merged(shares: csr_array, columns: Floats, _: Floats) -> Floats:
+    """The old columns, each of which is a sum of `shares` of the new ones."""
+    return shares @ columns
 
 
 def _slacks(block: Block, sides: Sides) -> Ints:

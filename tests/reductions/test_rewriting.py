@@ -1,6 +1,7 @@
 """Soft switches and flow bounds keep a block's value at every vertex of its cube."""
 
 import math
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +60,7 @@ def network(rng, nodes=4):
 
 def check(block):
     """What was applied, and the relaxation in the middle of the cube before and after."""
-    recourse = Rewriter(FIRST, Options())(block)
+    recourse = pickle.loads(pickle.dumps(Rewriter(FIRST, Options())(block)))
     oracle = LinearOracle("b", recourse, SharedProgram(HighsSolver(), Clock()))
     for point, truth in zip(cube(SIZE), values(block, integral=True), strict=True):
         _, value, columns = oracle.exact(point, 1e-8)
