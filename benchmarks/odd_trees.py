@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.trees import main
+from benchmarks.trees import main, whole_tree
 from pyomo_isparse import solve_stages
 
 #: The whole tree is unbounded if its optimum falls when every variable's limit goes from the first
@@ -86,24 +86,7 @@ class OddTree:
         return -math.inf if far < near - 1e-5 * (1 + abs(near)) else far
 
     def _within(self, limit: float) -> float:
-        level, weight = self.cvar or (0.0, 0.0)
-
-        def future(parent: Any, stage: int, had: Any) -> Any:
-            if stage == len(self.outcomes):
-                return 0
-            parent.next, parent.threshold = pyo.Block(range(len(self.outcomes[stage]))), pyo.Var()
-            total = weight * parent.threshold
-            for b, (chance, data) in zip(parent.next.values(), self.outcomes[stage], strict=True):
-                cost = self.fill(b, data, limit) + future(b, stage + 1, b.has)
-                b.beyond = pyo.Var(bounds=(0, None))
-                b.rows.add(b.beyond >= cost - parent.threshold)
-                for g in self.goods:
-                    b.rows.add(b.had[g] == had[g])
-                total += chance * ((1 - weight) * cost + weight / (1 - level) * b.beyond)
-            return total
-
-        m = pyo.ConcreteModel()
-        m.cost = pyo.Objective(expr=future(m, 0, [0] * len(self.goods)))
+        m = whole_tree(self, lambda b, data: self.fill(b, data, limit), [0] * len(self.goods))
         options = {"mip_rel_gap": 1e-7, "time_limit": 10}
         found = pyo.SolverFactory("highs").solve(m, load_solutions=False, options=options)
         if found.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit:

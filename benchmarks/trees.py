@@ -83,27 +83,33 @@ class Tree:
 
     def optimum(self) -> float:
         """It minimises, and is infinite if there is no solution."""
-        level, weight = self.cvar or (0.0, 0.0)
-
-        def future(parent: Any, stage: int, had: Any) -> Any:
-            if stage == len(self.outcomes):
-                return 0
-            parent.next, parent.threshold = pyo.Block(range(len(self.outcomes[stage]))), pyo.Var()
-            total = weight * parent.threshold
-            for b, (chance, data) in zip(parent.next.values(), self.outcomes[stage], strict=True):
-                cost = self.fill(b, data) + future(b, stage + 1, b.has)
-                b.excess = pyo.Var(bounds=(0, None))
-                b.rows.add(b.excess >= cost - parent.threshold)
-                for g in self.goods:
-                    b.rows.add(b.had[g] == had[g])
-                total += chance * ((1 - weight) * cost + weight / (1 - level) * b.excess)
-            return total
-
-        m = pyo.ConcreteModel()
-        m.cost = pyo.Objective(expr=future(m, 0, [1] * len(self.goods)))
+        m = whole_tree(self, self.fill, [1] * len(self.goods))
         options = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}
         found = pyo.SolverFactory("highs").solve(m, load_solutions=False, options=options)
         return found.problem.upper_bound if pyo.check_optimal_termination(found) else math.inf
+
+
+def whole_tree(tree: Any, fill: Callable[[Any, Any], Any], initial: list[int]) -> pyo.ConcreteModel:
+    """One model of all nodes, with nested CVaRs. `fill` declares a stage and returns its cost."""
+    level, weight = tree.cvar or (0.0, 0.0)
+
+    def future(parent: Any, stage: int, had: Any) -> Any:
+        if stage == len(tree.outcomes):
+            return 0
+        parent.next, parent.threshold = pyo.Block(range(len(tree.outcomes[stage]))), pyo.Var()
+        total = weight * parent.threshold
+        for b, (chance, data) in zip(parent.next.values(), tree.outcomes[stage], strict=True):
+            cost = fill(b, data) + future(b, stage + 1, b.has)
+            b.beyond = pyo.Var(bounds=(0, None))
+            b.rows.add(b.beyond >= cost - parent.threshold)
+            for g in tree.goods:
+                b.rows.add(b.had[g] == had[g])
+            total += chance * ((1 - weight) * cost + weight / (1 - level) * b.beyond)
+        return total
+
+    m = pyo.ConcreteModel()
+    m.cost = pyo.Objective(expr=future(m, 0, initial))
+    return m
 
 
 def verdict(seed: int) -> str:

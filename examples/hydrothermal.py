@@ -45,5 +45,5 @@ def hydrothermal(stages: int = 24, outcomes: int = 20, reservoirs: int = 4, seed
 
 
 if __name__ == "__main__":
-    policy = solve_stages(*hydrothermal(stages=8, outcomes=5), time_limit=30, tee=True)
+    policy = solve_stages(*hydrothermal(stages=6, outcomes=4), time_limit=30, tee=True)
     print(policy.simulate(100, ["level", "shed"]).drop(columns="path").groupby("stage").mean())

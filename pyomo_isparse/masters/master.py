@@ -30,7 +30,7 @@ _HASTE = 0.3
 _PROBE_PIVOTS = 50
 
 
-class Relaxation(NamedTuple):
+class MasterOptimum(NamedTuple):
     """An optimum of the master LP, in the objective's unit."""
 
     point: Floats
@@ -94,7 +94,7 @@ class Master:
         cutoff: float = math.inf,
         carefully: bool = False,
         target: float = math.inf,
-    ) -> Relaxation | None:
+    ) -> MasterOptimum | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
         It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it;
@@ -123,7 +123,7 @@ class Master:
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
         self._ages[: len(slack)] = np.where(slack > FEASIBILITY, self._ages[: len(slack)] + 1, 0)
-        return Relaxation(point, estimates, bound, solved.reduced * layout.unit)
+        return MasterOptimum(point, estimates, bound, solved.reduced * layout.unit)
 
     def _is_near(self, point: Floats, estimates: Floats, bound: float, target: float) -> bool:
         """Whether the rest of the pool would add little, beside the distance to `target`."""

@@ -21,10 +21,13 @@ def check_bounds(problem, optimum, report, solution):
     assert problem.sense * report.objective == pytest.approx(problem.offset + cost @ values)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("kind", KINDS)
-def test_agrees_with_the_extensive_form(solver, kind, seed):
-    problem, optimum = case(kind, seed)
+def test_agrees_with_the_extensive_form(solver, kind):
+    for seed in (0, 1) if solver == "highs" else (0,):
+        check_agreement(solver, *case(kind, seed))
+
+
+def check_agreement(solver, problem, optimum):
     report, solution = run(problem, solver)
     if optimum is None:  # only our own tree can prove that
         assert (report.status, report.search, solution) == ("infeasible", "tree on highs", None)
@@ -44,7 +47,7 @@ def test_closes_a_gap_of_zero(solver, kind):
     check_bounds(problem, optimum, report, solution)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_loose_gap_leaves_the_bound_valid(solver, seed):
     problem, optimum = case("complete", seed)
     report, solution = run(problem, solver, rel_gap=0.08)

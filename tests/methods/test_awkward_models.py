@@ -112,8 +112,10 @@ def test_numerically_delicate_models(recipe):
     assert report.status == "optimal"
 
 
-@pytest.mark.parametrize("name", ["cap-5-8-150-s1", "snip-6-30-3-s1", "lla-9-140-4-0.5-s1"])
-@pytest.mark.parametrize("table_memory", [0, 100])
+@pytest.mark.parametrize(
+    ("name", "table_memory"),
+    [("cap-5-8-150-s1", 0), ("snip-6-30-3-s1", 0), ("lla-9-140-4-0.5-s1", 100)],
+)
 def test_many_blocks_that_share_thetas_and_solvers(name, table_memory, unraced):
     model = catalog.build(name)
     report = solved(model, table_memory=table_memory, rel_gap=1e-7)

@@ -18,7 +18,7 @@ from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout, group_blocks
-from pyomo_isparse.masters.master import Master, Relaxation
+from pyomo_isparse.masters.master import Master, MasterOptimum
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.progress import Progress
@@ -88,7 +88,7 @@ class State:
         self.searching, self.nodes = False, 0
         #: An estimate of the seconds spent outside the master.
         self.block_work = 0.0
-        self.after_pass: list[Callable[[], None]] = []
+        self._after_pass: list[Callable[[], None]] = []
         self._on_solution: list[Callable[[Floats, Floats], None]] = []
         self._has_lp_bound = self._compiled = False
         self._seconds = np.array([profile.seconds for profile in self.profiles])
@@ -126,7 +126,7 @@ class State:
 
     def call_after_pass(self, callback: Callable[[], None]) -> None:
         """Have `callback` called after each pass, when the pool and the incumbent are in order."""
-        self.after_pass.append(callback)
+        self._after_pass.append(callback)
 
     def call_on_solution(self, callback: Callable[[Floats, Floats], None]) -> None:
         """Have `callback` called with every feasible point that is met, and the blocks' costs."""
@@ -159,7 +159,7 @@ class State:
         self.progress.magnitude = self.magnitude(point, values)
         self.master.rescale(self.progress.magnitude)
 
-    def solve_root_lp(self, target: float = math.inf) -> Relaxation:
+    def solve_root_lp(self, target: float = math.inf) -> MasterOptimum:
         """Solve the master LP, and end a round. Far below `target`, a rough optimum will do."""
         if (relaxed := self.master.solve(target=target)) is None:
             raise Infeasible
@@ -235,8 +235,6 @@ class State:
             no_cuts = np.full(len(values), np.inf)
             self._ask(missing, values, benders.exact, point, no_cuts, self._mip_tolerance)
         return values
-
-    evaluate, values = exact_objective, block_costs
 
     def cut_integer_point(self, point: Floats, mips: bool = True, hasty: bool = True) -> NewCuts:
         """Pool the cheapest kind of cut that an integer point violates, and offer the point.
@@ -357,7 +355,7 @@ class State:
         """Run the callbacks, and count the cuts beyond the `held` that the pool had before."""
         owners = self.pool.owners[held:]
         self.monitor.report.cuts = self.pool.received
-        for callback in self.after_pass:
+        for callback in self._after_pass:
             callback()
         return NewCuts(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
 

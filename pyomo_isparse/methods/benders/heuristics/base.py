@@ -51,10 +51,6 @@ class WorkShare:
         self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)
 
 
-def View(state: State) -> State:
-    return state
-
-
 def confirm(state: State, point: Floats, value: float) -> None:
     """Solve the blocks' MIPs at a point whose relaxed objective is `value`, if that is due."""
     due = state.options.root_only or state.affords_mips()

@@ -11,7 +11,7 @@ from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.problem import Cut, Floats, Status
 from pyomo_isparse.cuts import named
 from pyomo_isparse.cuts.registry import FAMILIES
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.root.audit import Audit
 from pyomo_isparse.methods.benders.root.schedule import Schedule
 from pyomo_isparse.methods.benders.state import State
@@ -31,7 +31,7 @@ class Algorithm4:
         if own and state.incumbent is not None:
             state.exact_objective(state.incumbent)  # for the audits to see
 
-    def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+    def root(self, relaxed: MasterOptimum, searching: bool) -> MasterOptimum:
         """Line 1 of the algorithm is done: `relaxed` solves the Benders LP."""
         state, schedule = self._state, self._schedule
         if not self._families:

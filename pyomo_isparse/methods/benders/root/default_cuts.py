@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats
 from pyomo_isparse.cuts import automatic
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
@@ -56,7 +56,7 @@ class DefaultCuts:
         #: The kind of the last round at a node, and the work before it.
         self._last: tuple[int, float] | None = None
 
-    def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+    def root(self, relaxed: MasterOptimum, searching: bool) -> MasterOptimum:
         """Fill the cheap tables and cut. Dear tables follow only if all else leaves a gap."""
         if self._benders_only:
             return self._rounds(relaxed, math.inf)
@@ -119,7 +119,7 @@ class DefaultCuts:
         best = int((self._gains / self._works).argmax())
         return 1 - best if self._turn % _RETRY == 0 else best
 
-    def _rounds(self, relaxed: Relaxation, budget: float) -> Relaxation:
+    def _rounds(self, relaxed: MasterOptimum, budget: float) -> MasterOptimum:
         """Separate at the root until that stalls, or has used `budget` seconds of work."""
         state, progress = self._state, self._state.progress
         bounds, began = [relaxed.bound], state.work

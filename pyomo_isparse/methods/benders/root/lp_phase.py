@@ -12,7 +12,7 @@ from scipy.sparse import bmat, csr_array, identity
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.core.problem import Floats, Status
 from pyomo_isparse.core.tolerances import FAR, PRECISION
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.heuristics import rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.root.stabilizers import choose_stabilizer
@@ -25,14 +25,14 @@ _PATIENCE = 100
 _LONG = 3.0
 
 
-def solve_relaxation(state: State) -> Relaxation:
+def solve_relaxation(state: State) -> MasterOptimum:
     """Prove the LP relaxation's bound, and return the master's last optimum."""
     master, progress = state.master, state.progress
     stabilizer = choose_stabilizer(state)
     start = None if state.first.integer.any() else state.incumbent
     best = point = _core_point(state) if start is None else start
     value = math.inf  # of `best`, with the blocks relaxed
-    relaxed: Relaxation | None = None
+    relaxed: MasterOptimum | None = None
     gaps = []
     # A best point that is a solution is offered as one in this round, and then ever more seldom.
     next_offer, offered = 3, math.inf
@@ -97,5 +97,5 @@ def _core_point(state: State) -> Floats:
     return state.solve_root_lp().point
 
 
-def _same(relaxed: Relaxation | None, point: Floats) -> bool:
+def _same(relaxed: MasterOptimum | None, point: Floats) -> bool:
     return relaxed is not None and np.allclose(relaxed.point, point, rtol=PRECISION, atol=PRECISION)

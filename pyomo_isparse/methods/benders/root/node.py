@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Protocol
 
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.heuristics import dropping, flips, one_block, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.root.algorithm4 import Algorithm4
@@ -18,7 +18,7 @@ from pyomo_isparse.methods.benders.state import State
 class Strategy(NodeCuts, Protocol):
     """The choice of the cuts that are sought beyond Benders cuts, at the root and in the tree."""
 
-    def root(self, relaxed: Relaxation, searching: bool) -> Relaxation:
+    def root(self, relaxed: MasterOptimum, searching: bool) -> MasterOptimum:
         """Cut from the LP's optimum on, and return the last optimum.
 
         `searching` says that a search on HiGHS will follow, and may be begun.

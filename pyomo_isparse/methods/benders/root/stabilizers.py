@@ -11,7 +11,7 @@ from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Floats, Program, Status
 from pyomo_isparse.core.tolerances import FAR
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.state import State
 
 #: The level lies this share of the gap above the bound.
@@ -35,7 +35,7 @@ class InOut:
         self._step = self._least = step
         self._value = math.inf
 
-    def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
+    def next_point(self, relaxed: MasterOptimum, best: Floats, value: float) -> Floats:
         """Where to separate, given the best point so far and its value (infinite if infeasible)."""
         self._value = value
         if value == math.inf:
@@ -65,7 +65,7 @@ class Level(InOut):
         self._state, self._work, self._given_up = state, 0.0, False
         self._reach = np.ones(len(state.first.cost))
 
-    def next_point(self, relaxed: Relaxation, best: Floats, value: float) -> Floats:
+    def next_point(self, relaxed: MasterOptimum, best: Floats, value: float) -> Floats:
         state = self._state
         self._given_up |= state.options.stabilization == "auto" and self._work > state.block_work
         if self._given_up:

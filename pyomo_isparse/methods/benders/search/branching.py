@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import LEAST_GAIN, LOOSEST, PRECISION
-from pyomo_isparse.masters.master import Master, Relaxation
+from pyomo_isparse.masters.master import Master, MasterOptimum
 
 #: The most candidates at a node that get strong branching.
 _PROBES = 6
@@ -39,7 +39,7 @@ class Brancher:
             self._sums[side, column] += max(gain, 0.0) / distance
             self._counts[side, column] += 1
 
-    def choose(self, relaxed: Relaxation, candidates: Ints, box: Box, cutoff: float) -> Branch:
+    def choose(self, relaxed: MasterOptimum, candidates: Ints, box: Box, cutoff: float) -> Branch:
         """The candidate with the best product of gains. Those never tried are probed first."""
         values = relaxed.point[candidates]
         splits = np.clip(np.floor(values), box.lower[candidates], box.upper[candidates] - 1)

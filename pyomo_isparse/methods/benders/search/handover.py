@@ -9,14 +9,13 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import vstack
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.backends.integral import has_tame_rows
 from pyomo_isparse.core.problem import Program
 from pyomo_isparse.core.tolerances import MASTER_DUAL, SOLVER_SMALLEST, TAME
 from pyomo_isparse.masters.layout import CutRows
 from pyomo_isparse.methods.benders.state import State
+from pyomo_isparse.reductions.advice import has_well_scaled_rows
 
 
 def handed_over(state: State) -> Program:
@@ -27,18 +26,15 @@ def handed_over(state: State) -> Program:
     unseen = cost[faint] @ (bare.upper - bare.lower)[faint]
     if unseen > 100 * MASTER_DUAL or ((sizes > 0) & (sizes <= SOLVER_SMALLEST)).any():
         raise Trouble("the first stage has coefficients below its tolerances")
-    if cost.max() > TAME or not has_tame_rows(bare.matrix):
+    if cost.max() > TAME or not has_well_scaled_rows(bare.matrix):
         raise Trouble("the first stage has coefficients too far apart for its tolerances")
     fixed = len(bare.row_lower)
     lower = held.row_lower[fixed:]
     cuts = without_tiny_entries(
         CutRows(held.matrix[fixed:], lower, np.zeros(len(lower), np.int64)), bare
     )
-    return replace(
-        held,
-        matrix=vstack([bare.matrix, cuts.matrix], format="csr"),
-        row_lower=np.concatenate([bare.row_lower, cuts.lower]),
-    )
+    program = replace(held, matrix=bare.matrix, row_lower=bare.row_lower, row_upper=bare.row_upper)
+    return program.with_rows(cuts.matrix, cuts.lower, held.row_upper[fixed:])
 
 
 def without_tiny_entries(rows: CutRows, master: Program) -> CutRows:

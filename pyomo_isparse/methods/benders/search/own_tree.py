@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import INTEGRALITY, REACH, ZERO
-from pyomo_isparse.masters.master import Relaxation
+from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.heuristics import (
     diving,
     dropping,
@@ -127,7 +127,7 @@ class Tree:
             node.origin = None
         return None if relaxed is None else self._branch(node, relaxed)
 
-    def _bound(self, node: _TreeNode) -> Relaxation | None:
+    def _bound(self, node: _TreeNode) -> MasterOptimum | None:
         """Cut until the node must be branched on. None if it is discarded or put back instead."""
         state, progress = self._state, self._state.progress
         rounds, before, last_cut_at, carefully = 0, -math.inf, np.empty(0), False
@@ -199,7 +199,7 @@ class Tree:
         """How far each variable is from an integer, if it should be one."""
         return np.abs(point - self._state.first.rounded(point))
 
-    def _branch(self, node: _TreeNode, relaxed: Relaxation) -> _TreeNode | None:
+    def _branch(self, node: _TreeNode, relaxed: MasterOptimum) -> _TreeNode | None:
         """Open the node's children, except for the one to dive into, which is returned."""
         progress = self._state.progress
         node.box = box = self._fixed_by_reduced_costs(node.box, relaxed)
@@ -259,7 +259,7 @@ class Tree:
             self._open.discard(state.estimated_objective(lower) if single else node.bound)
         return free[:1]
 
-    def _fixed_by_reduced_costs(self, box: Box, relaxed: Relaxation) -> Box:
+    def _fixed_by_reduced_costs(self, box: Box, relaxed: MasterOptimum) -> Box:
         """`box` without the integer values that reduced costs lift beyond the cutoff."""
         gap, (lower, upper) = self._state.progress.cutoff - relaxed.bound, box
         if not 0 < gap < math.inf:
