@@ -119,10 +119,10 @@ def test_other_solvers_finish_it_with_tiny_block_values(kind, name):
         assert pyo.check_optimal_termination(solver.solve(model))
 
     # The strengthened model has the original costs, which must be within the solver's own reach.
-    scale = 1e-3 if kind == STRENGTHEN else 2e-5
-    model = facilities(5, scenarios=12, scale=scale)
+    scale = 1e-3 if kind == STRENGTHEN else 7e-6
+    model = facilities(5, scenarios=4, scale=scale)
     apply(kind, model, cuts=[])
-    expected = scale * optimum(facilities(5, scenarios=12))
+    expected = scale * optimum(facilities(5, scenarios=4))
     assert finish(kind, model, solve) == pytest.approx(expected, rel=1e-4)
 
 

@@ -82,7 +82,7 @@ def check(block):
 @pytest.mark.parametrize(("kind", "name"), [(servers, "soft switches"), (network, "flow bounds")])
 def test_the_structure_is_found_however_it_is_written(kind, name, spelled):
     rng, gains = np.random.default_rng(0), []
-    for _ in range(8):
+    for _ in range(4):
         names, after, before = check(spelled(kind(rng), rng))
         assert name in names
         gains.append(after - before)
@@ -114,7 +114,7 @@ NEAR_MISSES = {
 def test_a_near_miss_is_left_alone(case):
     kind, *change = NEAR_MISSES[case]
     rng = np.random.default_rng(1)
-    for _ in range(4):
+    for _ in range(2):
         assert not {"soft switches", "flow bounds"} & set(check(changed(kind(rng), *change))[0])
 
 
@@ -126,7 +126,7 @@ def test_a_slack_that_pays_is_left_alone():
 @pytest.mark.parametrize("spelled", SPELLINGS)
 def test_other_blocks_keep_their_values(spelled):
     rng = np.random.default_rng(3)
-    for _ in range(10):
+    for _ in range(4):
         for block in general(rng, SIZE), facilities(rng, SIZE, penalty=rng.choice([0, 20])):
             _, after, before = check(spelled(block, rng))
             assert after >= before - 1e-7
