@@ -28,8 +28,9 @@ _MOST_BRANCHES = 500
 _NODES, _HALVING = 4000, 500
 #: With more nonzeros it would get too few nodes to be worth its first LP.
 _LARGEST = 50_000
-#: A second opinion may always take this many seconds.
-_BRIEF = 1.0
+#: A second opinion may always take this many seconds. Beyond that it takes as long as the first,
+#: or this share of that where the rows are well scaled: many plans break ties by tiny costs.
+_BRIEF, _COSTS_ALONE = 1.0, 0.25
 
 
 @dataclass
@@ -86,8 +87,9 @@ def solve_integral(
         return _by_solver(other, program, time, closed, gaps, start)
 
     if settled(answer) or (believed and answer.status is Status.INFEASIBLE):
-        # It stands unless a run as long finds a solution under its bound.
-        second = again(clock.within(max(_BRIEF, clock.elapsed() - began)), answer.values)
+        # It stands unless a second run finds a solution under its bound.
+        share = _COSTS_ALONE if not believed and has_well_scaled_rows(program.matrix) else 1.0
+        second = again(clock.within(max(_BRIEF, share * (clock.elapsed() - began))), answer.values)
         if second.values is None or closed(answer.bound, _value(program, second)):
             return _combined(program, answer, second._replace(bound=proven.bound))
         answer = second

@@ -23,10 +23,13 @@ from pyomo_isparse.reductions.steps import presolve
 
 #: The reductions that change the blocks, in order: before scaling, and after it.
 SHAPING, LINKING = [split, merge], [with_levels, with_digits]
-#: The share of the model, by nonzeros, that inexact blocks may bring into the master.
-_INEXACT_SHARE = 0.1
+#: The share of the model, by nonzeros, that may be in the master, which is solved many times.
+_MASTER_SHARE = 0.1
 #: The nonzeros of an LP that is worth decomposing. A smaller one gets an exact vertex at once.
 _LARGE_LP = 100_000
+#: Setting up a block takes about as long as HiGHS needs for an LP of this many rows, and its time
+#: grows with their square.
+_ROWS_FOR_A_BLOCK = 1500
 #: The entries of the largest master for a search over boxes.
 _DENSEST = 1_000_000
 
@@ -34,7 +37,7 @@ _DENSEST = 1_000_000
 class Plan(NamedTuple):
     """How a problem is solved: whole, if there is a reason; else over boxes, or by Benders cuts."""
 
-    #: From the given problem, by splitting and merging, to the one that is scaled.
+    #: From the given problem, by splitting, merging or absorbing, to the one that is scaled.
     shaped: Chain
     #: From the scaled problem, by new binaries and absorbed blocks, to the one that gets cuts.
     linked: Chain
@@ -74,6 +77,9 @@ def make_plan(
     that other ranks keep, the units are chosen from a `sample` of real ones.
     """
     shaped, notes = Chain(problem), []
+    if sample is None and (reason := _why_large_lp_goes_whole(problem, options)):
+        shaped = shaped.then(absorb(problem))  # one program is scaled sooner than many blocks
+        return Plan(shaped, Chain(presolve(shaped.problem, clock)), notes, reason)
     keep_blocks = keep_blocks or _why_users_code_needs_blocks(options)
     free = _reformulates(options) and keep_blocks is None
     if _reformulates(options) and not free:
@@ -181,6 +187,22 @@ def _why_whole(problem: Problem, options: Options) -> str | None:
     return None
 
 
+def _why_large_lp_goes_whole(problem: Problem, options: Options) -> str | None:
+    """Return the reason why the blocks of a large LP cannot repay their cost, if there is one."""
+    blocks, first = program_blocks(problem.blocks).values(), problem.first
+    size = sum(block.size for block in blocks)
+    if size < _LARGE_LP or _asks_for_cuts(options) or options.method == "extensive":
+        return None
+    if _has_integers(problem) or not _is_linear(problem):
+        return None
+    if first.matrix.nnz + len(first.cost) > _MASTER_SHARE * size:
+        return "it is an LP with over a tenth of its entries in the first stage"
+    rows = sum(len(block.program.row_lower) for block in blocks)
+    if (rows / _ROWS_FOR_A_BLOCK) ** 2 < len(blocks):
+        return "it is an LP whose blocks would take longer to set up than to solve together"
+    return None
+
+
 def _is_linear(problem: Problem) -> bool:
     return all(block.is_linear for block in problem.blocks)
 
@@ -192,7 +214,7 @@ def _has_integers(problem: Problem) -> bool:
 def _is_inexact(problem: Problem) -> bool:
     """Whether the blocks that cuts cannot describe are too large to stay in the master."""
     sizes = [block.size for block in problem.blocks]
-    return sum(sizes[k] for k in inexact_blocks(problem)) > _INEXACT_SHARE * sum(sizes)
+    return sum(sizes[k] for k in inexact_blocks(problem)) > _MASTER_SHARE * sum(sizes)
 
 
 def _suits_boxes(problem: Problem) -> bool:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pyomo_isparse.backends.base import MipAnswer, Trouble
 from pyomo_isparse.backends.highs import HighsBackend, limit_threads
@@ -16,6 +19,7 @@ from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.child import Child, Line
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Status
+from pyomo_isparse.reductions.advice import is_well_scaled
 
 #: A bound without a solution is sent after this many seconds at the earliest.
 _PACE = 0.02
@@ -56,12 +60,21 @@ def backend_for(job: Job, clock: Clock) -> HighsBackend:
     return backend
 
 
+def _load_proofs(program: Program) -> None:
+    """Load the kernel that will check an LP's bound, while HiGHS is still at work."""
+    from pyomo_isparse.backends.proofs import proven_bound
+
+    proven_bound(program, np.zeros(len(program.row_lower)))
+
+
 def _serve(line: Line) -> None:
     with suppress(OSError):  # if memory runs out, the system should end this process first
         Path("/proc/self/oom_score_adj").write_text("1000", encoding="utf-8")
     program, closed, gaps, start, threads, _ = job = line.receive()
     if threads is not None:
         limit_threads(threads)
+    if program.is_linear and not program.integer.any() and not is_well_scaled(program):
+        threading.Thread(target=_load_proofs, args=[program], daemon=True).start()
     clock, told, due = Clock(), (-math.inf, 0), 0.0
 
     def tell(values: Floats | None, bound: float) -> None:
