@@ -119,7 +119,7 @@ def test_a_users_family_gets_the_users_blocks(capsys):
     assert "left out: the cut family 'idle'" in log and "fall into" not in log
 
 
-@pytest.mark.parametrize("kind", ["digits", "boxes"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_reductions_pickle_with_their_ways_back(kind):
     problem = read(KINDS[kind][0]()).problem
     plan = pickle.loads(pickle.dumps(make_plan(problem, Options(), Clock())))
