@@ -174,7 +174,7 @@ def _sliced(
 def _names(extensive: Extensive, partition: Partition) -> list[str]:
     """Blocks found in the matrix are named after their first variable."""
     labels, firsts = np.unique(partition.labels, return_index=True)
-    return [f"block of {extensive.variables[j]}" for j in firsts[labels != FIRST]]
+    return [f"block of {extensive.declared[j]}" for j in extensive.kept[firsts[labels != FIRST]]]
 
 
 def _house_first_stage_products(

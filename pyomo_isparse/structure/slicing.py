@@ -35,15 +35,34 @@ class Grouped:
     """The positions that carry each label, in ascending order."""
 
     def __init__(self, labels: Ints, num_blocks: int) -> None:
-        self._order = np.argsort(labels, kind="stable")
-        self._starts = np.searchsorted(labels[self._order], np.arange(FIRST, num_blocks + 1))
+        #: All positions, label by label.
+        self.order = np.argsort(labels, kind="stable")
+        self._starts = np.searchsorted(
+            labels[self.order], np.arange(FIRST, num_blocks + 1)
+        ).tolist()
+
+    def span(self, label: int) -> slice:
+        """Where the label's positions lie in `order`."""
+        return slice(self._starts[label + 1], self._starts[label + 2])
 
     def __getitem__(self, label: int) -> Ints:
-        return self._order[self._starts[label + 1] : self._starts[label + 2]]
+        return self.order[self.span(label)]
+
+    def ranks(self) -> Ints:
+        """For each position, how many before it carry its label. No label may be below FIRST."""
+        ranks, firsts = (
+            np.empty_like(self.order),
+            np.repeat(self._starts[:-1], np.diff(self._starts)),
+        )
+        ranks[self.order] = np.arange(len(ranks)) - firsts
+        return ranks
 
 
 class Slicer:
-    """Makes the programs for the given labels of columns and rows."""
+    """Makes the programs for the given labels of columns and rows.
+
+    The rows are sorted by label once, so that thousands of small blocks cost little each.
+    """
 
     def __init__(self, whole: Program, labels: Ints, row_labels: Ints, num_blocks: int) -> None:
         self._whole = whole
@@ -51,36 +70,39 @@ class Slicer:
         self.columns = Grouped(labels, num_blocks)
         self.rows = Grouped(row_labels, num_blocks)
         #: Each column's position within its own stage or block.
-        self.positions = np.empty(len(labels), dtype=np.int64)
-        for label in range(FIRST, num_blocks):
-            self.positions[self.columns[label]] = np.arange(len(self.columns[label]))
+        self.positions = self.columns.ranks()
+        matrix = whole.matrix[self.rows.order]
+        self._linked, self._own = matrix[:, self.columns[FIRST]], matrix
+        matrix.data[self._in_first[matrix.indices]] = 0.0
+        matrix.eliminate_zeros()
+        matrix.indices = self.positions.astype(matrix.indices.dtype)[matrix.indices]
         self._matrices: dict[tuple[int, bytes, bytes, bytes], csr_array] = {}
-        self._last: dict[str, np.ndarray] = {}
+        self._last: dict[str, tuple[bytes, np.ndarray]] = {}
 
     def first(self) -> Program:
-        columns, rows = self.columns[FIRST], self.rows[FIRST]
-        values, indices, ends = self._entries(rows)
-        matrix = self._matrix(values, self.positions[indices], ends, len(columns))
-        return self._whole.part(columns, rows, matrix)
+        columns = self.columns[FIRST]
+        matrix = self._matrix(*_entries(self._linked, self.rows.span(FIRST)), len(columns))
+        return self._whole.part(columns, self.rows[FIRST], matrix)
 
     def piece(self, label: int, name: str) -> Piece:
-        columns, rows = self.columns[label], self.rows[label]
-        values, indices, ends = self._entries(rows)
-        linked, positions = self._in_first[indices], self.positions[indices]
-        linked_ends = np.concatenate([[0], np.cumsum(linked)])[ends]
-        linking, slots = np.unique(positions[linked], return_inverse=True)
-        technology = self._matrix(values[linked], slots, linked_ends, len(linking))
-        matrix = self._matrix(values[~linked], positions[~linked], ends - linked_ends, len(columns))
-        own = self._whole.part(columns, rows, matrix)
-        shared: dict[str, Any] = {key: self._as_before(key, getattr(own, key)) for key in _VECTORS}
-        block = Block(name, self._as_before("linking", linking), replace(own, **shared), technology)
+        columns, rows, span = self.columns[label], self.rows[label], self.rows.span(label)
+        values, indices, ends = _entries(self._linked, span)
+        linking = np.array(sorted(set(indices.tolist())), np.int64)
+        technology = self._matrix(values, linking.searchsorted(indices), ends, len(linking))
+        vectors = {
+            key: self._as_before(key, getattr(self._whole, key)[rows if "row" in key else columns])
+            for key in _VECTORS
+        }
+        program = Program(matrix=self._matrix(*_entries(self._own, span), len(columns)), **vectors)
+        block = Block(name, self._as_before("linking", linking), program, technology)
         return Piece(block, columns, rows)
 
-    def _as_before(self, key: str, array: np.ndarray) -> np.ndarray:
+    def _as_before(self, key: str, array: np.ndarray) -> Any:
         """The last block's array if that is equal, so that presolve and the oracles share too."""
-        if key not in self._last or self._last[key].tobytes() != array.tobytes():
-            self._last[key] = array
-        return self._last[key]
+        content = array.tobytes()
+        if key not in self._last or self._last[key][0] != content:
+            self._last[key] = content, array
+        return self._last[key][1]
 
     def with_quadratic(self, piece: Piece, left: Ints, right: Ints, values: Floats) -> Piece:
         """`piece` with products in its cost, and private copies of their first-stage columns."""
@@ -127,22 +149,20 @@ class Slicer:
         block = Block(block.name, linking, program, technology)
         return Piece(block, np.append(piece.columns, copied), piece.rows, count)
 
-    def _entries(self, rows: Ints) -> tuple[Floats, Ints, Ints]:
-        """The values, columns and row ends of some rows."""
-        matrix = self._whole.matrix
-        starts = matrix.indptr[rows]
-        lengths = matrix.indptr[rows + 1] - starts
-        ends = np.concatenate([[0], np.cumsum(lengths)])
-        entries = np.repeat(starts - ends[:-1], lengths) + np.arange(ends[-1])
-        return matrix.data[entries], matrix.indices[entries], ends
-
     def _matrix(self, values: Floats, indices: Ints, ends: Ints, width: int) -> csr_array:
         """A matrix, which is the same object as any equal one made before."""
         pattern = indices.astype(np.int32), ends.astype(np.int32)
         key = width, values.tobytes(), pattern[0].tobytes(), pattern[1].tobytes()
         if key not in self._matrices:
-            self._matrices[key] = csr_array((values, *pattern), shape=(len(ends) - 1, width))
+            self._matrices[key] = csr_array((values.copy(), *pattern), shape=(len(ends) - 1, width))
         return self._matrices[key]
+
+
+def _entries(matrix: csr_array, rows: slice) -> tuple[Floats, Ints, Ints]:
+    """The values, the columns and the row ends of a run of rows."""
+    ends = matrix.indptr[rows.start : rows.stop + 1]
+    start, stop = int(ends[0]), int(ends[-1])
+    return matrix.data[start:stop], matrix.indices[start:stop], ends - start
 
 
 def cut_pieces(
