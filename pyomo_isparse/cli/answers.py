@@ -70,8 +70,5 @@ def of_study(result: Any) -> dict[str, Any]:
 def _idle(variable: Any) -> float:
     """The value nearest to zero, for a file's column that its stage does not use."""
     lower, upper = variable.bounds
-    if lower is not None and lower > 0:
-        return float(math.ceil(lower) if variable.is_integer() else lower)
-    if upper is not None and upper < 0:
-        return float(math.floor(upper) if variable.is_integer() else upper)
-    return 0.0
+    value = float(max(lower or 0.0, 0.0) + min(upper or 0.0, 0.0))
+    return math.copysign(math.ceil(abs(value)), value) if variable.is_integer() else value

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import ast
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import Field, fields
@@ -13,6 +12,7 @@ from typing import Any
 from pyomo_isparse import __version__
 from pyomo_isparse.cli.codes import Exit
 from pyomo_isparse.options import ALIASES, Options
+from pyomo_isparse.plugins.config import literal
 from pyomo_isparse.reporting.streams import print_error
 
 #: Options that name components, and so wait for the model.
@@ -106,10 +106,7 @@ def _keyword(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals or not name.isidentifier():
         raise argparse.ArgumentTypeError(f"it must be NAME=VALUE, not {text!r}")
-    try:
-        return name, ast.literal_eval(value)
-    except (ValueError, SyntaxError):
-        return name, value
+    return name, literal(value)
 
 
 def options_from(given: argparse.Namespace) -> Options:

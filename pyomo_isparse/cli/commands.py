@@ -15,7 +15,7 @@ from pyomo_isparse.cli.codes import EXITS, Exit
 from pyomo_isparse.cli.components import pyomo_hints
 from pyomo_isparse.cli.inputs import as_file_model, as_scenarios, created, loaded
 from pyomo_isparse.cli.outputs import checked_outputs, write_answer, write_picture
-from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import MAX_SCENARIOS
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.seeds import check_seed
@@ -32,13 +32,15 @@ from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
 from pyomo_isparse.structure.decomposition import Decomposition
 from pyomo_isparse.studies import files
-from pyomo_isparse.studies.solving import gather, solve_gathered
+from pyomo_isparse.studies.solving import gather, solve_source
 
 #: The size of a sample that nobody has chosen.
 _SAMPLE = 500
 
 
 class _Ending(NamedTuple):
+    """How a command ended, and the functions that make its JSON answer and its picture."""
+
     status: str
     answer: Callable[[], dict[str, Any]]
     draw: Callable[[], Any]
@@ -120,15 +122,10 @@ def _solve_stages(found: Instance, options: Options, risk: Risk, seed: int) -> _
 def _solve_scenarios(
     found: Any, given: argparse.Namespace, options: Options, risk: Risk
 ) -> _Ending:
-    decision: dict[str, float] = {}
     with session(options) as run:
         source, names = run.ranks.everywhere(lambda: as_scenarios(found, given))
-        try:
-            gathered = gather(run, source, names, risk)
-            if (solution := solve_gathered(run, gathered, recourse=False)) is not None:
-                decision = gathered.decision(solution)
-        except Stopped as stop:
-            run.stop(stop)
+        gathered, solution = solve_source(run, source, names, risk)
+    decision = {} if gathered is None or solution is None else gathered.decision(solution)
     report = run.monitor.report
     return _Ending(report.status, partial(answers.of_solve, report, decision), report.plot)
 
@@ -161,6 +158,7 @@ def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) 
 
 
 def inspect(given: argparse.Namespace) -> Exit:
+    """Run `inspect`."""
     paths = checked_outputs(given)
     found = loaded(given)
     if isinstance(found, Creator):

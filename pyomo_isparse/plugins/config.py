@@ -73,18 +73,19 @@ def flattened(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parsed(text: str) -> dict[str, Any]:
     """The options in a string such as "time_limit=60 support_rule=greedy"."""
-    entries = {}
     words = shlex.shlex(text, posix=True)
     words.whitespace_split, words.commenters = True, ""
     if os.name == "nt":  # there a backslash separates folders
         words.escape = ""
-    for word in words:
-        name, _, value = word.partition("=")
-        try:
-            entries[name] = ast.literal_eval(value)
-        except (ValueError, SyntaxError):
-            entries[name] = value
-    return entries
+    return {name: literal(value) for name, _, value in (word.partition("=") for word in words)}
+
+
+def literal(text: str) -> Any:
+    """The Python value that `text` spells, or else the text itself."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
 
 
 def configure(config: ConfigDict, keywords: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from pyomo_isparse.core.problem import AnyBlock, Counts, Problem
-from pyomo_isparse.plugins.pipeline import as_written
+from pyomo_isparse.plugins.lifting import as_written
 from pyomo_isparse.reporting import display, plots, shape
 from pyomo_isparse.sources.pyomo.reading import read
 

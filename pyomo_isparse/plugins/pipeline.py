@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
-
-from pyomo.core.base.block import Block, BlockData
 
 from pyomo_isparse.core import collector
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Floats, Solution
 from pyomo_isparse.options import Options
-from pyomo_isparse.plugins.suffixes import PRICES, asks_for, import_suffixes
-from pyomo_isparse.plugins.transformations.generator import CutGenerator
+from pyomo_isparse.plugins.lifting import as_written, suffixes_of, warn_of_stale_masters, with_hints
+from pyomo_isparse.plugins.suffixes import PRICES, asks_for
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
@@ -24,9 +21,6 @@ if TYPE_CHECKING:
     from pyomo_isparse.structure.decomposition import Decomposition
 
 logger = logging.getLogger("pyomo_isparse")
-
-#: The options that hold components of the model.
-HINTS = ("blocks", "first_stage")
 
 
 class Answer(NamedTuple):
@@ -50,31 +44,6 @@ class Outcome(NamedTuple):
     duals: Solution | None = None
 
 
-def generators_in(model: Any) -> list[Any]:
-    """The CutGenerators that transformations have left in `model`."""
-    if not isinstance(model, BlockData) or not model.parent_component().is_constructed():
-        return []  # the reader says what is wrong with it
-    blocks = model.component_objects(Block, descend_into=True)
-    return [block for block in blocks if isinstance(block, CutGenerator) and block._rewriting]
-
-
-def with_hints(options: Options, generators: Sequence[Any]) -> Options:
-    """`options`, with the structure that a transformation was given unless they name their own."""
-    if len(generators) != 1 or any(getattr(options, name) is not None for name in HINTS):
-        return options
-    return options.updated(generators[0]._rewriting.hints)
-
-
-@contextmanager
-def as_written(model: Any) -> Iterator[list[Any]]:
-    """Lift the transformations of `model` for a while. Yields their generators."""
-    generators = generators_in(model)
-    with ExitStack() as stack:
-        for generator in generators:
-            stack.enter_context(generator._rewriting.lifted())
-        yield generators
-
-
 def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
     """Read `model` as a phase of `monitor`, and log what the reader noted."""
     from pyomo_isparse.sources.pyomo.reading import read
@@ -86,15 +55,6 @@ def read_model(model: Any, options: Options, monitor: Monitor) -> Reading:
     for note in reading.notes:
         monitor.say(note)
     return reading
-
-
-def _warn_of_stale_masters(model: Any) -> None:
-    for generator in generators_in(model):
-        if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
-            logger.warning(
-                f"The master in '{generator.name}' is out of date, because {change}. This solve "
-                "does not use it. Apply the transformation again before you do."
-            )
 
 
 def solve_flat(
@@ -125,7 +85,7 @@ def solve_model(model: Any, options: Options) -> Outcome:
     from pyomo_isparse.sources.pyomo import reading
 
     def read(clock: Clock) -> tuple[Decomposition, Floats | None]:
-        _warn_of_stale_masters(model)
+        warn_of_stale_masters(model)
         with as_written(model) as generators:
             hints = with_hints(options, generators)
             found = reading.read(
@@ -160,12 +120,6 @@ def _solve(
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
     return Outcome(run.monitor.report, reading, solution, duals)
-
-
-def suffixes_of(model: Any) -> list[Any]:
-    """The import Suffixes of `model`, with those in Blocks that a transformation switched off."""
-    off = (part for generator in generators_in(model) for part in generator._rewriting.switched_off)
-    return import_suffixes(model, set(map(id, off)))
 
 
 def _priced(

@@ -12,13 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.model import Model, Nesting
 from pyomo_isparse.sources.cards import Card, pass_over, quoted
 from pyomo_isparse.sources.listing import OTHER_SIDE
 from pyomo_isparse.sources.text import NOT_UTF8, UNDECODED, read_text
+from pyomo_isparse.structure.graphs import connect
 
 _SETTINGS = ("PRESOLVED", "NBLOCKS", "INCOMPLETE", "CONSDEFAULTMASTER")
 _OF_ROWS = ("BLOCK", "BLOCKCONSS", "BLOCKCONS", "MASTERCONSS", "MASTERCONS")
@@ -155,8 +154,7 @@ def _completed(model: Model, rows: dict[int, int], columns: dict[int, int]) -> d
         return rows
     height, size = len(model.rows), len(model.rows) + len(model.columns)
     down, across = np.array(links).T
-    graph = coo_matrix((np.ones(len(links)), (down, height + across)), shape=(size, size))
-    groups = connected_components(graph, directed=False)[1].tolist()
+    groups = connect(down, height + across, size).tolist()
     touched: dict[int, set[int]] = defaultdict(set)
     for i, j in links:
         touched[groups[i]] |= users[j]

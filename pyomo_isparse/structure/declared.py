@@ -13,7 +13,8 @@ import numpy as np
 from pyomo_isparse.core.model import ROOT, first_few
 from pyomo_isparse.core.problem import Flags, Ints
 from pyomo_isparse.structure.extensive import Extensive
-from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact, connect
+from pyomo_isparse.structure.graphs import connect
+from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact
 
 #: In place of a unit: more than one.
 SEVERAL = -2

@@ -15,7 +15,8 @@ from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Solution
 from pyomo_isparse.structure.detection import find_blocks
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, extensive_of
-from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, connect
+from pyomo_isparse.structure.graphs import connect
+from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
 from pyomo_isparse.structure.nonlinear import Function, Nonlinear, sort_terms
 from pyomo_isparse.structure.slicing import DROPPED, Piece, Slicer, cut_pieces, repeated_rows
 

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.formulas import Term, product_term
 from pyomo_isparse.core.holding import snapped, touching
 from pyomo_isparse.core.model import LazyLabels, Model, Nesting, first_few, round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.quadratics import affine_factors, expand
 from pyomo_isparse.structure.rounding import FixedTerms, without_rounding
 from pyomo_isparse.structure.ties import Ties
@@ -185,8 +185,8 @@ def _renumbered(matrix: csr_array, column_of: Ints, width: int) -> csr_array:
     return _tidy(matrix, column_of.astype(matrix.indices.dtype)[matrix.indices], width)
 
 
-def _equations(matrix: csr_array, given: Program) -> Ints:
-    """The rows that say that two variables are equal."""
+def copy_rows(matrix: csr_array, given: Program) -> Ints:
+    """The rows that say that two variables are equal. `matrix` is that of `given`, tidied."""
     zero = (given.row_lower == 0) & (given.row_upper == 0)
     pairs = np.flatnonzero((np.diff(matrix.indptr) == 2) & zero)
     starts = matrix.indptr[pairs]
@@ -203,7 +203,7 @@ def _ties(
     clock: Clock,
 ) -> Ties:
     copied = np.bincount(leaders)[leaders] > 1
-    tied, equations = np.flatnonzero(copied), _equations(matrix, given)
+    tied, equations = np.flatnonzero(copied), copy_rows(matrix, given)
     equations = equations[copied[matrix.indices[matrix.indptr[equations]]]]
     curved = [t for t in terms if copied[list(t.columns)].any() and affine_factors(t) is not None]
     quadratic = expand(curved, np.arange(len(cost)), len(cost), clock)
@@ -215,12 +215,11 @@ def _ties(
 def _leaders(matrix: csr_array, given: Program, domains: Domains, homes: Ints) -> Ints:
     """For each variable, the copy that stands for it: a free one, and as far out as can be."""
     count = matrix.shape[1]
-    starts = matrix.indptr[_equations(matrix, given)]
+    starts = matrix.indptr[copy_rows(matrix, given)]
     one, other = matrix.indices[starts], matrix.indices[starts + 1]
     if not len(starts):
         return np.arange(count)
-    ties = csr_array((np.ones(len(starts)), (one, other)), shape=(count, count))
-    _, classes = connected_components(ties, directed=False)
+    classes = connect(one, other, count)
     order = np.lexsort((homes, ~domains.integer, domains.fixed))
     _, firsts = np.unique(classes[order], return_index=True)
     leaders = order[firsts][classes]

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.structure.extensive import Extensive
+from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.nonlinear import Nonlinear
 
 #: The label of the first stage. Blocks are labelled from zero.
@@ -116,13 +115,6 @@ class Incidence:
         if (linking & ~self.binary).any():
             promise *= NONBINARY_LINKING
         return float(promise)
-
-
-def connect(one: Ints, other: Ints, size: int) -> Ints:
-    """The component of each of `size` nodes, given the ends of the edges."""
-    edges = np.array([one, other], dtype=np.int32)
-    graph = csr_array((np.ones(len(one)), edges), shape=(size, size))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def compact(labels: Ints) -> Ints:

@@ -11,33 +11,35 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.core.fingerprints import digest, of_problem
+from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
 from pyomo_isparse.core.tolerances import PROBABILITY
 from pyomo_isparse.errors import ModelError
-from pyomo_isparse.sources.pyomo.scenario import Scenario
 from pyomo_isparse.structure.agreement import with_fixed
 from pyomo_isparse.structure.extensive import NO_COLUMN
 from pyomo_isparse.structure.slicing import repeated_rows
 
-_UNSTATED = "Scenarios that have no `_mpisppy_probability` count as equally likely."
-
 
 class Head(NamedTuple):
-    """What the first stage needs from a scenario. Most fields after `first` are `Scenario`'s."""
+    """What the joint first stage needs to know of a scenario: all but its blocks."""
 
     name: str
+    #: That of its problem, to tell whether the creator builds the same model again.
     fingerprint: bytes
     num_blocks: int
     sense: int
     offset: float
     first: Program
+    #: None where all scenarios are equally likely.
     probability: float | None
+    #: The variables that all scenarios must agree on, by their names within the model.
     shared: tuple[str, ...]
+    #: For each of them: its first-stage column, or NO_COLUMN and the value that it is fixed at.
     columns: Ints
     fixed: Floats
-    surrogates: tuple[int, ...]
+    #: Positions in the root node's list that are left out, because other variables imply them.
+    surrogates: tuple[int, ...] = ()
     #: What was taken for granted in reading it, in sentences for the user.
     assumptions: tuple[str, ...] = ()
 
@@ -83,24 +85,6 @@ class Store:
         if key not in self._known:
             self._known[key] = item.copy()
         return self._known[key]
-
-
-def head_of(name: str, scenario: Scenario, store: Store) -> Head:
-    problem = scenario.reading.problem
-    return Head(
-        name,
-        of_problem(problem),
-        len(problem.blocks),
-        problem.sense,
-        problem.offset,
-        store(problem.first),
-        scenario.probability,
-        store(scenario.shared),
-        store(scenario.columns),
-        store(scenario.fixed),
-        scenario.surrogates,
-        () if scenario.stated else (_UNSTATED,),
-    )
 
 
 def join(heads: Sequence[Head]) -> Joined:

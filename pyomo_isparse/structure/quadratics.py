@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.formulas import Formula, Term
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import CONVEXITY
+from pyomo_isparse.structure.graphs import connect
 
 
 class Quadratic(NamedTuple):
@@ -92,8 +92,7 @@ def _convex_groups(left: Ints, right: Ints, owners: Ints, convex: np.ndarray, si
     """A square stands alone. Any other term stays with all that it is connected to."""
     if convex.all():
         return owners
-    graph = csr_array((np.ones(len(left)), (left, right)), shape=(size, size))
-    components = connected_components(graph, directed=False)[1][left]
+    components = connect(left, right, size)[left]
     mixed = np.isin(components, components[~convex[owners]])
     return np.unique(np.where(mixed, len(convex) + components, owners), return_inverse=True)[1]
 

@@ -7,7 +7,7 @@ second-stage terms are zero, and joins the bounds of copies, which all scenarios
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +16,18 @@ from pyomo.core import Expression, Objective, Var
 from pyomo.core.expr import replace_expressions
 from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.holding import touching
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.sources.pyomo.flattening import flatten
 from pyomo_isparse.sources.pyomo.reading import Reading
 from pyomo_isparse.sources.pyomo.scenario import stated_probability
 from pyomo_isparse.sources.pyomo.walker import Walker
-from pyomo_isparse.sources.pyomo.written import read_written
+from pyomo_isparse.sources.pyomo.written import as_written
+from pyomo_isparse.structure.extensive import copy_rows
+from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.studies.layouts import OUTSIDE, Layout
 from pyomo_isparse.studies.matching import ranked_names
 from pyomo_isparse.studies.tables import Table, curved_columns
@@ -38,7 +40,12 @@ class Carving:
         self, model: Any, layout: Layout, reading: Reading, labels: Mapping[int, str]
     ) -> None:
         """`labels` has the names of first-stage variables by their `id`, where Pyomo's won't do."""
-        self._whole, self._offset, self._variables, self._constraints = read_written(model, Clock())
+        written = as_written(flatten(model, Clock()).model, Clock())
+        self._whole, self._variables, self._constraints = (
+            written.program,
+            written.columns,
+            written.rows,
+        )
         self._layout, self._homes, self._sense = layout, layout.blocks, reading.problem.sense
         self._column_homes = layout.scenarios_of(self._variables)
         self._row_homes = layout.scenarios_of(self._constraints)
@@ -56,7 +63,7 @@ class Carving:
         #: The factor that the objective puts on each scenario's cost, where that is one Expression.
         self.factors: list[float | None] = []
         self._stated = self._read_named_costs(model, reading.objective)
-        self._common = np.append(self._whole.cost * (self._payers == OUTSIDE), self._offset)
+        self._common = np.append(self._whole.cost * (self._payers == OUTSIDE), written.offset)
         self._common -= self._stated.sum(axis=0)
         copies = np.bincount(self._leaders[shared & (self._column_homes != OUTSIDE)])
         self._staged = any(len(getattr(h, "_mpisppy_node_list", ())) > 1 for h in self._homes)
@@ -112,12 +119,8 @@ class Carving:
     def _find_ties(self) -> Flags:
         """The rows that make a variable of one scenario a copy of a variable elsewhere."""
         whole, matrix, homes = self._whole, self._whole.matrix, self._column_homes
-        rows = np.flatnonzero(
-            (np.diff(matrix.indptr) == 2) & (whole.row_lower == 0) & (whole.row_upper == 0)
-        )
-        rows = rows[matrix.data[matrix.indptr[rows]] == -matrix.data[matrix.indptr[rows] + 1]]
         ties, outward = np.zeros(len(whole.row_lower), bool), defaultdict(list)
-        for row in rows.tolist():
+        for row in copy_rows(matrix, whole).tolist():
             pair = matrix.indices[matrix.indptr[row] :][:2]
             low, high = sorted(pair, key=homes.__getitem__)
             if homes[low] != homes[high] and homes[low] != OUTSIDE:
@@ -149,8 +152,8 @@ class Carving:
 
     def _find_leaders(self) -> Ints:
         """For each column, the copy that stands for it: one outside the scenarios, or the first."""
-        links = abs(self._whole.matrix[np.flatnonzero(self._ties)])
-        classes = connected_components(links.T @ links, directed=False)[1]
+        pairs = self._whole.matrix[np.flatnonzero(self._ties)].indices
+        classes = connect(pairs[::2], pairs[1::2], len(self._variables))
         order = np.argsort(self._column_homes, kind="stable")
         return order[np.unique(classes[order], return_index=True)[1]][classes]
 
@@ -175,10 +178,8 @@ class Carving:
         # pass takes out those that connect several, and the second assigns the rest.
         for _ in range(2):
             own = ~(shared | fixed)[columns]
-            edges = columns[own], len(homes) + rows[own]
-            graph = csr_array((np.ones(own.sum()), edges), (len(seeds), len(seeds)))
-            count, parts = connected_components(graph, directed=False)
-            low, high = np.full(count, len(self._homes)), np.full(count, OUTSIDE)
+            parts = connect(columns[own], len(homes) + rows[own], len(seeds))
+            low, high = np.full(len(seeds), len(self._homes)), np.full(len(seeds), OUTSIDE)
             inside = seeds != OUTSIDE
             np.minimum.at(low, parts[inside], seeds[inside])
             np.maximum.at(high, parts[inside], seeds[inside])
@@ -256,7 +257,7 @@ class Carving:
         return hessian.sorted_indices() if hessian.nnz else None
 
     def _names(
-        self, components: list[Any], chosen: Ints, homes: Ints, owners: Ints, k: int
+        self, components: Sequence[Any], chosen: Ints, homes: Ints, owners: Ints, k: int
     ) -> tuple[str, ...]:
         """Names that are the same in all scenarios. A star stands for the scenario."""
         inside = chosen[homes[chosen] == k].tolist()

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from pyomo_isparse.core.clock import Clock, Stopped
-from pyomo_isparse.core.fingerprints import of_problem
+from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Solution
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.errors import ModelError, OptionError, SolverError
@@ -15,10 +14,10 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.reporting.report import Report
 from pyomo_isparse.sources.pyomo.scenario import read_scenario
-from pyomo_isparse.structure.joining import Seat
+from pyomo_isparse.structure.joining import Seat, Store
 from pyomo_isparse.studies.arguments import names_for, options_for
 from pyomo_isparse.studies.pricing import solve_under
-from pyomo_isparse.studies.solving import gather, solve_gathered
+from pyomo_isparse.studies.solving import solve_source
 from pyomo_isparse.studies.sources import Created
 
 
@@ -60,8 +59,8 @@ class ScenarioResult:
         if seat.blocks and not solution.recourse:
             raise OptionError("Scenario solutions were not kept. Solve with load_solutions=True.")
         model = self._build(name)
-        reading = read_scenario(model, str(name), Clock()).reading
-        if of_problem(reading.problem) != seat.fingerprint:
+        reading, head, _ = read_scenario(model, str(name), Store(), Clock())
+        if head.fingerprint != seat.fingerprint:
             raise ModelError(
                 f"The scenario creator now gives another model for '{name}' than it gave the "
                 "solve. Make it repeatable: seed its random numbers from the scenario's name, and "
@@ -98,12 +97,9 @@ def solve_scenarios(
     risk = Risk.of(cvar)
     with session(options_for("solve_scenarios", options)) as run:
         names = names_for(run, scenario_names)
-        try:
-            gathered = gather(run, source, names, risk)
-        except Stopped as stop:
-            run.stop(stop)
-            return ScenarioResult(run.monitor.report, source.build, {}, {}, None, risk)
-        solution = solve_gathered(run, gathered, run.options.load_solutions)
+        gathered, solution = solve_source(run, source, names, risk, run.options.load_solutions)
+    if gathered is None:
+        return ScenarioResult(run.monitor.report, source.build, {}, {}, None, risk)
     seats = dict(zip(names, gathered.joined.seats, strict=True))
     decision = {} if solution is None else gathered.decision(solution)
     return ScenarioResult(run.monitor.report, source.build, seats, decision, solution, risk)

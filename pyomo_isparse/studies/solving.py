@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, Program, Solution
+from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.problem import (
+    AnyBlock,
+    Block,
+    Floats,
+    Problem,
+    Program,
+    Solution,
+)
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
@@ -24,6 +32,8 @@ logger = logging.getLogger("pyomo_isparse")
 
 #: Scenarios that a rank builds before it hears of an error on another.
 _BATCH = 64
+#: Raises an error if the probabilities that have been read so far will not do.
+Check = Callable[[list[float | None]], None]
 
 
 class Gathered(NamedTuple):
@@ -31,9 +41,10 @@ class Gathered(NamedTuple):
 
     joined: Joined
     lead: Head
-    blocks: dict[int, Block | FunctionBlock]
+    blocks: dict[int, AnyBlock]
 
     def decision(self, solution: Solution) -> dict[str, float]:
+        """The values of the shared variables, by name."""
         return dict(zip(self.lead.shared, (solution.first + 0.0).tolist(), strict=False))
 
 
@@ -42,9 +53,9 @@ def gather(
     source: Source,
     names: Sequence[Any],
     risk: Risk,
-    check: Callable[[list[float | None]], None] = lambda _: None,
+    check: Check = lambda _: None,
 ) -> Gathered:
-    """Each rank reads its share. `check` sees the probabilities as they come."""
+    """Read the scenarios, each rank its share, and join them into one problem."""
     ranks, clock, store = run.ranks, run.monitor.clock, Store()
     own: dict[int, Sample] = {}
 
@@ -62,9 +73,9 @@ def gather(
         check([head.probability for head in ordered])
         return join(ordered)._replace(heads=()), ordered[0]
 
-    def seat(joined: Joined) -> dict[int, Block | FunctionBlock]:
-        """The unweighted blocks are let go."""
-        placed: dict[int, Block | FunctionBlock] = {}
+    def weighted_blocks(joined: Joined) -> dict[int, AnyBlock]:
+        """This rank's blocks, weighted and by position. The unweighted ones are let go."""
+        placed: dict[int, AnyBlock] = {}
         store = Store()
         for place in list(own):
             clock.check()
@@ -86,8 +97,7 @@ def gather(
             joined, lead = ranks.on_first(
                 lambda: joined_up({k: h for s in shares for k, h in s.items()})
             )
-        store = Store()
-        blocks = ranks.everywhere(lambda: seat(joined))
+        blocks = ranks.everywhere(lambda: weighted_blocks(joined))
     if risk.weight:
         joined = joined._replace(outline=with_threshold(joined.outline, risk))
     run.monitor.report.assumptions = joined.assumptions
@@ -98,9 +108,27 @@ def gather(
     return Gathered(joined, lead, blocks)
 
 
+def solve_source(
+    run: Session,
+    source: Source,
+    names: Sequence[Any],
+    risk: Risk,
+    recourse: bool = False,
+    check: Check = lambda _: None,
+) -> tuple[Gathered | None, Solution | None]:
+    """Read and solve the scenarios. There is no `Gathered` if the reading was stopped."""
+    try:
+        gathered = gather(run, source, names, risk, check)
+    except Stopped as stop:
+        run.stop(stop)
+        return None, None
+    return gathered, solve_gathered(run, gathered, recourse)
+
+
 def solve_gathered(
     run: Session, gathered: Gathered, recourse: bool, start: Floats | None = None
 ) -> Solution | None:
+    """The best solution, with the blocks' values only if `recourse`."""
     first = gathered.joined.outline.first
     if start is not None and len(start) != len(first.cost):
         start = None
@@ -111,12 +139,13 @@ def solve_gathered(
 
 
 def _with_one_block(sample: Sample) -> Sample:
+    """The scenario with exactly one linear block, which a CVaR needs for the row of its cost."""
     head, blocks = sample.head, sample.blocks
     if not blocks:
         none = np.empty(0)
         empty = Program(none, none, none, np.empty(0, bool), csr_array((0, 0)), none, none)
         blocks = [Block(head.name, np.empty(0, np.int64), empty, csr_array((0, 0)))]
-    if blocks[1:] or not isinstance(blocks[0], Block) or blocks[0].program.hessian is not None:
+    if blocks[1:] or not blocks[0].is_linear:
         raise ModelError(
             f"Scenario '{head.name}' has a cost that is not linear, and cvar puts the cost into a "
             "row. Linearise it, or leave cvar out."
@@ -125,6 +154,7 @@ def _with_one_block(sample: Sample) -> Sample:
 
 
 def _at_risk(sample: Sample, seat: Seat, outline: Problem, risk: Risk, store: Store) -> Block:
+    """The scenario's block in the whole problem, with its excess over the CVaR's threshold."""
     block, mean = seated(sample.blocks[0], seat._replace(weight=1.0), store), outline.first.cost
     assert isinstance(block, Block)
     extra = np.bincount(seat.columns, sample.head.first.cost, len(mean)) - mean

@@ -14,7 +14,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.sources.pyomo.scenario import read_scenario
-from pyomo_isparse.structure.joining import Head, Store, head_of
+from pyomo_isparse.structure.joining import Head, Store
 from pyomo_isparse.studies.tables import Table
 
 
@@ -53,12 +53,12 @@ class Created:
 
     def _read(self, name: Any, store: Store, clock: Clock, named: bool) -> Sample:
         model = self.build(name)
-        scenario, table = read_scenario(model, str(name), clock, written=named), None
-        if scenario.written is not None:
-            program, _, variables, constraints = scenario.written
-            table = Table(program, names_in(model, variables), names_in(model, constraints))
-        blocks = [store(block) for block in scenario.reading.problem.blocks]
-        return Sample(head_of(str(name), scenario, store), blocks, table and table.stored(store))
+        reading, head, written = read_scenario(model, str(name), store, clock, written=named)
+        table = None
+        if written is not None:
+            names = names_in(model, written.columns), names_in(model, written.rows)
+            table = Table(written.program, *names).stored(store)
+        return Sample(head, list(map(store, reading.problem.blocks)), table)
 
 
 class Kept:
@@ -85,4 +85,4 @@ def plain_head(
 ) -> Head:
     """For a scenario of one block, all of whose first stage is shared."""
     columns, free = np.arange(len(shared)), np.full(len(shared), np.nan)
-    return Head(str(name), b"", 1, sense, offset, first, None, shared, columns, free, ())
+    return Head(str(name), b"", 1, sense, offset, first, None, shared, columns, free)

@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, eye, vstack
 
-from pyomo_isparse.core.problem import Block, Flags, Ints, Problem, Program
+from pyomo_isparse.core.problem import Flags, Ints, Problem, Program
+from pyomo_isparse.structure.incidence import FIRST
 from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.structure.rounding import FixedTerms, without_rounding
+from pyomo_isparse.structure.slicing import DROPPED, Slicer
 
 
 class Table(NamedTuple):
@@ -59,30 +60,15 @@ def as_problem(program: Program, width: int, name: str) -> Problem:
     program, early, curved = _on_free(program, settled), early[free], curved[free]
     sizes = abs(program.matrix)
     needed = (np.diff(sizes.indptr) > 0) | (program.row_lower > 0) | (program.row_upper < 0)
-    late, outer, own = sizes @ ~early > 0, np.flatnonzero(early), np.flatnonzero(~early)
-    first = selected(replace(program, hessian=None), outer, np.flatnonzero(needed & ~late))
-    if not len(own) and not curved.any():
-        return Problem(first, [], offset)
-
-    # The first stage is linear, so the block gets copies of those with a quadratic cost.
-    rows, copied = np.flatnonzero(late), np.flatnonzero(curved[outer])
-    inner = selected(program, np.append(own, outer[copied]), rows)
-    technology = program.matrix[rows][:, outer]
-    if len(copied):
-        mine, zeros = np.arange(len(inner.cost)) < len(own), np.zeros(len(copied))
-        entries = block_diag([inner.matrix[:, : len(own)], eye(len(copied))], "csr")
-        technology = vstack([technology, -eye(len(outer), format="csr")[copied]], format="csr")
-        inner = replace(
-            inner,
-            cost=inner.cost * mine,
-            integer=inner.integer & mine,
-            matrix=csr_array(entries),
-            row_lower=np.append(inner.row_lower, zeros),
-            row_upper=np.append(inner.row_upper, zeros),
-        )
-    linking = np.unique(technology.indices).astype(np.int64)
-    links = csr_array(technology[:, linking]).sorted_indices()
-    return Problem(first, [Block(name, linking, inner, links)], offset)
+    rows = np.where(sizes @ ~early > 0, 0, np.where(needed, FIRST, DROPPED))
+    slicer = Slicer(program, np.where(early, FIRST, 0), rows, 1)
+    if early.all() and not curved.any():
+        return Problem(slicer.first(), [], offset)
+    piece = slicer.piece(0, name)
+    if program.hessian is not None:
+        entries = program.hessian.tocoo()
+        piece = slicer.with_quadratic(piece, entries.row, entries.col, entries.data / 2)
+    return Problem(slicer.first(), [piece.block], offset)
 
 
 def _on_free(program: Program, settled: Flags) -> Program:

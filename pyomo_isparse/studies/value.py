@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from pyomo_isparse.studies.evaluation import price, under
 from pyomo_isparse.studies.mean import mean_decisions
 from pyomo_isparse.studies.pricing import best_costs
 from pyomo_isparse.studies.results import Study
-from pyomo_isparse.studies.solving import gather, solve_gathered
+from pyomo_isparse.studies.solving import solve_source
 from pyomo_isparse.studies.sources import Created, Kept, Source
 
 _COLUMNS = "cost", "wait_and_see", "mean_decision"
@@ -41,23 +42,18 @@ def study_scenarios(
 
 
 def study(run: Session, source: Source, names: Sequence[Any], risk: Risk) -> Study:
+    """Solve, find the mean scenario's decisions, and cost each scenario under each decision."""
     source, monitor = Kept(source), run.monitor
     found = Study("", {}, pd.DataFrame(columns=["probability", *_COLUMNS], dtype=float))
     monitor.summary = lambda: found
-    try:
-        gathered = gather(
-            run, source, names, risk, lambda own: check_probabilities(own, len(names))
-        )
-        solution = solve_gathered(run, gathered, recourse=False)
-    except Stopped as stop:
-        run.stop(stop)
-        solution = None
+    check = partial(check_probabilities, count=len(names))
+    gathered, solution = solve_source(run, source, names, risk, check=check)
     found.report = report = monitor.report
     found.status, found.objective = report.status, report.objective
     found.assumptions = report.assumptions
     if solution is None or report.status != "optimal":
         found._tell(report.message)
-    if solution is None:
+    if gathered is None or solution is None:
         return found
     found.first_stage = gathered.decision(solution)
     try:

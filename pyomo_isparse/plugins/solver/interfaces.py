@@ -18,7 +18,8 @@ from pyomo_isparse.plugins.config import (
     for_one_solve,
     new_config,
 )
-from pyomo_isparse.plugins.pipeline import generators_in, solve_model
+from pyomo_isparse.plugins.lifting import generators_in
+from pyomo_isparse.plugins.pipeline import solve_model
 from pyomo_isparse.plugins.solver.results import Loader, legacy_results, new_results
 from pyomo_isparse.pyomo_versions import (
     SOLVER_CONFIG,

@@ -16,7 +16,8 @@ from pyomo.opt import SolutionStatus as LegacySolutionStatus
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Status
-from pyomo_isparse.plugins.pipeline import Outcome, suffixes_of
+from pyomo_isparse.plugins.lifting import suffixes_of
+from pyomo_isparse.plugins.pipeline import Outcome
 from pyomo_isparse.plugins.suffixes import asks_for, fill, slacks
 from pyomo_isparse.pyomo_versions import (
     SOLVER_CONFIG,

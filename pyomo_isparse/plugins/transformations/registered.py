@@ -14,7 +14,7 @@ from pyomo.core.base.transformation import ReverseTransformationToken
 
 from pyomo_isparse.errors import ModelError, OptionError
 from pyomo_isparse.plugins.config import as_options, flattened, for_one_solve, new_config
-from pyomo_isparse.plugins.pipeline import HINTS, generators_in, with_hints
+from pyomo_isparse.plugins.lifting import HINTS, generators_in, with_hints
 
 
 class _CutTransformation(Transformation):

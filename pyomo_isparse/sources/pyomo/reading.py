@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.staleflag import StaleFlagManager
 from pyomo.core.util import quicksum
 
 from pyomo_isparse.core.clock import Clock
@@ -67,14 +66,6 @@ class Reading(Decomposition):
         rows = rows * [-1 if is_turned(constraint) else 1 for constraint in constraints] + 0.0
         by_constraint = ComponentMap(zip(constraints, rows.tolist(), strict=True))
         return by_constraint, ComponentMap(self._by_variable(reduced))
-
-    def load(self, solution: Solution) -> None:
-        """Set the variables' values. As after any Pyomo solve, all others become stale."""
-        assignments = self.assignments(solution)
-        StaleFlagManager.mark_all_as_stale()
-        for variable, value in assignments:
-            variable.set_value(value, skip_validation=True)
-        StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def start(self) -> Floats:
         """The first stage's current values, with NaN where no copy of a variable has one."""

@@ -6,65 +6,56 @@ import math
 import numbers
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyomo.core.expr import value
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.fingerprints import of_problem
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.problem import Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.flattening import flatten
 from pyomo_isparse.sources.pyomo.outline import check_concrete
 from pyomo_isparse.sources.pyomo.reading import Reading
-from pyomo_isparse.sources.pyomo.written import Written, as_written
+from pyomo_isparse.sources.pyomo.written import as_written
 from pyomo_isparse.structure.detection import find_blocks
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition, compact
+from pyomo_isparse.structure.joining import Head, Store
+
+_UNSTATED = "Scenarios that have no `_mpisppy_probability` count as equally likely."
 
 
-class Scenario(NamedTuple):
-    """A scenario as a problem of its own, at its full cost."""
-
-    reading: Reading
-    #: None where all scenarios are equally likely.
-    probability: float | None
-    #: The variables that all scenarios must agree on, by their names within the model.
-    shared: tuple[str, ...]
-    #: For each of them: its first-stage column, or NO_COLUMN and the value that it is fixed at.
-    columns: Ints
-    fixed: Floats
-    #: Positions in the node's list that are left out, because other variables imply them.
-    surrogates: tuple[int, ...]
-    #: Whether the model states a probability, if only as "uniform".
-    stated: bool
-    written: Written | None
-
-
-def read_scenario(model: Any, name: str, clock: Clock, written: bool = False) -> Scenario:
-    """The model is not changed. If `written`, the result also has the model as it is written."""
+def read_scenario(
+    model: Any, name: str, store: Store, clock: Clock, written: bool = False
+) -> tuple[Reading, Head, Model | None]:
+    """The scenario as a problem at its full cost, its head and, if asked, its model as written."""
     try:
-        return _read(model, name, clock, written)
+        check_concrete(model)
+        shared, surrogates = _shared_variables(model)
+        flat, _, listed = flattened = flatten(model, clock, shared)
+        find = partial(_one_block, name, listed)
+        reading = Reading(flattened, clock, find=find, merge_copies=False)
+        problem, stated = reading.problem, getattr(model, "_mpisppy_probability", None) is not None
+        head = Head(
+            name,
+            of_problem(problem),
+            len(problem.blocks),
+            problem.sense,
+            problem.offset,
+            store(problem.first),
+            stated_probability(model),
+            store(tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared)),
+            store(reading.first_places()[listed]),
+            store(reading.constants()[listed]),
+            surrogates,
+            () if stated else (_UNSTATED,),
+        )
+        return reading, head, as_written(flat, clock) if written else None
     except ModelError as error:
         raise ModelError(f"Scenario '{name}': {error}") from error
-
-
-def _read(model: Any, name: str, clock: Clock, written: bool) -> Scenario:
-    check_concrete(model)
-    shared, surrogates = _shared_variables(model)
-    flat, _, listed = flattened = flatten(model, clock, shared)
-    reading = Reading(flattened, clock, find=partial(_one_block, name, listed), merge_copies=False)
-    return Scenario(
-        reading,
-        stated_probability(model),
-        tuple(v.getname(fully_qualified=True, relative_to=model) for v in shared),
-        reading.first_places()[listed],
-        reading.constants()[listed],
-        surrogates,
-        getattr(model, "_mpisppy_probability", None) is not None,
-        as_written(flat, clock) if written else None,
-    )
 
 
 def _one_block(

@@ -6,8 +6,6 @@ every row stays, a fixed variable is a column with equal bounds, and an unused o
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from pyomo.core import Constraint
 from scipy.sparse import csr_array
@@ -17,30 +15,15 @@ from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Program
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import read_limits
-from pyomo_isparse.sources.pyomo.flattening import flatten
 from pyomo_isparse.structure.extensive import NO_COLUMN, Domains, extensive_of
 from pyomo_isparse.structure.nonlinear import sort_terms
 
 
-class Written(NamedTuple):
-    """`program` minimises, and has a column for each variable and a row for each constraint.
+def as_written(model: Model, clock: Clock) -> Model:
+    """A model from `flatten`, with all its variables' bounds, and a Hessian for its convex terms.
 
-    Formulas in binaries are not part of its cost.
+    Formulas in binaries are left out of the cost.
     """
-
-    program: Program
-    offset: float
-    variables: list[Any]
-    constraints: list[Any]
-
-
-def read_written(model: Any, clock: Clock) -> Written:
-    """The model is not changed."""
-    return as_written(flatten(model, clock).model, clock)
-
-
-def as_written(model: Model, clock: Clock) -> Written:
-    """`model` is one that `flatten` made."""
     given, count = model.program, len(model.columns)
     cost, constant, hessian, kept = given.cost, 0.0, None, np.arange(count)
     model.check()
@@ -73,9 +56,5 @@ def as_written(model: Model, clock: Clock) -> Written:
         given.row_upper[stated],
         hessian,
     )
-    return Written(
-        program,
-        model.offset + constant,
-        [model.columns[j] for j in kept.tolist()],
-        [model.rows[i] for i in stated.tolist()],
-    )
+    labels = [model.columns[j] for j in kept.tolist()], [model.rows[i] for i in stated.tolist()]
+    return Model(program, *labels, model.offset + constant, model.sense)

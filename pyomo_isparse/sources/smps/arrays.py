@@ -15,6 +15,8 @@ from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.places import Place
 from pyomo_isparse.sources.smps.tree import Node, keeps_zeros
+from pyomo_isparse.structure.incidence import FIRST
+from pyomo_isparse.structure.slicing import Slicer
 
 
 class _Stage(NamedTuple):
@@ -125,17 +127,13 @@ class Arrays:
         return Problem(first, [block], self._offset(vector), self._sense)
 
     def _two_stages(self, values: Mapping[Place, float]) -> tuple[Program, Block]:
-        whole = self.model([Node("", ROOT, stage, 1.0, values) for stage in (0, 1)]).program
+        model = self.model([Node("", ROOT, stage, 1.0, values) for stage in (0, 1)])
+        whole, nesting = model.program, model.declared_blocks()
+        whole.matrix.eliminate_zeros()
         lower, upper = round_inward(whole.lower, whole.upper, whole.integer)
-        whole, matrix = replace(whole, lower=lower, upper=upper), whole.matrix
-        matrix.eliminate_zeros()
-        width, height = len(self.column_names[0]), len(self.row_names[0])
-        early, late = np.split(np.arange(len(lower)), [width])
-        first = whole.part(early, slice(height), matrix[:height, :width])
-        second = whole.part(late, slice(height, None), matrix[height:, width:])
-        technology = matrix[height:, :width]
-        linking = np.unique(technology.indices).astype(np.int64)
-        return first, Block("", linking, second, technology[:, linking])
+        labels = nesting.column_homes + FIRST, nesting.row_homes + FIRST
+        slicer = Slicer(replace(whole, lower=lower, upper=upper), *labels, 1)
+        return slicer.first(), slicer.piece(0, "").block
 
     def model(self, nodes: Sequence[Node]) -> Model:
         """The extensive form: each node has its stage's columns and rows, with the core's names."""

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pyomo_isparse.core.problem import FunctionBlock, Solution
+from pyomo_isparse.plugins.solver.results import load_values
 
 
 def solve_arrays(problem):
@@ -61,7 +62,7 @@ def assert_same_problem(model, reading):
         return
     solution, objective = found
     assert objective == pytest.approx(expected, rel=1e-6, abs=1e-5)
-    reading.load(solution)
+    load_values(reading.assignments(solution))
     assert pyo.value(reading.objective) == pytest.approx(expected, rel=1e-6, abs=1e-4)
     for row in model.component_data_objects(pyo.Constraint, active=True):
         assert min(row.lslack(), row.uslack()) >= -1e-4, row.name

@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 from benchmarks import catalog
 from pyomo_isparse.core.problem import MAX_SUPPORT, Solution
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.sources.pyomo.reading import read
 from tests.sources.pyomo.support import (
     assert_terms_add_up,
@@ -78,7 +79,7 @@ def test_functions_agree_with_pyomo_on_the_whole_cube(objective, sense):
     for block in problem.blocks:
         values += block.function(points[:, block.linking])
     for point, value in zip(points, values, strict=True):
-        reading.load(Solution(point, [np.zeros(0)] * len(problem.blocks)))
+        load_values(reading.assignments(Solution(point, [np.zeros(0)] * len(problem.blocks))))
         assert problem.sense * value == pytest.approx(pyo.value(model.cost))
         assert_terms_add_up(reading)
 
@@ -197,7 +198,7 @@ def test_private_copies_are_tied_and_never_loaded():
     assert block.program.matrix.toarray()[-1].tolist() == [0, 0, 0, 0, 1]
     assert block.technology.toarray()[-1].tolist() == [0, 0, 0, -1]
     assert block.program.row_lower[-1] == block.program.row_upper[-1] == 0
-    reading.load(Solution(np.array([0, 0, 0, 2.0]), [np.ones(5)] * 3))
+    load_values(reading.assignments(Solution(np.array([0, 0, 0, 2.0]), [np.ones(5)] * 3)))
     assert model.size.value == 2
 
 

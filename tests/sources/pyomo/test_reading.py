@@ -8,6 +8,7 @@ from pyomo.gdp import Disjunction
 
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.problem import Solution
+from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.sources.pyomo.reading import read, read_constraints
 from tests.sources.pyomo.support import assert_same_problem, names, solve_arrays, two_stage
 from tests.versions import need_pyomo
@@ -173,7 +174,9 @@ def test_loading(caplog):
     assert model.x[0].value is None
     recourse = [np.array([-1e-12, 1.5, 0, 0])] * 2
     with caplog.at_level(logging.WARNING):
-        reading.load(Solution(np.array([1 - 1e-9, -1e-9, 1 + 1e-9, 0]), recourse))
+        load_values(
+            reading.assignments(Solution(np.array([1 - 1e-9, -1e-9, 1 + 1e-9, 0]), recourse))
+        )
     assert not caplog.records
     assert [repr(x.value) for x in model.x.values()] == ["1.0", "0.0", "1.0"]
     assert (model.s[0].y[0].value, model.idle.value, model.unused.value) == (0, 0, 4)
