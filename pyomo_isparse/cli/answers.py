@@ -8,7 +8,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_isparse.plugins.pipeline import Answer, Outcome
+from pyomo_isparse.plugins.pipeline import Answer, Solved
 from pyomo_isparse.reporting.report import Report
 from pyomo_isparse.sources.filed import FileModel
 from pyomo_isparse.sources.smps.stagewise import Stagewise
@@ -24,7 +24,7 @@ def of_solve(report: Report, variables: dict[str, Any]) -> dict[str, Any]:
     return {name: getattr(report, name) for name in _REPORTED} | {"variables": variables}
 
 
-def of_model(model: Any, outcome: Outcome) -> dict[str, Any]:
+def of_model(model: Any, outcome: Solved) -> dict[str, Any]:
     """The answer for a Python file. A variable that the model does not use has no value."""
     variables = {}
     if outcome.reading is not None and outcome.solution is not None:

@@ -30,7 +30,7 @@ from pyomo_isparse.sources.loading import is_script
 from pyomo_isparse.sources.script import Creator
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
-from pyomo_isparse.structure.decomposition import Decomposition
+from pyomo_isparse.structure.decomposition import Structure
 from pyomo_isparse.studies import files
 from pyomo_isparse.studies.solving import gather, solve_source
 
@@ -38,7 +38,7 @@ from pyomo_isparse.studies.solving import gather, solve_source
 _SAMPLE = 500
 
 
-class _Ending(NamedTuple):
+class _Finished(NamedTuple):
     """How a command ended, and the functions that make its JSON answer and its picture."""
 
     status: str
@@ -81,12 +81,12 @@ def run(given: argparse.Namespace, comm: Any) -> Exit:
                 found, remaining(**ranks.everywhere(lambda: pyomo_hints(found, given)))
             )
             answer = partial(answers.of_model, found, outcome)
-            ending = _Ending(outcome.report.status, answer, outcome.report.plot)
+            ending = _Finished(outcome.report.status, answer, outcome.report.plot)
         else:
             file = ranks.everywhere(lambda: as_file_model(found, given))
             result = solve_flat(file.for_solving(), remaining())
             answer = partial(answers.of_file, file, result)
-            ending = _Ending(result.report.status, answer, result.report.plot)
+            ending = _Finished(result.report.status, answer, result.report.plot)
         ranks.on_first(write)
     return EXITS[ending.status]
 
@@ -111,26 +111,28 @@ def _goes_by_stages(
     return exact or bool(risk.weight) or found.distribution.size > MAX_SCENARIOS // 100
 
 
-def _solve_stages(found: Instance, options: Options, risk: Risk, seed: int) -> _Ending:
+def _solve_stages(found: Instance, options: Options, risk: Risk, seed: int) -> _Finished:
     from pyomo_isparse.multistage.solving import train
 
     stagewise = by_stage(found)
     policy = train(*stagewise, options, risk, seed)
-    return _Ending(policy.report.status, partial(answers.of_policy, policy, stagewise), policy.plot)
+    return _Finished(
+        policy.report.status, partial(answers.of_policy, policy, stagewise), policy.plot
+    )
 
 
 def _solve_scenarios(
     found: Any, given: argparse.Namespace, options: Options, risk: Risk
-) -> _Ending:
+) -> _Finished:
     with session(options) as run:
         source, names = run.ranks.everywhere(lambda: as_scenarios(found, given))
         gathered, solution = solve_source(run, source, names, risk)
     decision = {} if gathered is None or solution is None else gathered.decision(solution)
     report = run.monitor.report
-    return _Ending(report.status, partial(answers.of_solve, report, decision), report.plot)
+    return _Finished(report.status, partial(answers.of_solve, report, decision), report.plot)
 
 
-def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) -> _Ending:
+def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) -> _Finished:
     from pyomo_isparse.studies.sampling import Sizes, by_name, sampled
     from pyomo_isparse.studies.value import study
 
@@ -154,7 +156,7 @@ def _study(found: Any, given: argparse.Namespace, options: Options, risk: Risk) 
             else:
                 draw = by_name(created(found, given), sizes, given.seed, found.names)
             result = sampled(run, draw, sizes, risk)
-    return _Ending(result.status, partial(answers.of_study, result), result.plot)
+    return _Finished(result.status, partial(answers.of_study, result), result.plot)
 
 
 def inspect(given: argparse.Namespace) -> Exit:
@@ -170,7 +172,7 @@ def inspect(given: argparse.Namespace) -> Exit:
     elif is_script(given.file):
         shown = inspection.inspect(found, **pyomo_hints(found, given))
     else:
-        whole = Decomposition(as_file_model(found, given).for_solving(), Clock())
+        whole = Structure(as_file_model(found, given).for_solving(), Clock())
         shown = inspection.Inspection(whole.problem, whole.first_variables, whole.notes)
     screen = Outlet(sys.stdout)
     screen.write(f"{shown._text(None, None) if given.all else shown}\n")

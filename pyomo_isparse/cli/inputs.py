@@ -21,7 +21,7 @@ from pyomo_isparse.sources.pyomo.reading import read
 from pyomo_isparse.sources.script import Creator
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.studies import files
-from pyomo_isparse.studies.blocks import Blocks
+from pyomo_isparse.studies.blocks import ModelScenarios
 from pyomo_isparse.studies.sources import Created, Source
 
 
@@ -53,7 +53,7 @@ def loaded(given: argparse.Namespace) -> Any:
 
 
 def _dec_use(given: argparse.Namespace) -> DecUse:
-    """Blocks leave an optimum as it is, but are the scenarios of a study and of --cvar."""
+    """How much a .dec file matters: its blocks are a solve's hint, but a study's scenarios."""
     if given.blocks:
         return "needed"  # an MPS or LP file has no others to name
     if given.first_stage:
@@ -92,7 +92,7 @@ def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequenc
         file, hints = None, pyomo_hints(found, given)
     reading = read(found, blocks=hints["blocks"], first_stage=hints["first_stage"])
     names = tuple(one.name if file is None else one.index() for one in reading.first_variables)
-    blocks = Blocks(found, reading, names)
+    blocks = ModelScenarios(found, reading, names)
     return blocks, blocks.names
 
 

@@ -199,7 +199,12 @@ class Reader:
             ),
             store(extensive.column_of),
             store(np.array(constants, float)),
-            store(tuple(extensive.constraints[i].getname(True, relative_to=model) for i in needed)),
+            store(
+                tuple(
+                    extensive.constraints[i].getname(True, relative_to=model)
+                    for i in needed.tolist()
+                )
+            ),
             store(tuple(one.getname(True, relative_to=model) for one in outgoing)),
             digest(of_constraints(plain), plain.cost, plain.hessian, *ends),
         )

@@ -1,4 +1,4 @@
-"""The chain of one solve: source, `Model`, decomposition, method, and the way back."""
+"""The chain of one solve: source, `Model`, structure, reductions and method, and the way back."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pyomo_isparse.reporting.report import Report
 if TYPE_CHECKING:
     from pyomo_isparse.reporting.monitor import Monitor
     from pyomo_isparse.sources.pyomo.reading import Reading
-    from pyomo_isparse.structure.decomposition import Decomposition
+    from pyomo_isparse.structure.decomposition import Structure
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -34,10 +34,11 @@ class Answer(NamedTuple):
     reduced_costs: Floats | None = None
 
 
-class Outcome(NamedTuple):
-    """There is no `reading` if time ran out first, and no `solution` if none was found."""
+class Solved(NamedTuple):
+    """A solve's result in blocks. `reading` is None if time ran out before the model was read."""
 
     report: Report
+    #: A `Structure`, which for a Pyomo model is a `Reading`.
     reading: Any
     solution: Solution | None
     #: An entry for each row, if the model has a Suffix that asks for them.
@@ -64,10 +65,10 @@ def solve_flat(
 
     The choice of blocks and first stage is the model's, and not that of `options`.
     """
-    from pyomo_isparse.structure.decomposition import Decomposition
+    from pyomo_isparse.structure.decomposition import Structure
 
-    def read(clock: Clock) -> tuple[Decomposition, Floats | None]:
-        found = Decomposition(model, clock)
+    def read(clock: Clock) -> tuple[Structure, Floats | None]:
+        found = Structure(model, clock)
         return found, None if start is None else found.first_values(start)
 
     report, found, solution, prices = _solve(read, options, lambda: duals)
@@ -77,14 +78,14 @@ def solve_flat(
     return Answer(report, found.values(solution), *multipliers)
 
 
-def solve_model(model: Any, options: Options) -> Outcome:
+def solve_model(model: Any, options: Options) -> Solved:
     """Solve a Pyomo model, and load nothing into it.
 
     A transformed model is solved as it was written, with today's data and none of the old cuts.
     """
     from pyomo_isparse.sources.pyomo import reading
 
-    def read(clock: Clock) -> tuple[Decomposition, Floats | None]:
+    def read(clock: Clock) -> tuple[Structure, Floats | None]:
         warn_of_stale_masters(model)
         with as_written(model) as generators:
             hints = with_hints(options, generators)
@@ -98,11 +99,11 @@ def solve_model(model: Any, options: Options) -> Outcome:
 
 @collector.sparing_the_old()
 def _solve(
-    read: Callable[[Clock], tuple[Decomposition, Floats | None]],
+    read: Callable[[Clock], tuple[Structure, Floats | None]],
     options: Options,
     wants_duals: Callable[[], bool],
-) -> Outcome:
-    """The steps that all sources share. `read` gives the decomposition and a starting point."""
+) -> Solved:
+    """The steps that all sources share. `read` gives the structure and a starting point."""
     from pyomo_isparse.methods.on_ranks import session
 
     with session(options) as run:
@@ -111,7 +112,7 @@ def _solve(
                 reading, start = run.ranks.everywhere(lambda: read(run.monitor.clock))
         except Stopped as stop:
             run.stop(stop)
-            return Outcome(run.monitor.report, None, None)
+            return Solved(run.monitor.report, None, None)
         for note in reading.notes:
             run.monitor.say(note)
         solution = run.solve_whole(reading.problem, start, reading)
@@ -119,13 +120,13 @@ def _solve(
         if solution is not None and wants_duals():
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
-    return Outcome(run.monitor.report, reading, solution, duals)
+    return Solved(run.monitor.report, reading, solution, duals)
 
 
 def _priced(
-    reading: Decomposition, solution: Solution, monitor: Monitor
+    reading: Structure, solution: Solution, monitor: Monitor
 ) -> tuple[Solution, Solution | None]:
-    """The duals, with the solution that they belong to."""
+    """Find the rows' duals. Returns the solution that they belong to, and them or None."""
     from pyomo_isparse.backends.base import Trouble
     from pyomo_isparse.methods.duals import price
 

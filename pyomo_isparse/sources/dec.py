@@ -32,7 +32,7 @@ _MASTER = -1
 
 def with_blocks(model: Model, path: Path) -> Model:
     """`model`, with its rows in the blocks that the file gives, each labelled by its number."""
-    places = _Parser(path, model).run()
+    places = _DecParser(path, model).run()
     numbers = np.array([places.get(row, _MASTER) for row in range(len(model.rows))], np.int64)
     labels = np.unique(numbers[numbers != _MASTER])
     if not len(labels):
@@ -42,7 +42,7 @@ def with_blocks(model: Model, path: Path) -> Model:
     return replace(model, nesting=nesting, blocks=range(1, len(labels) + 1))
 
 
-class _Parser:
+class _DecParser:
     def __init__(self, path: Path, model: Model) -> None:
         self.path, self.model = path, model
         self.rows = _numbers(model.rows)

@@ -41,7 +41,7 @@ def levels(extensive: Extensive) -> Iterator[list[int]]:
         yield units
 
 
-class Units:
+class DeclaredBlocks:
     """Splits the columns by the units at the given positions of the model's nesting."""
 
     def __init__(
@@ -160,10 +160,10 @@ class Units:
         tying = remaining[columns] != FIRST
         count = len(self._blocks)
         # Nodes are the units and then the rows. A row is tied to the unit that it sits in.
-        seated = np.unique(rows[tying & (self._row_units[rows] != FIRST)])
+        homed = np.unique(rows[tying & (self._row_units[rows] != FIRST)])
         groups = connect(
-            np.concatenate([owners[columns[tying]], self._row_units[seated]]),
-            count + np.concatenate([rows[tying], seated]),
+            np.concatenate([owners[columns[tying]], self._row_units[homed]]),
+            count + np.concatenate([rows[tying], homed]),
             count + self._incidence.num_rows,
         )[:count]
         notes = []

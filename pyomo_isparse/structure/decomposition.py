@@ -18,13 +18,13 @@ from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, extensive_of
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
 from pyomo_isparse.structure.nonlinear import Function, Nonlinear, sort_terms
-from pyomo_isparse.structure.slicing import DROPPED, Piece, Slicer, cut_pieces, repeated_rows
+from pyomo_isparse.structure.slicing import DROPPED, SlicedBlock, Slicer, cut_pieces, repeated_rows
 
 #: Chooses the blocks of a model.
 Finder = Callable[[Model, Extensive, Incidence, Clock], Partition]
 
 
-class Decomposition:
+class Structure:
     """A model as a `problem` with blocks. Where columns are copies, one of them stands for all.
 
     "Variables" and "constraints" are the labels of the model's columns and rows.
@@ -64,7 +64,7 @@ class Decomposition:
     def block_variables(self, k: int) -> list[Any]:
         """The variable behind each column of block k."""
         part = self._parts[k]
-        return self._variables(part.columns) if isinstance(part, Piece) else []
+        return self._variables(part.columns) if isinstance(part, SlicedBlock) else []
 
     def _variables(self, columns: Ints) -> list[Any]:
         return list(map(self._whole.declared.__getitem__, self._whole.kept[columns].tolist()))
@@ -78,7 +78,9 @@ class Decomposition:
     def block_constraints(self, k: int) -> list[Any]:
         """The constraint behind each row of block k, less the last rows that tie private copies."""
         part = self._parts[k]
-        return [self._whole.constraints[i] for i in part.rows] if isinstance(part, Piece) else []
+        return (
+            [self._whole.constraints[i] for i in part.rows] if isinstance(part, SlicedBlock) else []
+        )
 
     def first_places(self) -> Ints:
         """The first-stage column of each of the model's columns, or NO_COLUMN."""
@@ -109,7 +111,7 @@ class Decomposition:
         values = np.empty(len(whole.kept))
         values[self._first_columns] = solution.first
         for part, recourse in zip(self._parts, solution.recourse, strict=True):
-            if isinstance(part, Piece):
+            if isinstance(part, SlicedBlock):
                 own = len(part.columns) - part.num_copies
                 values[part.columns[:own]] = recourse[:own]
         values = np.clip(program.rounded(values), program.lower, program.upper) + 0.0
@@ -128,7 +130,7 @@ class Decomposition:
         rows[self._first_rows] = duals.first
         reduced[first] = problem.first.cost - duals.first @ problem.first.matrix
         for part, values, own in zip(self._parts, solution.recourse, duals.recourse, strict=True):
-            if isinstance(part, Piece):
+            if isinstance(part, SlicedBlock):
                 program = part.block.program
                 rows[part.rows] = own[: len(part.rows)]
                 slope = program.cost + (0 if program.hessian is None else program.hessian @ values)
@@ -147,7 +149,7 @@ def _sliced(
     partition: Partition,
     sense: int,
     clock: Clock,
-) -> tuple[Problem, list[Piece | Function], Ints, Ints]:
+) -> tuple[Problem, list[SlicedBlock | Function], Ints, Ints]:
     """The problem, the origin of each of its blocks, and its first stage's columns and rows."""
     whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
     row_labels, group_labels = np.split(

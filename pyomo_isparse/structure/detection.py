@@ -9,7 +9,7 @@ from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Flags
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.structure import flat
-from pyomo_isparse.structure.declared import Units, levels
+from pyomo_isparse.structure.declared import DeclaredBlocks, levels
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
 
@@ -28,13 +28,13 @@ def find_blocks(
     first = incidence.required if first_stage is None else incidence.required | first_stage
     if blocks is not None:
         extensive.nesting.check_apart(blocks)
-        units = Units(blocks, extensive, incidence)
+        units = DeclaredBlocks(blocks, extensive, incidence)
         partition = units.partition(first, complete=first_stage is not None)
     else:
         declared = []
         for positions in levels(extensive):
             clock.check()
-            units = Units(positions, extensive, incidence)
+            units = DeclaredBlocks(positions, extensive, incidence)
             units.drop_first_stage_units()
             declared.append(units.partition(first, complete=first_stage is not None))
         if first_stage is None:
@@ -46,6 +46,7 @@ def find_blocks(
 
 
 def _detected(declared: list[Partition], incidence: Incidence, clock: Clock) -> Partition:
+    """The best of the `declared` partitions, unless the matrix has one that is far better."""
     scores = [incidence.score(partition) for partition in declared]
     best = max(scores, default=0.0)
     independent = [p for p in declared if best == 0 and _is_independent(p, incidence)]
@@ -72,7 +73,7 @@ def _is_independent(partition: Partition, incidence: Incidence) -> bool:
 
 
 def _finest(partitions: list[Partition]) -> Partition:
-    """The one with most blocks, among those with the smallest first stage."""
+    """The partition with the most blocks, among those with the smallest first stage."""
     return min(partitions, key=lambda p: (np.count_nonzero(p.labels == FIRST), -p.num_blocks))
 
 

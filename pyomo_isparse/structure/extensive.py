@@ -83,13 +83,13 @@ class Extensive:
         return LazyLabels(len(self.kept), lambda column: self.declared[self.kept[column]])
 
     def needed_rows(self) -> Flags:
-        """All rows but those that have no variables and hold."""
+        """Which rows a solve needs: all but those that have no variables and hold."""
         program = self.program
         empty = np.diff(program.matrix.indptr) == 0
         return ~empty | (program.row_lower > 0) | (program.row_upper < 0)
 
     def notes(self) -> list[str]:
-        """Lines for the log."""
+        """Lines for the log on merged copies and on crossed bounds."""
         notes = []
         if self.num_merged:
             notes.append(f"Merged {self.num_merged} variables into others that they equal.")
@@ -213,7 +213,7 @@ def _ties(
 
 
 def _leaders(matrix: csr_array, given: Program, domains: Domains, homes: Ints) -> Ints:
-    """For each variable, the copy that stands for it: a free one, and as far out as can be."""
+    """For each variable, the copy that stands for it: a free one, in the outermost block."""
     count = matrix.shape[1]
     starts = matrix.indptr[copy_rows(matrix, given)]
     one, other = matrix.indices[starts], matrix.indices[starts + 1]

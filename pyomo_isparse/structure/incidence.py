@@ -21,9 +21,10 @@ NONBINARY_LINKING = 0.7
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """A label for each column. No row or quadratic term may hold columns of two blocks.
+    """A division into blocks, as a label for each column.
 
-    `names` is empty when the blocks are not the user's own.
+    No row or quadratic term may hold columns of two blocks. `names` is empty unless the
+    blocks are the user's own.
     """
 
     labels: Ints
@@ -36,7 +37,7 @@ class Partition:
 
 
 class Incidence:
-    """The nonzeros as pairs (`rows`, `columns`), sorted by row.
+    """The model's nonzeros as pairs (`rows`, `columns`), sorted by row.
 
     Each group of quadratic terms counts as one more row, after the real ones. `required` marks
     the columns that only the first stage can hold.
@@ -96,7 +97,7 @@ class Incidence:
         return both[both != FIRST]
 
     def score(self, partition: Partition) -> float:
-        """From 0 to 1: high for many even blocks that hold most of the model.
+        """Rate a partition from 0 to 1, highest for many even blocks that hold most of the model.
 
         One block that holds everything gets a quarter of what many small ones get.
         """

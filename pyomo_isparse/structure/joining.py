@@ -44,7 +44,7 @@ class Head(NamedTuple):
     assumptions: tuple[str, ...] = ()
 
 
-class Seat(NamedTuple):
+class Placement(NamedTuple):
     """A scenario's place in the whole problem."""
 
     fingerprint: bytes
@@ -55,10 +55,10 @@ class Seat(NamedTuple):
 
 
 class Joined(NamedTuple):
-    """`outline` has no blocks. Its first stage starts with the shared variables."""
+    """The scenarios as one problem. `outline` has no blocks, and the shared variables first."""
 
     outline: Problem
-    seats: list[Seat]
+    placements: list[Placement]
     notes: list[str]
     warnings: list[str]
     assumptions: list[str]
@@ -88,10 +88,10 @@ class Store:
 
 
 def join(heads: Sequence[Head]) -> Joined:
-    """The first stage has every scenario's rows and bounds, and the mean of their costs."""
+    """Join scenarios in a first stage with the rows and bounds of all, and their mean cost."""
     heads, doubts = _aligned(heads)
     weights, notes = _weights(heads)
-    store, seats = Store(), []
+    store, placements = Store(), []
     width, count = len(heads[0].columns), 0
     for head, weight in zip(heads, weights, strict=True):
         # A formula's binaries must be in the master, even those of one scenario alone.
@@ -100,14 +100,16 @@ def join(heads: Sequence[Head]) -> Joined:
         columns[head.columns[free]] = free
         private = np.flatnonzero(columns < 0)
         columns[private] = width + np.arange(len(private))
-        seats.append(
-            Seat(head.fingerprint, weight, store(columns), range(count, count + head.num_blocks))
+        placements.append(
+            Placement(
+                head.fingerprint, weight, store(columns), range(count, count + head.num_blocks)
+            )
         )
         width, count = width + len(private), count + head.num_blocks
     offset = math.fsum(weight * head.offset for head, weight in zip(heads, weights, strict=True))
     return Joined(
-        Problem(_first(heads, seats, width), [], offset, heads[0].sense),
-        seats,
+        Problem(_first(heads, placements, width), [], offset, heads[0].sense),
+        placements,
         notes,
         doubts,
         list(dict.fromkeys(sentence for head in heads for sentence in head.assumptions)),
@@ -115,19 +117,25 @@ def join(heads: Sequence[Head]) -> Joined:
     )
 
 
-def seated(block: Block | FunctionBlock, seat: Seat, store: Store) -> Block | FunctionBlock:
+def placed_block(
+    block: Block | FunctionBlock, placement: Placement, store: Store
+) -> Block | FunctionBlock:
     """A scenario's block in the whole problem's positions, with its weight in its cost."""
-    positions = seat.columns[block.linking]
+    positions = placement.columns[block.linking]
     order = np.argsort(positions)
     linking = store(positions[order])
     if isinstance(block, FunctionBlock):
-        function = partial(_weighted, block.function, np.argsort(order), seat.weight)
+        function = partial(_weighted, block.function, np.argsort(order), placement.weight)
         return FunctionBlock(block.name, linking, function)
     program, technology = block.program, block.technology
     if (order != np.arange(len(order))).any():
         technology = store(csr_array(technology[:, order]).sorted_indices())
-    hessian = None if program.hessian is None or not seat.weight else program.hessian * seat.weight
-    program = replace(program, cost=store(program.cost * seat.weight), hessian=store(hessian))
+    hessian = (
+        None
+        if program.hessian is None or not placement.weight
+        else program.hessian * placement.weight
+    )
+    program = replace(program, cost=store(program.cost * placement.weight), hessian=store(hessian))
     return Block(block.name, linking, program, technology)
 
 
@@ -168,6 +176,7 @@ def _aligned(heads: Sequence[Head]) -> tuple[list[Head], list[str]]:
 
 
 def _check_alike(one: Head, other: Head) -> None:
+    """Raise `ModelError` unless two scenarios have the same sense and first stage."""
     both = f"Scenarios '{one.name}' and '{other.name}'"
     if one.sense != other.sense:
         raise ModelError(f"{both} differ in the sense of their objectives. Give all the same one.")
@@ -183,7 +192,7 @@ def _check_alike(one: Head, other: Head) -> None:
 
 
 def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
-    """As in mpi-sppy's extensive form, they are the probabilities over their sum."""
+    """The scenarios' weights, and any note. As in mpi-sppy, they are scaled to add up to 1."""
     weights = [1 / len(heads) if head.probability is None else head.probability for head in heads]
     total = math.fsum(weights)
     if abs(total - 1) <= PROBABILITY:
@@ -199,15 +208,15 @@ def _weights(heads: Sequence[Head]) -> tuple[list[float], list[str]]:
     return [weight / total for weight in weights], [note]
 
 
-def _first(heads: Sequence[Head], seats: Sequence[Seat], width: int) -> Program:
+def _first(heads: Sequence[Head], placements: Sequence[Placement], width: int) -> Program:
     cost, integer = np.zeros(width), np.zeros(width, bool)
     lower, upper = np.full(width, -np.inf), np.full(width, np.inf)
     fixed = np.full((2, width), np.nan)  # the highest and the lowest value that a scenario fixes
     keys: dict[tuple[int, bytes, bytes], bytes] = {}
     rows: dict[bytes, tuple[csr_array, Floats, Floats]] = {}
-    for head, seat in zip(heads, seats, strict=True):
-        own, at = head.first, seat.columns
-        cost[at] += seat.weight * own.cost
+    for head, placement in zip(heads, placements, strict=True):
+        own, at = head.first, placement.columns
+        cost[at] += placement.weight * own.cost
         integer[at] |= own.integer
         lower[at], upper[at] = np.maximum(lower[at], own.lower), np.minimum(upper[at], own.upper)
         shared = slice(len(head.fixed))

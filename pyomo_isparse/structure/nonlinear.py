@@ -25,7 +25,7 @@ class Function(NamedTuple):
 
 
 class Nonlinear(NamedTuple):
-    """The terms add up to constant + cost x + the functions + the products of `quadratic`."""
+    """The objective's terms, as constant + cost x + functions + the products of `quadratic`."""
 
     constant: float
     cost: Floats
@@ -34,7 +34,7 @@ class Nonlinear(NamedTuple):
 
 
 def sort_terms(extensive: Extensive, clock: Clock) -> Nonlinear:
-    """Raises `ModelError` for a term that is neither in few binaries nor a convex quadratic."""
+    """Sort the terms. One that is neither in few binaries nor a convex quadratic is an error."""
     binary = extensive.program.binary
     narrow, wide, continuous, constant = [], [], [], 0.0
     for term in extensive.terms:

@@ -19,7 +19,7 @@ DROPPED = -2
 _VECTORS = "cost", "lower", "upper", "integer", "row_lower", "row_upper"
 
 
-class Piece(NamedTuple):
+class SlicedBlock(NamedTuple):
     """A block, with the extensive form's columns and rows that it was made of.
 
     The last `num_copies` columns are the block's private copies of first-stage columns.
@@ -84,7 +84,7 @@ class Slicer:
         matrix = self._matrix(*_entries(self._linked, self.rows.span(FIRST)), len(columns))
         return self._whole.part(columns, self.rows[FIRST], matrix)
 
-    def piece(self, label: int, name: str) -> Piece:
+    def piece(self, label: int, name: str) -> SlicedBlock:
         columns, rows, span = self.columns[label], self.rows[label], self.rows.span(label)
         values, indices, ends = _entries(self._linked, span)
         linking = np.array(sorted(set(indices.tolist())), np.int64)
@@ -95,7 +95,7 @@ class Slicer:
         }
         program = Program(matrix=self._matrix(*_entries(self._own, span), len(columns)), **vectors)
         block = Block(name, self._as_before("linking", linking), program, technology)
-        return Piece(block, columns, rows)
+        return SlicedBlock(block, columns, rows)
 
     def _as_before(self, key: str, array: np.ndarray) -> Any:
         """The last block's array if that is equal, so that presolve and the oracles share too."""
@@ -104,7 +104,9 @@ class Slicer:
             self._last[key] = content, array
         return self._last[key][1]
 
-    def with_quadratic(self, piece: Piece, left: Ints, right: Ints, values: Floats) -> Piece:
+    def with_quadratic(
+        self, piece: SlicedBlock, left: Ints, right: Ints, values: Floats
+    ) -> SlicedBlock:
         """`piece` with products in its cost, and private copies of their first-stage columns."""
         involved = np.union1d(left, right)
         copied = involved[self._in_first[involved]]
@@ -121,7 +123,7 @@ class Slicer:
         program = replace(piece.block.program, hessian=hessian if hessian.nnz else None)
         return piece._replace(block=replace(piece.block, program=program))
 
-    def _with_copies(self, piece: Piece, copied: Ints) -> Piece:
+    def _with_copies(self, piece: SlicedBlock, copied: Ints) -> SlicedBlock:
         """Add a free column and a row `copy - x = 0` for each of the first-stage columns."""
         block, count = piece.block, len(copied)
         old, zeros = block.program, np.zeros(count)
@@ -147,7 +149,7 @@ class Slicer:
             block.technology, -1.0, np.searchsorted(linking, linked), len(linking)
         )
         block = Block(block.name, linking, program, technology)
-        return Piece(block, np.append(piece.columns, copied), piece.rows, count)
+        return SlicedBlock(block, np.append(piece.columns, copied), piece.rows, count)
 
     def _matrix(self, values: Floats, indices: Ints, ends: Ints, width: int) -> csr_array:
         """A matrix, which is the same object as any equal one made before."""
@@ -167,7 +169,7 @@ def _entries(matrix: csr_array, rows: slice) -> tuple[Floats, Ints, Ints]:
 
 def cut_pieces(
     slicer: Slicer, names: list[str], quadratic: Quadratic, product_labels: Ints, clock: Clock
-) -> list[Piece]:
+) -> list[SlicedBlock]:
     """One piece for each name. `product_labels` gives the block of each quadratic product."""
     products = Grouped(product_labels, len(names))
     pieces = []

@@ -22,6 +22,7 @@ _NO_MEANING = {
 
 
 def options_for(caller: str, keywords: Mapping[str, Any]) -> Options:
+    """The options in `keywords`. Those that mean nothing to the function `caller` are errors."""
     given = {name: value for name, value in flattened(keywords).items() if value is not None}
     options = Options().updated(given)
     for name, reason in _NO_MEANING.items():
@@ -43,7 +44,7 @@ def _listed(given: Iterable[Any]) -> list[Any]:
 
 
 def names_for(run: Session, given: Iterable[Any]) -> list[Any]:
-    """Rank 0's list. The order may differ between ranks, as that of a set of strings does."""
+    """The scenarios' names in rank 0's order, since a set of strings has another on each rank."""
     names = run.ranks.everywhere(lambda: _listed(given))
     first = run.ranks.on_first(lambda: names)
 
@@ -65,7 +66,10 @@ def check_confidence(confidence: Any) -> float:
 
 
 def check_probabilities(stated: Sequence[float | None], count: int) -> None:
-    """`stated` are those of some of the `count` scenarios, so an excess shows early."""
+    """Raise `ModelError` unless the probabilities can add up to 1.
+
+    `stated` may be those of only some of the `count` scenarios, so that an excess shows early.
+    """
     total = math.fsum(1 / count if chance is None else chance for chance in stated)
     if (abs(total - 1) if len(stated) == count else total - 1) > FILE_PROBABILITY_MOST:
         some = "" if len(stated) == count else f"first {len(stated)} "

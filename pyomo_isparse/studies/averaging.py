@@ -14,7 +14,7 @@ from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Program
 from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.studies.orientation import row_signs, turned
-from pyomo_isparse.studies.tables import Table, curved_columns, selected
+from pyomo_isparse.studies.tables import NamedProgram, curved_columns, selected
 
 
 class NoMean(Exception):
@@ -26,11 +26,11 @@ class Weighted(NamedTuple):
 
     name: str
     probability: float
-    table: Table
+    table: NamedProgram
 
 
-def mean_table(scenarios: Sequence[Weighted], shared: Sequence[str]) -> Table:
-    """The mean scenario. Its columns are `shared`, then the others by name; its rows go by name."""
+def mean_table(scenarios: Sequence[Weighted], shared: Sequence[str]) -> NamedProgram:
+    """The mean scenario, with the columns `shared` first. All else is in order of name."""
     for one in scenarios:
         if one.table.obstacle:
             raise NoMean(one.table.obstacle)
@@ -47,7 +47,7 @@ def mean_table(scenarios: Sequence[Weighted], shared: Sequence[str]) -> Table:
             f"the row '{order[1][row]}' changes its signs between scenarios, and its mean depends "
             "on which way round each is written. Write it as two inequalities"
         )
-    return Table(_mean(programs, [one.probability for one in scenarios], signs), *order)
+    return NamedProgram(_mean(programs, [one.probability for one in scenarios], signs), *order)
 
 
 def _common_names(scenarios: Sequence[Weighted]) -> list[set[str]]:

@@ -16,7 +16,7 @@ from pyomo_isparse.studies.carving import Carving
 from pyomo_isparse.studies.layouts import find_layout
 from pyomo_isparse.studies.matching import matched_names
 from pyomo_isparse.studies.sources import Sample, plain_head
-from pyomo_isparse.studies.tables import Table, as_problem
+from pyomo_isparse.studies.tables import NamedProgram, as_problem
 
 _SHARED = (
     "A constant or a first-stage cost counts for all scenarios alike, unless it stands in an "
@@ -30,7 +30,7 @@ _FLAT = (
 _BY_POSITION = "The blocks' variables and rows are matched by their order."
 
 
-class Blocks:
+class ModelScenarios:
     """The scenarios of a model, with the probabilities that it states, or else equal ones."""
 
     def __init__(self, model: Any, reading: Reading, first_names: tuple[str, ...]) -> None:
@@ -84,7 +84,7 @@ class Blocks:
             head, list(map(store, problem.blocks)), table.stored(store) if named else None
         )
 
-    def _from_matrix(self, k: int, weight: float) -> tuple[Table, Problem]:
+    def _from_matrix(self, k: int, weight: float) -> tuple[NamedProgram, Problem]:
         """Block k with the first stage, at its full cost."""
         reading, problem = self._reading, self._reading.problem
         block = problem.blocks[k]
@@ -95,7 +95,7 @@ class Blocks:
         columns, rows = self._columns[k], self._rows[k]
         rows += tuple(f"link {i + 1}" for i in range(len(own.row_lower) - len(rows)))
         outer = tuple(row.name for row in reading.first_constraints())
-        table = Table(joined(problem.first, [block]), self._shared + columns, outer + rows)
+        table = NamedProgram(joined(problem.first, [block]), self._shared + columns, outer + rows)
         return table, replace(problem, blocks=[block])
 
 

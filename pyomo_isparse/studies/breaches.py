@@ -20,7 +20,7 @@ from pyomo_isparse.structure.agreement import fitted
 from pyomo_isparse.structure.joining import Head, Store
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.sources import Source
-from pyomo_isparse.studies.tables import Table
+from pyomo_isparse.studies.tables import NamedProgram
 
 #: The price of missing a row that the decision has no part in, against 1 for one that it has.
 _BYSTANDER = 1e3
@@ -44,7 +44,7 @@ def breach(
     return f"is infeasible in {listing(list(lost))}.{run.ranks.on_first(cause)}"
 
 
-def _cause(table: Table, decision: Mapping[str, float], run: Session) -> str:
+def _cause(table: NamedProgram, decision: Mapping[str, float], run: Session) -> str:
     program = table.program
     values = np.array([decision.get(name, np.nan) for name in table.columns], float)
     values = fitted(values, program)
@@ -84,6 +84,6 @@ def _missed(program: Program, values: Floats, run: Session) -> Ints:
     return np.flatnonzero(solution.first[width:].reshape(2, -1).sum(axis=0) > allowance(0.0) / 10)
 
 
-def _named(table: Table, rows: Ints) -> str:
+def _named(table: NamedProgram, rows: Ints) -> str:
     names = listing(sorted(f"'{table.rows[i]}'" for i in rows))
     return f"the row{'s' * (len(rows) > 1)} {names}"

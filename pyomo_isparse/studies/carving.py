@@ -30,11 +30,11 @@ from pyomo_isparse.structure.extensive import copy_rows
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.studies.layouts import OUTSIDE, Layout
 from pyomo_isparse.studies.matching import ranked_names
-from pyomo_isparse.studies.tables import Table, curved_columns
+from pyomo_isparse.studies.tables import NamedProgram, curved_columns
 
 
 class Carving:
-    """Each row and each cost of the model belongs to one scenario, or to all alike."""
+    """Assigns each row and each cost of a whole model to one scenario, or to all alike."""
 
     def __init__(
         self, model: Any, layout: Layout, reading: Reading, labels: Mapping[int, str]
@@ -76,7 +76,7 @@ class Carving:
         starts = np.searchsorted(self._payers[order], np.arange(len(self._homes)))
         return np.split(costs[order], starts)[1:]
 
-    def scenario(self, k: int, weight: float) -> tuple[Table, float]:
+    def scenario(self, k: int, weight: float) -> tuple[NamedProgram, float]:
         """Scenario k at its full cost, with the first stage's columns first; and its constant."""
         whole, width = self._whole, len(self._first)
         rows = np.flatnonzero(np.isin(self._row_owners, (k, OUTSIDE)) & ~self._ties)
@@ -114,7 +114,7 @@ class Carving:
         columns = self._names(self._variables, own, self._column_homes, self._column_owners, k)
         named = self._names(self._constraints, rows, self._row_homes, self._row_owners, k)
         obstacle = "the model has more than two stages" if self._staged else ""
-        return Table(program, self.shared + columns, named, obstacle=obstacle), float(offset)
+        return NamedProgram(program, self.shared + columns, named, obstacle=obstacle), float(offset)
 
     def _find_ties(self) -> Flags:
         """The rows that make a variable of one scenario a copy of a variable elsewhere."""
@@ -134,7 +134,7 @@ class Carving:
         return ties
 
     def _check_joining_rows(self) -> list[str]:
-        """Words for a row, such as a limit on an expectation, that has several scenarios' terms."""
+        """The assumption made for a row, such as a limit on a mean, that joins scenarios."""
         matrix, count = self._whole.matrix, len(self._ties)
         homes, rows = self._column_homes[matrix.indices], entry_rows(matrix)
         highest = np.full(count, OUTSIDE)
@@ -170,7 +170,7 @@ class Carving:
         shared = np.bincount(self._leaders)[self._leaders] > 1
         used = (whole.cost != 0) | curved_columns(whole)
         used[columns] = True
-        for j in np.flatnonzero(outside & used & ~fixed):
+        for j in np.flatnonzero(outside & used & ~fixed).tolist():
             variable = self._variables[j]
             shared[j] |= id(variable.parent_component()) in early or variable.index() is None
         seeds = np.append(homes, self._row_homes)

@@ -56,7 +56,7 @@ def ancestors(component: Any) -> Iterator[Any]:
 
 
 def of_blocks(homes: Sequence[Any]) -> list[float] | None:
-    """The Blocks' own probabilities, over their sum as in mpi-sppy. None if none has one."""
+    """The Blocks' own probabilities, scaled to add up to 1, or None if none has one."""
     stated = [_attribute(home) for home in homes]
     if all(attribute is None for attribute in stated):
         return None

@@ -39,8 +39,11 @@ _FIRST_BATCH, _LARGEST_BATCH, _NONZEROS = 16, 1024, 3_000_000
 _PACE = 2.0
 
 
-class Priced(NamedTuple):
-    """The scenarios that were finished. `costs` minimise, and have a column for each way."""
+class ScenarioCosts(NamedTuple):
+    """The costs of the scenarios that were finished, minimising, with a column for each way.
+
+    A way is a function from scenarios to their costs, such as those under one decision.
+    """
 
     names: list[Any]
     probabilities: Floats
@@ -55,6 +58,7 @@ class Priced(NamedTuple):
         return pd.DataFrame({"probability": self.probabilities, **costs}, index=index)
 
     def infeasible(self, way: int) -> list[Any]:
+        """The names of the scenarios that are infeasible in that way."""
         return [self.names[k] for k in np.flatnonzero(self.costs[:, way] == math.inf)]
 
     def unbounded(self, way: int) -> list[Any]:
@@ -71,7 +75,7 @@ def price(
     names: Sequence[Any],
     ways: Sequence[Callable[[list[Sample]], Floats]],
     weighted: bool = True,
-) -> Priced:
+) -> ScenarioCosts:
     """Cost the scenarios in each way, a batch at a time. A stop keeps the batches before it."""
     ranks, monitor, clock = run.ranks, run.monitor, run.monitor.clock
     places, size = range(ranks.rank, len(names), ranks.size), _FIRST_BATCH
@@ -116,7 +120,7 @@ def price(
     weights = np.array([1 / len(names) if chance is None else chance for chance in stated])
     done, table = [names[place] for place, _ in rows], np.reshape(costs, (len(rows), len(ways)))
     sense, assumed = senses[0] if rows else 1, list(dict.fromkeys(chain(*notes)))
-    return Priced(done, weights / (weights.sum() or 1.0), table, sense, status, assumed)
+    return ScenarioCosts(done, weights / (weights.sum() or 1.0), table, sense, status, assumed)
 
 
 def _has_room(nonzeros: list[int]) -> bool:
@@ -126,7 +130,7 @@ def _has_room(nonzeros: list[int]) -> bool:
 def under(
     run: Session, lead: Head, decision: Mapping[str, float]
 ) -> Callable[[list[Sample]], Floats]:
-    """The way to cost scenarios under a decision."""
+    """The function that gives the costs of scenarios under `decision`."""
     values = _values(lead, decision)
     return lambda samples: costs_at(values, lead, samples, run.options, run.monitor.clock)
 
@@ -191,6 +195,7 @@ def evaluate_scenarios(
 
 
 def _values(lead: Head, decision: Mapping[str, float]) -> Floats:
+    """The checked values of `decision`, in the order of the shared variables of `lead`."""
     if not hasattr(decision, "keys"):
         raise OptionError(f"first_stage is {decision!r}; it must map variables' names to values.")
     if missing := [name for name in lead.shared if name not in decision]:

@@ -18,10 +18,10 @@ from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.stoch import Scenario
 from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.studies.sources import Sample, Source, plain_head
-from pyomo_isparse.studies.tables import Table
+from pyomo_isparse.studies.tables import NamedProgram
 
 
-class Listed:
+class FileScenarios:
     """The scenarios of an instance, which `scenarios` gives by name. Draws are `equal`ly likely."""
 
     def __init__(self, arrays: Arrays, scenarios: Callable[[Any], Scenario], equal: bool) -> None:
@@ -38,23 +38,26 @@ class Listed:
         assert isinstance(block, Block)
         if named:
             program = store(joined(problem.first, [block]))
-            table = Table(program, self._columns, self._rows, oriented=True)
+            table = NamedProgram(program, self._columns, self._rows, oriented=True)
         head = head._replace(probability=None if self._equal else scenario.probability)
         return Sample(head, [replace(block, name=str(name))], table)
 
 
 def listed(instance: Instance) -> tuple[Source, list[str]]:
+    """All scenarios of the instance, and their names."""
     scenarios = {one.name: one for one in instance.distribution.scenarios()}
-    return Listed(_arrays(instance), scenarios.__getitem__, equal=False), list(scenarios)
+    return FileScenarios(_arrays(instance), scenarios.__getitem__, equal=False), list(scenarios)
 
 
 def drawing(instance: Instance, seed: int) -> Callable[[int, bool], tuple[Source, Sequence[Any]]]:
-    """Each call gives a new sample: a Latin hypercube for a solve, or else independent draws."""
+    """A function that draws new samples: Latin hypercubes to solve, independent ones to cost."""
     arrays, random = _arrays(instance), np.random.default_rng(check_seed(seed))
 
     def draw(count: int, solving: bool) -> tuple[Source, Sequence[Any]]:
         picks = instance.distribution.picks(count, random, stratified=solving)
-        source = Listed(arrays, lambda k: instance.distribution.scenario(k, picks[k], 0.0), True)
+        source = FileScenarios(
+            arrays, lambda k: instance.distribution.scenario(k, picks[k], 0.0), True
+        )
         return source, range(count)
 
     return draw

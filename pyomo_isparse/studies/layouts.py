@@ -98,7 +98,10 @@ class ByIndex:
         return names
 
     def _declared_positions(self, one: Any) -> list[int]:
-        """For a family that no block has. A mere number may as well count something else."""
+        """The positions that may index the scenario, in a family that no block of the solve has.
+
+        A mere number does not count, as it may as well number something else.
+        """
         return [
             i
             for i, (part, source) in enumerate(zip(_address(one)[1], _sets(one), strict=True))
@@ -111,7 +114,7 @@ Layout = ByBlock | ByIndex
 
 
 def find_layout(model: Any, reading: Reading) -> Layout | None:
-    """None if neither Blocks nor an index tell the scenarios apart."""
+    """Find the Blocks or the index that tell the scenarios apart, or None if there is neither."""
     stating = chances.weighted_blocks(model)
     blocks = _with_siblings(stating if stating[1:] else _solved_blocks(model, reading))
     declared = ByBlock(blocks) if blocks else None
@@ -143,7 +146,7 @@ def _solved_blocks(model: Any, reading: Reading) -> list[Any]:
 
 
 def _with_siblings(blocks: list[Any]) -> list[Any]:
-    """With the Blocks that are like them: a solve has none for a scenario without a second stage.
+    """The `blocks` and those like them, since a solve has no block without a second stage.
 
     The list is empty unless there are several, and they have variables.
     """
@@ -162,7 +165,7 @@ def _with_siblings(blocks: list[Any]) -> list[Any]:
 
 
 def _best_grouping(model: Any, reading: Reading) -> _Grouping | None:
-    """The index that has probabilities, or else a name like `scenarios`, or else no rival."""
+    """Choose the scenarios' index: one with probabilities, a name like theirs, or no rival."""
     blocks, ranked = reading.problem.blocks, defaultdict(list)
     for grouping in _groupings(reading):
         source, keys, of_blocks = grouping
@@ -179,7 +182,7 @@ def _best_grouping(model: Any, reading: Reading) -> _Grouping | None:
 
 
 def _groupings(reading: Reading) -> list[_Grouping]:
-    """One for each position in a variable's index that has a single value in each block."""
+    """A grouping for each position in a variable's index that has one value in each block."""
     count, common = len(reading.problem.blocks), []
     values: dict[tuple[Family, int], dict[int, set[Any]]] = defaultdict(lambda: defaultdict(set))
     examples = {}

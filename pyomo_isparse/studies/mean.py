@@ -15,7 +15,7 @@ from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Problem, So
 from pyomo_isparse.core.tolerances import BLUR, TIE, USUAL_GAP
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.methods.on_ranks import Session
-from pyomo_isparse.structure.joining import Seat, Store, seated
+from pyomo_isparse.structure.joining import Placement, Store, placed_block
 from pyomo_isparse.studies.averaging import NoMean, Weighted, mean_table
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.solving import Gathered
@@ -29,13 +29,13 @@ def mean_decisions(
     run: Session, source: Source, names: Sequence[Any], gathered: Gathered
 ) -> tuple[Decisions, str]:
     """The mean scenario's best decision and up to two that tie with it, or why there is none."""
-    ranks, clock, seats = run.ranks, run.monitor.clock, gathered.joined.seats
+    ranks, clock, placements = run.ranks, run.monitor.clock, gathered.joined.placements
 
     def share() -> dict[int, Sample]:
         own, store = {}, Store()
         for place in range(ranks.rank, len(names), ranks.size):
             clock.check()
-            if seats[place].weight:
+            if placements[place].weight:
                 sample = source.read(names[place], store, clock, named=True)
                 formulas = [block for block in sample.blocks if isinstance(block, FunctionBlock)]
                 own[place] = sample._replace(blocks=list(formulas))
@@ -64,7 +64,11 @@ def mean_decisions(
 
 def _mean_problem(samples: dict[int, Sample], gathered: Gathered, shared: list[str]) -> Problem:
     """Its first stage starts with `shared`, within the bounds that all scenarios allow."""
-    lead, seats, outer = gathered.lead, gathered.joined.seats, gathered.joined.outline.first
+    lead, placements, outer = (
+        gathered.lead,
+        gathered.joined.placements,
+        gathered.joined.outline.first,
+    )
     scenarios, formulas = [], defaultdict(list)
     position = {name: k for k, name in enumerate(shared)}
     places = np.array([position[name] for name in lead.shared], np.int64)
@@ -73,9 +77,9 @@ def _mean_problem(samples: dict[int, Sample], gathered: Gathered, shared: list[s
         if head.shared != lead.shared and sorted(head.shared) != sorted(lead.shared):
             matched = dict(zip(head.shared, lead.shared, strict=True))
             table = table._replace(columns=tuple(matched.get(name, name) for name in table.columns))
-        scenarios.append(Weighted(head.name, seats[place].weight, table))
+        scenarios.append(Weighted(head.name, placements[place].weight, table))
         for block in blocks:
-            formula = _on_shared(block, seats[place], places)
+            formula = _on_shared(block, placements[place], places)
             formulas[tuple(formula.linking)].append(formula.function)
     mean = mean_table(scenarios, shared).program
     lower, upper, integer = mean.lower.copy(), mean.upper.copy(), mean.integer.copy()
@@ -87,11 +91,15 @@ def _mean_problem(samples: dict[int, Sample], gathered: Gathered, shared: list[s
     return replace(problem, blocks=[*problem.blocks, *sums])
 
 
-def _on_shared(block: Block | FunctionBlock, seat: Seat, places: np.ndarray) -> FunctionBlock:
+def _on_shared(
+    block: Block | FunctionBlock, placement: Placement, places: np.ndarray
+) -> FunctionBlock:
     """A scenario's formula, weighted, on the columns `places` of the mean problem."""
-    if (seat.columns[block.linking] >= len(places)).any():
+    if (placement.columns[block.linking] >= len(places)).any():
         raise NoMean(f"the cost {block.name} is nonlinear in second-stage binaries")
-    formula = seated(block, seat._replace(columns=places.take(seat.columns, mode="clip")), Store())
+    formula = placed_block(
+        block, placement._replace(columns=places.take(placement.columns, mode="clip")), Store()
+    )
     assert isinstance(formula, FunctionBlock)
     return formula
 

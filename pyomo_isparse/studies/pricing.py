@@ -32,7 +32,7 @@ from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.structure.agreement import agree, fitted
-from pyomo_isparse.structure.joining import Head, Store, join, seated
+from pyomo_isparse.structure.joining import Head, Store, join, placed_block
 from pyomo_isparse.studies.sources import Sample
 
 #: These costs go into differences, so their gap is this share of the solve's.
@@ -40,6 +40,7 @@ _FINER = 0.01
 
 
 def solve_alone(problem: Problem, options: Options, clock: Clock) -> tuple[float, Solution | None]:
+    """Solve one scenario on one thread, silently. Returns its optimal cost and its solution."""
     monitor = Monitor.under(clock)
     options = Options(
         method="extensive" if fits_one_solver(problem) else "auto",
@@ -106,7 +107,7 @@ def best_costs(
 def costs_at(
     decision: Floats, lead: Head, samples: Sequence[Sample], options: Options, clock: Clock
 ) -> Floats:
-    """`decision` has the values of `lead`'s shared variables."""
+    """Each scenario's cost when the shared variables of `lead` have the values `decision`."""
     heads = [head._replace(probability=None) for head in (lead, *(s.head for s in samples))]
     joined, store = join(heads), Store()
     outer = joined.outline.first
@@ -114,10 +115,10 @@ def costs_at(
     point = fitted(point, outer)
     costs, verdicts = np.full(len(samples), np.nan), {}
     points, quick, blocks = [], [], []
-    for k, (sample, seat, given) in enumerate(
-        zip(samples, joined.seats[1:], joined.heads[1:], strict=True)
+    for k, (sample, placement, given) in enumerate(
+        zip(samples, joined.placements[1:], joined.heads[1:], strict=True)
     ):
-        values, first = point[seat.columns], sample.head.first
+        values, first = point[placement.columns], sample.head.first
         points.append(values)
         held = np.flatnonzero(~np.isnan(given.fixed))
         if not agree(point[held], given.fixed[held]).all():
@@ -129,7 +130,7 @@ def costs_at(
             if verdicts[key]:
                 costs[k] = sample.head.offset + first.cost @ values
                 quick.append(k)
-                blocks.append(seated(sample.blocks[0], seat._replace(weight=1.0), store))
+                blocks.append(placed_block(sample.blocks[0], placement._replace(weight=1.0), store))
     if quick:
         # Whether rounding is all that makes a block infeasible takes a solve of its own.
         own = _block_values(np.nan_to_num(point), blocks, options, clock)
@@ -156,7 +157,7 @@ def _eased(block: Block, inexact: Floats) -> Block:
 
 
 def _block_values(point: Floats, blocks: list, options: Options, clock: Clock) -> Floats:
-    """All in one pass; NaN if one of them gives trouble."""
+    """The blocks' costs at `point`, from one pass; all NaN if one of them gives trouble."""
     width, none = len(point), np.empty(0)
     first = Program(
         np.zeros(width), point, point, np.zeros(width, bool), csr_array((0, width)), none, none

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 
 @dataclass(repr=False)
-class Finding:
+class StudyResult:
+    """What all studies report: a decision, and its cost in each scenario."""
+
     #: "finished", or why not: "time_limit", "interrupted", or how a solve ended.
     status: str
     first_stage: dict[str, float]
@@ -64,7 +66,7 @@ class Finding:
 
 
 @dataclass(repr=False)
-class Evaluation(Finding):
+class Evaluation(StudyResult):
     """What `evaluate_scenarios` found."""
 
     #: For the objective, if the scenarios are independent draws.
@@ -75,7 +77,7 @@ class Evaluation(Finding):
 
 
 @dataclass(repr=False)
-class Study(Finding):
+class Study(StudyResult):
     """What `study_scenarios` found. `costs` also has `wait_and_see` and `mean_decision`."""
 
     #: That of the two-stage solve.
@@ -97,7 +99,7 @@ class Study(Finding):
 
 
 @dataclass(repr=False)
-class Sampled(Finding):
+class Sampled(StudyResult):
     """What `solve_sampled` found. The optimum lies from the lower interval to the upper."""
 
     lower_interval: Interval = UNKNOWN

@@ -13,7 +13,7 @@ from pyomo_isparse.reductions.widening import with_columns
 
 
 def with_threshold(outline: Problem, risk: Risk) -> Problem:
-    """The first stage with a last column for the quantile, as in Rockafellar and Uryasev."""
+    """`outline` with a last column for the quantile, as in Rockafellar and Uryasev."""
     return replace(
         outline, first=with_columns(outline.first, [risk.weight], -np.inf, np.inf, False)
     )

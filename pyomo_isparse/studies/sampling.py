@@ -38,6 +38,8 @@ _SOLVING = 0.6
 
 
 class Sizes:
+    """The checked sizes and the confidence level of a study by sampling."""
+
     def __init__(self, sample: Any, replications: Any, evaluation: Any, confidence: Any) -> None:
         self.sample = check_count("sample", sample, 1, MAX_SCENARIOS)
         self.replications = check_count("replications", replications, 2, _REPLICATIONS)
@@ -85,7 +87,7 @@ def solve_sampled(
 def by_name(
     source: Source, sizes: Sizes, seed: Any, names: Callable[[int, int], list[Any]] = numbered
 ) -> Draw:
-    """`names(count, start)` gives those of so many scenarios."""
+    """A `Draw` of new names for `source`. `names(count, start)` gives that many names."""
     needed = sizes.sample * (sizes.replications + 1) + sizes.evaluation
     start = first_draw(seed, needed)
     end = start + needed
@@ -103,6 +105,7 @@ def by_name(
 
 
 def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
+    """Solve the replications, choose among their decisions, and cost the best on new draws."""
     monitor = run.monitor
     found = Sampled("finished", {}, pd.DataFrame(columns=["probability", "cost"], dtype=float))
     monitor.summary = lambda: found
@@ -146,7 +149,10 @@ def sampled(run: Session, draw: Draw, sizes: Sizes, risk: Risk) -> Sampled:
 def _replicate(
     run: Session, draw: Draw, sizes: Sizes, risk: Risk, found: Sampled
 ) -> tuple[Head | None, list[dict[str, float]]]:
-    """A scenario to match the others to, and the distinct decisions. Reports go into `found`."""
+    """Solve the samples. Returns a scenario to match others to, and the distinct decisions.
+
+    The solves' reports go into `found`.
+    """
     monitor, clock, lead, start = run.monitor, run.monitor.clock, None, None
     decisions: list[dict[str, float]] = []
     for number in range(1, sizes.replications + 1):

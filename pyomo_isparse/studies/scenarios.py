@@ -14,7 +14,7 @@ from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.solver.results import load_values
 from pyomo_isparse.reporting.report import Report
 from pyomo_isparse.sources.pyomo.scenario import read_scenario
-from pyomo_isparse.structure.joining import Seat, Store
+from pyomo_isparse.structure.joining import Placement, Store
 from pyomo_isparse.studies.arguments import names_for, options_for
 from pyomo_isparse.studies.pricing import solve_under
 from pyomo_isparse.studies.solving import solve_source
@@ -28,7 +28,7 @@ class ScenarioResult:
         self,
         report: Report,
         build: Callable[[Any], Any],
-        seats: Mapping[Any, Seat],
+        placements: Mapping[Any, Placement],
         first_stage: dict[str, float],
         solution: Solution | None,
         risk: Risk,
@@ -44,7 +44,7 @@ class ScenarioResult:
         self.first_stage = first_stage
         self._risk = risk
         self._build = build
-        self._seats = seats
+        self._placements = placements
         self._solution = solution
 
     def scenario(self, name: Any) -> Any:
@@ -52,22 +52,24 @@ class ScenarioResult:
         solution = self._solution
         if solution is None:
             raise SolverError(f"There is no solution: the solve's status is '{self.status}'.")
-        if name not in self._seats:
-            example = next(iter(self._seats))
+        if name not in self._placements:
+            example = next(iter(self._placements))
             raise OptionError(f"There is no scenario {name!r}. The first is named {example!r}.")
-        seat = self._seats[name]
-        if seat.blocks and not solution.recourse:
+        placement = self._placements[name]
+        if placement.blocks and not solution.recourse:
             raise OptionError("Scenario solutions were not kept. Solve with load_solutions=True.")
         model = self._build(name)
         reading, head, _ = read_scenario(model, str(name), Store(), Clock())
-        if head.fingerprint != seat.fingerprint:
+        if head.fingerprint != placement.fingerprint:
             raise ModelError(
                 f"The scenario creator now gives another model for '{name}' than it gave the "
                 "solve. Make it repeatable: seed its random numbers from the scenario's name, and "
                 "sort any Python set that it runs through."
             )
-        own = Solution(solution.first[seat.columns], [solution.recourse[k] for k in seat.blocks])
-        if self._risk.weight or not seat.weight:  # the solve may not have cared for its cost
+        own = Solution(
+            solution.first[placement.columns], [solution.recourse[k] for k in placement.blocks]
+        )
+        if self._risk.weight or not placement.weight:  # the solve may not have cared for its cost
             own = solve_under(own.first, reading.problem, Options(), Clock())[1] or own
         load_values(
             reading.assignments(own._replace(recourse=own.recourse[: len(reading.problem.blocks)]))
@@ -100,6 +102,6 @@ def solve_scenarios(
         gathered, solution = solve_source(run, source, names, risk, run.options.load_solutions)
     if gathered is None:
         return ScenarioResult(run.monitor.report, source.build, {}, {}, None, risk)
-    seats = dict(zip(names, gathered.joined.seats, strict=True))
+    placements = dict(zip(names, gathered.joined.placements, strict=True))
     decision = {} if solution is None else gathered.decision(solution)
-    return ScenarioResult(run.monitor.report, source.build, seats, decision, solution, risk)
+    return ScenarioResult(run.monitor.report, source.build, placements, decision, solution, risk)

@@ -24,7 +24,7 @@ from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.on_ranks import Session
-from pyomo_isparse.structure.joining import Head, Joined, Seat, Store, join, seated
+from pyomo_isparse.structure.joining import Head, Joined, Placement, Store, join, placed_block
 from pyomo_isparse.studies.risk import with_excess, with_threshold
 from pyomo_isparse.studies.sources import Sample, Source
 
@@ -79,12 +79,12 @@ def gather(
         store = Store()
         for place in list(own):
             clock.check()
-            sample, seat = own.pop(place), joined.seats[place]
-            for position, block in zip(seat.blocks, sample.blocks, strict=True):
+            sample, placement = own.pop(place), joined.placements[place]
+            for position, block in zip(placement.blocks, sample.blocks, strict=True):
                 placed[position] = (
-                    store(_at_risk(sample, seat, joined.outline, risk, store))
+                    store(_at_risk(sample, placement, joined.outline, risk, store))
                     if risk.weight
-                    else seated(block, seat, store)
+                    else placed_block(block, placement, store)
                 )
         return placed
 
@@ -153,12 +153,17 @@ def _with_one_block(sample: Sample) -> Sample:
     return Sample(head._replace(num_blocks=1), blocks)
 
 
-def _at_risk(sample: Sample, seat: Seat, outline: Problem, risk: Risk, store: Store) -> Block:
+def _at_risk(
+    sample: Sample, placement: Placement, outline: Problem, risk: Risk, store: Store
+) -> Block:
     """The scenario's block in the whole problem, with its excess over the CVaR's threshold."""
-    block, mean = seated(sample.blocks[0], seat._replace(weight=1.0), store), outline.first.cost
+    block, mean = (
+        placed_block(sample.blocks[0], placement._replace(weight=1.0), store),
+        outline.first.cost,
+    )
     assert isinstance(block, Block)
-    extra = np.bincount(seat.columns, sample.head.first.cost, len(mean)) - mean
+    extra = np.bincount(placement.columns, sample.head.first.cost, len(mean)) - mean
     extra[np.abs(extra) <= 100 * CANCELLATION * np.abs(mean)] = 0.0
     offset = sample.head.offset - outline.offset
     offset *= abs(offset) > CANCELLATION * abs(outline.offset)
-    return with_excess(block, seat.weight, extra, offset, risk)
+    return with_excess(block, placement.weight, extra, offset, risk)

@@ -15,15 +15,15 @@ from pyomo_isparse.core.problem import Block, FunctionBlock, Problem, Program
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.sources.pyomo.scenario import read_scenario
 from pyomo_isparse.structure.joining import Head, Store
-from pyomo_isparse.studies.tables import Table
+from pyomo_isparse.studies.tables import NamedProgram
 
 
 class Sample(NamedTuple):
-    """One scenario. It has a table only if that was asked for, as names take time."""
+    """One scenario as arrays. It has a `table` only on request, since names take time."""
 
     head: Head
     blocks: list[Block | FunctionBlock]
-    table: Table | None = None
+    table: NamedProgram | None = None
 
     @property
     def problem(self) -> Problem:
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
 
 class Source(Protocol):
     def read(self, name: Any, store: Store, clock: Clock, named: bool = False) -> Sample:
-        """With a table if `named`. Scenarios that are read with one `store` share equal arrays."""
+        """Read a scenario, with a table if `named`. Those of one `store` share equal arrays."""
 
 
 class Created:
@@ -57,7 +57,7 @@ class Created:
         table = None
         if written is not None:
             names = names_in(model, written.columns), names_in(model, written.rows)
-            table = Table(written.program, *names).stored(store)
+            table = NamedProgram(written.program, *names).stored(store)
         return Sample(head, list(map(store, reading.problem.blocks)), table)
 
 
@@ -83,6 +83,6 @@ def names_in(home: Any, components: Iterable[Any]) -> tuple[str, ...]:
 def plain_head(
     name: Any, first: Program, offset: float, sense: int, shared: tuple[str, ...]
 ) -> Head:
-    """For a scenario of one block, all of whose first stage is shared."""
+    """The head of a scenario that has one block, and shares all of its first stage."""
     columns, free = np.arange(len(shared)), np.full(len(shared), np.nan)
     return Head(str(name), b"", 1, sense, offset, first, None, shared, columns, free)

@@ -15,7 +15,7 @@ from pyomo_isparse.structure.rounding import FixedTerms, without_rounding
 from pyomo_isparse.structure.slicing import DROPPED, Slicer
 
 
-class Table(NamedTuple):
+class NamedProgram(NamedTuple):
     """A scenario's first and second stage together. It minimises, and has no constant."""
 
     program: Program
@@ -26,9 +26,9 @@ class Table(NamedTuple):
     #: Why no mean scenario can be made from it, if its source knows a reason.
     obstacle: str = ""
 
-    def stored(self, store: Store) -> Table:
-        """The same, sharing its equal parts with other tables."""
-        return Table(store(self.program), store(self.columns), store(self.rows), *self[3:])
+    def stored(self, store: Store) -> NamedProgram:
+        """The same table, whose arrays and names are shared with equal ones in `store`."""
+        return NamedProgram(store(self.program), store(self.columns), store(self.rows), *self[3:])
 
 
 def selected(program: Program, columns: Ints | Sequence[int], rows: Ints) -> Program:
@@ -49,9 +49,9 @@ def curved_columns(program: Program) -> Flags:
 
 
 def as_problem(program: Program, width: int, name: str) -> Problem:
-    """The first `width` columns as a first stage, and the rest as one block, if there is a rest.
+    """Split `program` into a first stage of `width` columns, and one block for any others.
 
-    A block is not both quadratic and integer, so then its integers follow those first columns.
+    A block is not both quadratic and integer, so then its integers join the first stage.
     """
     curved = curved_columns(program)
     early = (np.arange(len(curved)) < width) | (program.integer & curved.any())
@@ -72,7 +72,7 @@ def as_problem(program: Program, width: int, name: str) -> Problem:
 
 
 def _on_free(program: Program, settled: Flags) -> Program:
-    """Without the `settled` columns, whose values go into the sides as in reading a model."""
+    """`program` without the `settled` columns, whose values go into the rows' sides."""
     values = np.where(settled, program.lower, 0.0)
     shift, fixed = program.matrix @ values, FixedTerms.of(program.matrix, values, values)
     rest = selected(program, np.flatnonzero(~settled), np.arange(len(shift)))

@@ -12,7 +12,7 @@ from pyomo_isparse.core.fingerprints import of_problem
 from pyomo_isparse.sources import smps
 from pyomo_isparse.sources.loading import load
 from pyomo_isparse.sources.pyomo.reading import read
-from pyomo_isparse.structure.decomposition import Decomposition
+from pyomo_isparse.structure.decomposition import Structure
 from tests.sources import samples
 from tests.sources.samples import CORE, PRODUCT_STOCH, STOCH, TIME, changed
 
@@ -47,7 +47,7 @@ def with_change(line):
 
 
 def assert_same(file, reading):
-    found = Decomposition(file.for_solving(), Clock())
+    found = Structure(file.for_solving(), Clock())
     assert of_problem(found.problem) == of_problem(reading.problem)
     assert found.notes == reading.notes
     assert found.first_variables == list(map(str, reading.first_variables))

@@ -12,7 +12,7 @@ from pyomo.version import version_info
 import pyomo_isparse
 from pyomo_isparse import OptionError, Report
 from pyomo_isparse.core.problem import Status
-from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.plugins.pipeline import Solved
 from pyomo_isparse.plugins.solver import interfaces as solver_module
 from pyomo_isparse.pyomo_versions import (
     NoOptimalSolutionError,
@@ -45,7 +45,7 @@ def received(monkeypatch):
 
     def record(model, options):
         calls.append(options)
-        return Outcome(Report(), None, None)
+        return Solved(Report(), None, None)
 
     monkeypatch.setattr(solver_module, "solve_model", record)
     return calls

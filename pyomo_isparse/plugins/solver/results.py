@@ -17,7 +17,7 @@ from pyomo.opt import SolutionStatus as LegacySolutionStatus
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Status
 from pyomo_isparse.plugins.lifting import suffixes_of
-from pyomo_isparse.plugins.pipeline import Outcome
+from pyomo_isparse.plugins.pipeline import Solved
 from pyomo_isparse.plugins.suffixes import asks_for, fill, slacks
 from pyomo_isparse.pyomo_versions import (
     SOLVER_CONFIG,
@@ -50,7 +50,7 @@ class Loader(SolutionLoader):
     """Holds a solution's values, so they stay right whatever is solved later."""
 
     def __init__(
-        self, model: Any, assignments: Iterable[tuple[Any, float]] | None, outcome: Outcome
+        self, model: Any, assignments: Iterable[tuple[Any, float]] | None, outcome: Solved
     ) -> None:
         self._pyomo_model = model
         self.outcome = outcome
@@ -61,7 +61,7 @@ class Loader(SolutionLoader):
 
     @cached_property
     def _prices(self) -> tuple[ComponentMap, ComponentMap]:
-        """Without a Suffix, they are worked out when they are first asked for."""
+        """The duals and reduced costs. Without a Suffix they are found when first asked for."""
         from pyomo_isparse.backends.base import Trouble
         from pyomo_isparse.methods.duals import price
 
@@ -140,7 +140,7 @@ def _sense(model: Any) -> ObjectiveSense:
 
 
 def new_results(model: Any, report: Report, loader: Loader) -> Results:
-    """Results of `pyomo.contrib.solver`."""
+    """The results object of `pyomo.contrib.solver` for a solve's report."""
     status = Status(report.status)
     results = Results()
     results.termination_condition = _TERMINATION[status]

@@ -24,7 +24,7 @@ _UNARY = {
 } | {f"a{name}": getattr(np, f"arc{name}") for name in _TRIGONOMETRIC}
 
 
-class Parser:
+class FormulaParser:
     """Turns Pyomo expressions into formulas. `seen` gathers the columns of all their variables."""
 
     def __init__(self, columns: Columns) -> None:

@@ -12,8 +12,8 @@ from pyomo_isparse.core.formulas import Formula, Term
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.formulas import Parser
-from pyomo_isparse.sources.pyomo.walker import NonlinearTerm, Walker, evaluating, excerpt
+from pyomo_isparse.sources.pyomo.formulas import FormulaParser
+from pyomo_isparse.sources.pyomo.walker import NonlinearPart, Walker, evaluating, excerpt
 
 
 class Excerpt(NamedTuple):
@@ -28,9 +28,9 @@ class Excerpt(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """offset + the sum of coefficients * columns + the terms. A column may be listed twice.
+    """The objective to minimise: offset + the sum of coefficients * columns + the terms.
 
-    `columns` has every variable that the objective mentions, if only at no cost.
+    `columns` has every variable that it mentions, even at no cost, and may list one twice.
     """
 
     sense: int
@@ -48,7 +48,7 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
     if objective.expr is None:
         raise ModelError(f"{owner} has no expression. Give it one.")
     sense = int(objective.sense)
-    walker, parser, terms = Walker(), Parser(columns), []
+    walker, parser, terms = Walker(), FormulaParser(columns), []
     with evaluating(owner, objective.expr):
         offset = walker.add(objective.expr, float(sense))
         for found in walker.nonlinear:
@@ -66,7 +66,7 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
     return Objective(sense, offset, listed, coefficients, terms)
 
 
-def _parse(found: NonlinearTerm, parser: Parser, owner: str) -> Term:
+def _parse(found: NonlinearPart, parser: FormulaParser, owner: str) -> Term:
     try:
         call = parser.call(found.expression)
     except RecursionError:

@@ -15,13 +15,13 @@ from pyomo_isparse.core.formulas import Product
 from pyomo_isparse.core.problem import Floats, Program, Solution
 from pyomo_isparse.sources.pyomo.flattening import Flattened, flatten
 from pyomo_isparse.sources.pyomo.rows import is_turned
-from pyomo_isparse.structure.decomposition import Decomposition
+from pyomo_isparse.structure.decomposition import Structure
 from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
 from pyomo_isparse.structure.nonlinear import Function
 
 
-class Reading(Decomposition):
-    """The decomposition of a Pyomo model, whose labels are its components.
+class Reading(Structure):
+    """The structure of a Pyomo model, whose labels are its components.
 
     The model's objective is `problem.sense * (problem.offset + problem.first.cost @
     first_variables)` plus the sum of `block_term(k)`.

@@ -19,7 +19,7 @@ from pyomo_isparse.sources.pyomo.reading import read_constraints
 from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, Walker, constant, evaluating
 
 
-class Quadratic(NamedTuple):
+class _QuadraticForm(NamedTuple):
     """constant + linear z + z square z. `curvature` is 1 if that is convex, and -1 if concave."""
 
     constant: float
@@ -29,7 +29,7 @@ class Quadratic(NamedTuple):
 
 
 class NonlinearColumn:
-    """The column `column` equals a function of the columns `arguments`."""
+    """A nonlinear term, as a `column` that equals a function of the columns `arguments`."""
 
     def __init__(self, expression: Any, column: int, arguments: Ints, variables: list[Any]) -> None:
         self.column = column
@@ -72,16 +72,16 @@ class NonlinearColumn:
         return curvature * np.append(1.0, -linear - 2 * bend), curvature * float(offset - bend @ z)
 
 
-class Relaxation(NamedTuple):
+class RelaxedRows(NamedTuple):
     program: Program
     variables: list[Any]
     terms: list[NonlinearColumn]
 
 
-def relax(model: Any, extra_variables: Sequence[Any]) -> Relaxation:
-    """The active rows of `model`. SOS, logical and disjunctive constraints are left out."""
+def relax(model: Any, extra_variables: Sequence[Any]) -> RelaxedRows:
+    """Relax the active rows of `model`, leaving out SOS, logical and disjunctive constraints."""
     try:
-        return Relaxation(*read_constraints(model, extra_variables), [])
+        return RelaxedRows(*read_constraints(model, extra_variables), [])
     except ModelError:
         pass  # A fault in the data shows again below.
     linear = pyo.ConcreteModel()
@@ -109,10 +109,10 @@ def relax(model: Any, extra_variables: Sequence[Any]) -> Relaxation:
         NonlinearColumn(term, column[id(stand_in)], np.array([column[id(v)] for v in group]), group)
         for (term, stand_in), group in zip(found, arguments, strict=True)
     ]
-    return Relaxation(program, variables, terms)
+    return RelaxedRows(program, variables, terms)
 
 
-def _quadratic(expression: Any, size: int) -> Quadratic | None:
+def _quadratic(expression: Any, size: int) -> _QuadraticForm | None:
     """The term's coefficients, if it is a quadratic that is convex or concave."""
     form = generate_standard_repn(expression, quadratic=True)
     if form.nonlinear_expr is not None:
@@ -126,5 +126,5 @@ def _quadratic(expression: Any, size: int) -> Quadratic | None:
     eigenvalues = np.linalg.eigvalsh(square)
     for curvature in (1, -1):
         if (curvature * eigenvalues).min() >= -10 * ROUNDING * np.abs(eigenvalues).max():
-            return Quadratic(float(form.constant), linear, square, curvature)
+            return _QuadraticForm(float(form.constant), linear, square, curvature)
     return None

@@ -21,7 +21,7 @@ from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, Walker, constant, da
 
 
 class Rows(NamedTuple):
-    """One row for each of `constraints`; `homes` holds the positions of their blocks.
+    """The active constraints as arrays. `homes` holds the position of each one's block.
 
     `matrix` is as written: it may hold zeros, and a column more than once in a row.
     """
@@ -51,7 +51,7 @@ def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
 
 
 def is_turned(constraint: Any) -> bool:
-    """Whether its row here is the negative of the body that Pyomo gives it."""
+    """Whether the row read for `constraint` is the negative of the body that Pyomo gives it."""
     relation = constraint.expr
     if relation.__class__ not in (InequalityExpression, EqualityExpression):
         return False

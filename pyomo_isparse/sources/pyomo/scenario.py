@@ -97,7 +97,7 @@ def _shared_variables(model: Any) -> tuple[list[Any], tuple[int, ...]]:
 
 
 def stated_probability(model: Any, attribute: str = "_mpisppy_probability") -> float | None:
-    """That of a scenario's model or Block; None if it is "uniform" or absent."""
+    """The probability of a scenario's model or Block, or None if it is "uniform" or absent."""
     given = getattr(model, attribute, None)
     if given is None or (isinstance(given, str) and given == "uniform"):
         return None

@@ -30,7 +30,7 @@ from pyomo_isparse.errors import ModelError
 DATA_ERRORS = (ValueError, TypeError, ArithmeticError, PyomoException)
 
 
-class NonlinearTerm(NamedTuple):
+class NonlinearPart(NamedTuple):
     """`factor * expression`, found under the named Expression `source` (or None)."""
 
     factor: float
@@ -48,7 +48,7 @@ class Walker:
     def __init__(self) -> None:
         self.variables: list[Any] = []
         self.coefficients: list[float] = []
-        self.nonlinear: list[NonlinearTerm] = []
+        self.nonlinear: list[NonlinearPart] = []
 
     def add(self, node: Any, factor: float) -> float:
         """Collect `factor * node`, and return its constant."""
@@ -114,7 +114,7 @@ class Walker:
             elif factor == 0:
                 self.mention(node)
             else:
-                self.nonlinear.append(NonlinearTerm(factor, node, source))
+                self.nonlinear.append(NonlinearPart(factor, node, source))
         return total
 
 

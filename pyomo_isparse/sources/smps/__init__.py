@@ -18,7 +18,7 @@ from pyomo_isparse.sources.smps.arrays import Arrays
 from pyomo_isparse.sources.smps.building import build_tree
 from pyomo_isparse.sources.smps.instance import Instance, read_instance
 from pyomo_isparse.sources.smps.stagewise import by_stage, obstacle
-from pyomo_isparse.sources.smps.tree import Node, multistage_tree, two_stage_tree
+from pyomo_isparse.sources.smps.tree import TreeNode, multistage_tree, two_stage_tree
 
 _FEWER = "List fewer outcomes in the STOCH file."
 
@@ -68,7 +68,7 @@ def flat_model(instance: Instance, sample: int | None = None, seed: int = 0) -> 
     return FileModel(model, instance.core.name, "scenario")
 
 
-def _nodes(instance: Instance, sample: int | None, seed: int) -> list[Node]:
+def _nodes(instance: Instance, sample: int | None, seed: int) -> list[TreeNode]:
     _, core, stages, distribution = instance
     if len(stages.periods) > 2:
         if sample is not None:

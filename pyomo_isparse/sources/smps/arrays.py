@@ -14,12 +14,12 @@ from pyomo_isparse.core.model import ROOT, Model, Nesting, round_inward
 from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program
 from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.places import Place
-from pyomo_isparse.sources.smps.tree import Node, keeps_zeros
+from pyomo_isparse.sources.smps.tree import TreeNode, keeps_zeros
 from pyomo_isparse.structure.incidence import FIRST
 from pyomo_isparse.structure.slicing import Slicer
 
 
-class _Stage(NamedTuple):
+class _StageParts(NamedTuple):
     """The core's columns, rows and entries that belong to one stage."""
 
     columns: Ints
@@ -68,7 +68,7 @@ class Arrays:
         row_stages = np.where(self._kinds == "N", -1, stages.rows)
         owners = self._column_stages, row_stages, row_stages[self._rows]
         self._stages = [
-            _Stage(*(np.flatnonzero(owner == stage) for owner in owners))
+            _StageParts(*(np.flatnonzero(owner == stage) for owner in owners))
             for stage in stages.periods.values()
         ]
         #: The position of each column and each row within its stage.
@@ -79,7 +79,7 @@ class Arrays:
         #: The names of each stage's columns, and of its rows.
         self.column_names = [tuple(core.columns[j].name for j in s.columns) for s in self._stages]
         self.row_names = [tuple(core.rows[i].name for i in s.rows) for s in self._stages]
-        #: The positions of the numbers that a scenario's own sides and constant leave out.
+        #: The random positions, but for those of second-stage sides and of the constant.
         self._others = [
             at
             for (part, row, _), at in self._positions.items()
@@ -109,8 +109,9 @@ class Arrays:
         wanted = [start + own for start, own in zip(self._starts.values(), chosen, strict=True)]
         positions = np.concatenate(wanted)
         table = np.array([self._filled(own)[positions] for own in values])
-        *domain, rhs, ranges, found = np.split(table, np.cumsum([*map(len, wanted[:-1])]), axis=1)
-        return _Numbers(*domain, *_sides(self._kinds[rows], rhs, ranges), found)
+        ends = np.cumsum([len(own) for own in wanted[:-1]])
+        cost, lower, upper, rhs, ranges, found = np.split(table, ends, axis=1)
+        return _Numbers(cost, lower, upper, *_sides(self._kinds[rows], rhs, ranges), found)
 
     def problem(self, values: Mapping[Place, float]) -> Problem:
         """One scenario of two stages, at its full cost. It shares what it does not change."""
@@ -127,7 +128,7 @@ class Arrays:
         return Problem(first, [block], self._offset(vector), self._sense)
 
     def _two_stages(self, values: Mapping[Place, float]) -> tuple[Program, Block]:
-        model = self.model([Node("", ROOT, stage, 1.0, values) for stage in (0, 1)])
+        model = self.model([TreeNode("", ROOT, stage, 1.0, values) for stage in (0, 1)])
         whole, nesting = model.program, model.declared_blocks()
         whole.matrix.eliminate_zeros()
         lower, upper = round_inward(whole.lower, whole.upper, whole.integer)
@@ -135,7 +136,7 @@ class Arrays:
         slicer = Slicer(replace(whole, lower=lower, upper=upper), *labels, 1)
         return slicer.first(), slicer.piece(0, "").block
 
-    def model(self, nodes: Sequence[Node]) -> Model:
+    def model(self, nodes: Sequence[TreeNode]) -> Model:
         """The extensive form: each node has its stage's columns and rows, with the core's names."""
         stages, parents = (
             np.array([getattr(n, key) for n in nodes]) for key in ("stage", "parent")
@@ -152,8 +153,8 @@ class Arrays:
             own = np.flatnonzero(stages == stage)
             starts[own] = starts[parents[own]]
             starts[own, stage] = column_starts[own]
-            weights = self._sense * np.array([[nodes[k].chance] for k in own])
-            numbers = self._numbers(stage, [nodes[k].values for k in own])
+            weights = self._sense * np.array([[nodes[k].chance] for k in own.tolist()])
+            numbers = self._numbers(stage, [nodes[k].values for k in own.tolist()])
             integer = np.broadcast_to(self._integer[columns], numbers.cost.shape)
             vectors.append((weights * numbers.cost, *numbers[1:3], integer, *numbers[3:5]))
             stored = ~np.isnan(numbers.entries)
@@ -163,7 +164,7 @@ class Arrays:
             placed = self._placed(self._columns[slots], starts[own])
             entries.append((numbers.entries[stored], rows[stored], placed[stored]))
             products.append(self._products(stage, starts[own], weights))
-        cost, lower, upper, integer, *sides = _joined(vectors)
+        cost, lower, upper, integer, row_lower, row_upper = _joined(vectors)
         matrix, half = (
             _matrix(entries, row_starts[-1], len(cost)),
             _matrix(products, *[len(cost)] * 2),
@@ -172,7 +173,7 @@ class Arrays:
         homes = [np.repeat(np.arange(len(nodes)), counts) for counts in (widths, heights)]
         siblings = np.append(0, np.bincount(parents[1:])[parents[1:]]).tolist()
         return Model(
-            Program(cost, lower, upper, integer, matrix, *sides, hessian),
+            Program(cost, lower, upper, integer, matrix, row_lower, row_upper, hessian),
             list(chain.from_iterable(self.column_names[node.stage] for node in nodes)),
             list(chain.from_iterable(self.row_names[node.stage] for node in nodes)),
             self._offset(self._filled(nodes[ROOT].values)),

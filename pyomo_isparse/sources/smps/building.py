@@ -12,16 +12,16 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo_isparse.sources.listing import Listing, Row, add_rows, add_variables, objective_terms
 from pyomo_isparse.sources.smps.places import Place
 from pyomo_isparse.sources.smps.stages import Stages
-from pyomo_isparse.sources.smps.tree import Node, keeps_zeros
+from pyomo_isparse.sources.smps.tree import TreeNode, keeps_zeros
 
 
-def build_tree(core: Listing, stages: Stages, nodes: Sequence[Node]) -> pyo.ConcreteModel:
+def build_tree(core: Listing, stages: Stages, nodes: Sequence[TreeNode]) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel(name=core.name)
     names: dict[int, list[str]] = {stage: [] for stage in stages.periods.values()}
     for column, stage in zip(core.columns, stages.columns, strict=True):
         names[stage].append(column.name)
     model.columns = pyo.Set(list(names), initialize=names)
-    children: list[list[Node]] = [[] for _ in nodes]
+    children: list[list[TreeNode]] = [[] for _ in nodes]
     for node in nodes[1:]:
         children[node.parent].append(node)
     blocks: list[Any] = []

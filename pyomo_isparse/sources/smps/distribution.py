@@ -16,7 +16,10 @@ from pyomo_isparse.sources.smps.places import Place
 
 
 class Scenario(NamedTuple):
-    """`values` replace the core's. It parts from its `parent` at `stage`, if the file says so."""
+    """A scenario, or an outcome of one factor, whose `values` replace the core's.
+
+    It branches from its `parent` at `stage`, if the file says so.
+    """
 
     name: str
     probability: float
@@ -27,7 +30,7 @@ class Scenario(NamedTuple):
 
 @dataclass
 class Factor:
-    """Outcomes that exclude each other. Those of a SCENARIOS section have names."""
+    """A discrete random variable. Its outcomes have names if they are a SCENARIOS section's."""
 
     label: str
     card: Card
@@ -67,7 +70,7 @@ class Distribution(NamedTuple):
     def scenario(
         self, number: int, picks: Iterable[int], probability: float | None = None
     ) -> Scenario:
-        """One that is given a `probability` is a draw."""
+        """The scenario of one outcome from each factor. A draw is given its `probability`."""
         outcomes = [factor.outcomes[k] for factor, k in zip(self.factors, picks, strict=True)]
         if probability is None and len(outcomes) == 1 and outcomes[0].name:
             return outcomes[0]

@@ -15,7 +15,10 @@ _RHS = re.compile(r"(RHS|RIGHT)\d*")
 
 
 class Place(NamedTuple):
-    """`part` is the matrix "entry", a row's "rhs" or "range", or a column's "lower" or "upper"."""
+    """The address of a number in the core.
+
+    `part` is the matrix "entry", a row's "rhs" or "range", or a column's "lower" or "upper".
+    """
 
     part: str
     row: int | None = None

@@ -17,7 +17,10 @@ from pyomo_isparse.sources.smps.tree import mass, revealed
 
 
 class Stagewise(NamedTuple):
-    """A stage's model has its columns in `x` or `y`, and those of the stage before in `before`."""
+    """The arguments of `solve_stages` for an instance.
+
+    A stage's model has its columns in `x` or `y`, and those of the stage before in `before`.
+    """
 
     stage_creator: Callable[[int, Any], Any]
     outcomes: list[list[tuple[float, Any]]]
@@ -26,7 +29,7 @@ class Stagewise(NamedTuple):
 
 
 def obstacle(instance: Instance) -> str | None:
-    """Why the instance cannot be taken stage by stage."""
+    """The reason why the instance cannot be solved stage by stage, or None if it can."""
     _, core, stages, distribution = instance
     if core.products:
         return "its costs are quadratic"

@@ -24,11 +24,11 @@ def read_distribution(path: Path, core: Mps, stages: Stages) -> Distribution:
     keywords = (*_SECTIONS, *_REFUSED)
     text = read_text(path)
     return parse(
-        path, text, "STOCH", keywords, lambda cards: _Parser(core, stages).run(path, cards)
+        path, text, "STOCH", keywords, lambda cards: _StochParser(core, stages).run(path, cards)
     )
 
 
-class _Parser:
+class _StochParser:
     def __init__(self, core: Mps, stages: Stages) -> None:
         self.core, self.stages = core, stages
         self.factors: dict[Hashable, Factor] = {}

@@ -14,7 +14,7 @@ from pyomo_isparse.sources.smps.instance import Instance
 from pyomo_isparse.sources.smps.places import Place
 
 
-class Node(NamedTuple):
+class TreeNode(NamedTuple):
     """What is known at one stage. In a list of nodes the root is first, and the stages ascend."""
 
     name: str
@@ -51,7 +51,7 @@ def mass(instance: Instance, stage: int) -> float:
     return math.prod(factor.total for factor in factors if revealed(factor, instance) <= stage)
 
 
-def two_stage_tree(core: Listing, scenarios: Sequence[Scenario]) -> list[Node]:
+def two_stage_tree(core: Listing, scenarios: Sequence[Scenario]) -> list[TreeNode]:
     """The root, and a node for each scenario."""
     # A random first-stage cost or constant enters the objective through its mean alone.
     means: dict[Place, float] = {}
@@ -61,11 +61,11 @@ def two_stage_tree(core: Listing, scenarios: Sequence[Scenario]) -> list[Node]:
                 base = place.value(core) or 0.0
                 means[place] = means.get(place, base) + scenario.probability * (value - base)
     # First-stage rows and bounds are the same in all scenarios.
-    root = Node("", ROOT, 0, 1.0, scenarios[0].values | means)
-    return [root, *(Node(one.name, ROOT, 1, one.probability, one.values) for one in scenarios)]
+    root = TreeNode("", ROOT, 0, 1.0, scenarios[0].values | means)
+    return [root, *(TreeNode(one.name, ROOT, 1, one.probability, one.values) for one in scenarios)]
 
 
-def multistage_tree(instance: Instance, remedy: str = "") -> list[Node]:
+def multistage_tree(instance: Instance, remedy: str = "") -> list[TreeNode]:
     """The nodes of three stages or more. `remedy` ends the message if there are too many."""
     distribution, count = instance.distribution, len(instance.stages.periods)
     paths = [_paths(factor, instance) for factor in distribution.factors]
@@ -76,7 +76,7 @@ def multistage_tree(instance: Instance, remedy: str = "") -> list[Node]:
         )
         for number, picks in enumerate(distribution.combinations(remedy))
     ]
-    nodes: list[Node] = []
+    nodes: list[TreeNode] = []
     level = [(ROOT, leaves)]
     for stage in range(count):
         places = [p for p in distribution.places() if instance.stages.of(p, instance.core) == stage]
@@ -89,7 +89,7 @@ def multistage_tree(instance: Instance, remedy: str = "") -> list[Node]:
             for leaf in own if stage + 1 < count else ():
                 branches.setdefault(leaf.known[stage + 1], []).append(leaf)
             following += [(len(nodes), branch) for branch in branches.values()]
-            nodes.append(Node(scenarios[0].name, parent, stage, chance, values))
+            nodes.append(TreeNode(scenarios[0].name, parent, stage, chance, values))
         level = following
     return nodes
 
