@@ -58,8 +58,10 @@ class FileModel(NamedTuple):
         rows = np.flatnonzero((program.row_lower > -np.inf) | (program.row_upper < np.inf))
         rows = rows[np.argsort(nesting.row_homes[rows], kind="stable")]
         if not np.array_equal(rows, np.arange(len(program.row_lower))):
-            sides = {"row_lower": program.row_lower[rows], "row_upper": program.row_upper[rows]}
-            program = replace(program, matrix=program.matrix[rows], **sides)
+            lower, upper = program.row_lower[rows], program.row_upper[rows]
+            program = replace(
+                program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper
+            )
 
         def column(at: int) -> str:
             home = nesting.column_homes[at]

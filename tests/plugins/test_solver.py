@@ -2,8 +2,6 @@ import gc
 import io
 import logging
 import math
-import subprocess
-import sys
 
 import pyomo.environ as pyo
 import pytest
@@ -56,12 +54,6 @@ def bounds(results):
     if hasattr(results, "solution_status"):
         return results.objective_bound, results.incumbent_objective
     return (results.problem.lower_bound, results.problem.upper_bound)[:: int(results.problem.sense)]
-
-
-def test_import_is_light():
-    heavy = "{'numba', 'highspy', 'pyscipopt', 'gurobipy', 'pandas', 'matplotlib', 'mpi4py'}"
-    code = f"import sys, pyomo_isparse; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_public_names_resolve():

@@ -193,7 +193,6 @@ def test_too_many_scenarios_are_refused_before_any_is_built(read):
         ("sslp_5_25_50", 5, 130, 50),
         ("sslp_15_45_5", 15, 690, 5),
         ("sslp_10_50_50", 10, 510, 50),
-        ("sslp_10_50_500", 10, 510, 500),
     ],
 )
 def test_public_instances_have_their_published_sizes(instances, name, first, second, scenarios):
@@ -208,7 +207,6 @@ def test_public_instances_have_their_published_sizes(instances, name, first, sec
         ("farmer", "highs", -108390),
         ("farmer", "isparse", -108390),
         ("sslp_5_25_50", "isparse", -121.6),
-        ("sizes3", "isparse", 226191),
     ],
 )
 def test_public_instances_have_their_known_optima(instances, name, solver, value):

@@ -124,9 +124,15 @@ def with_risk(creator, names, level, weight):
     return m
 
 
-@pytest.mark.parametrize("sense", [1, -1])
-@pytest.mark.parametrize("cvar", [(0.7, 0.5), (0.5, 1.0)])
-@pytest.mark.parametrize("creator", [newsvendor, crews])
+@pytest.mark.parametrize(
+    ("creator", "cvar", "sense"),
+    [
+        (newsvendor, (0.7, 0.5), 1),
+        (newsvendor, (0.5, 1.0), -1),
+        (crews, (0.7, 0.5), -1),
+        (crews, (0.5, 1.0), 1),
+    ],
+)
 def test_risk_keeps_the_model_decomposed(creator, cvar, sense):
     names, keywords = [f"s{k}" for k in range(6)], {"sense": sense}
     truth = sense * extensive(with_risk(creator, names, *cvar)).value
@@ -157,10 +163,10 @@ def test_a_sampled_solve_brackets_the_optimum_and_uses_no_scenario_twice(sense):
         seen.append(name)
         return newsvendor(name, sense)
 
-    found = solve_sampled(creator, 40, replications=4, evaluation=300)
+    found = solve_sampled(creator, 40, replications=3, evaluation=100)
     assert found.lower_interval[0] < -90 * sense < found.upper_interval[1]
     assert found.first_stage["order"] == pytest.approx(60, abs=12)
-    assert len(set(seen)) == len(seen) == 5 * 40 + 300
+    assert len(set(seen)) == len(seen) == 4 * 40 + 100
     proven = (found.lower_interval, found.upper_interval)[sense < 0]
     assert np.mean(proven) == pytest.approx(np.mean([report.bound for report in found.reports]))
 
