@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable
 
 from pyomo_isparse.backends.base import Backend, MipAnswer
-from pyomo_isparse.backends.integral import Patience, is_tame, solve_integral
+from pyomo_isparse.backends.integral import Patience, solve_integral
 from pyomo_isparse.backends.small_mips import solve_small
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Program, Status
 from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.reductions.advice import is_well_scaled
 
 #: The compiled search gets `_NODE_WORK / (_NODE_BASE + nonzeros)` nodes.
 _NODE_WORK, _NODE_BASE = 4e7, 500
@@ -31,7 +32,7 @@ class Mips:
             return value - bound <= 1.01 * slack + ZERO * (1 + abs(bound)) < math.inf
 
         start = None
-        if program.is_linear and self._compiled() and is_tame(program):
+        if program.is_linear and self._compiled() and is_well_scaled(program):
             most = int(self._share * _NODE_WORK / (_NODE_BASE + program.matrix.nnz))
             answer = solve_small(program, slack, max(most, 1))
             self._share = min(1.0, self._share * (0.5 if answer.status is Status.FAILED else 4))

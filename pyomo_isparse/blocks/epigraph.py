@@ -43,7 +43,7 @@ class Epigraph:
         self.binary = self.integer & (self.lower >= 0) & (self.upper <= 1)
         #: A lower bound on Q, which rises as planes are found.
         self.floor = oracle.floor()
-        self._compiled = self.seat = oracle.compiled
+        self._compiled = oracle.compiled
         self.table: CubeTable | None = None
         #: The most variables in a support in this round, which an adaptive schedule raises.
         self.support_size = 0
@@ -115,12 +115,11 @@ class Epigraph:
                 self._pool.add(*self._tidy(plane))
 
     def succeed(self, older: Epigraph, before: Ints, after: Ints) -> None:
-        """Take over the planes and the basis of a block that differs only in its last rows.
+        """Take over the planes, which must hold here too, and the basis of an `older` block.
 
-        `before` and `after` are the keys of those rows. The older block's planes must hold here
-        too.
+        The two differ only in their last rows, whose keys are `before` and `after`.
         """
-        if self.binary.any():  # nothing else is made of them
+        if self.binary.any():  # planes serve only cuts on binaries
             self._pool, self.floor = older.pool, max(self.floor, older.floor)
         if self._compiled and older._compiled and older._compiled.active:
             self._compiled.take_basis(older._compiled, before, after)
@@ -132,13 +131,15 @@ class Epigraph:
 
     def tabulate(self, wanted: bool, known: dict[bytes, Floats | None]) -> None:
         """Get a table, if it is `wanted` or the oracle has one. Equal blocks share `known` ones."""
-        if self.oracle.table is not None:
-            self.adopt(self.oracle.table)
-        elif wanted:
+        table = self.oracle.table
+        if table is None and wanted:
             if (key := self.oracle.table_key()) not in known:
                 known[key] = self.oracle.tabulate()
-            if (values := known[key]) is not None:
-                self.adopt(CubeTable(values))
+            table = None if (values := known[key]) is None else CubeTable(values)
+        if table is not None:
+            self.table = table
+            if table.floor < math.inf:
+                self.floor = max(self.floor, table.floor)
 
     def fingerprint(self) -> bytes:
         """A digest that proves the user's block unchanged, so that saved cuts still hold for it."""
@@ -152,11 +153,6 @@ class Epigraph:
         if key not in self.memory:
             self.memory[key] = make()
         return self.memory[key]
-
-    def adopt(self, table: CubeTable) -> None:
-        self.table = table
-        if table.floor < math.inf:
-            self.floor = max(self.floor, table.floor)
 
     def cuts(self, plane: Minorant, point: Floats, level: float) -> list[Cut]:
         """`plane` as a cut for the master, if it rises above `level` at `point`."""

@@ -54,6 +54,3 @@ class CubeTable:
             if outside.at(point) > OUTSIDE:
                 return outside._replace(feasibility=True)
         return Minorant(float(plane[-1]), plane[:-1])
-
-
-Table = CubeTable

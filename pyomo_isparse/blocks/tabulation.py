@@ -43,16 +43,6 @@ class _Dense(NamedTuple):
     unit: float
 
 
-def step_seconds(recourse: Recourse) -> float:
-    if not recourse.program.is_linear:
-        return effort.quadratic_vertex(recourse.program)
-    return effort.vertex(recourse.program, recourse.technology.shape[1])
-
-
-def tabulate(oracle: Oracle, clock: Clock) -> Floats | None:
-    return oracle.tabulate()
-
-
 def completed(oracle: Oracle, table: Floats, most: float | None = None) -> Floats | None:
     """Check some entries of `table` against the oracle, and let it fill in those that are NaN.
 

@@ -16,7 +16,8 @@ def _proven(work: Workspace, sides: tuple[Floats, Floats], cost: Floats, ray: bo
     if ray:
         normalise_ray(work.duals)
     links = np.zeros(len(work.duals) + 1, np.int32), np.empty(0, np.int32), np.empty(0)
-    bounds, switch = (sides[0], sides[1], work.lower, work.upper), np.full(len(cost), -1, np.int32)
+    bounds = sides[0], sides[1], work.lower, work.upper
+    switch: np.ndarray = np.full(len(cost), -1, np.int32)  # as in `blocks.py`, to compile it once
     return lagrangian(work.rows, links, bounds, switch, cost, cost, work.duals, ray, links[2])
 
 

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -30,8 +31,10 @@ from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
 #: Many blocks are cut into at least this many groups. Results depend on the groups, so up to four
 #: threads give the same ones.
 _GROUPS = 8
-#: Work on blocks with fewer nonzeros is mostly Python, and must take this many times as long.
+#: Work on blocks with under `_SMALL` nonzeros is mostly Python, which holds the interpreter lock.
+#: It must take `_SMALL_FACTOR` times as long as other work to be worth a second thread.
 _SMALL, _SMALL_FACTOR = 500, 15
+#: Seconds between two looks at the clock, while waiting for other threads.
 _POLL = 0.05
 
 
@@ -56,6 +59,16 @@ def _taken(waiting: deque[Any]) -> Iterator[Any]:
     with suppress(IndexError):
         while True:
             yield waiting.popleft()
+
+
+def _drain(waiting: deque[Any], work: Callable[[Any], object], most: int | None = None) -> None:
+    """Work on up to `most` items of the queue. After an error no thread takes any more."""
+    try:
+        for item in islice(_taken(waiting), most):
+            work(item)
+    except BaseException:
+        waiting.clear()
+        raise
 
 
 @contextmanager
@@ -104,14 +117,7 @@ class ThreadTeam:
                 self._clock.check()
                 results[self._places[block.index]] = task(block, *arguments)
 
-        def drain(most: int | None = None) -> None:
-            try:
-                for group in islice(_taken(waiting), most):
-                    run(group)
-            except BaseException:
-                waiting.clear()  # the other threads take nothing new
-                raise
-
+        drain = partial(_drain, waiting, run)
         if self.workers == 1 or len(waiting) < 2:
             drain()
             return results
@@ -138,12 +144,7 @@ class ThreadTeam:
     def _share(self, work: Callable[[Ints], None], parts: list[Ints]) -> None:
         """Run `work`, which releases the interpreter lock, on every part, using all threads."""
         waiting = deque(parts)
-
-        def drain(most: int | None = None) -> None:
-            for part in islice(_taken(waiting), most):
-                if self._clock.remaining() > 0:
-                    work(part)
-
+        drain = partial(_drain, waiting, lambda part: self._clock.remaining() > 0 and work(part))
         with _joining(waiting, self._clock) as helpers:
             while waiting:
                 self._call_others(helpers, waiting, drain)

@@ -33,9 +33,6 @@ class Range(NamedTuple):
         return f"[{self.smallest:.0e}, {self.largest:.0e}]"
 
 
-Size = Counts
-
-
 def block_size(block: AnyBlock) -> Counts:
     return block.counts
 
