@@ -25,6 +25,11 @@ def pytest_sessionstart(session):
         subprocess.run([sys.executable, "-c", _COMPILE], cwd=Path(__file__).parents[1], check=True)
 
 
+def pytest_collection_modifyitems(items):
+    """The pages and the examples take longest, so they go first and no worker ends alone."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_examples.py"))
+
+
 @pytest.fixture(scope="session")
 def instances():
     """The public instances: $ISPARSE_INSTANCES, or shared/instances beside the checkout."""

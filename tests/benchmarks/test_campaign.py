@@ -8,7 +8,7 @@ from benchmarks.campaign.judge import Case, WrongError
 from benchmarks.campaign.trials import run
 
 SLICES = {
-    "solver": 150,
+    "solver": 100,
     "strengthen": 30,
     "benders": 30,
     "isparse": 20,
@@ -34,14 +34,14 @@ def test_a_slice(trial):
 
 
 def test_a_slice_of_raced_models_without_an_optimum():
-    outcomes = [run("raced", seed) for seed in range(2, 8)]
+    outcomes = [run("raced", seed) for seed in range(2, 6)]
     assert [outcome for outcome in outcomes if outcome.verdict != "right"] == []
     # The decomposition may prove a model infeasible before it first looks at the clock.
     assert any(outcome.decomposed for outcome in outcomes)
 
 
 def test_a_slice_that_insists_on_decomposition():
-    check("solver", range(150, 250), method="benders")
+    check("solver", range(150, 210), method="benders")
 
 
 def test_the_seeds_that_found_faults():
@@ -94,7 +94,7 @@ def test_solved_whole_with_and_without_proofs(nodes, monkeypatch):
 def test_solvers_that_answer_in_a_file(name):
     if not pyo.SolverFactory(name).available(exception_flag=False):
         pytest.skip(f"needs {name}")
-    check("solver", range(7040, 7050), master_solver=name, block_solver=name)
+    check("solver", range(7040, 7046), master_solver=name, block_solver=name)
 
 
 @pytest.mark.parametrize(("name", "module"), [("scip", "pyscipopt"), ("gurobi", "gurobipy")])

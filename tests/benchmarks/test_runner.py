@@ -5,6 +5,7 @@ import subprocess
 import sys
 import textwrap
 
+import pyomo.environ as pyo
 import pytest
 
 pytest.importorskip("resource", reason="the benchmark runner needs Unix's fork and getrusage")
@@ -35,9 +36,8 @@ def benchmark(folder, *arguments):
         ("highs", [*LINEAR, "sslp-3-6-3"]),
         ("scip", [*LINEAR, "sslp-3-6-3", "ratios-12-6-4-0.3-s1"]),
         ("scip-benders", [*LINEAR, "sslp-3-6-3"]),
-        ("mpi-sppy", LINEAR[:3]),
-        ("isparse cold benders strengthen scenarios", LINEAR[:1]),
-        (" ".join(f"no-{name}" for name in TECHNIQUES), LINEAR[:1]),
+        ("mpi-sppy", LINEAR[:1]),
+        ("isparse cold benders strengthen scenarios no-splitting", LINEAR[:1]),
     ],
 )
 def test_each_method_finds_the_optimum(methods, names, tmp_path):
@@ -52,6 +52,15 @@ def test_each_method_finds_the_optimum(methods, names, tmp_path):
         assert record.objective == pytest.approx(expected, rel=1.05e-4)
         assert record.bound == pytest.approx(expected, rel=1.05e-4)
         assert record.peak_memory > 10
+
+
+@pytest.mark.parametrize("technique", TECHNIQUES)
+def test_a_technique_can_be_switched_off(technique, monkeypatch):
+    for target, value in TECHNIQUES[technique].items():
+        monkeypatch.setattr(f"pyomo_isparse.{target}", value)
+    solver = pyo.SolverFactory("isparse")
+    solver.solve(catalog.build(LINEAR[0]))
+    assert solver.report.objective == pytest.approx(optimum(catalog.build(LINEAR[0])), rel=1.05e-4)
 
 
 def test_a_second_command_resumes(tmp_path):

@@ -56,6 +56,8 @@ def check(kind, seed, pooled, **settings):
 @pytest.mark.parametrize("kind", KINDS)
 def test_cuts_are_valid_and_the_optimum_is_found(kind, method, pooled, monkeypatch):
     monkeypatch.setattr("pyomo_isparse.methods.plan.SHAPING", [])  # the cuts are held by block
+    if kind == "quadratic":  # row generation is slow on a curved cost, and may stop at any round
+        monkeypatch.setattr("pyomo_isparse.cuts.disjunctive._MOST_ROUNDS", 5)
     for seed in (0, 1):
         pooled.clear()
         check(kind, seed, pooled, presolve=bool(seed), **METHODS[method])

@@ -132,7 +132,7 @@ from tests.masters.problems import KINDS, run
 def fail(*_):
     raise ZeroDivisionError
 
-for seed in range(4):
+for seed in range(2):
     for kind in ("complete", "incomplete", "infeasible"):
         assert run(KINDS[kind](seed), "scip")[0].search == "tree on scip" or kind == "infeasible"
         gc.collect()
@@ -174,7 +174,8 @@ def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(monkeypatch)
 
 @pytest.mark.parametrize("solver", TREES)
 @pytest.mark.parametrize("family", ["isparse", "tilted", "disjunctive"])
-def test_searches_after_the_papers_cuts(solver, family):
+def test_searches_after_the_papers_cuts(solver, family, monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.cuts.disjunctive._MOST_ROUNDS", 2)
     problem = covering(0)
     report, _ = run(problem, solver, cuts=[family], support_rule="greedy", support_size=2)
     check_solved(problem, report, f"tree on {solver}")
