@@ -8,11 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Program
 from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
-
-#: Lower and upper bounds on all columns.
-Box = tuple[Floats, Floats]
 
 
 def repaired(program: Program, values: Floats, clock: Clock) -> Floats | None:
@@ -45,8 +43,6 @@ def halves(program: Program, values: Floats, box: Box, anyway: bool = False) -> 
     if not scores.any():
         return []
     column = int(scores.argmax())
-    below, above = upper.copy(), lower.copy()
-    below[column] = min(max(math.floor(values[column]), lower[column]), upper[column] - 1)
-    above[column] = below[column] + 1
-    sides = [(lower, below), (above, upper)]
-    return sides if values[column] > below[column] + 0.5 else sides[::-1]
+    below = min(max(math.floor(values[column]), lower[column]), upper[column] - 1)
+    down, up = box.halves(column, below, below + 1)
+    return [down, up] if values[column] > below + 0.5 else [up, down]

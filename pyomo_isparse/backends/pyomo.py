@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.backends import pyomo_probes as probes
-from pyomo_isparse.backends.base import MipAnswer
+from pyomo_isparse.backends.base import STOPS, MipAnswer
 from pyomo_isparse.backends.pyomo_dialects import Limits
 from pyomo_isparse.backends.pyomo_drivers import Reply, find_solver, is_available, new_driver
 from pyomo_isparse.backends.pyomo_mirror import Mirror
@@ -137,7 +137,7 @@ class PyomoBackend:
         if afresh:
             self._restart()
         answer = self._solve(self._relaxed(), Limits(None), None)
-        if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        if answer.status in STOPS:
             self._clock.check()
         if answer.values is not None:
             self._values = answer.values

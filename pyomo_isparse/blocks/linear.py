@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.backends.base import Backend, Trouble, Unbounded
+from pyomo_isparse.backends.base import STOPS, Backend, Trouble, Unbounded
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
 from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
@@ -258,7 +258,7 @@ class LinearOracle(Oracle):
 
     def _exact(self, program: Program, slack: float) -> Exact:
         answer = self.mips.solve(program, lambda: self._shared.holding(program), slack)
-        if answer.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        if answer.status in STOPS:
             raise Stopped(answer.status)
         if answer.status is Status.INFEASIBLE:
             return Exact(math.inf, math.inf, None)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 if TYPE_CHECKING:
-    from pyomo_isparse.core.problem import Block, Problem, Program
+    from pyomo_isparse.core.problem import Problem, Program
 
 
 def digest(*parts: Any) -> bytes:
@@ -32,10 +32,6 @@ def of_constraints(program: Program) -> bytes:
     """A digest of everything in `program` but its objective."""
     columns = program.lower, program.upper, program.integer
     return digest(*columns, program.matrix, program.row_lower, program.row_upper)
-
-
-def of_block(block: Block) -> bytes:
-    return block.fingerprint()
 
 
 def of_problem(problem: Problem) -> bytes:

@@ -141,7 +141,7 @@ class ThreadTeam:
         found = self._batch.relax(request, self._first, self._capping, self._share)
         return [] if found is None else [found]
 
-    def _share(self, work: Callable[[Ints], None], parts: list[Ints]) -> None:
+    def _share(self, work: Callable[[Ints], object], parts: list[Ints]) -> None:
         """Run `work`, which releases the interpreter lock, on every part, using all threads."""
         waiting = deque(parts)
         drain = partial(_drain, waiting, lambda part: self._clock.remaining() > 0 and work(part))

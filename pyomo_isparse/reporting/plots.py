@@ -53,15 +53,9 @@ def plot_run(report: Report, axes: Any = None) -> Any:
         axes.step(times, values, where="post", color=colour, label=label, **style)
     for phase, seconds in report.times.items():
         spans = [(start, stop - start) for name, start, stop in report._spans if name == phase]
-        colour, label = _PHASE_COLOURS.get(phase, "white"), phase if seconds > end / 500 else None
-        axes.broken_barh(
-            spans,
-            (0, 1),
-            transform=axes.get_xaxis_transform(),
-            color=colour,
-            lw=0,
-            zorder=0,
-            label=label,
+        bars = axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), lw=0, zorder=0)
+        bars.set(
+            color=_PHASE_COLOURS.get(phase, "white"), label=phase if seconds > end / 500 else ""
         )
     _zoom(axes, report, np.concatenate([incumbents, bounds]))
     axes.set(xlim=(0, 1.01 * end), xlabel="seconds", ylabel="objective")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.core.problem import AnyBlock, Counts, Floats, Problem, Program, program_blocks
+from pyomo_isparse.core.problem import Counts, Floats, Problem, Program, program_blocks
 from pyomo_isparse.core.tolerances import ODDLY_LARGE, ODDLY_SMALL, ODDLY_WIDE
 from pyomo_isparse.reductions.advice import has_big_m
 from pyomo_isparse.reporting.display import Facts, counted, facts_lines
@@ -31,10 +31,6 @@ class Range(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.smallest:.0e}, {self.largest:.0e}]"
-
-
-def block_size(block: AnyBlock) -> Counts:
-    return block.counts
 
 
 def ranges(problem: Problem) -> dict[str, Range]:

@@ -199,7 +199,7 @@ def test_mip_bounds_are_proven_at_any_gap(name, seed=1):
     mip = knapsack(seed)
     optimum, backend = brute_force(mip), load(name, mip)
     for rel_gap, abs_gap, start in [(0.3, 0, None), (0, 50, np.zeros(12)), (0, 0, None)]:
-        status, values, bound, _ = backend.solve_mip(rel_gap, abs_gap, start)
+        status, values, bound, *_ = backend.solve_mip(rel_gap, abs_gap, start)
         assert status is Status.OPTIMAL
         assert values == pytest.approx(values.round(), abs=1e-5)
         assert bound <= optimum + 1e-3
@@ -252,7 +252,7 @@ def test_the_time_limit_reaches_the_solver(name):
     rows = zip(targets, matrix, targets, strict=True)
     mip = program(~binary, list(rows), upper=np.where(binary, 1, INF), integer=binary)
     solver = backend_solver(name, "master")
-    status, values, bound, _ = solver.load(mip, Clock(0.3)).solve_mip(0, 0)
+    status, values, bound, *_ = solver.load(mip, Clock(0.3)).solve_mip(0, 0)
     assert status is Status.TIME_LIMIT
     assert bound <= 1e-6
     assert values is None or mip.matrix @ values == pytest.approx(targets, abs=1e-2)

@@ -35,7 +35,7 @@ def test_it_agrees_with_enumeration():
         rows = points @ program.matrix.toarray().T
         fits = ((rows >= program.row_lower) & (rows <= program.row_upper)).all(axis=1)
         truth = (points @ program.cost)[fits].min(initial=math.inf)
-        status, values, bound, _ = solve_small(program, 1e-9, 10_000)
+        status, values, bound, *_ = solve_small(program, 1e-9, 10_000)
         statuses.append(status)
         assert bound <= truth + 1e-12
         if status is Status.OPTIMAL:
