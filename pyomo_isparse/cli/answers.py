@@ -6,7 +6,7 @@ import math
 from dataclasses import fields
 from typing import Any
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.plugins.pipeline import Answer, Solved
 from pyomo_isparse.reporting.report import Report

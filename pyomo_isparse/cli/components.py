@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.cli.arguments import flag
 from pyomo_isparse.errors import OptionError

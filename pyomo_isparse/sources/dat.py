@@ -14,8 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pyomo.environ as pyo
-from pyomo.dataportal import parse_datacmds
+from pyomo.dataportal import DataPortal, parse_datacmds
 from pyomo.dataportal.process_data import _process_data
 
 from pyomo_isparse.errors import FormatError, OptionError
@@ -38,9 +37,9 @@ class Data(NamedTuple):
     namespaces: Sequence[str] = ()
 
 
-def read_data(model: Any, data: Data) -> pyo.DataPortal:
+def read_data(model: Any, data: Data) -> DataPortal:
     """What `model.create_instance` takes. Warns if the files' namespaces would all go unused."""
-    portal = pyo.DataPortal(model=model)
+    portal = DataPortal(model=model)
     for path in data.files:
         if not path.exists():
             raise FormatError(f"{path}: no such file.")

@@ -6,7 +6,7 @@ import logging
 from pathlib import Path
 from typing import Any, Literal
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.errors import FormatError, OptionError

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import inspect
 import runpy
 import sys
@@ -12,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.errors import FormatError
 from pyomo_isparse.sources.dat import Data, read_data
@@ -49,6 +50,8 @@ def read_script(
     An AbstractModel is built from `data`, or else from the .dat file of the same name.
     The file may change the working folder, and stays in the one that it chooses.
     """
+    # The file and its data may need Pyomo's plugins, which the other kinds of file do without.
+    importlib.import_module("pyomo.environ")
     script = _Script(path, path.absolute())
     files, namespaces = data or Data()
     files = [file.absolute() for file in files]

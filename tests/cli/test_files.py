@@ -2,7 +2,7 @@
 
 import json
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 import pytest
 
 from pyomo_isparse import inspect, read_smps

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.core.problem import MAX_SCENARIOS
 from pyomo_isparse.core.seeds import check_seed

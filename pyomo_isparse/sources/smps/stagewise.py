@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from pyomo_isparse.core.problem import MAX_SCENARIOS
 from pyomo_isparse.sources.smps.building import add_stage, changed, stage_cost
