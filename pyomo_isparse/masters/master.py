@@ -34,8 +34,6 @@ class MasterOptimum(NamedTuple):
     """An optimum of the master LP, in the objective's unit."""
 
     point: Floats
-    #: The pool's lower bound on each block at the point.
-    estimates: Floats
     #: Proven over the box that was solved; -inf while the LP is unbounded for lack of cuts.
     bound: float
     #: Moving x[j] by d from the bound that reduced[j] favours raises `bound` by |reduced[j] d|.
@@ -123,7 +121,7 @@ class Master:
                 break
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
         self._ages[: len(slack)] = np.where(slack > FEASIBILITY, self._ages[: len(slack)] + 1, 0)
-        return MasterOptimum(point, estimates, bound, solved.reduced * layout.unit)
+        return MasterOptimum(point, bound, solved.reduced * layout.unit)
 
     def _is_near(self, point: Floats, estimates: Floats, bound: float, target: float) -> bool:
         """Whether the rest of the pool would add little, beside the distance to `target`."""

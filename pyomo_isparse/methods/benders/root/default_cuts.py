@@ -32,9 +32,7 @@ _MARGIN = 0.02
 _STALL = 0.03
 #: A gap beyond this share of the bound is put down to a poor solution.
 _WIDEST_GAP = 0.1
-#: The kinds of round at a node.
-_ISPARSE, _BENDERS = range(2)
-#: One round in so many is of the kind that has gained less. Older rounds fade by this factor.
+#: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
 _RETRY, _MEMORY = 25, 0.9
 
 
@@ -95,7 +93,7 @@ class DefaultCuts:
             return state.relax(point)[1].cuts
         if depth and state.relaxes_quickly and not self._has_tables:
             self._last = self._kind(), state.work
-            if self._last[0] == _BENDERS:
+            if self._last[0]:
                 return state.relax(point)[1].cuts
         # Blocks that share their solves are all asked at one point: this one, or a rounding of it.
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
@@ -113,7 +111,7 @@ class DefaultCuts:
         self._last = None
 
     def _kind(self) -> int:
-        """The kind that has gained more for its work. The other is tried now and then."""
+        """0 for I-sparse cuts or 1 for Benders cuts: mostly, what has gained more for its work."""
         if not self._works.all():
             return int(self._works.argmin())
         best = int((self._gains / self._works).argmax())
