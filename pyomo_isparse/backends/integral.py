@@ -21,8 +21,6 @@ from pyomo_isparse.core.problem import Floats, Program, Status
 from pyomo_isparse.core.tolerances import FEASIBILITY, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.reductions.advice import has_well_scaled_rows, is_well_scaled
 
-is_tame, has_tame_rows = is_well_scaled, has_well_scaled_rows
-
 _MOST_BRANCHES = 500
 #: Nodes for the search with proofs on a small program. This many nonzeros halve them.
 _NODES, _HALVING = 4000, 500

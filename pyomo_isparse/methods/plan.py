@@ -76,7 +76,7 @@ def make_plan(
     `keep_blocks` is a reason to leave the blocks as they are. Where those are stand-ins for blocks
     that other ranks keep, the units are chosen from a `sample` of real ones.
     """
-    shaped, notes = Chain(problem), []
+    shaped, notes = Chain(problem), list[str]()
     if sample is None and (reason := _why_large_lp_goes_whole(problem, options)):
         shaped = shaped.then(absorb(problem))  # one program is scaled sooner than many blocks
         return Plan(shaped, Chain(presolve(shaped.problem, clock)), notes, reason)
