@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pyomo_isparse.cuts.registry import register_cut_family, register_support_rule
     from pyomo_isparse.multistage.solving import load_policy, solve_stages
     from pyomo_isparse.plugins.inspection import inspect
+    from pyomo_isparse.plugins.linopy_solve import solve_linopy
+    from pyomo_isparse.plugins.scipy_milp import milp
     from pyomo_isparse.plugins.transformations.tilting import tilt
     from pyomo_isparse.sources.smps import read_smps
     from pyomo_isparse.studies.evaluation import evaluate_scenarios
@@ -49,9 +51,11 @@ __all__ = [
     "evaluate_scenarios",
     "inspect",
     "load_policy",
+    "milp",
     "read_smps",
     "register_cut_family",
     "register_support_rule",
+    "solve_linopy",
     "solve_sampled",
     "solve_scenarios",
     "solve_stages",
@@ -67,6 +71,8 @@ _HOMES = {
     "solve_stages": "multistage.solving",
     "study_scenarios": "studies.value",
     "inspect": "plugins.inspection",
+    "milp": "plugins.scipy_milp",
+    "solve_linopy": "plugins.linopy_solve",
     "read_smps": "sources.smps",
     "register_cut_family": "cuts.registry",
     "register_support_rule": "cuts.registry",
