@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from scipy.sparse import coo_array, csr_array, triu
+from scipy.sparse import coo_array, csr_array
 
 from pyomo_isparse.core.model import Model, round_inward
 from pyomo_isparse.core.problem import Floats, Ints, Program
@@ -97,24 +97,6 @@ class Listing:
         return stated_model(
             program, *names, products, -objective.rhs, self.maximise, objective.entries
         )
-
-    @staticmethod
-    def of(model: Model, name: str) -> Listing:
-        """The listing of a model from an LP file, in which no row is a range."""
-        program, sense = model.program, model.sense
-        domains = program.lower.tolist(), program.upper.tolist(), program.integer.tolist()
-        listing = Listing(name, sense < 0, 0, list(map(Column, model.columns, *domains)))
-        cost = {j: sense * value for j, value in enumerate(program.cost.tolist()) if value}
-        listing.rows.append(Row("", "N", cost, -sense * model.offset))
-        matrix, sides = program.matrix.tolil(), (program.row_lower, program.row_upper)
-        for at, (lower, upper) in enumerate(np.transpose(sides).tolist()):
-            kind = "E" if lower == upper else "L" if lower == -math.inf else "G"
-            entries = dict(zip(matrix.rows[at], matrix.data[at], strict=True))
-            listing.rows.append(Row(model.rows[at], kind, entries, upper if kind == "L" else lower))
-        if program.hessian is not None:
-            for (i, j), value in triu(program.hessian).todok().items():
-                listing.products[int(i), int(j)] = sense * float(value) / (1 + int(i == j))
-        return listing
 
 
 def stated_model(

@@ -6,9 +6,9 @@ import re
 from functools import partial
 
 import pytest
+from scipy.optimize import milp
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.listing import Listing
 from pyomo_isparse.sources.lp import read_lp
 from pyomo_isparse.sources.mps import read_mps
 from tests.sources import writers
@@ -28,22 +28,27 @@ pytestmark = pytest.mark.filterwarnings("ignore:::xpress", "ignore:.*Community l
 
 
 def read(path):
-    return Listing.of(read_lp(path), "") if path.suffix == ".lp" else read_mps(path).listing
+    return read_lp(path) if path.suffix == ".lp" else read_mps(path).listing.model()
 
 
-def products(listing):
+def products(model):
     """As they are minimised, by the numbers in the columns' names, which some writers alter."""
-    numbers = [re.search(r"\d+", re.sub("@..", " ", column.name)) for column in listing.columns]
-    return {
-        frozenset(numbers[k][0] for k in pair): -value if listing.maximise else value
-        for pair, value in listing.products.items()
-    }
+    numbers = [re.search(r"\d+", re.sub("@..", " ", name)) for name in model.columns]
+    entries = model.program.hessian.todok().items()
+    return {frozenset(numbers[k][0] for k in pair): value for pair, value in entries}
 
 
 def optimum(path):
-    listing = read(path)
-    listing.rows.insert(0, listing.rows.pop(listing.objective))
-    return writers.highs(listing, None)
+    model = read(path)
+    program = model.program
+    result = milp(
+        program.cost,
+        integrality=program.integer,
+        bounds=(program.lower, program.upper),
+        constraints=[(program.matrix, program.row_lower, program.row_upper)],
+        options={"mip_rel_gap": 0},
+    )
+    return model.sense * (result.fun + model.offset)
 
 
 @pytest.mark.parametrize("names", writers.NAMES)
@@ -69,7 +74,13 @@ def test_quadratic_objectives(tmp_path, writer):
         model = writers.random_model(f"{writer} {number}", "indexed", quadratic=True)
         path = tmp_path / f"{number}-{writer}"
         WRITERS[writer](model, path)
-        assert products(read(path)) == pytest.approx(products(model)), path
+        sign = -1 if model.maximise else 1
+        numbers = [re.search(r"\d+", column.name)[0] for column in model.columns]
+        expected = {
+            frozenset((numbers[i], numbers[j])): sign * value * (1 + (i == j))
+            for (i, j), value in model.products.items()
+        }
+        assert products(read(path)) == pytest.approx(expected), path
 
 
 def convert(program, source, path):
