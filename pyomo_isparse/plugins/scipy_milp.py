@@ -185,7 +185,7 @@ def _with_switches(model: Model, semi: Flags) -> Model:
         np.concatenate([program.row_lower, zeros, -absent]),
         np.concatenate([program.row_upper, absent, zeros]),
     )
-    switches, first = [f"the switch of {model.columns[j]}" for j in chosen], model.first_stage
+    switches, first = [f"the switch of x[{j}]" for j in chosen], model.first_stage
     if first is not None:
         first = np.append(first, size + np.flatnonzero(np.isin(chosen, first)))
     labels = [*model.columns, *switches], [*model.rows, *switches, *switches]

@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from scipy.sparse import coo_array, csr_array
 

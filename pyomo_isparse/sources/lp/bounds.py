@@ -29,7 +29,7 @@ def column_domains(
     # The section and the statement that last declared each column binary, and bounded it above.
     binary, capped = np.full((2, 2, len(names)), -1)
 
-    def card(source: np.ndarray, column: int) -> Card:
+    def card(source: np.ndarray, column: np.integer) -> Card:
         return sections[source[0, column]][1].card(source[1, column])
 
     for number, (kind, section) in enumerate(sections):

@@ -16,14 +16,14 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Flags, Ints
-from pyomo_isparse.sources.lp.words import NAMES, NUMBERS, Kind
+from pyomo_isparse.core.problem import Flags
+from pyomo_isparse.sources.lp.words import NAMES, NUMBERS, Bytes, Kind
 
-NAME_RULES = (
+_NAME_RULES = (
     "A name must not hold spaces or any of : + - * ^ < > = outside brackets, start with a digit, "
     "or be a keyword such as 'end'."
 )
-LIMITS = (*NUMBERS, Kind.INF)
+_LIMITS = (*NUMBERS, Kind.INF)
 _RELATIONS = (Kind.LESS, Kind.MORE, Kind.EQUAL)
 _ROW_FORM = "A row has its variables on the left, and ends with one number."
 _BOUND = "a bound such as '0 <= x <= 4' or 'x free'"
@@ -82,7 +82,7 @@ def in_objective(state: State, token: Token) -> State:
         return State(Role.LABEL, opens=True)
     role = _in_expression(state.role, token)
     if role is None and token.kind != Kind.END:
-        raise Fault("sign", "+, - or 'Subject To'", NAME_RULES)
+        raise Fault("sign", "+, - or 'Subject To'", _NAME_RULES)
     return State(role or Role.END, opens=state.role == Role.START)
 
 
@@ -112,7 +112,7 @@ def in_rows(state: State, token: Token) -> State:
         return State(Role.RELATION, (*relations, token.kind))
     if relations and token.starts_line:
         return in_rows(State(Role.START), token)
-    raise Fault("sign", "+, -, <=, >= or =", NAME_RULES)
+    raise Fault("sign", "+, -, <=, >= or =", _NAME_RULES)
 
 
 def _right_limit(state: State, token: Token) -> State:
@@ -120,7 +120,7 @@ def _right_limit(state: State, token: Token) -> State:
         raise Fault("refused token", "indicator constraints")
     if token.bare(Kind.SOS) and state.relations[-1] == Kind.EQUAL:
         raise Fault("refused token", "SOS constraints")
-    if token.kind not in LIMITS:
+    if token.kind not in _LIMITS:
         raise Fault("sign", "a number", _ROW_FORM)
     return State(Role.LIMIT, state.relations)
 
@@ -132,27 +132,27 @@ def in_bounds(state: State, token: Token) -> State:
     if role == Role.LEFT_RELATION:
         return State(Role.VARIABLE, relations)
     if role == Role.RELATION:
-        if token.kind not in LIMITS or (relations[1:] and not _is_range(relations)):
+        if token.kind not in _LIMITS or (relations[1:] and not _is_range(relations)):
             raise Fault("statement", _BOUND)
         return State(Role.LIMIT)
     if role == Role.VARIABLE and token.bare(*_RELATIONS):
         return State(Role.RELATION, (*relations, token.kind))
     if role == Role.VARIABLE and not relations:
         if not token.bare(Kind.FREE):
-            raise Fault("statement", _BOUND, NAME_RULES)
+            raise Fault("statement", _BOUND, _NAME_RULES)
         return State(Role.FREE)
     if role != Role.START and not token.starts_line:
-        raise Fault("sign", "a new line", f"Each bound has a line of its own. {NAME_RULES}")
+        raise Fault("sign", "a new line", f"Each bound has a line of its own. {_NAME_RULES}")
     if token.is_left_limit:
         return State(Role.LEFT_LIMIT, opens=True)
     if not token.bare(Kind.END, *NAMES):
-        raise Fault("line", _BOUND, NAME_RULES)
+        raise Fault("line", _BOUND, _NAME_RULES)
     return State(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
 def in_names(state: State, token: Token) -> State:
     if not token.bare(Kind.END, *NAMES):
-        raise Fault("sign", "a variable", NAME_RULES)
+        raise Fault("sign", "a variable", _NAME_RULES)
     return State(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
@@ -173,7 +173,7 @@ def _in_expression(role: Role, token: Token) -> Role | None:
     if role == Role.TIMES or (role == Role.COEFFICIENT and token.bare(*NAMES)):
         return _variable(token, Role.VARIABLE)
     if role in (Role.COEFFICIENT, Role.VARIABLE) and token.bare(Kind.TIMES, Kind.POWER):
-        hint = f"Quadratic terms stand in brackets: [ 2 x * y ] / 2. {NAME_RULES}"
+        hint = f"Quadratic terms stand in brackets: [ 2 x * y ] / 2. {_NAME_RULES}"
         raise Fault("sign", "+ or -", hint)
     first = role in (Role.START, Role.LABEL, Role.LEFT_RELATION)
     if token.signed or (first and token.kind in (*NAMES, *NUMBERS, Kind.OPEN)):
@@ -190,7 +190,7 @@ def _in_brackets(role: Role, token: Token) -> Role:
         return _variable(token, Role.SECOND if role == Role.BY else Role.FIRST)
     if role == Role.FIRST:
         if not token.bare(Kind.TIMES, Kind.POWER):
-            raise Fault("sign", "* or ^", f"Brackets hold quadratic terms. {NAME_RULES}")
+            raise Fault("sign", "* or ^", f"Brackets hold quadratic terms. {_NAME_RULES}")
         return Role.BY if token.kind == Kind.TIMES else Role.POWER
     if role == Role.POWER:
         return _two(token, Role.EXPONENT)
@@ -210,12 +210,12 @@ def _term(token: Token, number: Role, variable: Role) -> Role:
 
 def _variable(token: Token, role: Role, may_be_signed: bool = False) -> Role:
     if token.signed and not may_be_signed:
-        raise Fault("sign", "a variable", NAME_RULES)
+        raise Fault("sign", "a variable", _NAME_RULES)
     # The format lets a name start with a comma, but '2,5' is a number in another notation.
     if token.kind == Kind.COMMA:
         raise Fault("token", "a variable", "A name must not start with a comma.")
     if token.kind not in NAMES:
-        raise Fault("token", "a variable", NAME_RULES)
+        raise Fault("token", "a variable", _NAME_RULES)
     return role
 
 
@@ -257,7 +257,7 @@ def _step(rule: Rule, state: State, code: int) -> State:
     return rule(state, Token(Kind(code >> 3), bool(code & 4), bool(code & 2), bool(code & 1)))
 
 
-def assign_roles(rule: Rule, kinds: Ints, *facts: Flags) -> tuple[Ints, Flags, Fault | None]:
+def assign_roles(rule: Rule, kinds: Bytes, *facts: Flags) -> tuple[Bytes, Flags, Fault | None]:
     """Each token's role and whether it opens a statement, up to the first fault, and that fault.
 
     `facts` are the tokens' other fields, in the order of `Token`.

@@ -75,9 +75,11 @@ class _Splitter:
     def run(self) -> list[Section]:
         text, matches = self.text, list(_KEYWORD.finditer(self.text))
         stop = self._after_end(matches)
-        if (undecoded := text.find(UNDECODED, 0, stop)) >= 0:
+        opened = bool(matches) and matches[0].start() == self.start
+        undecoded = text.find(UNDECODED, 0, stop)
+        if undecoded >= 0 and (opened or UNDECODED in self._line(self.start)):
             raise self._card(text.rindex("\n", 0, undecoded)).error(NOT_UTF8)
-        if not matches or matches[0].start() != self.start:
+        if not opened:
             raise self._card(self.start).malformed(
                 "Minimize or Maximize, with no colon", "Only the CPLEX kind of LP file is read."
             )

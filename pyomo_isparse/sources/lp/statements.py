@@ -68,7 +68,7 @@ class Statements:
         """The positions that have any of the `roles`."""
         return np.flatnonzero(np.logical_or.reduce([self.roles == int(role) for role in roles]))
 
-    def card(self, statement: int) -> Card:
+    def card(self, statement: int | np.integer) -> Card:
         """The line on which a statement starts."""
         return self._card(self._lead[self.starts[statement]])
 
@@ -86,7 +86,8 @@ class Statements:
         alone = self.roles == Role.COEFFICIENT
         alone[terms] = False
         at = np.flatnonzero(alone)
-        return np.bincount(self.owners[at], self._signs(at) * self._values(at), len(self.starts))
+        values = self._signs(at) * self._values(at)
+        return np.bincount(self.owners[at], values, len(self.starts)).astype(float)
 
     def products(self) -> tuple[Ints, Ints, Floats]:
         """The two columns and the coefficient of each quadratic term."""
@@ -132,7 +133,7 @@ class Statements:
     def _text(self, token: int) -> tuple[Kind, str]:
         entry = self._tokens[token]
         if self._lexicon.kinds[entry] == Kind.LABEL:
-            return Kind.LABEL, self._words.labels[np.count_nonzero(self._tokens[:token] == entry)]
+            return Kind.LABEL, self._words.labels[int(np.sum(self._tokens[:token] == entry))]
         return Kind(self._lexicon.kinds[entry]), self._lexicon.texts[entry]
 
     def _explain(self, fault: Fault, at: int) -> FormatError:

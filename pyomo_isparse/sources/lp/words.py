@@ -14,12 +14,15 @@ from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyomo_isparse.core.model import LazyLabels
 from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.sources.cards import INFINITY, Card, quoted
 from pyomo_isparse.sources.lp.lines import INDEX, INNER_COLON, INNER_SPACE, restored
 from pyomo_isparse.sources.lp.sections import Section
+
+Bytes = NDArray[np.uint8]
 
 
 class Kind(IntEnum):
@@ -94,7 +97,7 @@ class Lexicon:
         self.words: list[bytes] = list(numbers)
         self.texts, kinds, self.values, owners = _tokens(self.words[2:])
         self.texts += ["", ""]
-        self.kinds = np.append(kinds, np.array([Kind.LABEL, Kind.END], np.uint8))
+        self.kinds: Bytes = np.append(kinds, np.array([Kind.LABEL, Kind.END], np.uint8))
         self.values = np.append(self.values, [np.inf, np.inf])
         self.sizes = np.append([1, 1], np.bincount(owners, minlength=len(self.words) - 2))
         self.starts = np.cumsum(self.sizes) - self.sizes - 2
@@ -126,7 +129,8 @@ class Lexicon:
         certain, verbatim = self._stand_as_names(), writer in _VERBATIM_WRITERS
         # Where '2x' may be arithmetic, a '3x' is a sign that x is a variable.
         witnesses = ~doubtful if verbatim else np.ones_like(doubtful)
-        uses = Counter(part for w in np.flatnonzero(witnesses) for part in set(self._parts(w)))
+        seen = map(self._parts, np.flatnonzero(witnesses).tolist())
+        uses = Counter(part for parts in seen for part in set(parts))
         names, warned = [], False
         for words in sorted(self.sections, key=lambda one: one.section.kind not in WITH_TERMS):
             found = np.flatnonzero(doubtful[words.ids])
@@ -179,7 +183,7 @@ def _split(section: Section, numbers: defaultdict[bytes, int], writer: str | Non
     plain = codes.tobytes().replace(INNER_COLON.encode(), b":")
     cuts = [*np.unique(feeds[feeds.searchsorted(range(0, len(text), _PIECE))]), len(text)]
     ids = [numbered(plain[start:stop].split(), numbers) for start, stop in pairwise(cuts)]
-    counts = np.diff(_word_starts(codes).searchsorted(feeds))
+    counts = np.ediff1d(_word_starts(codes).searchsorted(feeds))
     lines = np.repeat(np.arange(len(counts)) + section.header.line, counts)
 
     def label(at: int) -> str:
@@ -188,7 +192,7 @@ def _split(section: Section, numbers: defaultdict[bytes, int], writer: str | Non
     return Words(section, np.concatenate(ids), lines, LazyLabels(len(colons), label))
 
 
-def _take_labels(codes: Ints, feeds: Ints, may_hold_spaces: bool) -> tuple[Ints, Ints]:
+def _take_labels(codes: Bytes, feeds: Ints, may_hold_spaces: bool) -> tuple[Ints, Ints]:
     """Put a mark in place of each label, and return where the labels begin and end.
 
     A label is what stands before a line's first colon, whatever it holds, if that is one word.
@@ -204,7 +208,7 @@ def _take_labels(codes: Ints, feeds: Ints, may_hold_spaces: bool) -> tuple[Ints,
     return begins[named], colons[named]
 
 
-def _word_starts(codes: Ints) -> Ints:
+def _word_starts(codes: Bytes) -> Ints:
     blank = (codes == ord(" ")) | (codes == ord("\n"))
     return np.flatnonzero(blank[:-1] > blank[1:]) + 1
 
@@ -216,7 +220,7 @@ def spans(starts: Ints, sizes: Ints) -> Ints:
     return found
 
 
-def _tokens(words: list[bytes]) -> tuple[list[str], Ints, Floats, Ints]:
+def _tokens(words: list[bytes]) -> tuple[list[str], Bytes, Floats, Ints]:
     """The text, kind and value of each token of the `words`, and the position of its word."""
     joined = restored(b"\n".join(words).decode())
     texts = np.array(_TOKEN.findall(joined), object)
