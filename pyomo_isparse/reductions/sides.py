@@ -72,7 +72,7 @@ def spare_room(room: Floats, entries: Sides, lower: Floats, upper: Floats) -> tu
     row, column, value = entries.row, entries.column, entries.value
     terms = value * np.where(value > 0, lower[column], upper[column])
     mass = np.abs(room) + np.bincount(row, np.abs(terms), len(room))
-    return room - np.bincount(row, terms, len(room)), CANCELLATION * mass
+    return room - np.bincount(row, terms, len(room)), (CANCELLATION * mass).astype(float)
 
 
 def needed(program: Program, entries: Sides) -> Floats:

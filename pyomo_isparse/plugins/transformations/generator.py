@@ -110,7 +110,7 @@ class CutGenerator(ScalarBlock):
     @property
     def subproblems(self) -> list[Any]:
         """The models that `add_subproblem` has built."""
-        return [] if self._subproblems is None else self._subproblems.models()
+        return [] if self._subproblems is None else [part.model for part in self._subproblems.parts]
 
     def global_num_subproblems(self) -> int:
         return len(self.subproblems)

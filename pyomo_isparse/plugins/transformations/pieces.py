@@ -9,7 +9,7 @@ import numpy as np
 from pyomo.core import ConstraintList, Var
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Ints, Problem, Solution
+from pyomo_isparse.core.problem import Ints, Problem
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.transformations.pyomo_master import (
     EstimatedBlock,
@@ -26,27 +26,23 @@ class PieceCuts(NamedTuple):
     """The root of a problem whose blocks are the pieces of another's."""
 
     root: RootCuts
-    #: For each piece: its block, and which of that block's columns it has.
-    owners: Ints
-    columns: list[Ints]
+    #: Each piece's block; and for the pieces of blocks that fell apart, their columns in it.
+    owners: list[int]
+    columns: dict[int, Ints]
 
     @staticmethod
     def find(problem: Problem, settings: Settings, monitor: Monitor) -> PieceCuts | None:
         """Run the root on the pieces of the blocks. Returns None if no block falls apart."""
         if (shape := split(problem, Clock())) is None:
             return None
-        blocks = shape.problem.blocks
-        # Each piece's columns go back to their block as the piece's number. They keep their order.
-        labels = [np.full(block.width, number) for number, block in enumerate(blocks)]
-        owners, columns = [], []
-        for k, label in enumerate(shape.restore(Solution(np.empty(0), labels)).recourse):
-            own = [np.flatnonzero(label == n) for n in (np.unique(label) if len(label) else [0])]
-            owners += [k] * len(own)
-            columns += own
-        monitor.say(f"Presolve: the blocks fall into {len(blocks):,} pieces.")
+        owners, columns = list[int](), dict[int, Ints]()
+        for k, pieces in enumerate(shape.pieces):
+            columns |= {len(owners) + p: piece.columns for p, piece in enumerate(pieces)}
+            owners += [k] * (len(pieces) or 1)
+        monitor.say(f"Presolve: the blocks fall into {len(owners):,} pieces.")
         root = CutFinder(shape.problem, settings).solve_root(monitor)
         monitor.report.num_blocks = len(problem.blocks)
-        return PieceCuts(root, np.array(owners), columns)
+        return PieceCuts(root, owners, columns)
 
     def summed(self, finder: CutFinder) -> RootCuts:
         """This root as one of the whole blocks, which `finder` has. It has none of the cuts."""
@@ -61,10 +57,9 @@ class PieceCuts(NamedTuple):
 
         `first` has the first stage's variables. A block in one piece keeps its own estimate.
         """
-        root, owners = self.root, self.owners.tolist()
+        root, owners = self.root, self.owners
         estimates = [blocks[k].estimate if k in blocks else None for k in owners]
-        apart = np.bincount(owners)[owners] > 1
-        generator.piece_theta = Var([p for p, k in enumerate(owners) if k in blocks and apart[p]])
+        generator.piece_theta = Var([p for p in self.columns if owners[p] in blocks])
         generator.piece_rows = ConstraintList()
         pieces, totals = [], dict[int, list[Any]]()
         for p, theta in generator.piece_theta.items():

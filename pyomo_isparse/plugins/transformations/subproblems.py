@@ -54,12 +54,9 @@ class Subproblems:
             row_lower=np.zeros(0),
             row_upper=np.zeros(0),
         )
-        self._parts: list[_Subproblem] = []
+        self.parts: list[_Subproblem] = []
         self._estimates: list[CostEstimate] = []
         self._master: PyomoMaster | None = None
-
-    def models(self) -> list[Any]:
-        return [part.model for part in self._parts]
 
     def add(self, model: Any, copies: Mapping[Any, Any], eta: Any) -> None:
         if not isinstance(eta, VarData):
@@ -72,13 +69,13 @@ class Subproblems:
                 f"The {name} has integer variables and depends on root variables that are not "
                 "binary, so no cuts can describe it. Write it into the master instead."
             )
-        self._parts.append(part)
+        self.parts.append(part)
         self._estimates.append(CostEstimate(eta, offset=part.offset))
 
     def separate(self) -> list[Any]:
         master = self._checked_master()
         rows = master.separate(self._tolerance)
-        if self._parts and not rows and master.fractional() is None:
+        if self.parts and not rows and master.fractional() is None:
             self._load(master)  # users of Pyomo's class read the subproblems after their loop
         return rows
 
@@ -87,12 +84,12 @@ class Subproblems:
 
     def _load(self, master: PyomoMaster) -> None:
         solution = master.solution()
-        for part, values in zip(self._parts, solution.recourse, strict=True):
+        for part, values in zip(self.parts, solution.recourse, strict=True):
             part.load(solution.first, values)
 
     def _checked_master(self) -> PyomoMaster:
         """The master for the current subproblems. Raises `ModelError` if its cuts are stale."""
-        for part in self._parts:
+        for part in self.parts:
             if change := part.staleness():
                 raise ModelError(
                     f"In the {part.block.name}, {change} since it was added. {_AFRESH}"
@@ -102,7 +99,7 @@ class Subproblems:
                 raise ModelError(
                     f"The root variable '{variable.name}' is no longer binary. {_AFRESH}"
                 )
-        blocks = blocks_without_rounding(self._within_master(), [p.block for p in self._parts])
+        blocks = blocks_without_rounding(self._within_master(), [p.block for p in self.parts])
         if self._master is None or _sides(blocks) != _sides(self._master.blocks):
             written = [] if self._master is None else self._master.written
             finder = CutFinder(Problem(self._first, blocks), self._settings)
