@@ -73,7 +73,7 @@ class Mps:
 def read_mps(path: Path) -> Mps:
     text = read_text(path)
     keywords = {*_SECTIONS, *_REFUSED}
-    return parse(path, text, "NAME", keywords, lambda cards: _Parser(path, text).run(cards))
+    return parse(path, text, "NAME", keywords, lambda cards: _MpsParser(path, text).run(cards))
 
 
 def pairs(card: Card, words: list[str]) -> Iterator[tuple[str, str]]:
@@ -94,7 +94,7 @@ def check_bound(card: Card, side: str, value: float) -> None:
         raise card.error(f"the {side} bound cannot be {value}.")
 
 
-class _Parser:
+class _MpsParser:
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.writer = path, writer_of(text)
         self.listing = Listing(split_name(path)[0])

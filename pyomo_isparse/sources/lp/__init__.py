@@ -42,7 +42,7 @@ def read_lp(path: Path) -> Model:
     """The model in an LP file. A range becomes two rows, the second named with `OTHER_SIDE`."""
     text = read_text(path)
     writer = writer_of(text)
-    reader = _Reader(Lexicon(_supported(split_sections(path, text, writer)), writer))
+    reader = _LpReader(Lexicon(_supported(split_sections(path, text, writer)), writer))
     if not reader.columns:
         raise FormatError(f"{path}: it has no variables.")
 
@@ -88,7 +88,7 @@ def _row_names(sections: list[_Naming]) -> list[str]:
     return names
 
 
-class _Reader:
+class _LpReader:
     """Reads the sections in their order, so that the first fault in the file is the one raised."""
 
     def __init__(self, lexicon: Lexicon) -> None:

@@ -52,7 +52,7 @@ class Token(NamedTuple):
         return self.kind in kinds and not self.signed
 
 
-class State(NamedTuple):
+class Context(NamedTuple):
     """The last token's role, the relations of its statement, and whether it opened that."""
 
     role: Role
@@ -74,19 +74,19 @@ class Fault(Exception):
     hint: str = ""
 
 
-Rule = Callable[[State, Token], State]
+Rule = Callable[[Context, Token], Context]
 
 
-def in_objective(state: State, token: Token) -> State:
+def in_objective(state: Context, token: Token) -> Context:
     if state.role == Role.START and token.bare(Kind.LABEL):
-        return State(Role.LABEL, opens=True)
+        return Context(Role.LABEL, opens=True)
     role = _in_expression(state.role, token)
     if role is None and token.kind != Kind.END:
         raise Fault("sign", "+, - or 'Subject To'", _NAME_RULES)
-    return State(role or Role.END, opens=state.role == Role.START)
+    return Context(role or Role.END, opens=state.role == Role.START)
 
 
-def in_rows(state: State, token: Token) -> State:
+def in_rows(state: Context, token: Token) -> Context:
     role, relations, _ = state
     if role == Role.RELATION or (role == Role.LIMIT and token.bare(Kind.ARROW)):
         return _right_limit(state, token)
@@ -97,63 +97,63 @@ def in_rows(state: State, token: Token) -> State:
             raise Fault("statement", "a range such as '1 <= x + y <= 4'")
     if role in (Role.START, Role.LIMIT):
         if token.bare(Kind.END, Kind.LABEL):
-            return State(Role[token.kind.name], opens=True)
-        return in_rows(State(Role.LABEL), token)._replace(opens=True)
+            return Context(Role[token.kind.name], opens=True)
+        return in_rows(Context(Role.LABEL), token)._replace(opens=True)
     if role == Role.LEFT_LIMIT:
-        return State(Role.LEFT_RELATION, (token.kind,))
+        return Context(Role.LEFT_RELATION, (token.kind,))
     if role == Role.LABEL and token.is_left_limit:
-        return State(Role.LEFT_LIMIT)
+        return Context(Role.LEFT_LIMIT)
     following = _in_expression(role, token)
     if following == Role.CLOSE and role != Role.OPEN:
         raise Fault("refused statement", "quadratic constraints")
     if following is not None:
-        return State(following, relations)
+        return Context(following, relations)
     if token.kind in _RELATIONS:
-        return State(Role.RELATION, (*relations, token.kind))
+        return Context(Role.RELATION, (*relations, token.kind))
     if relations and token.starts_line:
-        return in_rows(State(Role.START), token)
+        return in_rows(Context(Role.START), token)
     raise Fault("sign", "+, -, <=, >= or =", _NAME_RULES)
 
 
-def _right_limit(state: State, token: Token) -> State:
+def _right_limit(state: Context, token: Token) -> Context:
     if token.bare(Kind.ARROW):
         raise Fault("refused token", "indicator constraints")
     if token.bare(Kind.SOS) and state.relations[-1] == Kind.EQUAL:
         raise Fault("refused token", "SOS constraints")
     if token.kind not in _LIMITS:
         raise Fault("sign", "a number", _ROW_FORM)
-    return State(Role.LIMIT, state.relations)
+    return Context(Role.LIMIT, state.relations)
 
 
-def in_bounds(state: State, token: Token) -> State:
+def in_bounds(state: Context, token: Token) -> Context:
     role, relations, _ = state
     if role == Role.LEFT_LIMIT:
-        return State(Role.LEFT_RELATION, (token.kind,))
+        return Context(Role.LEFT_RELATION, (token.kind,))
     if role == Role.LEFT_RELATION:
-        return State(Role.VARIABLE, relations)
+        return Context(Role.VARIABLE, relations)
     if role == Role.RELATION:
         if token.kind not in _LIMITS or (relations[1:] and not _is_range(relations)):
             raise Fault("statement", _BOUND)
-        return State(Role.LIMIT)
+        return Context(Role.LIMIT)
     if role == Role.VARIABLE and token.bare(*_RELATIONS):
-        return State(Role.RELATION, (*relations, token.kind))
+        return Context(Role.RELATION, (*relations, token.kind))
     if role == Role.VARIABLE and not relations:
         if not token.bare(Kind.FREE):
             raise Fault("statement", _BOUND, _NAME_RULES)
-        return State(Role.FREE)
+        return Context(Role.FREE)
     if role != Role.START and not token.starts_line:
         raise Fault("sign", "a new line", f"Each bound has a line of its own. {_NAME_RULES}")
     if token.is_left_limit:
-        return State(Role.LEFT_LIMIT, opens=True)
+        return Context(Role.LEFT_LIMIT, opens=True)
     if not token.bare(Kind.END, *NAMES):
         raise Fault("line", _BOUND, _NAME_RULES)
-    return State(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
+    return Context(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
-def in_names(state: State, token: Token) -> State:
+def in_names(state: Context, token: Token) -> Context:
     if not token.bare(Kind.END, *NAMES):
         raise Fault("sign", "a variable", _NAME_RULES)
-    return State(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
+    return Context(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
 def _is_range(relations: tuple[Kind, ...]) -> bool:
@@ -225,7 +225,7 @@ def _two(token: Token, role: Role) -> Role:
     return role
 
 
-class _Node(dict[int, "_Node"]):
+class _Waypoint(dict[int, "_Waypoint"]):
     """Where the walk stands after some tokens, as a dict from the next four to the next node.
 
     `roles` has a byte for each of those tokens. `state` is None after a fault or the end.
@@ -233,18 +233,18 @@ class _Node(dict[int, "_Node"]):
 
     __slots__ = ("fault", "nodes", "roles", "rule", "state")
 
-    def __init__(self, rule: Rule, nodes: dict[Any, _Node], state: State | None) -> None:
+    def __init__(self, rule: Rule, nodes: dict[Any, _Waypoint], state: Context | None) -> None:
         self.rule, self.nodes, self.state = rule, nodes, state
         self.roles, self.fault = b"", cast("Fault | None", None)
 
-    def __missing__(self, codes: int) -> _Node:
-        node = _Node(self.rule, self.nodes, self.state)
+    def __missing__(self, codes: int) -> _Waypoint:
+        node = _Waypoint(self.rule, self.nodes, self.state)
         for code in codes.to_bytes(4, "little"):
             if node.state is None or node.state.role == Role.END:
                 node.state = None
                 break
             try:
-                node.state = _step(self.rule, node.state, code)
+                node.state = _apply(self.rule, node.state, code)
                 node.roles += bytes([node.state.role << 1 | node.state.opens])
             except Fault as fault:
                 node.state, node.fault = None, fault
@@ -253,7 +253,7 @@ class _Node(dict[int, "_Node"]):
 
 
 @cache
-def _step(rule: Rule, state: State, code: int) -> State:
+def _apply(rule: Rule, state: Context, code: int) -> Context:
     return rule(state, Token(Kind(code >> 3), bool(code & 4), bool(code & 2), bool(code & 1)))
 
 
@@ -262,12 +262,12 @@ def assign_roles(rule: Rule, kinds: Bytes, *facts: Flags) -> tuple[Bytes, Flags,
 
     `facts` are the tokens' other fields, in the order of `Token`.
     """
-    codes = kinds
+    codes: Any = kinds
     for fact in facts:
         codes = codes << 1 | fact
     fours = np.frombuffer(codes.tobytes() + bytes(3), "<u4", (len(codes) + 3) // 4).tolist()
-    start = _Node(rule, {}, State(Role.START))
+    start = _Waypoint(rule, {}, Context(Role.START))
     path = accumulate(fours, dict.__getitem__, initial=start)
     found = np.frombuffer(b"".join(map(attrgetter("roles"), path)), np.uint8)
     fault = next((node.fault for node in start.nodes.values() if node.fault), None)
-    return found >> 1, (found & 1).astype(bool), fault
+    return (found >> 1).astype(np.uint8), (found & 1).astype(bool), fault
