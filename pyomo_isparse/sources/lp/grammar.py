@@ -52,7 +52,7 @@ class Token(NamedTuple):
         return self.kind in kinds and not self.signed
 
 
-class Context(NamedTuple):
+class ParseState(NamedTuple):
     """The last token's role, the relations of its statement, and whether it opened that."""
 
     role: Role
@@ -74,19 +74,19 @@ class Fault(Exception):
     hint: str = ""
 
 
-Rule = Callable[[Context, Token], Context]
+Rule = Callable[[ParseState, Token], ParseState]
 
 
-def in_objective(state: Context, token: Token) -> Context:
+def in_objective(state: ParseState, token: Token) -> ParseState:
     if state.role == Role.START and token.bare(Kind.LABEL):
-        return Context(Role.LABEL, opens=True)
+        return ParseState(Role.LABEL, opens=True)
     role = _in_expression(state.role, token)
     if role is None and token.kind != Kind.END:
         raise Fault("sign", "+, - or 'Subject To'", _NAME_RULES)
-    return Context(role or Role.END, opens=state.role == Role.START)
+    return ParseState(role or Role.END, opens=state.role == Role.START)
 
 
-def in_rows(state: Context, token: Token) -> Context:
+def in_rows(state: ParseState, token: Token) -> ParseState:
     role, relations, _ = state
     if role == Role.RELATION or (role == Role.LIMIT and token.bare(Kind.ARROW)):
         return _right_limit(state, token)
@@ -97,63 +97,63 @@ def in_rows(state: Context, token: Token) -> Context:
             raise Fault("statement", "a range such as '1 <= x + y <= 4'")
     if role in (Role.START, Role.LIMIT):
         if token.bare(Kind.END, Kind.LABEL):
-            return Context(Role[token.kind.name], opens=True)
-        return in_rows(Context(Role.LABEL), token)._replace(opens=True)
+            return ParseState(Role[token.kind.name], opens=True)
+        return in_rows(ParseState(Role.LABEL), token)._replace(opens=True)
     if role == Role.LEFT_LIMIT:
-        return Context(Role.LEFT_RELATION, (token.kind,))
+        return ParseState(Role.LEFT_RELATION, (token.kind,))
     if role == Role.LABEL and token.is_left_limit:
-        return Context(Role.LEFT_LIMIT)
+        return ParseState(Role.LEFT_LIMIT)
     following = _in_expression(role, token)
     if following == Role.CLOSE and role != Role.OPEN:
         raise Fault("refused statement", "quadratic constraints")
     if following is not None:
-        return Context(following, relations)
+        return ParseState(following, relations)
     if token.kind in _RELATIONS:
-        return Context(Role.RELATION, (*relations, token.kind))
+        return ParseState(Role.RELATION, (*relations, token.kind))
     if relations and token.starts_line:
-        return in_rows(Context(Role.START), token)
+        return in_rows(ParseState(Role.START), token)
     raise Fault("sign", "+, -, <=, >= or =", _NAME_RULES)
 
 
-def _right_limit(state: Context, token: Token) -> Context:
+def _right_limit(state: ParseState, token: Token) -> ParseState:
     if token.bare(Kind.ARROW):
         raise Fault("refused token", "indicator constraints")
     if token.bare(Kind.SOS) and state.relations[-1] == Kind.EQUAL:
         raise Fault("refused token", "SOS constraints")
     if token.kind not in _LIMITS:
         raise Fault("sign", "a number", _ROW_FORM)
-    return Context(Role.LIMIT, state.relations)
+    return ParseState(Role.LIMIT, state.relations)
 
 
-def in_bounds(state: Context, token: Token) -> Context:
+def in_bounds(state: ParseState, token: Token) -> ParseState:
     role, relations, _ = state
     if role == Role.LEFT_LIMIT:
-        return Context(Role.LEFT_RELATION, (token.kind,))
+        return ParseState(Role.LEFT_RELATION, (token.kind,))
     if role == Role.LEFT_RELATION:
-        return Context(Role.VARIABLE, relations)
+        return ParseState(Role.VARIABLE, relations)
     if role == Role.RELATION:
         if token.kind not in _LIMITS or (relations[1:] and not _is_range(relations)):
             raise Fault("statement", _BOUND)
-        return Context(Role.LIMIT)
+        return ParseState(Role.LIMIT)
     if role == Role.VARIABLE and token.bare(*_RELATIONS):
-        return Context(Role.RELATION, (*relations, token.kind))
+        return ParseState(Role.RELATION, (*relations, token.kind))
     if role == Role.VARIABLE and not relations:
         if not token.bare(Kind.FREE):
             raise Fault("statement", _BOUND, _NAME_RULES)
-        return Context(Role.FREE)
+        return ParseState(Role.FREE)
     if role != Role.START and not token.starts_line:
         raise Fault("sign", "a new line", f"Each bound has a line of its own. {_NAME_RULES}")
     if token.is_left_limit:
-        return Context(Role.LEFT_LIMIT, opens=True)
+        return ParseState(Role.LEFT_LIMIT, opens=True)
     if not token.bare(Kind.END, *NAMES):
         raise Fault("line", _BOUND, _NAME_RULES)
-    return Context(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
+    return ParseState(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
-def in_names(state: Context, token: Token) -> Context:
+def in_names(state: ParseState, token: Token) -> ParseState:
     if not token.bare(Kind.END, *NAMES):
         raise Fault("sign", "a variable", _NAME_RULES)
-    return Context(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
+    return ParseState(Role.END if token.kind == Kind.END else Role.VARIABLE, opens=True)
 
 
 def _is_range(relations: tuple[Kind, ...]) -> bool:
@@ -233,7 +233,7 @@ class _Waypoint(dict[int, "_Waypoint"]):
 
     __slots__ = ("fault", "nodes", "roles", "rule", "state")
 
-    def __init__(self, rule: Rule, nodes: dict[Any, _Waypoint], state: Context | None) -> None:
+    def __init__(self, rule: Rule, nodes: dict[Any, _Waypoint], state: ParseState | None) -> None:
         self.rule, self.nodes, self.state = rule, nodes, state
         self.roles, self.fault = b"", cast("Fault | None", None)
 
@@ -253,7 +253,7 @@ class _Waypoint(dict[int, "_Waypoint"]):
 
 
 @cache
-def _apply(rule: Rule, state: Context, code: int) -> Context:
+def _apply(rule: Rule, state: ParseState, code: int) -> ParseState:
     return rule(state, Token(Kind(code >> 3), bool(code & 4), bool(code & 2), bool(code & 1)))
 
 
@@ -266,7 +266,7 @@ def assign_roles(rule: Rule, kinds: Bytes, *facts: Flags) -> tuple[Bytes, Flags,
     for fact in facts:
         codes = codes << 1 | fact
     fours = np.frombuffer(codes.tobytes() + bytes(3), "<u4", (len(codes) + 3) // 4).tolist()
-    start = _Waypoint(rule, {}, Context(Role.START))
+    start = _Waypoint(rule, {}, ParseState(Role.START))
     path = accumulate(fours, dict.__getitem__, initial=start)
     found = np.frombuffer(b"".join(map(attrgetter("roles"), path)), np.uint8)
     fault = next((node.fault for node in start.nodes.values() if node.fault), None)
