@@ -6,8 +6,6 @@ import logging
 from pathlib import Path
 from typing import Any, Literal
 
-import pyomo.core as pyo
-
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.errors import FormatError, OptionError
 from pyomo_isparse.sources.dat import Data
@@ -16,8 +14,7 @@ from pyomo_isparse.sources.filed import FileModel
 from pyomo_isparse.sources.lp import read_lp
 from pyomo_isparse.sources.mps import read_mps
 from pyomo_isparse.sources.script import read_script
-from pyomo_isparse.sources.smps import build
-from pyomo_isparse.sources.smps.instance import Instance, read_instance
+from pyomo_isparse.sources.smps.instance import read_instance
 from pyomo_isparse.sources.smps.locating import LIST_SUFFIX, SUFFIXES, is_smps
 from pyomo_isparse.sources.text import file_beside, split_name
 
@@ -26,14 +23,6 @@ MODEL_SUFFIXES = {".py", ".lp", ".qps", ".dec", ".dat", LIST_SUFFIX}.union(*SUFF
 DecUse = Literal["needed", "hint", "unused"]
 
 logger = logging.getLogger("pyomo_isparse")
-
-
-def load_model(path: Path, name: str | None = None) -> pyo.ConcreteModel:
-    """The Pyomo model of any kind of file."""
-    found = load(path, name)
-    if isinstance(found, FileModel):
-        return found.as_pyomo()
-    return build(found) if isinstance(found, Instance) else found
 
 
 def load(

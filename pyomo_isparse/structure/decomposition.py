@@ -17,7 +17,7 @@ from pyomo_isparse.structure.detection import find_blocks
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, extensive_of
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
-from pyomo_isparse.structure.nonlinear import Function, Nonlinear, sort_terms
+from pyomo_isparse.structure.nonlinear import Nonlinear, sort_terms
 from pyomo_isparse.structure.slicing import DROPPED, SlicedBlock, Slicer, cut_pieces, repeated_rows
 
 #: Chooses the blocks of a model.
@@ -39,7 +39,7 @@ class Structure:
         clock.check()
         partition = find(model, extensive, incidence, clock)
         clock.check()
-        self.problem, self._parts, self._first_columns, self._first_rows = _sliced(
+        self.problem, self._pieces, self._first_columns, self._first_rows = _sliced(
             extensive, nonlinear, incidence, partition, model.sense, clock
         )
         #: Lines for the log.
@@ -63,8 +63,7 @@ class Structure:
 
     def block_variables(self, k: int) -> list[Any]:
         """The variable behind each column of block k."""
-        part = self._parts[k]
-        return self._variables(part.columns) if isinstance(part, SlicedBlock) else []
+        return self._variables(self._pieces[k].columns) if k < len(self._pieces) else []
 
     def _variables(self, columns: Ints) -> list[Any]:
         return list(map(self._whole.declared.__getitem__, self._whole.kept[columns].tolist()))
@@ -77,10 +76,8 @@ class Structure:
 
     def block_constraints(self, k: int) -> list[Any]:
         """The constraint behind each row of block k, less the last rows that tie private copies."""
-        part = self._parts[k]
-        return (
-            [self._whole.constraints[i] for i in part.rows] if isinstance(part, SlicedBlock) else []
-        )
+        rows = self._pieces[k].rows if k < len(self._pieces) else ()
+        return [self._whole.constraints[i] for i in rows]
 
     def first_places(self) -> Ints:
         """The first-stage column of each of the model's columns, or NO_COLUMN."""
@@ -110,10 +107,9 @@ class Structure:
         whole, program = self._whole, self._whole.program
         values = np.empty(len(whole.kept))
         values[self._first_columns] = solution.first
-        for part, recourse in zip(self._parts, solution.recourse, strict=True):
-            if isinstance(part, SlicedBlock):
-                own = len(part.columns) - part.num_copies
-                values[part.columns[:own]] = recourse[:own]
+        for piece, recourse in zip(self._pieces, solution.recourse, strict=False):
+            own = len(piece.columns) - piece.num_copies
+            values[piece.columns[:own]] = recourse[:own]
         values = np.clip(program.rounded(values), program.lower, program.upper) + 0.0
         declared = np.where(np.isnan(whole.implied), whole.constant, whole.implied)
         free = whole.column_of != NO_COLUMN
@@ -129,13 +125,14 @@ class Structure:
         rows, reduced = np.zeros(len(whole.constraints)), np.zeros(len(whole.kept))
         rows[self._first_rows] = duals.first
         reduced[first] = problem.first.cost - duals.first @ problem.first.matrix
-        for part, values, own in zip(self._parts, solution.recourse, duals.recourse, strict=True):
-            if isinstance(part, SlicedBlock):
-                program = part.block.program
-                rows[part.rows] = own[: len(part.rows)]
-                slope = program.cost + (0 if program.hessian is None else program.hessian @ values)
-                reduced[part.columns] += slope - own @ program.matrix
-                reduced[first[part.block.linking]] -= own @ part.block.technology
+        for (block, columns, own_rows, _), values, own in zip(
+            self._pieces, solution.recourse, duals.recourse, strict=False
+        ):
+            program = block.program
+            rows[own_rows] = own[: len(own_rows)]
+            slope = program.cost + (0 if program.hessian is None else program.hessian @ values)
+            reduced[columns] += slope - own @ program.matrix
+            reduced[first[block.linking]] -= own @ block.technology
         declared = np.append(reduced, 0.0)[whole.column_of]
         if whole.ties is not None:
             declared[whole.ties.columns] = whole.ties.spread(rows, self.values(solution))
@@ -149,8 +146,11 @@ def _sliced(
     partition: Partition,
     sense: int,
     clock: Clock,
-) -> tuple[Problem, list[SlicedBlock | Function], Ints, Ints]:
-    """The problem, the origin of each of its blocks, and its first stage's columns and rows."""
+) -> tuple[Problem, list[SlicedBlock], Ints, Ints]:
+    """The problem, the origin of each block, and the first stage's columns and rows.
+
+    Formulas are the last blocks. They have no columns or rows, and so no origin.
+    """
     whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
     row_labels, group_labels = np.split(
         incidence.row_labels(partition.labels), [incidence.num_real_rows]
@@ -171,7 +171,7 @@ def _sliced(
         for function in nonlinear.functions
     ]
     problem = Problem(slicer.first(), blocks, extensive.offset + nonlinear.constant, sense)
-    return problem, [*pieces, *nonlinear.functions], slicer.columns[FIRST], slicer.rows[FIRST]
+    return problem, pieces, slicer.columns[FIRST], slicer.rows[FIRST]
 
 
 def _names(extensive: Extensive, partition: Partition) -> list[str]:

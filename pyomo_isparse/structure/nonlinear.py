@@ -21,7 +21,6 @@ class Function(NamedTuple):
     name: str
     columns: Ints
     evaluator: Evaluator
-    terms: list[Term]
 
 
 class Nonlinear(NamedTuple):
@@ -144,5 +143,5 @@ def _functions(terms: list[Term], extensive: Extensive, clock: Clock) -> list[Fu
         name = str(alike[0].label)
         if len(alike) > 1:
             name += f" (and {len(alike) - 1} more in the same variables)"
-        functions.append(Function(name, np.array(columns), Evaluator(formula, positions), alike))
+        functions.append(Function(name, np.array(columns), Evaluator(formula, positions)))
     return functions

@@ -12,8 +12,8 @@ from pyomo_isparse import FormatError, read_smps
 from pyomo_isparse.cli import main
 from pyomo_isparse.cli.arguments import parse
 from pyomo_isparse.multistage import solving
-from pyomo_isparse.sources.loading import load_model
 from tests.sources import samples
+from tests.sources.samples import load_model
 
 SHOP = """
 import pyomo.environ as pyo

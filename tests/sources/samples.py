@@ -3,6 +3,11 @@
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
+from pyomo_isparse.sources.filed import FileModel
+from pyomo_isparse.sources.loading import load
+from pyomo_isparse.sources.smps import build
+from pyomo_isparse.sources.smps.instance import Instance
+
 CORE = """\
 NAME          DEPOTS
 ROWS
@@ -140,3 +145,11 @@ def content(model):
 def optimum(model, solver="highs"):
     pyo.assert_optimal_termination(pyo.SolverFactory(solver).solve(model))
     return pyo.value(model.objective)
+
+
+def load_model(path, name=None):
+    """The Pyomo model of any kind of file."""
+    found = load(path, name)
+    if isinstance(found, FileModel):
+        return found.as_pyomo()
+    return build(found) if isinstance(found, Instance) else found

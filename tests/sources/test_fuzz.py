@@ -7,8 +7,8 @@ import re
 import pytest
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.loading import load_model
 from tests.sources import samples
+from tests.sources.samples import load_model
 
 ROUNDS = int(os.environ.get("ISPARSE_FUZZ", 400))
 TARGETS = [

@@ -3,10 +3,9 @@ import gzip
 import pytest
 
 from pyomo_isparse import FormatError, read_smps
-from pyomo_isparse.sources.loading import load_model
 from pyomo_isparse.sources.smps.locating import is_smps, locate
 from tests.sources import samples
-from tests.sources.samples import CORE, STOCH, TIME
+from tests.sources.samples import CORE, STOCH, TIME, load_model
 
 
 @pytest.fixture

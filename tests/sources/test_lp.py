@@ -5,9 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.loading import load_model
 from pyomo_isparse.sources.lp import read_lp
-from tests.sources.samples import LP, changed, content
+from tests.sources.samples import LP, changed, content, load_model
 
 
 @pytest.fixture

@@ -8,9 +8,8 @@ from pyomo.opt import TerminationCondition
 from scipy.sparse import csc_array
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.loading import load_model
 from pyomo_isparse.sources.mps import read_mps
-from tests.sources.samples import CORE, changed, content, optimum
+from tests.sources.samples import CORE, changed, content, load_model, optimum
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.loading import load_model
+from tests.sources.samples import load_model
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ import re
 import pytest
 
 from pyomo_isparse import FormatError
-from pyomo_isparse.sources.loading import load_model
-from tests.sources.samples import CORE, LP, STOCH, TIME, content
+from tests.sources.samples import CORE, LP, STOCH, TIME, content, load_model
 
 SAVED = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),

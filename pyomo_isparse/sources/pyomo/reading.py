@@ -8,24 +8,17 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.util import quicksum
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.formulas import Product
 from pyomo_isparse.core.problem import Floats, Program, Solution
 from pyomo_isparse.sources.pyomo.flattening import Flattened, flatten
 from pyomo_isparse.sources.pyomo.rows import is_turned
 from pyomo_isparse.structure.decomposition import Structure
 from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
-from pyomo_isparse.structure.nonlinear import Function
 
 
 class Reading(Structure):
-    """The structure of a Pyomo model, whose labels are its components.
-
-    The model's objective is `problem.sense * (problem.offset + problem.first.cost @
-    first_variables)` plus the sum of `block_term(k)`.
-    """
+    """The structure of a Pyomo model, whose labels are its components."""
 
     def __init__(self, flat: Flattened, clock: Clock, **choices: Any) -> None:
         super().__init__(flat.model, clock, **choices)
@@ -35,21 +28,6 @@ class Reading(Structure):
         """The first-stage column of each of its variables, and of each of their copies."""
         pairs = zip(self._declared, self.first_places().tolist(), strict=True)
         return ComponentMap(pair for pair in pairs if pair[1] != NO_COLUMN)
-
-    def block_term(self, k: int) -> Any:
-        """Block k's part of the objective, as a Pyomo expression in the model's own sense."""
-        part, sense = self._parts[k], self.problem.sense
-        if isinstance(part, Function):
-            return quicksum(sense * term.factor * _expression(term.label) for term in part.terms)
-        program, variables = part.block.program, self.block_variables(k)
-        costs = (sense * program.cost).tolist()
-        terms = [cost * y for cost, y in zip(costs, variables, strict=True) if cost]
-        if program.hessian is not None:
-            entries = program.hessian.tocoo()
-            halves = (sense * entries.data / 2).tolist()
-            for i, j, half in zip(entries.row, entries.col, halves, strict=True):
-                terms.append(half * variables[i] * variables[j])
-        return quicksum(terms)
 
     def assignments(self, solution: Solution) -> Iterator[tuple[Any, float]]:
         """Every free variable that the model uses, with its value in `solution`."""
@@ -70,10 +48,6 @@ class Reading(Structure):
     def start(self) -> Floats:
         """The first stage's current values, with NaN where no copy of a variable has one."""
         return self.first_values(np.array([one.value for one in self._declared], dtype=float))
-
-
-def _expression(label: Any) -> Any:
-    return label.one * label.other if isinstance(label, Product) else label.expression
 
 
 def read(

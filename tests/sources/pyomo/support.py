@@ -70,7 +70,7 @@ def assert_same_problem(model, reading):
 
 
 def assert_terms_add_up(reading):
-    """At the variables' current values, arrays and `block_term` both give the objective."""
+    """At the variables' current values, the arrays give the objective."""
     problem = reading.problem
     first = np.array([variable.value for variable in reading.first_variables], dtype=float)
     total = problem.offset + problem.first.value(first)
@@ -80,7 +80,6 @@ def assert_terms_add_up(reading):
         else:
             own = np.array([variable.value for variable in reading.block_variables(k)], dtype=float)
             value = block.program.value(own)
-        assert problem.sense * value == pytest.approx(pyo.value(reading.block_term(k)), abs=1e-8)
         total += value
     assert problem.sense * total == pytest.approx(pyo.value(reading.objective), abs=1e-6)
 
