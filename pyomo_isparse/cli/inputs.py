@@ -99,9 +99,5 @@ def as_scenarios(found: Any, given: argparse.Namespace) -> tuple[Source, Sequenc
 def _components(built: Any, model: Model) -> dict[str, list[Any] | None]:
     """The blocks and the first stage that `model` names, in the Pyomo model `built` from it."""
     blocks, variables = list(built.block_data_objects()), list(built.x.values())
-    return {
-        "blocks": None if model.blocks is None else [blocks[k] for k in model.blocks],
-        "first_stage": None
-        if model.first_stage is None
-        else [variables[j] for j in model.first_stage],
-    }
+    chosen = ("blocks", model.blocks, blocks), ("first_stage", model.first_stage, variables)
+    return {name: None if at is None else [own[k] for k in at] for name, at, own in chosen}

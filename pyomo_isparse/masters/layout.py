@@ -11,6 +11,7 @@ from pyomo_isparse.core.problem import Floats, Ints, Program
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.pool import summed
+from pyomo_isparse.reductions.widening import with_columns
 
 #: Feasibility cuts are multiplied by this, so that the solver's tolerance hardly bends them.
 _FIRMNESS = 100.0
@@ -66,17 +67,8 @@ class Layout:
 
     def program(self) -> Program:
         """The master without cuts."""
-        first, thetas, matrix = self.first, self.count, self.first.matrix
-        shape = matrix.shape[0], self.width + thetas
-        return Program(
-            np.concatenate([first.cost / self.unit, np.ones(thetas)]),
-            np.concatenate([first.lower, self.totals(self.pool.floors)]),
-            np.concatenate([first.upper, np.full(thetas, np.inf)]),
-            np.concatenate([first.integer, np.zeros(thetas, bool)]),
-            csr_array((matrix.data, matrix.indices, matrix.indptr), shape),
-            first.row_lower,
-            first.row_upper,
-        )
+        first, floors = self.first.in_cost_unit(self.unit), self.totals(self.pool.floors)
+        return with_columns(first, np.ones(self.count), floors, np.inf, False)
 
     def violated(self, columns: Floats, tolerance: float) -> tuple[Floats, CutRows | None]:
         """The pool's estimate of each block at `columns`, and the rows that cut them off.

@@ -21,6 +21,7 @@ from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
+from pyomo_isparse.reductions.widening import only_rows
 
 #: A cut leaves the LP, or a lean one, after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
@@ -185,10 +186,7 @@ class Master:
         self.backend.delete_rows(self._fixed + np.flatnonzero(old))
         kept = np.concatenate([np.ones(self._fixed, bool), ~old])
         self._simplex.keep_rows(kept)
-        old_program, rows = self._program, np.flatnonzero(kept)
-        self._program = old_program.part(
-            np.arange(len(old_program.cost)), rows, old_program.matrix[rows]
-        )
+        self._program = only_rows(self._program, np.flatnonzero(kept))
         self._held.difference_update(self._keys[old].tolist())
         self._keys, self._ages = self._keys[~old], self._ages[~old]
 

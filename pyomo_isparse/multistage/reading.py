@@ -18,7 +18,7 @@ from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.core.tolerances import FILE_PROBABILITY_MOST
 from pyomo_isparse.errors import ModelError, OptionError
 from pyomo_isparse.multistage.written import DigestedSides
-from pyomo_isparse.reductions.widening import with_columns
+from pyomo_isparse.reductions.widening import only_rows, with_columns
 from pyomo_isparse.sources.pyomo.flattening import flatten
 from pyomo_isparse.sources.pyomo.outline import check_concrete
 from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
@@ -65,8 +65,7 @@ class Outcome(NamedTuple):
         return self.names[self.columns.tolist().index(column)]
 
     def costless(self) -> Outcome:
-        program = self.program
-        return self._replace(program=replace(program, cost=0 * program.cost, hessian=None))
+        return self._replace(program=self.program.without_costs())
 
     def values(self, columns: Floats) -> Floats:
         """The values of the model's variables, given those of the program's columns."""
@@ -179,8 +178,7 @@ class Reader:
         ends = places[: len(incoming)], places[len(incoming) :]
 
         def completed(whole: Program, rows: Ints, values: Floats, offset: float) -> Program:
-            part = whole.part(np.arange(width), rows, whole.matrix[rows])
-            part = replace(part, hessian=hessian if hessian.nnz else None)
+            part = replace(only_rows(whole, rows), hessian=hessian if hessian.nnz else None)
             return _with_constants(part, values[fixed], offset + nonlinear.constant)
 
         program = completed(whole, needed, extensive.constant, extensive.offset)

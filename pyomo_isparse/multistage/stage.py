@@ -25,7 +25,7 @@ from pyomo_isparse.multistage.states import Encoding, as_block
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.steps import presolve_blocks
-from pyomo_isparse.reductions.widening import with_columns
+from pyomo_isparse.reductions.widening import stacked, with_columns
 from pyomo_isparse.structure.joining import Store
 
 
@@ -228,16 +228,13 @@ class Stage:
         if key not in made:
             entries = np.column_stack([-slopes * base.factors * scale[:, None], ~outside])
             rows, places = np.nonzero(entries)
-            made[key] = _below(
-                program.matrix,
-                entries[rows, places],
-                np.append(base.columns, width - 1)[places],
-                np.bincount(rows, minlength=count),
-            )
+            columns = np.append(base.columns, width - 1)[places]
+            lengths = np.bincount(rows, minlength=count)
+            made[key] = stacked(program.matrix, entries[rows, places], columns, lengths)
+            made[key].sum_duplicates()
         if (links := (id(block.technology),)) not in made:
-            made[links] = _below(
-                block.technology, np.empty(0), np.empty(0, int), np.zeros(count, int)
-            )
+            made[links] = stacked(block.technology, np.empty(0), np.empty(0, int), [0] * count)
+            made[links].sum_duplicates()
         program = replace(
             program,
             matrix=made[key],
@@ -248,12 +245,3 @@ class Stage:
             lower, upper, own = program.lower, program.upper, base.columns
             lower[own], upper[own] = Box(lower[own], upper[own]).near_origin(radius)
         return Block(block.name, block.linking, program, made[links])
-
-
-def _below(matrix: csr_array, entries: Floats, columns: Ints, lengths: Ints) -> csr_array:
-    """`matrix` with more rows."""
-    ends = np.append(matrix.indptr, matrix.nnz + np.cumsum(lengths))
-    parts = np.append(matrix.data, entries), np.append(matrix.indices, columns), ends
-    stacked = csr_array(parts, (len(ends) - 1, matrix.shape[1]))
-    stacked.sum_duplicates()
-    return stacked

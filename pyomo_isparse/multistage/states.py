@@ -21,7 +21,7 @@ from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.limits import as_meant
 from pyomo_isparse.reductions.magnitudes import unit_of
 from pyomo_isparse.reductions.scaling import fit
-from pyomo_isparse.reductions.widening import Row, with_columns, with_rows
+from pyomo_isparse.reductions.widening import Row, box_program, with_columns, with_rows
 
 #: The members of a state that are written in digits, each with its least and greatest value.
 Digits = dict[int, tuple[float, float]]
@@ -51,15 +51,11 @@ class Encoding(NamedTuple):
         counts = np.array([max(int(span), 1).bit_length() for span in spans], int)
         member, ends = np.repeat(np.arange(len(lower)), counts), np.append(0, np.cumsum(counts))
         digit, plain = np.arange(len(member)) - ends[member], ~digital[member]
-        weights, none = np.where(integer[member], 2.0**digit, units[member]), np.empty(0)
-        box = Program(
-            np.zeros(len(member)),
+        weights = np.where(integer[member], 2.0**digit, units[member])
+        box = box_program(
             np.where(plain, lower[member] / weights, 0.0),
             np.where(plain, upper[member] / weights, 1.0),
             integer[member],
-            csr_array((0, len(member))),
-            none,
-            none,
         )
         matrix = csr_array((weights, np.arange(len(member)), ends), (len(lower), len(member)))
         return Encoding(np.where(digital, lower, 0.0), matrix, box, digital)

@@ -1,4 +1,4 @@
-"""More columns and rows for a program."""
+"""Programs made from their columns and rows, or from another with more or fewer of them."""
 
 from __future__ import annotations
 
@@ -9,9 +9,28 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Floats, Ints, Problem, Program
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Problem, Program
 
 Row = tuple[Ints, Floats, float, float]
+
+
+def box_program(lower: Floats, upper: Floats, integer: Flags) -> Program:
+    """The program that has these columns, and neither costs nor rows."""
+    width, none = len(lower), np.empty(0)
+    return Program(np.zeros(width), lower, upper, integer, csr_array((0, width)), none, none)
+
+
+def only_rows(program: Program, rows: Ints) -> Program:
+    """`program` without its other rows."""
+    lower, upper = program.row_lower[rows], program.row_upper[rows]
+    return replace(program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper)
+
+
+def stacked(matrix: csr_array, entries: Floats, columns: Ints, lengths: Any) -> csr_array:
+    """`matrix` with more rows, which are given end to end, with the length of each."""
+    ends = np.append(matrix.indptr, matrix.nnz + np.cumsum(lengths, dtype=np.int64))
+    parts = np.append(matrix.data, entries), np.append(matrix.indices, columns), ends
+    return csr_array(parts, (len(ends) - 1, matrix.shape[1]))
 
 
 def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: Any) -> Program:
@@ -34,16 +53,11 @@ def with_columns(program: Program, cost: Any, lower: Any, upper: Any, integer: A
 
 def with_rows(program: Program, rows: Sequence[Row]) -> Program:
     """Append rows, each given as its columns, its entries and its two sides."""
-    old = program.matrix
-    ends = old.nnz + np.cumsum([len(row[0]) for row in rows], dtype=np.int64)
-    entries = (
-        np.concatenate([old.data, *(row[1] for row in rows)]),
-        np.concatenate([old.indices, *(row[0] for row in rows)]),
-        np.append(old.indptr, ends),
-    )
+    columns = np.concatenate([np.empty(0, np.int32), *(row[0] for row in rows)])
+    entries = np.concatenate([[], *(row[1] for row in rows)])
     return replace(
         program,
-        matrix=csr_array(entries, (old.shape[0] + len(rows), old.shape[1])),
+        matrix=stacked(program.matrix, entries, columns, [len(row[0]) for row in rows]),
         row_lower=np.append(program.row_lower, [row[2] for row in rows]),
         row_upper=np.append(program.row_upper, [row[3] for row in rows]),
     )

@@ -16,6 +16,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component_namer import index_repr
 
 from pyomo_isparse.core.model import ROOT, LazyLabels, Model, Nesting
+from pyomo_isparse.reductions.widening import only_rows
 from pyomo_isparse.sources.listing import Column, Row, add_rows, add_variables, objective_terms
 
 
@@ -58,10 +59,7 @@ class FileModel(NamedTuple):
         rows = np.flatnonzero((program.row_lower > -np.inf) | (program.row_upper < np.inf))
         rows = rows[np.argsort(nesting.row_homes[rows], kind="stable")]
         if not np.array_equal(rows, np.arange(len(program.row_lower))):
-            lower, upper = program.row_lower[rows], program.row_upper[rows]
-            program = replace(
-                program, matrix=program.matrix[rows], row_lower=lower, row_upper=upper
-            )
+            program = only_rows(program, rows)
 
         def column(at: int) -> str:
             home = nesting.column_homes[at]

@@ -16,6 +16,7 @@ from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
 from pyomo_isparse.core.tolerances import PROBABILITY
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.reductions.widening import only_rows
 from pyomo_isparse.structure.agreement import with_fixed
 from pyomo_isparse.structure.extensive import NO_COLUMN
 from pyomo_isparse.structure.slicing import repeated_rows
@@ -235,10 +236,7 @@ def _first(heads: Sequence[Head], placements: Sequence[Placement], width: int) -
     lower, upper = round_inward(whole.lower, whole.upper, integer)
     whole = replace(whole, lower=lower, upper=upper)
     every = np.arange(matrix.shape[0])
-    kept = np.setdiff1d(every, repeated_rows(whole, every))
-    return replace(
-        whole, matrix=matrix[kept], row_lower=whole.row_lower[kept], row_upper=whole.row_upper[kept]
-    )
+    return only_rows(whole, np.setdiff1d(every, repeated_rows(whole, every)))
 
 
 def _rows(head: Head, at: Ints, width: int) -> tuple[csr_array, Floats, Floats]:

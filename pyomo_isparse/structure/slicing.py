@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Floats, Ints, Program
+from pyomo_isparse.reductions.widening import with_columns
 from pyomo_isparse.structure.incidence import FIRST
 from pyomo_isparse.structure.quadratics import Quadratic, symmetric
 
@@ -136,11 +137,8 @@ class Slicer:
         width = len(piece.columns) + count
         indices = np.append(old.matrix.indices, np.arange(width - count, width))
         linked = np.append(block.linking[block.technology.indices], self.positions[copied])
-        program = Program(
-            cost=np.append(old.cost, zeros),
-            lower=np.append(old.lower, zeros - np.inf),
-            upper=np.append(old.upper, zeros + np.inf),
-            integer=np.append(old.integer, zeros > 0),
+        program = replace(
+            with_columns(old, zeros, -np.inf, np.inf, False),
             matrix=extended(old.matrix, 1.0, indices, width),
             row_lower=np.append(old.row_lower, zeros),
             row_upper=np.append(old.row_upper, zeros),

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.core.problem import Flags, Floats, Program
+from pyomo_isparse.core.problem import Floats, Program
 from pyomo_isparse.core.tolerances import PRECISION
 
 
@@ -37,7 +37,7 @@ def row_signs(programs: Sequence[Program]) -> np.ndarray:
     signs = np.array([np.where(p.row_upper == np.inf, -1, 1).astype(np.int8) for p in programs])
     two_sided = np.zeros(signs.shape[1], bool)
     for program in programs:
-        two_sided |= _two_sided(program)
+        two_sided |= np.isfinite(program.row_lower) & np.isfinite(program.row_upper)
     lead = programs[0].matrix
     matrices = {id(program.matrix): program.matrix for program in programs}.values()
     varying = np.diff(lead.indptr) == 0
@@ -54,10 +54,6 @@ def row_signs(programs: Sequence[Program]) -> np.ndarray:
         table = own[:, np.unique(own.indices)].toarray()
         signs[:, row] = _signs_of_row(table, lowers[:, k], uppers[:, k])
     return signs
-
-
-def _two_sided(program: Program) -> Flags:
-    return np.isfinite(program.row_lower) & np.isfinite(program.row_upper)
 
 
 def _signs_of_row(entries: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -13,7 +13,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import limit_threads, release_threads
@@ -30,6 +29,7 @@ from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.reductions.steps import presolve
+from pyomo_isparse.reductions.widening import box_program, only_rows
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.structure.agreement import agree, fitted
 from pyomo_isparse.structure.joining import Head, Store, join, placed_block
@@ -73,7 +73,7 @@ def solve_under(
     free = np.isnan(values)
     rows = np.flatnonzero(abs(first.matrix) @ free > 0)
     first = replace(
-        first.part(np.arange(len(free)), rows, first.matrix[rows]),
+        only_rows(first, rows),
         lower=np.where(free, first.lower, values),
         upper=np.where(free, first.upper, values),
     )
@@ -158,10 +158,7 @@ def _eased(block: Block, inexact: Floats) -> Block:
 
 def _block_values(point: Floats, blocks: list, options: Options, clock: Clock) -> Floats:
     """The blocks' costs at `point`, from one pass; all NaN if one of them gives trouble."""
-    width, none = len(point), np.empty(0)
-    first = Program(
-        np.zeros(width), point, point, np.zeros(width, bool), csr_array((0, width)), none, none
-    )
+    first = box_program(point, point, np.zeros(len(point), bool))
     problem, monitor = presolve(Problem(first, blocks), clock), Monitor.under(clock)
     options = Options(
         block_solver=options.block_solver, threads=options.threads, rel_gap=options.rel_gap

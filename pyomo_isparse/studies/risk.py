@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Block, Floats, Problem, Program
+from pyomo_isparse.core.problem import Block, Floats, Problem
 from pyomo_isparse.core.risk import Risk
-from pyomo_isparse.reductions.widening import with_columns
+from pyomo_isparse.reductions.widening import stacked, with_columns, with_rows
 
 
 def with_threshold(outline: Problem, risk: Risk) -> Problem:
@@ -24,24 +24,14 @@ def with_excess(block: Block, chance: float, extra: Floats, offset: float, risk:
 
     Its first stage costs `offset + extra @ x` more than the mean one. The threshold follows x.
     """
-    program, height = block.program, block.technology.shape[0]
+    program, old = block.program, block.technology
     linking = np.append(np.union1d(block.linking, np.flatnonzero(extra)), len(extra))
-
-    def stacked(matrix: csr_array, columns: np.ndarray, row: Floats) -> csr_array:
-        used = np.flatnonzero(row)
-        ends = np.append(matrix.indptr, matrix.nnz + len(used))
-        entries = np.append(matrix.data, row[used]), np.append(columns, used), ends
-        return csr_array(entries, (height + 1, len(row)))
-
-    widened = Program(
-        chance * np.append((1 - risk.weight) * program.cost, risk.weight / (1 - risk.level)),
-        np.append(program.lower, 0.0),
-        np.append(program.upper, np.inf),
-        np.append(program.integer, False),
-        stacked(program.matrix, program.matrix.indices, np.append(-program.cost, 1.0)),
-        np.append(program.row_lower, offset),
-        np.append(program.row_upper, np.inf),
-    )
-    links = np.searchsorted(linking, block.linking)[block.technology.indices]
-    technology = stacked(block.technology, links, np.append(-extra, 1.0)[linking])
-    return Block(block.name, linking, widened, technology)
+    # The new row says that the excess is at least the cost less the threshold.
+    own, linked = np.append(-program.cost, 1.0), np.append(-extra, 1.0)[linking]
+    row = np.flatnonzero(own), own[own != 0], offset, np.inf
+    widened = with_rows(with_columns(program, [0.0], 0.0, np.inf, False), [row])
+    cost = chance * np.append((1 - risk.weight) * program.cost, risk.weight / (1 - risk.level))
+    links, used = np.searchsorted(linking, block.linking)[old.indices], np.flatnonzero(linked)
+    moved = csr_array((old.data, links, old.indptr), (old.shape[0], len(linking)))
+    technology = stacked(moved, linked[used], used, [len(used)])
+    return Block(block.name, linking, replace(widened, cost=cost), technology)

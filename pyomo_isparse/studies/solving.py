@@ -12,18 +12,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Stopped
-from pyomo_isparse.core.problem import (
-    AnyBlock,
-    Block,
-    Floats,
-    Problem,
-    Program,
-    Solution,
-)
+from pyomo_isparse.core.problem import AnyBlock, Block, Floats, Problem, Solution
 from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.on_ranks import Session
+from pyomo_isparse.reductions.widening import box_program
 from pyomo_isparse.structure.joining import Head, Joined, Placement, Store, join, placed_block
 from pyomo_isparse.studies.risk import with_excess, with_threshold
 from pyomo_isparse.studies.sources import Sample, Source
@@ -142,8 +136,7 @@ def _with_one_block(sample: Sample) -> Sample:
     """The scenario with exactly one linear block, which a CVaR needs for the row of its cost."""
     head, blocks = sample.head, sample.blocks
     if not blocks:
-        none = np.empty(0)
-        empty = Program(none, none, none, np.empty(0, bool), csr_array((0, 0)), none, none)
+        empty = box_program(np.empty(0), np.empty(0), np.empty(0, bool))
         blocks = [Block(head.name, np.empty(0, np.int64), empty, csr_array((0, 0)))]
     if blocks[1:] or not blocks[0].is_linear:
         raise ModelError(

@@ -11,6 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Solution
+from pyomo_isparse.reductions.widening import only_rows
 from pyomo_isparse.sources.pyomo.flattening import Flattened, flatten
 from pyomo_isparse.sources.pyomo.rows import is_turned
 from pyomo_isparse.structure.decomposition import Structure
@@ -68,6 +69,5 @@ def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[P
     clock = Clock()
     flat = flatten(model, clock, list(extra_variables), with_objective=False)
     extensive = extensive_of(flat.model, clock)
-    whole, needed = extensive.program, np.flatnonzero(extensive.needed_rows())
-    program = whole.part(np.arange(len(whole.cost)), needed, whole.matrix[needed])
+    program = only_rows(extensive.program, np.flatnonzero(extensive.needed_rows()))
     return program, list(extensive.variables)

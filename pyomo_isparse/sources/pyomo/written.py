@@ -6,13 +6,14 @@ every row stays, a fixed variable is a column with equal bounds, and an unused o
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from pyomo.core import Constraint
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Program
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import read_limits
 from pyomo_isparse.structure.extensive import NO_COLUMN, Domains, extensive_of
@@ -46,15 +47,7 @@ def as_written(model: Model, clock: Clock) -> Model:
     matrix = given.matrix[stated][:, kept]
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    program = Program(
-        cost[kept],
-        domains.lower[kept],
-        domains.upper[kept],
-        domains.integer[kept],
-        matrix,
-        given.row_lower[stated],
-        given.row_upper[stated],
-        hessian,
-    )
+    limited = replace(given, lower=domains.lower, upper=domains.upper, integer=domains.integer)
+    program = replace(limited.part(kept, stated, matrix), cost=cost[kept], hessian=hessian)
     labels = [model.columns[j] for j in kept.tolist()], [model.rows[i] for i in stated.tolist()]
     return Model(program, *labels, model.offset + constant, model.sense)

@@ -75,10 +75,9 @@ class _MasterMip:
         state, first = self._state, self._state.first
         point = first.tidied(columns[: len(first.cost)])
         state.cut_until_decided(point)
+        # A solver's own values may have too few digits for the rows.
         if not first.integer.all() and (exact := state.complete(point)) is not None:
-            state.cut_until_decided(
-                exact
-            )  # a solver's own values may have too few digits for the rows
+            state.cut_until_decided(exact)
         columns = np.concatenate([point, columns[len(point) :]])
         rows = self._layout.violated(columns, state.master.tolerance)[1]
         if rows is None or (rows := rows.without(self._held)) is None:
