@@ -51,11 +51,12 @@ class FixedTerms(NamedTuple):
         return FixedTerms(*(abs(matrix) @ np.column_stack([sizes * (sizes % 1 > 0), errors])).T)
 
 
-def without_rounding(program: Program, fixed: FixedTerms) -> Program:
+def without_rounding(program: Program, fixed: FixedTerms | None = None) -> Program:
     """`program`, with each side that its row misses by rounding moved to where the row gets.
 
     Its matrix stores no zeros.
     """
+    fixed = fixed or FixedTerms(*np.zeros((2, len(program.row_lower))))
     program = _with_whole_sides(program)
     program = _within_reach(program, fixed, np.column_stack([program.lower, program.upper]))
     return _within_reach(program, fixed, _implied_box(program))
@@ -63,8 +64,7 @@ def without_rounding(program: Program, fixed: FixedTerms) -> Program:
 
 def blocks_without_rounding(first: Program, blocks: Sequence[Block]) -> list[Block]:
     """`blocks`, with their sides moved as they would be in the extensive form with `first`."""
-    whole = joined(first, blocks)
-    whole = without_rounding(whole, FixedTerms(*np.zeros((2, len(whole.row_lower)))))
+    whole = without_rounding(joined(first, blocks))
     starts = np.cumsum([len(first.row_lower), *(len(b.program.row_lower) for b in blocks)])
     lowers, uppers = (np.split(side, starts)[1:-1] for side in (whole.row_lower, whole.row_upper))
     return [
