@@ -130,7 +130,7 @@ def _solved(
     if guess is not Status.INFEASIBLE:
         best.improve(program, solvers, clock, guess if isinstance(guess, tuple) else None)
     if best.values is None:
-        nearest = _Best(_elastic(program))
+        nearest = _Best(elastic(program))
         nearest.feasible = True
         nearest.improve(nearest.program, solvers, clock, None)
         if (ray := refutation(program, nearest.duals, FEASIBILITY / 2)) is not None:
@@ -272,7 +272,7 @@ def _refinements(
         yield answer
 
 
-def _elastic(program: Program) -> Program:
+def elastic(program: Program) -> Program:
     """The LP that minimises the rows' total violation. Its duals are a ray."""
     count, width = program.matrix.shape
     slacks = identity(count, format="csr")

@@ -10,10 +10,10 @@ import numpy as np
 from pyomo_isparse.errors import OptionError
 
 
-def check_seed(seed: Any, name: str = "seed") -> int:
+def check_seed(seed: Any) -> int:
     """A seed that `numpy.random.default_rng` takes: `seed` itself, unless that is negative."""
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
-        raise OptionError(f"{name} is {seed!r}; it must be a whole number.")
+        raise OptionError(f"seed is {seed!r}; it must be a whole number.")
     number = int(seed)
     return number if number >= 0 else (-number << 128) + 1
 

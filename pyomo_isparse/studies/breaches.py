@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, eye, hstack
 
+from pyomo_isparse.backends.careful import elastic
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.holding import allowance, broken_rows, holds
 from pyomo_isparse.core.problem import Floats, Ints, Problem, Program
@@ -68,17 +68,14 @@ def _missed(program: Program, values: Floats, run: Session) -> Ints:
     """The rows that are broken when the sum of all misses is least. Linking rows give way first."""
     given, (height, width) = ~np.isnan(values), program.matrix.shape
     prices = np.tile(np.where(abs(program.matrix) @ given > 0, 1.0, _BYSTANDER), 2)
-    elastic = Program(
-        np.append(np.zeros(width), prices),
-        np.append(np.where(given, values, program.lower), np.zeros(2 * height)),
-        np.append(np.where(given, values, program.upper), np.full(2 * height, np.inf)),
-        np.append(program.integer, np.zeros(2 * height, bool)),
-        csr_array(hstack([program.matrix, eye(height), -eye(height)], format="csr")),
-        program.row_lower,
-        program.row_upper,
+    lower, upper = np.where(given, values, [program.lower, program.upper])
+    missing = replace(
+        elastic(replace(program, lower=lower, upper=upper)),
+        cost=np.append(np.zeros(width), prices),
+        integer=np.append(program.integer, np.zeros(2 * height, bool)),
     )
     options = replace(run.options, rel_gap=1.0)  # any small miss shows the rows
-    solution = solve_alone(Problem(elastic, []), options, run.monitor.clock)[1]
+    solution = solve_alone(Problem(missing, []), options, run.monitor.clock)[1]
     if solution is None:
         return np.empty(0, np.int64)
     return np.flatnonzero(solution.first[width:].reshape(2, -1).sum(axis=0) > allowance(0.0) / 10)

@@ -28,6 +28,7 @@ from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, S
 from pyomo_isparse.core.tolerances import BLUR, FEASIBILITY, LOOSEST_INTEGRALITY, ZERO
 from pyomo_isparse.reductions.implied import unchanged
 from pyomo_isparse.reductions.plain import row_bounds
+from pyomo_isparse.reductions.widening import with_columns
 
 #: The Benders slopes that are combined, and the MIPs that one cut may take.
 _SLOPES, _ROUNDS = 8, 4
@@ -126,14 +127,8 @@ class Lagrangian:
         own, unit, (lower, upper) = self._own, self._oracle.unit, self._clipped(box)
         if (lower > upper).any():
             return math.inf
-        program = replace(
-            own,
-            cost=np.append(own.cost, -slope) / unit,
-            lower=np.append(own.lower, lower),
-            upper=np.append(own.upper, upper),
-            integer=np.append(own.integer, self._whole),
-            matrix=self._matrix,
-        )
+        program = with_columns(own, -slope, lower, upper, self._whole)
+        program = replace(program, cost=program.cost / unit, matrix=self._matrix)
         self._count(effort.block_mip(program))
         status, values, bound, *_ = self._mips.solve(
             program, lambda: self._solver.load(program, self._clock), max(slack / unit, BLUR)
