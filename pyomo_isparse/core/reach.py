@@ -1,11 +1,11 @@
-"""What bounds imply about the rows of a program, and what its short rows imply about bounds."""
+"""What bounds imply about the rows of a program, and what its rows imply about bounds."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Flags, Floats, Program
+from pyomo_isparse.core.problem import Flags, Floats, Program, entry_rows
 
 
 def activity_range(matrix: csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -40,4 +40,26 @@ def implied_bounds(program: Program, short: Flags) -> tuple[Floats, Floats]:
         least, most = np.where(entries > 0, sides, sides[::-1]) / entries
         np.maximum.at(lower, columns, least)
         np.minimum.at(upper, columns, most)
+    return lower, upper
+
+
+def propagated(
+    matrix: csr_array, sides: Floats, lower: Floats, upper: Floats, rounding: float
+) -> tuple[Floats, Floats]:
+    """The bounds after each row of `matrix @ x <= sides` has bounded each column by the others.
+
+    A row gets room for the share `rounding` of its terms. The bounds may cross.
+    """
+    stored, count = matrix.data != 0, len(sides)
+    rows, columns, entries = entry_rows(matrix)[stored], matrix.indices[stored], matrix.data[stored]
+    least = entries * np.where(entries > 0, lower[columns], upper[columns])
+    open_ended = np.isinf(least)
+    least[open_ended] = 0.0
+    error = rounding * np.bincount(rows, np.abs(least), count)
+    room = (sides + error - np.bincount(rows, least, count))[rows] + least
+    known = np.bincount(rows, open_ended, count)[rows] == open_ended
+    rising, falling = known & (entries > 0), known & (entries < 0)
+    lower, upper = lower.copy(), upper.copy()
+    np.minimum.at(upper, columns[rising], room[rising] / entries[rising])
+    np.maximum.at(lower, columns[falling], room[falling] / entries[falling])
     return lower, upper

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import choose
@@ -27,6 +27,7 @@ from pyomo_isparse.core.problem import (
     origin_of,
     program_blocks,
 )
+from pyomo_isparse.core.reach import propagated
 from pyomo_isparse.core.tolerances import ROUNDING
 from pyomo_isparse.reductions.implied import unchanged
 from pyomo_isparse.reductions.steps import presolve_blocks
@@ -149,23 +150,9 @@ class _NonlinearVertices:
 
 def _propagate(program: Program, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """Tighten the bounds once: each row, as `a x <= b`, bounds each column by the others."""
-    entries = vstack([program.matrix, -program.matrix], format="coo")
+    rows = csr_array(vstack([program.matrix, -program.matrix], format="csr"))
     sides = np.concatenate([program.row_upper, -program.row_lower])
-    kept = np.isfinite(sides[entries.row]) & (entries.data != 0)
-    row, column, value = entries.row[kept], entries.col[kept], entries.data[kept]
-    least = value * np.where(value > 0, lower[column], upper[column])
-    endless = np.isinf(least)
-    least[endless] = 0.0
-
-    def others(parts: Floats) -> Floats:
-        return np.bincount(row, parts, len(sides))[row] - parts
-
-    rounding = 10 * ROUNDING * (others(np.abs(least)) + np.abs(least))
-    bound = (sides[row] - others(least) + rounding) / value
-    usable = others(endless.astype(float)) == 0
-    new_lower, new_upper = lower.copy(), upper.copy()
-    np.minimum.at(new_upper, column[usable & (value > 0)], bound[usable & (value > 0)])
-    np.maximum.at(new_lower, column[usable & (value < 0)], bound[usable & (value < 0)])
+    new_lower, new_upper = propagated(rows, sides, lower, upper, 10 * ROUNDING)
     # Whether crossed bounds mean infeasibility is for the LP to say.
     crossed = new_lower > new_upper
     return np.where(crossed, lower, new_lower), np.where(crossed, upper, new_upper)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Program, entry_rows
+from pyomo_isparse.core.reach import propagated
 from pyomo_isparse.core.tolerances import PRECISION
 from pyomo_isparse.multistage.reading import Outcome
 from pyomo_isparse.reductions.limits import as_meant
@@ -68,17 +69,8 @@ def _tightened(program: Program) -> Program:
         loose = ~whole[columns] | (entries != np.round(entries))
         alone = loose & (np.bincount(rows, loose, count)[rows] == 1)
         whole[columns[equation & alone & (np.abs(entries) == 1)]] = True
-        lower, upper = lower.copy(), upper.copy()
-        for value, side in (entries, program.row_upper), (-entries, -program.row_lower):
-            least = value * np.where(value > 0, lower[columns], upper[columns])
-            open_ended = np.isinf(least)
-            least[open_ended] = 0.0
-            error = PRECISION * np.bincount(rows, np.abs(least), count)
-            room = (side + error - np.bincount(rows, least, count))[rows] + least
-            known = np.bincount(rows, open_ended, count)[rows] == open_ended
-            rising, falling = known & (value > 0), known & (value < 0)
-            np.minimum.at(upper, columns[rising], room[rising] / value[rising])
-            np.maximum.at(lower, columns[falling], room[falling] / value[falling])
+        lower, upper = propagated(matrix, program.row_upper, lower, upper, PRECISION)
+        lower, upper = propagated(-matrix, -program.row_lower, lower, upper, PRECISION)
         lower, upper = round_inward(lower, upper, whole)
         if np.array_equal(before, np.concatenate([lower, upper, whole])):
             break

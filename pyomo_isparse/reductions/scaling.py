@@ -21,6 +21,7 @@ from pyomo_isparse.core.problem import Block, Floats, Program
 from pyomo_isparse.core.tolerances import EPSILON, HIGHS_SMALLEST, SOLVER_SMALLEST
 from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.magnitudes import magnitudes
+from pyomo_isparse.reductions.widening import box_program
 
 #: What has a size within these powers of two keeps the user's unit, and with it the whole numbers
 #: that MIP solvers exploit. Any other column is brought to 1. Any other row is too, unless it is
@@ -108,15 +109,8 @@ class Scaler:
         self, blocks: Sequence[Block], first: Program, units: Floats, clock: Clock
     ) -> list[Scaling]:
         """Units for each block, given `first` in its `units`. Similar blocks share one fit."""
-        given = Program(
-            np.zeros(len(units)),
-            first.lower,
-            first.upper,
-            np.ones(len(units), bool),  # which the fit leaves alone
-            csr_array((0, len(units))),
-            np.empty(0),
-            np.empty(0),
-        )
+        # The fit leaves integer columns alone.
+        given = box_program(first.lower, first.upper, np.ones(len(units), bool))
         kinds: dict[tuple[int, bytes], list[int]] = {}
         for index, block in enumerate(blocks):
             key = id(block.program.matrix), block.program.integer.tobytes()

@@ -24,6 +24,7 @@ from pyomo_isparse.plugins.transformations.pyomo_master import CostEstimate, Pyo
 from pyomo_isparse.plugins.transformations.separation import CutFinder
 from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.plain import row_bounds
+from pyomo_isparse.reductions.widening import box_program, only_rows
 from pyomo_isparse.sources.pyomo.flattening import flatten
 from pyomo_isparse.structure.extensive import extensive_of
 from pyomo_isparse.structure.quadratics import affine_factors, concave_column, expand
@@ -45,15 +46,9 @@ class Subproblems:
         self._variables = list({id(v): v for v in _members(variables)}.values())
         self._tolerance, self._rows, self._settings = float(tol), rows, settings
         binary = np.array([v.is_integer() and _within_unit(v) for v in self._variables], bool)
-        self._first = Program(
-            cost=np.zeros(len(binary)),
-            lower=np.where(binary, 0.0, -np.inf),
-            upper=np.where(binary, 1.0, np.inf),
-            integer=np.array([v.is_integer() for v in self._variables], bool),
-            matrix=csr_array((0, len(binary))),
-            row_lower=np.zeros(0),
-            row_upper=np.zeros(0),
-        )
+        integer = np.array([v.is_integer() for v in self._variables], bool)
+        lower, upper = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        self._first = box_program(lower, upper, integer)
         self.parts: list[_Subproblem] = []
         self._estimates: list[CostEstimate] = []
         self._master: PyomoMaster | None = None
@@ -218,7 +213,7 @@ def _read(name: str, model: Any, copies: list[Any]) -> tuple[Program, float, lis
     quadratic = expand(read.terms, read.column_of, len(whole.cost), clock)
     if concave_column(hessian := quadratic.hessian()) is not None:
         raise ModelError(f"{subject} is not convex. Linearise it.")
-    whole = whole.part(np.arange(len(whole.cost)), rows, whole.matrix[rows])
+    whole = only_rows(whole, rows)
     whole = replace(
         whole, cost=whole.cost + quadratic.cost, hessian=hessian if hessian.nnz else None
     )
