@@ -18,6 +18,7 @@ from pyomo_isparse.methods.on_ranks import Session
 from pyomo_isparse.reporting.display import listing
 from pyomo_isparse.structure.agreement import fitted
 from pyomo_isparse.structure.joining import Head, Store
+from pyomo_isparse.structure.rounding import without_rounding
 from pyomo_isparse.studies.pricing import solve_alone
 from pyomo_isparse.studies.sources import Source
 from pyomo_isparse.studies.tables import NamedProgram
@@ -45,7 +46,7 @@ def breach(
 
 
 def _cause(table: NamedProgram, decision: Mapping[str, float], run: Session) -> str:
-    program = table.program
+    program = without_rounding(table.program)
     values = np.array([decision.get(name, np.nan) for name in table.columns], float)
     values = fitted(values, program)
     for j in np.flatnonzero(~np.isnan(values) & ~holds(values, program.lower, program.upper))[:1]:

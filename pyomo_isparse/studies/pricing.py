@@ -19,7 +19,7 @@ from pyomo_isparse.backends.highs import limit_threads, release_threads
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.holding import allowance, broken_rows, holds
-from pyomo_isparse.core.problem import Block, Floats, Problem, Program, Solution
+from pyomo_isparse.core.problem import Block, Floats, Problem, Program, Solution, program_blocks
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.methods.benders.decomposed import begin
@@ -33,6 +33,7 @@ from pyomo_isparse.reductions.widening import box_program, only_rows
 from pyomo_isparse.reporting.monitor import Monitor
 from pyomo_isparse.structure.agreement import agree, fitted
 from pyomo_isparse.structure.joining import Head, Store, join, placed_block
+from pyomo_isparse.structure.rounding import blocks_without_rounding
 from pyomo_isparse.studies.sources import Sample
 
 #: These costs go into differences, so their gap is this share of the solve's.
@@ -79,9 +80,11 @@ def solve_under(
     )
     cost, solution = solve_alone(replace(problem, first=first), options, clock)
     inexact = np.where(free | first.integer, 0.0, values)
-    if cost < math.inf or not inexact.any():
+    if cost < math.inf:
         return cost, solution
-    blocks = [_eased(b, inexact) if isinstance(b, Block) else b for b in problem.blocks]
+    own = program_blocks(problem.blocks)
+    eased = dict(zip(own, blocks_without_rounding(first, list(own.values())), strict=True))
+    blocks = [_eased(eased[k], inexact) if k in own else b for k, b in enumerate(problem.blocks)]
     return solve_alone(replace(problem, first=first, blocks=blocks), options, clock)
 
 
@@ -132,8 +135,13 @@ def costs_at(
                 quick.append(k)
                 blocks.append(placed_block(sample.blocks[0], placement._replace(weight=1.0), store))
     if quick:
-        # Whether rounding is all that makes a block infeasible takes a solve of its own.
-        own = _block_values(np.nan_to_num(point), blocks, options, clock)
+        at = np.nan_to_num(point)
+        fixed = box_program(at, at, np.zeros(len(at), bool))
+        own = _block_values(fixed, blocks, options, clock)
+        if len(lost := np.flatnonzero(own == math.inf)):
+            eased = blocks_without_rounding(fixed, [blocks[k] for k in lost])
+            own[lost] = _block_values(fixed, eased, options, clock)
+        # Whether the decision's own rounding makes a block infeasible takes a solve of its own.
         doubted = (own == math.inf) & np.any(point[~outer.integer])
         costs[quick] += np.where(doubted, np.nan, own)
     rest = np.flatnonzero(np.isnan(costs)).tolist()
@@ -156,9 +164,8 @@ def _eased(block: Block, inexact: Floats) -> Block:
     return replace(block, program=replace(program, row_lower=lower, row_upper=upper))
 
 
-def _block_values(point: Floats, blocks: list, options: Options, clock: Clock) -> Floats:
-    """The blocks' costs at `point`, from one pass; all NaN if one of them gives trouble."""
-    first = box_program(point, point, np.zeros(len(point), bool))
+def _block_values(first: Program, blocks: list, options: Options, clock: Clock) -> Floats:
+    """The blocks' costs at the fixed `first`, from one pass; all NaN if one gives trouble."""
     problem, monitor = presolve(Problem(first, blocks), clock), Monitor.under(clock)
     options = Options(
         block_solver=options.block_solver, threads=options.threads, rel_gap=options.rel_gap

@@ -2,6 +2,7 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import pyomo.environ as pyo
 import pytest
@@ -95,3 +96,15 @@ def test_every_early_end_has_its_cause():
         assert found.status == "time_limit" and "time limit" in found.message
     study = study_scenarios(plant, [1, 3000], {"market": False})
     assert study.status == "infeasible" and "3000 is infeasible" in study.message
+
+
+def test_a_rounded_zero_in_the_second_stage_does_not_break_a_whole_decision():
+    def creator(_):
+        m = pyo.ConcreteModel()
+        m.open, m.make = pyo.Var(domain=pyo.Binary), pyo.Var(bounds=(0, 3))
+        m.room = pyo.Constraint(expr=m.make + 5e-7 <= 2 * m.open)
+        m.cost = pyo.Objective(expr=1 + 9 * m.open - m.make)
+        m._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=[m.open])]
+        return m
+
+    assert evaluate_scenarios(creator, ["a", "b"], {"open": 0}).objective == pytest.approx(1)
