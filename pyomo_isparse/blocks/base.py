@@ -1,5 +1,7 @@
 """The oracle: what the algorithm may ask of a block, whatever its kind.
 
+Q(x) is the block's optimal cost when its linking variables have the values x.
+
 A kind of block is a class with the methods of `core.problem.Block`, and an `Oracle` that `serves`
 its `kind`. Only the abstract methods are required. The others declare what the kind can do beyond
 them. `tests/blocks/test_contract.py` holds every kind to this interface.
@@ -139,7 +141,7 @@ class Oracle(ABC):
     ) -> Oracle:
         """An oracle for `recourse`, which is this one's with more rows and columns.
 
-        Unless it is `costed`, it keeps nothing of this one's objective. Equal keys mean equal
+        Only if `costed` does it keep this one's objective. Equal keys mean equal
         matrices. If `compiled`, it tries the compiled simplex first, from the basis of `last`.
         """
         raise NotImplementedError

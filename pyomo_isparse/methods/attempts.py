@@ -46,9 +46,13 @@ def run_method(
         return Whole(plan.scaled, context, plan.why_whole).run(start)
     checkpointer = Checkpointer(plan, context, saved) if context.options.checkpoint else None
     method = _decomposition(plan, context, checkpointer)
-    ending = (Race(method, plan.scaled, context) if plan.racing else method).run(start)
-    if checkpointer is not None:
-        checkpointer.add_result(ending)
+    if not plan.racing:
+        return method.run(start)
+    race = Race(method, plan.scaled, context)
+    if checkpointer is None:
+        return race.run(start)
+    checkpointer.rival_solution = race.their_solution
+    checkpointer.add_result(ending := race.run(start))
     return ending
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_isparse.core.fingerprints import digest, of_constraints
-from pyomo_isparse.core.problem import Floats, Problem, Status, Units
+from pyomo_isparse.core.problem import Floats, Problem, Solution, Status, Units
 from pyomo_isparse.core.tolerances import REACH
 from pyomo_isparse.methods.base import Context, Ending
 from pyomo_isparse.methods.plan import Plan
@@ -29,7 +29,7 @@ class Checkpointer:
 
     A method calls `identify`, `begin`, `tick` between its steps, and `finish`. The file is in the
     user's units, and has the digests of the problem before scaling. So it does not depend on which
-    units presolve chooses.
+    units presolve chooses, except with level binaries or digits.
     """
 
     def __init__(self, plan: Plan, context: Context, saved: Checkpoint | None) -> None:
@@ -42,13 +42,15 @@ class Checkpointer:
         #: Adds the method's cuts and solution. Without it nothing is written, so that a hasty stop
         #: costs no saved work.
         self._fill: Callable[[Checkpoint], Checkpoint] | None = None
+        #: Gives the other side's solution in a race, if that is the best one known.
+        self.rival_solution: Callable[[], Solution | None] = lambda: None
         self._written: Checkpoint | None = None
         self._due, self._warned = math.inf, False
 
-    def identify(self, prints: Sequence[bytes], labels: Sequence[bytes] = ()) -> None:
+    def identify(self, fingerprints: Sequence[bytes], labels: Sequence[bytes] = ()) -> None:
         """Take the blocks' digests, and refuse a file of another model.
 
-        `labels` are those of the method's blocks. If those are new, the model's own stand for them.
+        `labels` are those of the method's blocks. If reductions made those, the model's are stored.
         """
         plan, saved = self._plan, self.saved
         problem: Problem = absorb(plan.shaped.problem, plan.in_master).problem
@@ -60,22 +62,22 @@ class Checkpointer:
             own = [label(block.name, block.linking) for block in plan.shaped.given.blocks]
         self.known = known = Checkpoint(
             bound=-math.inf,
-            whole=digest(stage, problem.first.cost, problem.offset, *prints),
+            whole=digest(stage, problem.first.cost, problem.offset, *fingerprints),
             stage=stage,
-            labels=np.resize(np.frombuffer(b"".join(own), "V32"), len(prints)),
-            fingerprints=np.frombuffer(b"".join(prints), "V32"),
-            floors=np.full(len(prints), -np.inf),
+            labels=np.resize(np.frombuffer(b"".join(own), "V32"), len(fingerprints)),
+            fingerprints=np.frombuffer(b"".join(fingerprints), "V32"),
+            floors=np.full(len(fingerprints), -np.inf),
             reduced=plan.changes_blocks,
         )
         if saved is None:
             return
-        if {*saved.fingerprints.tolist(), *saved.labels.tolist()}.isdisjoint([*prints, *own]):
+        if {*saved.fingerprints.tolist(), *saved.labels.tolist()}.isdisjoint([*fingerprints, *own]):
             raise refusal(self.path, "the checkpoint is of another model: they share no block")
         # The first release could lose a tiny reduced cost on a huge variable. So a bound is proven
         # again there, which the saved cuts make quick.
         if saved.whole == known.whole and (self.units.columns <= REACH).all():
             known = known._replace(bound=saved.bound)
-        if len(saved.incumbent) in (len(plan.scaled.first.cost), len(self.units.columns)):
+        if len(saved.incumbent) == len(self.units.columns):
             known = known._replace(incumbent=saved.incumbent)
         self.known = known
 
@@ -86,7 +88,7 @@ class Checkpointer:
         return self.known.incumbent
 
     def use_bound(self) -> None:
-        """Prove the saved bound if it ends the solve. Any other would flatten the search."""
+        """Prove the saved bound if it ends the solve. Any other would hide which node is best."""
         if self._bound >= self._context.progress.cutoff:
             self._context.progress.prove(self._bound)
 
@@ -103,16 +105,19 @@ class Checkpointer:
 
     def add_result(self, ending: Ending) -> None:
         """Save what a race has added: a better solution, and a bound that closes the gap."""
-        if self._written is None or ending.solution is None or ending.status is Status.FAILED:
+        if self._written is None or ending.status is Status.FAILED:
             return
-        better = self._written
-        if not np.array_equal(first := ending.solution.first, better.incumbent[: len(first)]):
-            better = better._replace(incumbent=first)
+        better = self._with_rival_solution(self._written)
         bound = self._context.progress.bound * self.units.objective
         if ending.status is Status.OPTIMAL and bound > better.bound:
             better = better._replace(bound=bound)
         if better is not self._written:
             self._write(better)
+
+    def _with_rival_solution(self, checkpoint: Checkpoint) -> Checkpoint:
+        if (found := self.rival_solution()) is None:
+            return checkpoint
+        return checkpoint._replace(incumbent=self._plan.linked.carry(found))
 
     @property
     def _bound(self) -> float:
@@ -121,7 +126,7 @@ class Checkpointer:
     def _save(self) -> None:
         options, monitor, progress = self._context
         assert self._fill is not None
-        now = self._fill(self.known)
+        now = self._with_rival_solution(self._fill(self.known))
         if progress.contradicted:  # some cut is wrong, so none is passed on
             now = self.known._replace(bound=-math.inf, incumbent=now.incumbent)
         else:

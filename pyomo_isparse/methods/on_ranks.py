@@ -30,7 +30,7 @@ from pyomo_isparse.parallel.ranks import Ranks, joined
 from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.reporting.display import counted
 from pyomo_isparse.reporting.monitor import Monitor
-from pyomo_isparse.storage.checkpoint import check_checkpoint
+from pyomo_isparse.storage.checkpoint import check_checkpoint, read_checkpoint
 
 Blocks = Mapping[int, AnyBlock]
 
@@ -144,6 +144,8 @@ def _lead_apart(
 
     problem = joined_up(_stand_ins)
     reasons = [reason for reason in crew.call(_why_gather, outline) if reason]
+    if options.checkpoint and (saved := read_checkpoint(options.checkpoint)) and saved.reduced:
+        reasons.append("the checkpoint's cuts are on split or merged blocks")
     if reasons or not problem.blocks:
         return solve(fetch(reasons[0]) if reasons else problem, options, monitor, start)
     monitor.say(f"{counted(len(problem.blocks), 'block')}, each kept on its rank.")

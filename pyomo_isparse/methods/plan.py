@@ -11,7 +11,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import AnyBlock, Problem, inexact_blocks, program_blocks
 from pyomo_isparse.cuts.registry import FAMILIES, RULES
 from pyomo_isparse.options import Options
-from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.absorbing import Absorbed, absorb
 from pyomo_isparse.reductions.base import Chain
 from pyomo_isparse.reductions.digits import with_digits
 from pyomo_isparse.reductions.levels import with_levels
@@ -35,7 +35,7 @@ _DENSEST = 1_000_000
 
 
 class Plan(NamedTuple):
-    """How a problem is solved: whole, if there is a reason; else over boxes, or by Benders cuts."""
+    """A solve's steps: whole if `why_whole` is set, over boxes if `listings` is, else by cuts."""
 
     #: From the given problem, by splitting, merging or absorbing, to the one that is scaled.
     shaped: Chain
@@ -57,7 +57,7 @@ class Plan(NamedTuple):
 
     @property
     def has_new_links(self) -> bool:
-        return len(self.linked.steps) > bool(self.in_master)
+        return any(not isinstance(step, Absorbed) for step in self.linked.steps)
 
     @property
     def changes_blocks(self) -> bool:
@@ -68,22 +68,22 @@ def make_plan(
     problem: Problem,
     options: Options,
     clock: Clock,
-    keep_blocks: str | None = None,
+    why_keep_blocks: str | None = None,
     sample: Sequence[AnyBlock] | None = None,
 ) -> Plan:
     """Plan the solve of `problem`, which is in the user's units.
 
-    `keep_blocks` is a reason to leave the blocks as they are. Where those are stand-ins for blocks
+    `why_keep_blocks` is a reason to leave the blocks as they are. Where those are stand-ins for blocks
     that other ranks keep, the units are chosen from a `sample` of real ones.
     """
     shaped, notes = Chain(problem), list[str]()
     if sample is None and (reason := _why_large_lp_goes_whole(problem, options)):
         shaped = shaped.then(absorb(problem))  # one program is scaled sooner than many blocks
         return Plan(shaped, Chain(presolve(shaped.problem, clock)), notes, reason)
-    keep_blocks = keep_blocks or _why_users_code_needs_blocks(options)
-    free = _reformulates(options) and keep_blocks is None
+    why_keep_blocks = why_keep_blocks or _why_users_code_needs_blocks(options)
+    free = _reformulates(options) and why_keep_blocks is None
     if _reformulates(options) and not free:
-        notes.append(f"Splitting, merging, levels and boxes are left out: {keep_blocks}.")
+        notes.append(f"Splitting, merging, levels and boxes are left out: {why_keep_blocks}.")
     for step in SHAPING if free else ():
         shaped = shaped.then(step(shaped.problem, clock))
     clock.check()
@@ -104,9 +104,14 @@ def _with_method(plan: Plan, options: Options, clock: Clock, free: bool) -> Plan
         listings = list_blocks(problem, inexact_blocks(problem), clock)
         for step in LINKING:
             linked = linked.then(step(linked.problem, listings, clock))
-        if _is_inexact(linked.problem) and _suits_boxes(problem) and not options.root_only:
+        if (
+            _too_inexact_for_master(linked.problem)
+            and _suits_boxes(problem)
+            and not options.root_only
+        ):
             # A search over boxes may converge slowly, so it runs alone only on request. It makes
-            # none of the cuts that options name, and leaves other ranks idle.
+            # none of the cuts that options name, and leaves other ranks idle, so those options
+            # are no reason against a race.
             racing = races(problem, Options(options.method, master_solver=options.master_solver))
             if racing or options.method == "benders":
                 return plan._replace(listings=listings, racing=racing)
@@ -176,7 +181,7 @@ def _why_whole(problem: Problem, options: Options) -> str | None:
         return "the option method asks for it"
     if not problem.blocks:
         return "the model has no blocks"
-    if _is_inexact(problem):
+    if _too_inexact_for_master(problem):
         name = problem.blocks[inexact_blocks(problem)[0]].name.removeprefix("block ")
         return f"block {name} has integer variables, and depends on variables that are not binary"
     if not len(problem.first.cost) and len(problem.blocks) == 1:
@@ -211,7 +216,7 @@ def _has_integers(problem: Problem) -> bool:
     return bool(problem.first.integer.any()) or any(b.has_integers for b in problem.blocks)
 
 
-def _is_inexact(problem: Problem) -> bool:
+def _too_inexact_for_master(problem: Problem) -> bool:
     """Whether the blocks that cuts cannot describe are too large to stay in the master."""
     sizes = [block.size for block in problem.blocks]
     return sum(sizes[k] for k in inexact_blocks(problem)) > _MASTER_SHARE * sum(sizes)

@@ -36,7 +36,8 @@ def solve(
 
     `start` holds first-stage values to try first, NaN where there is none. It and the solution
     are in the user's units, and everything in between is in those of presolve. `components` give
-    the names for a message on an infeasible or unbounded problem.
+    the names for a message on an infeasible or unbounded problem. `apart` is for blocks that
+    other MPI ranks keep.
     """
     _check(problem, options, apart)
     context = Context(options, monitor, Progress(options, monitor))
@@ -78,12 +79,12 @@ def _plan(
     if (options.tee or options.logfile) and apart is None:
         for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
             monitor.say(line)
-    keep_blocks = None if apart is None else "each rank keeps its own scenarios"
+    why_keep_blocks = None if apart is None else "each rank keeps its own scenarios"
     with monitor.phase("setup"):
-        plan = make_plan(problem, options, monitor.clock, keep_blocks, apart and apart.sample)
+        plan = make_plan(problem, options, monitor.clock, why_keep_blocks, apart and apart.sample)
         if plan.changes_blocks and saved is not None and len(saved.owners) and not saved.reduced:
-            keep_blocks = "the checkpoint's cuts are on the model's own blocks"
-            plan = make_plan(problem, options, monitor.clock, keep_blocks)
+            why_keep_blocks = "the checkpoint's cuts are on the model's own blocks"
+            plan = make_plan(problem, options, monitor.clock, why_keep_blocks)
     monitor.unit = plan.scaled.units.objective
     for line in plan.notes:
         monitor.say(line)
@@ -93,7 +94,7 @@ def _plan(
 def _verified(
     ending: Ending, plan: Plan, monitor: Monitor, components: Components | None
 ) -> Ending:
-    """Hold the solution against the user's rows, or explain why the problem has no optimum."""
+    """Check the solution against the unscaled rows, or explain why the problem has no optimum."""
     status, solution, _ = ending
     problem, clock = plan.shaped.given, monitor.clock
     if solution is not None and (part := flaw(plan.shaped.problem, plan.scaled, solution)):

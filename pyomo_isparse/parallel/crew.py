@@ -31,6 +31,7 @@ class StandIn:
     name: str
     origin: None = None
 
+    kind = "stand-in"
     is_linear = has_integers = False
     width = size = 0
 

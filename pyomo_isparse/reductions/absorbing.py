@@ -33,6 +33,11 @@ class Absorbed(Reduction):
         duals = solution.duals and self._apart(solution.duals, self.heights)
         return self._apart(solution, self.widths)._replace(duals=duals)
 
+    def carry(self, start: Solution) -> Floats:
+        if len(start.recourse):
+            return np.concatenate([start.first, *(start.recourse[index] for index in self.widths)])
+        return np.append(start.first, np.full(sum(self.widths.values()), np.nan))
+
     def restore_scaled(self, values: Floats, duals: Floats | None = None) -> Solution:
         """Return the given problem's solution, from scaled values and duals of `problem.first`.
 

@@ -6,19 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from pyomo_isparse.core.problem import Block, Cut, Floats, Problem, Solution
 
 
 class Rewrite(NamedTuple):
-    """A block with the same links as another, and the same value wherever they are integral.
+    """A block with the links of an original one, and its value wherever they are integral.
 
-    So every cut on it holds for the other. It need not have all the other's solutions.
+    So every cut on it holds for the original. It need not have all the original's solutions.
     """
 
     block: Block
-    #: From its columns and the links' values to the other's columns, which cost no more.
+    #: From its columns and the links' values to the original's columns, which cost no more.
     back: Callable[[Floats, Floats], Floats]
     #: What the log calls it, if it is worth a mention.
     name: str = ""
@@ -41,6 +39,13 @@ class Reduction:
         It has duals if `solution` has, unless this kind of reduction has no way back for them.
         """
         raise NotImplementedError
+
+    def carry(self, start: Solution) -> Floats:
+        """Return this problem's first stage for a solution of the given one, with NaN if unknown.
+
+        `start` may lack its recourse, and have NaN in its first stage.
+        """
+        return start.first
 
 
 class Chain(NamedTuple):
@@ -67,11 +72,13 @@ class Chain(NamedTuple):
             solution = step.restore(solution)
         return solution
 
-    def carry_start(self, start: Floats) -> Floats:
-        """Return first-stage values for the last problem, with NaN in the columns that are new."""
-        return np.append(start, np.full(len(self.problem.first.cost) - len(start), np.nan))
+    def carry(self, start: Solution) -> Floats:
+        """Return the last problem's first stage, for a solution of the given one."""
+        for step in self.steps:
+            start = start._replace(first=step.carry(start))
+        return start.first
 
-    def keeps_cut(self, cut: Cut) -> bool:
+    def cut_holds_for_given(self, cut: Cut) -> bool:
         """Whether a cut of the last problem is also a valid row of the given one.
 
         An optimality cut never is, since the blocks may differ.

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Problem, Solution, inexact_blocks, origin_of
+from pyomo_isparse.core.problem import Floats, Problem, Solution, inexact_blocks, origin_of
 from pyomo_isparse.core.tolerances import TAME
 from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.widening import with_binaries
@@ -25,9 +25,17 @@ class Digits(Reduction):
 
     #: The columns of the given first stage.
     width: int
+    #: For each digit: the column that it spells, that column's lower bound, and the digit's weight.
+    digits: list[tuple[int, float, float]]
 
     def restore(self, solution: Solution) -> Solution:
         return Solution(solution.first[: self.width], solution.recourse)
+
+    def carry(self, start: Solution) -> Floats:
+        whole = np.round(start.first)
+        return np.append(
+            start.first, [(whole[j] - low) // step % 2 for j, low, step in self.digits]
+        )
 
 
 def with_digits(problem: Problem, _: object, clock: Clock) -> Digits | None:
@@ -41,13 +49,14 @@ def with_digits(problem: Problem, _: object, clock: Clock) -> Digits | None:
     if not chosen:
         return None
     used = np.unique(np.concatenate([problem.blocks[k].linking for k in chosen]))
-    rows, count = [], width
+    rows, count, spelt = [], width, []
     spelling: dict[int, tuple[Any, Any]] = {j: (np.array([j]), np.ones(1)) for j in used.tolist()}
     for j in used[~plain[used]].tolist():
         weights = 2.0 ** np.arange(int(first.upper[j] - first.lower[j]).bit_length())
         spelling[j] = count + np.arange(len(weights)), weights
         count += len(weights)
         side = first.lower[j]
+        spelt += [(j, side, weight) for weight in weights]
         rows.append((np.append(j, spelling[j][0]), np.append(1.0, -weights), side, side))
     blocks: list[Any] = list(problem.blocks)
     for k in chosen:
@@ -68,4 +77,4 @@ def with_digits(problem: Problem, _: object, clock: Clock) -> Digits | None:
         )
     widened = replace(with_binaries(problem, count - width, rows), blocks=blocks)
     note = f"Presolve: {count - width:,} binary digits link {len(chosen):,} integer blocks."
-    return Digits(widened, width, note=note)
+    return Digits(widened, width, spelt, note=note)

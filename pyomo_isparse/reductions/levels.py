@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Floats, Ints, Problem, Program, Solution, origin_of
-from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL, ZERO
 from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.listing import Listing
 from pyomo_isparse.reductions.widening import with_binaries
@@ -50,6 +50,7 @@ class Levels(Reduction):
 
     given: Problem
     listings: dict[int, Listing]
+    ladders: list[_Ladder]
 
     def restore(self, solution: Solution) -> Solution:
         first, recourse = solution.first[: len(self.given.first.cost)], list(solution.recourse)
@@ -59,6 +60,14 @@ class Levels(Reduction):
             columns = listing.columns(int(recourse[index].argmax()), point[block.linking])
             recourse[index] = columns * origin_of(block).units.columns
         return Solution(first, recourse)
+
+    def carry(self, start: Solution) -> Floats:
+        point = start.first / self.given.units.columns
+        reached = (
+            ladder.entries @ point[ladder.columns] >= ladder.levels[1:] - SOLVER_PRIMAL
+            for ladder in self.ladders
+        )
+        return np.concatenate([start.first, *reached])
 
 
 def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Levels | None:
@@ -85,7 +94,9 @@ def with_levels(problem: Problem, lists: dict[int, Listing], clock: Clock) -> Le
         blocks[index] = _mixture(blocks[index].name, listing, own)
     widened = with_binaries(problem, count - width, _rows(list(ladders.values())))
     note = f"Presolve: {count - width:,} level binaries link {len(listings):,} listed blocks."
-    return Levels(replace(widened, blocks=blocks), problem, lists, note=note)
+    return Levels(
+        replace(widened, blocks=blocks), problem, lists, list(ladders.values()), note=note
+    )
 
 
 def _rows(ladders: list[_Ladder]) -> list[tuple[Ints, Floats, float, float]]:

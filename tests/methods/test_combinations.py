@@ -10,8 +10,8 @@ import pytest
 
 import pyomo_isparse
 from pyomo_isparse import FormatError, OptionError
-from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Solution
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.problem import Solution, Status
 from pyomo_isparse.methods.plan import make_plan
 from pyomo_isparse.methods.whole import worker
 from pyomo_isparse.options import Options
@@ -95,15 +95,28 @@ def test_other_options_may_drop_its_cuts_but_another_model_is_refused(tmp_path, 
     assert "Dropped" in solved(weeks(), capsys, checkpoint=path, reformulate=False)[1]
 
 
-def test_the_result_of_a_race_is_saved(tmp_path, capsys, monkeypatch, racing):
-    solver, path = pyo.SolverFactory("isparse"), tmp_path / "cuts"
+@pytest.mark.parametrize("kind", ["levels", "digits"])
+def test_the_result_of_a_race_is_saved(kind, tmp_path, capsys, monkeypatch):
+    solver, path, model = pyo.SolverFactory("isparse"), tmp_path / "cuts", KINDS[kind][0]()
     with monkeypatch.context() as patch:
         stall(patch)
         patch.setattr("pyomo_isparse.methods.whole.race._HEAD_START", 1e-9)
-        solver.solve(weeks(), checkpoint=path)
+        solver.solve(model, checkpoint=path)
     assert solver.report.method == "extensive"
-    assert read_checkpoint(path).bound == pytest.approx(extensive(weeks()).value, rel=1e-4)
-    assert solved(weeks(), capsys, checkpoint=path)[0].lp_bound is None  # no root was needed
+    assert read_checkpoint(path).bound == pytest.approx(extensive(model).value, rel=1e-4)
+    assert solved(model, capsys, checkpoint=path)[0].lp_bound is None  # no root was needed
+
+
+@pytest.mark.parametrize("kind", ["levels", "digits"])
+def test_a_start_is_carried_to_the_new_binaries(kind, capsys, monkeypatch):
+    def stop(*_):
+        raise Stopped(Status.TIME_LIMIT)
+
+    model, solver = KINDS[kind][0](), pyo.SolverFactory("isparse")
+    best = solved(model, capsys)[0].objective
+    monkeypatch.setattr("pyomo_isparse.methods.benders.decomposed.solve_root", stop)
+    solver.solve(model, warmstart=True, method="benders")
+    assert solver.report.objective == pytest.approx(best, rel=1e-4)
 
 
 @pytest.mark.parametrize("options", [{"cuts": ["isparse", "tilted"]}, {"support_rule": "cutpl"}])
@@ -168,6 +181,9 @@ def test_highs_options_reach_highs(process, tmp_path, monkeypatch):
         ({"highs_options": "solver=fastest"}, "does not take that value"),
         ({"highs_options": {"mip_rel_gap": 0.1}}, "'rel_gap' instead"),
         ({"highs_options": {"objective_bound": 0}}, "change the problem"),
+        ({"highs_options": {"user_objective_scale": -24}}, "change the problem"),
+        ({"highs_options": {"dual_feasibility_tolerance": 0.1}}, "no looser"),
+        ({"highs_options": "solver=ipm,kkt_tolerance=1e-2"}, "no looser"),
         ({"highs_options": ["solver"]}, "options by name"),
         ({"highs_options": "solver=ipm", "master_solver": "glpk"}, "is not HiGHS"),
     ],

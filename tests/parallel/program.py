@@ -128,6 +128,7 @@ CASES = {
     "joined alone": partial(joined, comm=MPI.COMM_SELF),
     "save": partial(apart, checkpoint="saved", logfile=f"log{RANK}"),
     "resume": partial(apart, checkpoint="serial"),
+    "resume merged": partial(apart, studies.alike, checkpoint="merged"),
     "no time": partial(joined, time_limit=0),
     "time limit": partial(disturbed, LAST, partial(time.sleep, 1.0), time_limit=1.0),
     **{f"ctrl-c {rank}": partial(disturbed, rank, ctrl_c) for rank in (0, 1, "all")},

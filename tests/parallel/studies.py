@@ -164,3 +164,8 @@ def check_solution(result, count):
     costs = [pyo.value(model.cost) for model in models]
     expected = sum(w * cost for w, cost in zip(weights(models), costs, strict=True))
     assert result.objective == pytest.approx(expected, rel=1e-6)
+
+
+def alike(_):
+    """Every scenario is the same, so that they merge."""
+    return depots("s0")

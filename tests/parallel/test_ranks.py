@@ -18,6 +18,7 @@ pytestmark = needs_mpi
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     solve_scenarios(depots, names(4), checkpoint=folder / "serial", root_only=True)
+    solve_scenarios(studies.alike, names(4), checkpoint=folder / "merged", root_only=True)
     code, _, errors = launch(RANKS, "-m", "tests.parallel.program", folder=folder)
     assert code == 0, errors
     return folder
@@ -154,6 +155,11 @@ def test_checkpoints_pass_between_any_numbers_of_ranks(answers, folder, capsys):
     assert result.objective == pytest.approx(optimum())
     for log in answers["resume"][0]["log"], capsys.readouterr().out:
         assert "cuts of 4 blocks" in log and "Dropped" not in log
+
+
+def test_a_checkpoint_on_merged_blocks_resumes_on_ranks(answers):
+    log = agreed(answers["resume merged"])["log"]
+    assert "Gathering all blocks" in log and "cuts of 1 block." in log and "Dropped" not in log
 
 
 def test_one_rank_writes_files(folder):

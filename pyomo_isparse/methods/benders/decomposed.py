@@ -82,7 +82,11 @@ class Benders:
             return rows
         for cut in state.pool.cuts(np.flatnonzero(state.pool.owners >= state.pool.blocks)):
             at, sizes = cut.indices, np.abs(cut.coefficients)
-            if not len(at) or not self._chain.keeps_cut(cut) or not state.first.integer[at].all():
+            if (
+                not len(at)
+                or not self._chain.cut_holds_for_given(cut)
+                or not state.first.integer[at].all()
+            ):
                 continue
             largest, height = sizes.max(), cut.constant + cut.coefficients @ state.root_point[at]
             if largest < TAME * sizes.min() and height >= -LOOSEST * largest:
@@ -112,7 +116,7 @@ class Benders:
         try:
             if self._checkpointer is not None:
                 self._resume(state, self._checkpointer)
-            if start is not None and not self._try(state, start):
+            if start is not None and not self._try(state, self._chain.carry(Solution(start, []))):
                 state.monitor.say("The starting values are not feasible.")
             strategy = choose_strategy(state)
             if not progress.closed:  # as it is after resuming a finished solve
@@ -142,13 +146,11 @@ class Benders:
     def _try(self, state: State, values: Floats, as_it_is: bool = False) -> bool:
         """Offer first-stage `values` in the user's units. Returns whether they are feasible.
 
-        The master may move the continuous ones to meet its rows, unless all are given `as_it_is`.
+        The master may move the continuous ones to meet its rows, unless the point counts `as_it_is`.
         """
-        first, given = state.first, self._chain.carry_start(values)
-        scaled = np.nan_to_num(given) / self._chain.problem.units.columns
+        first, scaled = state.first, np.nan_to_num(values) / self._chain.problem.units.columns
         point: Floats | None = first.rounded(scaled.clip(first.lower, first.upper))
         assert point is not None
-        as_it_is = as_it_is and not np.isnan(given).any()
         with state.monitor.phase("heuristic"):
             if first.violation(point) > (FEASIBILITY if as_it_is else ZERO):
                 point = None if as_it_is else state.complete(point)

@@ -35,7 +35,8 @@ def resume(state: State, checkpointer: Checkpointer) -> Floats:
 def _take_cuts(state: State, saved: Checkpoint, now: Checkpoint, path: str) -> None:
     say = state.monitor.say
     if saved.stage != now.stage:
-        say(f"Dropped all cuts of {path}: the first stage's rows or bounds have changed.")
+        what = "rows, bounds or added binaries" if saved.reduced else "rows or bounds"
+        say(f"Dropped all cuts of {path}: the first stage's {what} have changed.")
         return
     packed, sources, cuts = _Packed(saved), _matches(saved, now), []
     for block, source in sources.items():

@@ -1,4 +1,6 @@
-"""A decomposition and HiGHS on the whole model, side by side. The first to close the gap wins.
+"""A decomposition and HiGHS on the whole model, side by side.
+
+The first to close the gap wins, as far as HiGHS is trusted on the model's numbers.
 
 The decomposition runs in this process, and `Race._look` runs whenever it checks the clock. So the
 race needs no thread of its own, and changes the solve's progress only where the solve may stop.
@@ -9,7 +11,7 @@ from __future__ import annotations
 import math
 import threading
 
-from pyomo_isparse.core.problem import Floats, Problem, Status
+from pyomo_isparse.core.problem import Floats, Problem, Solution, Status
 from pyomo_isparse.kernels.compiler import is_waiting
 from pyomo_isparse.methods.base import Context, Decomposition, Ending
 from pyomo_isparse.methods.whole import memory
@@ -28,10 +30,10 @@ _WORTHWHILE = 4
 
 
 class Race:
-    """See `Method`. `problem` is the scaled model that `ours` decomposes."""
+    """See `Method`. `problem` is the scaled model that `decomposition` solves."""
 
-    def __init__(self, ours: Decomposition, problem: Problem, context: Context) -> None:
-        self._ours, self._problem, self._context = ours, problem, context
+    def __init__(self, decomposition: Decomposition, problem: Problem, context: Context) -> None:
+        self._decomposition, self._problem, self._context = decomposition, problem, context
         self._clock = context.monitor.clock
         self._began = self._looked = self._clock.elapsed()
         #: HiGHS and its share of the cores, once it has begun.
@@ -46,19 +48,23 @@ class Race:
         self._turn = threading.Lock()
 
     def run(self, start: Floats | None) -> Ending:
-        self._ours.at_rest = self._offer
+        self._decomposition.at_rest = self._offer
         try:
             with self._clock.watched_by(self._look):
-                ending = self._ours.run(start)
+                ending = self._decomposition.run(start)
             with self._context.monitor.phase("finish"):
                 return ending if self._theirs is None else self._judged(ending, self._theirs[0])
         finally:
             if self._theirs is not None:
                 self._theirs[0].close()
 
+    def their_solution(self) -> Solution | None:
+        """Return HiGHS's solution, if it is the best one known."""
+        return None if self._theirs is None else self._theirs[0].whole.solution()
+
     def _offer(self) -> None:
         if self._theirs is not None:
-            self._theirs[0].offer(self._ours.solution)
+            self._theirs[0].offer(self._decomposition.solution)
 
     def _look(self) -> bool:
         """Attend to HiGHS. Returns whether the decomposition has no more to add, and must stop."""
@@ -79,7 +85,7 @@ class Race:
     def _is_time(self) -> bool:
         now, unsolved = self._clock.elapsed(), self._context.progress.objective == math.inf
         late = now - self._began >= _LATEST or (unsolved and now >= _URGENT * self._clock.limit)
-        return late or is_waiting() or self._ours.work >= _HEAD_START
+        return late or is_waiting() or self._decomposition.work >= _HEAD_START
 
     @property
     def _threads(self) -> int:
@@ -109,7 +115,7 @@ class Race:
             self._give_turn(rival, turns)
 
     def _takes_answer(self, rival: Rival) -> bool:
-        return bool(rival.trust) or not self._ours.is_safer
+        return bool(rival.trust) or not self._decomposition.is_safer
 
     def _listen(self, rival: Rival, turns: Turns, seconds: float) -> None:
         rival.listen(seconds)
@@ -127,19 +133,20 @@ class Race:
 
     def _has_led_long(self, rival: Rival, turns: Turns) -> bool:
         """Whether HiGHS has branched in the lead for half of the time, with far to go."""
-        if self._ours.adding_root_cuts or not rival.branching or turns.we_lead():
+        if self._decomposition.adding_root_cuts or not rival.branching or turns.we_lead():
             self._leads_since = math.inf
             return False
         now = self._clock.elapsed()
         self._leads_since = since = min(self._leads_since, now)
-        ahead = min(turns.theirs.needs(self._context.progress.cutoff), self._clock.limit - now)
+        needed = turns.theirs.seconds_to_reach(self._context.progress.cutoff)
+        ahead = min(needed, self._clock.limit - now)
         long = now - since >= max(_LATEST, since - self._began)
         return long and ahead >= _WORTHWHILE * turns.theirs.seconds
 
     def _restart(self, rival: Rival, turns: Turns) -> None:
         """HiGHS takes neither rows nor threads during a solve, so it gets them by a new start."""
         self._may_restart = False
-        job = rival.whole.second_job(self._threads, self._ours.shared_cuts())
+        job = rival.whole.second_job(self._threads, self._decomposition.shared_cuts())
         cuts = len(job.program.row_lower) - len(rival.whole.program.row_lower)
         if (cuts or self._threads > 1) and rival.begin(job):
             self._shared_cuts = bool(cuts)
@@ -154,11 +161,13 @@ class Race:
         progress.show(-math.inf)
         status = None if progress.closed else self._their_verdict(ours.status, rival)
         solution = rival.whole.solution() or ours.solution
-        if status is not None:
+        if status is not None and status is not Status.FAILED:
             monitor.report.method, monitor.report.search = "extensive", None
             return Ending(status, solution, "HiGHS on the whole model gave the bound.")
-        if progress.closed:
+        if status is None and progress.closed:
             return Ending(Status.OPTIMAL, solution)
+        if status is Status.FAILED and ours.status is not Status.FAILED:
+            return Ending(status, solution, "HiGHS's answer on the whole model did not hold")
         return ours._replace(solution=solution)
 
     def _their_verdict(self, ours: Status, rival: Rival) -> Status | None:

@@ -21,7 +21,9 @@ _OURS = {
 _MISLEADING = {
     *("objective_bound", "objective_target", "solve_relaxation", "infinite_bound", "infinite_cost"),
     *("small_matrix_value", "large_matrix_value", "mip_max_nodes", "mip_max_leaves"),
-    *("mip_max_stall_nodes", "mip_max_improving_sols"),
+    *("mip_max_stall_nodes", "mip_max_improving_sols", "qp_regularization_value", "run_centring"),
+    *("user_objective_scale", "user_bound_scale", "user_cost_scale"),
+    "simplex_unscaled_solution_strategy",
 }
 
 
@@ -37,12 +39,15 @@ def check_highs_options(options: Options) -> None:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     for name, value in options.highs_options.items():
+        default = highs.getOptionValue(name)[1]
         if name in _OURS:
             fault = f"Use the option '{_OURS[name]}' instead."
         elif name in _MISLEADING or name.endswith("_iteration_limit"):
             fault = "It would change the problem or cut the solve short. Use 'time_limit' to stop."
         elif highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
             fault = "HiGHS has no such option, or does not take that value. See its documentation."
+        elif name.endswith("_tolerance") and highs.getOptionValue(name)[1] > default:
+            fault = f"A bound must rest on it, so it may be tighter than {default}, but no looser."
         else:
             continue
         raise OptionError(f"Option 'highs_options' sets {name} to {value!r}. {fault}")

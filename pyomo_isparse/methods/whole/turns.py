@@ -35,7 +35,7 @@ class Pace:
             self._times.append(self.seconds)
             self._bounds.append(bound)
 
-    def needs(self, cutoff: float) -> float:
+    def seconds_to_reach(self, cutoff: float) -> float:
         """Estimate the seconds until the bound is `cutoff`, from the later half of its time."""
         if not self._times:
             return math.inf
@@ -81,6 +81,7 @@ class Turns:
                 self._rival.hold(held)
 
     def lend(self) -> bool:
+        """Whether a pass over the blocks may use HiGHS's core now. If so, HiGHS is held."""
         with self._lock:
             if self._alternating:  # a pass that began before the turns did
                 return True
@@ -111,10 +112,11 @@ class Turns:
 
     def we_lead(self) -> bool:
         """The higher bound leads, unless the other promises to close the gap soon, and sooner."""
-        sides, cutoff = (self.theirs, self.ours), self._progress.cutoff
-        ahead = self.ours.bound >= self.theirs.bound
-        soon = min(sides[ahead].needs(cutoff), self._counted - self._began)
-        return ahead != (sides[not ahead].needs(cutoff) < soon)
+        higher, cutoff = self.ours.bound >= self.theirs.bound, self._progress.cutoff
+        leader, trailer = (self.ours, self.theirs) if higher else (self.theirs, self.ours)
+        soon = min(leader.seconds_to_reach(cutoff), self._counted - self._began)
+        overtakes = trailer.seconds_to_reach(cutoff) < soon
+        return higher != overtakes
 
     def _count(self) -> None:
         """Charge the seconds since the last call to whoever had them."""

@@ -38,7 +38,9 @@ class Statements:
         self._own = np.flatnonzero(~minus & (kinds != Kind.PLUS))
         self._lead = np.append(0, self._own[:-1] + 1)
         self._kinds, self._signed = kinds[self._own], self._lead != self._own
-        self._negative = np.diff(np.logical_xor.accumulate(minus)[self._own], prepend=False)
+        # In NumPy 1.24.0, logical_xor.accumulate gives wrong results.
+        odd = np.bitwise_xor.accumulate(minus.view(np.uint8)).view(bool)
+        self._negative = np.diff(odd[self._own], prepend=False)
         starts_line = np.append(True, self._lines[1:] != self._lines[:-1])
         starts_line[-1] = True
         starts_line = starts_line[self._lead]
