@@ -73,7 +73,7 @@ def make_plan(
 ) -> Plan:
     """Plan the solve of `problem`, which is in the user's units.
 
-    `why_keep_blocks` is a reason to leave the blocks as they are. Where those are stand-ins for blocks
+    Given `why_keep_blocks`, no reduction changes the blocks. Where those are stand-ins for blocks
     that other ranks keep, the units are chosen from a `sample` of real ones.
     """
     shaped, notes = Chain(problem), list[str]()

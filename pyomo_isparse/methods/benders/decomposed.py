@@ -146,7 +146,7 @@ class Benders:
     def _try(self, state: State, values: Floats, as_it_is: bool = False) -> bool:
         """Offer first-stage `values` in the user's units. Returns whether they are feasible.
 
-        The master may move the continuous ones to meet its rows, unless the point counts `as_it_is`.
+        The master may move the continuous ones to meet its rows, unless it counts `as_it_is`.
         """
         first, scaled = state.first, np.nan_to_num(values) / self._chain.problem.units.columns
         point: Floats | None = first.rounded(scaled.clip(first.lower, first.upper))

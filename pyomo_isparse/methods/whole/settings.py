@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import highspy
 
 from pyomo_isparse.backends.select import is_highs
@@ -36,7 +38,7 @@ def check_highs_options(options: Options) -> None:
             "Option 'highs_options' is given, but 'master_solver' is not HiGHS, and solves the "
             "whole model in its place. Leave one of them out."
         )
-    highs = highspy.Highs()
+    highs: Any = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     for name, value in options.highs_options.items():
         default = highs.getOptionValue(name)[1]
