@@ -11,6 +11,12 @@ def test_a_slice(seed):
     assert {door: mistake(case, door) for door in DOORS} == dict.fromkeys(DOORS)
 
 
+def test_a_search_over_boxes_ends_at_a_gap_that_only_tolerances_keep_open():
+    case = Case(1906)
+    case.options["time_limit"] = 60
+    assert mistake(case, "solver") is None
+
+
 def test_a_wrong_answer_is_reported(monkeypatch, capsys):
     monkeypatch.setattr(models, "truth", lambda _: models.Truth(1e3, {}, 0, 0))
     assert main(["--count", "1", "--door", "solver"]) == 1

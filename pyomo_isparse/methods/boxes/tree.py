@@ -105,6 +105,7 @@ class BoxTree:
         try:
             while self._open and not progress.closed:
                 report.nodes = nodes = nodes + 1
+                before = progress.bound
                 self._open.push(*self._process(self._open.pop()))
                 progress.prove(min(self._open.bound, progress.objective))
                 report.block_solves = sum(part.solves for part in self._parts)
@@ -113,6 +114,8 @@ class BoxTree:
                 if nodes % max(1, nodes // 200) == 0:
                     self._monitor.record()
                 self.after_node()
+                if progress.blurred and progress.bound <= before:
+                    break  # boxes can be halved without end, within the solvers' tolerances
         except Stopped as stop:
             status = stop.status
         except Trouble as trouble:
