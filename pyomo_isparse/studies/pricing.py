@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -117,7 +118,7 @@ def costs_at(
     point = np.append(decision, np.full(len(outer.cost) - len(decision), np.nan))
     point = fitted(point, outer)
     costs, verdicts = np.full(len(samples), np.nan), {}
-    points, quick, blocks = [], [], []
+    points, quick, blocks = [], [], list[Any]()
     for k, (sample, placement, given) in enumerate(
         zip(samples, joined.placements[1:], joined.heads[1:], strict=True)
     ):
