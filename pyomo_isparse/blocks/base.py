@@ -38,7 +38,7 @@ class Exact(NamedTuple):
     columns: Floats | None
 
 
-class Setting(NamedTuple):
+class OracleContext(NamedTuple):
     """What the oracles of one process are built with."""
 
     first: Program
@@ -67,7 +67,9 @@ class Oracle(ABC):
 
     @classmethod
     @abstractmethod
-    def groups(cls, blocks: Mapping[int, Any], setting: Setting) -> Iterator[dict[int, Oracle]]:
+    def groups(
+        cls, blocks: Mapping[int, Any], setting: OracleContext
+    ) -> Iterator[dict[int, Oracle]]:
         """The oracles of `blocks`, by index. Those of a group share state, and so one thread."""
 
     @abstractmethod

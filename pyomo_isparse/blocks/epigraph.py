@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_isparse.blocks import function, quadratic  # noqa: F401 (they register the oracles)
 from pyomo_isparse.blocks.anchoring import anchored
-from pyomo_isparse.blocks.base import ORACLES, Exact, Oracle, Setting
+from pyomo_isparse.blocks.base import ORACLES, Exact, Oracle, OracleContext
 from pyomo_isparse.blocks.minorants import Minorants
 from pyomo_isparse.blocks.table import CubeTable
 from pyomo_isparse.core.fingerprints import digest
@@ -30,7 +30,7 @@ class Epigraph:
     """
 
     def __init__(
-        self, index: int, block: AnyBlock, oracle: Oracle, setting: Setting, peers: int
+        self, index: int, block: AnyBlock, oracle: Oracle, setting: OracleContext, peers: int
     ) -> None:
         self.index, self.block, self.oracle = index, block, oracle
         self.first, self.options, self.clock = setting.first, setting.options, setting.clock
@@ -174,7 +174,7 @@ class Epigraph:
         return tidy(plane.constant, plane.slope, self.lower, self.upper, self.binary, floor)
 
 
-def build_groups(blocks: Mapping[int, AnyBlock], setting: Setting) -> list[list[Epigraph]]:
+def build_groups(blocks: Mapping[int, AnyBlock], setting: OracleContext) -> list[list[Epigraph]]:
     """The epigraphs of `blocks`, in groups that one thread at a time works on; largest first."""
     kinds: dict[type[Oracle], dict[int, AnyBlock]] = {}
     for index, block in blocks.items():

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pyomo_isparse.blocks.base import Exact, Oracle, Setting, serves
+from pyomo_isparse.blocks.base import Exact, Oracle, OracleContext, serves
 from pyomo_isparse.blocks.table import CubeTable
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
@@ -30,7 +30,7 @@ class FunctionOracle(Oracle):
 
     @classmethod
     def groups(
-        cls, blocks: Mapping[int, FunctionBlock], setting: Setting
+        cls, blocks: Mapping[int, FunctionBlock], setting: OracleContext
     ) -> Iterator[dict[int, Oracle]]:
         return ({index: cls(block, setting.clock)} for index, block in blocks.items())
 

@@ -18,7 +18,7 @@ from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
 from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.blocks import tabulation
-from pyomo_isparse.blocks.base import Exact, Oracle, Setting, serves
+from pyomo_isparse.blocks.base import Exact, Oracle, OracleContext, serves
 from pyomo_isparse.blocks.batch import Batch
 from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.core import effort
@@ -81,7 +81,9 @@ class LinearOracle(Oracle):
         self._duals: Floats | None = None
 
     @classmethod
-    def groups(cls, blocks: Mapping[int, Block], setting: Setting) -> Iterator[dict[int, Oracle]]:
+    def groups(
+        cls, blocks: Mapping[int, Block], setting: OracleContext
+    ) -> Iterator[dict[int, Oracle]]:
         """Blocks with one matrix share a solver object. Each bunch stays together if it can."""
         families: dict[bytes, list[tuple[bytes, int, Recourse]]] = {}
         digests, rewriter = Digests(), Rewriter(setting.first, setting.options)

@@ -10,7 +10,7 @@ _NEVER = 2**30
 
 
 @contextmanager
-def sparing_the_old() -> Iterator[None]:
+def young_objects_only() -> Iterator[None]:
     """Inside, only young objects are collected. A full collection that falls due comes after."""
     young, middle, old = gc.get_threshold()
     gc.set_threshold(young, middle, _NEVER)

@@ -52,7 +52,7 @@ class Nesting(NamedTuple):
         size, homes = len(labels), (column_blocks + 1, row_blocks + 1)
         return Nesting(["the model", *labels], [ROOT] * (size + 1), [0] + [size] * size, *homes)
 
-    def check_apart(self, positions: Sequence[int]) -> None:
+    def check_not_nested(self, positions: Sequence[int]) -> None:
         """Raise `OptionError` if one of these blocks lies inside another."""
         chosen = {ROOT, *positions}
         for position in positions:
@@ -73,7 +73,7 @@ class Nesting(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The user's objective is `sense` (1 or -1) times `offset + program + terms`, a minimum.
+    """It minimises `offset + program + terms`. The user's objective is `sense` times that.
 
     `program` may be as written: its matrix may store zeros and repeat an entry, integer columns
     may have fractional bounds, and its Hessian need not be convex. A solve changes none of it.

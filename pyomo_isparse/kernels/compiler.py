@@ -95,7 +95,7 @@ def pays(engine: Any, work: float) -> bool:
     return work >= effort.WARM and engine.is_ready(_process.engines)
 
 
-def is_waiting() -> bool:
+def is_waiting_for_compiler() -> bool:
     """Whether a thread of this process is waiting for the compiler."""
     return bool(_process.waiting)
 

@@ -46,7 +46,7 @@ class Decomposition(Method, Protocol):
     #: Whether its own answers rest on proofs, and so are safer on wide numbers than a solver's.
     is_safer: bool
     #: It calls this whenever `solution` may be asked for.
-    at_rest: Callable[[], None]
+    on_safe_point: Callable[[], None]
 
     @property
     def work(self) -> float:

@@ -45,7 +45,7 @@ class Components(Protocol):
     def block_constraints(self, k: int) -> list[Any]: ...
 
 
-def blame(problem: Problem, clock: Clock) -> str:
+def name_infeasible_part(problem: Problem, clock: Clock) -> str:
     """A sentence on a scaled infeasible problem, which names a part that is infeasible alone."""
     allowance, unknown = _allowance(clock), "No values satisfy all the constraints and bounds."
     if not problem.blocks:
@@ -94,7 +94,7 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
     return ""
 
 
-def escape(problem: Problem, components: Components | None, clock: Clock) -> str:
+def explain_unbounded(problem: Problem, components: Components | None, clock: Clock) -> str:
     """A message on an unbounded problem, which names the variables that improve it without end."""
     known = all(isinstance(block, AnyBlock) for block in problem.blocks)  # none is a stand-in
     with suppress(Stopped, Trouble):

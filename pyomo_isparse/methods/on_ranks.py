@@ -21,7 +21,7 @@ from pyomo_isparse.core.problem import (
 )
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.attempts import Apart
-from pyomo_isparse.methods.diagnosis import Components, blame
+from pyomo_isparse.methods.diagnosis import Components, name_infeasible_part
 from pyomo_isparse.methods.plan import has_crossed_limits
 from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
@@ -180,4 +180,4 @@ def _why_gather(crew: Crew, outline: Problem) -> str | None:
 def _blame(crew: Crew, outline: Problem) -> Any:
     if not crew.blocks:
         return None
-    return blame(presolve(_filled(outline, crew.blocks), Clock()), crew.clock)
+    return name_infeasible_part(presolve(_filled(outline, crew.blocks), Clock()), crew.clock)

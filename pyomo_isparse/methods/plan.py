@@ -127,7 +127,7 @@ def _with_method(plan: Plan, options: Options, clock: Clock, free: bool) -> Plan
     return plan._replace(linked=linked, notes=notes, racing=racing, in_master=in_master)
 
 
-def foretell(problem: Problem) -> list[str]:
+def describe_default_plan(problem: Problem) -> list[str]:
     """Say what a solve with the default options would do before it starts cutting."""
     plan = make_plan(problem, options := Options(), Clock())
     if plan.why_whole is not None:

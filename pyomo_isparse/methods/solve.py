@@ -12,10 +12,15 @@ from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import OptionError
 from pyomo_isparse.methods.attempts import Apart, fall_back, run_method
 from pyomo_isparse.methods.base import Context, Ending
-from pyomo_isparse.methods.diagnosis import Components, blame, conflict, escape
+from pyomo_isparse.methods.diagnosis import (
+    Components,
+    conflict,
+    explain_unbounded,
+    name_infeasible_part,
+)
 from pyomo_isparse.methods.plan import Plan, fits_one_solver, make_plan
 from pyomo_isparse.methods.progress import Progress
-from pyomo_isparse.methods.verification import flaw
+from pyomo_isparse.methods.verification import violated_part
 from pyomo_isparse.methods.whole.settings import check_highs_options
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
@@ -23,7 +28,7 @@ from pyomo_isparse.reporting.shape import describe, range_warnings
 from pyomo_isparse.storage.checkpoint import Checkpoint, read_checkpoint
 
 
-@collector.sparing_the_old()
+@collector.young_objects_only()
 def solve(
     problem: Problem,
     options: Options,
@@ -97,15 +102,15 @@ def _verified(
     """Check the solution against the unscaled rows, or explain why the problem has no optimum."""
     status, solution, _ = ending
     problem, clock = plan.shaped.given, monitor.clock
-    if solution is not None and (part := flaw(plan.shaped.problem, plan.scaled, solution)):
+    if solution is not None and (part := violated_part(plan.shaped.problem, plan.scaled, solution)):
         status = Status.FAILED
         message = f"The solution misses a row of {part}, whose numbers are too far apart."
     elif status is Status.UNBOUNDED:
         with monitor.phase("finish"):
-            message = escape(problem, components, clock)
+            message = explain_unbounded(problem, components, clock)
     elif status is Status.INFEASIBLE:
         with monitor.phase("finish"):
-            message = blame(plan.scaled, clock)
+            message = name_infeasible_part(plan.scaled, clock)
             if components is not None:
                 message = f"{message} {conflict(problem, components, clock)}".strip()
     else:

@@ -10,7 +10,7 @@ from pyomo_isparse.core.problem import Floats, Problem, Program, Solution, origi
 from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
 
 
-def flaw(original: Problem, presolved: Problem, solution: Solution) -> str | None:
+def violated_part(original: Problem, presolved: Problem, solution: Solution) -> str | None:
     """The part whose rows `solution` misses, if any. Stand-ins for blocks are passed over.
 
     The search has checked all this after presolve, so a flaw means that presolve's units hid it.

@@ -53,7 +53,7 @@ def solve_stages(
     return train(stage_creator, outcomes, states, initial, _options(options), risk, seed)
 
 
-@collector.sparing_the_old()
+@collector.young_objects_only()
 def train(
     creator: Callable[[int, Any], Any],
     outcomes: Outcomes,

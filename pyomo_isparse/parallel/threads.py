@@ -18,7 +18,7 @@ import numpy as np
 
 from pyomo_isparse.backends.highs import limit_threads
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.blocks.base import Setting
+from pyomo_isparse.blocks.base import OracleContext
 from pyomo_isparse.blocks.batch import Batch, Pass, Request
 from pyomo_isparse.blocks.epigraph import Epigraph, build_groups
 from pyomo_isparse.core import effort
@@ -101,7 +101,9 @@ class ThreadTeam:
         self._batch = Batch()
         batch = self._batch if options.block_solver == "auto" else None
         size = max(4, math.ceil(len(blocks) / max(_GROUPS, 2 * self.workers)))
-        self._groups = build_groups(blocks, Setting(first, solver, options, clock, batch, size))
+        self._groups = build_groups(
+            blocks, OracleContext(first, solver, options, clock, batch, size)
+        )
         self.blocks = {block.index: block for group in self._groups for block in group}
         self._places = {index: place for place, index in enumerate(sorted(blocks))}
         self._pool: ThreadPoolExecutor | None = None

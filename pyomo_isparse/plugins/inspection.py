@@ -123,6 +123,6 @@ class Inspection:
 
     @cached_property
     def _plan(self) -> list[str]:
-        from pyomo_isparse.methods.plan import foretell
+        from pyomo_isparse.methods.plan import describe_default_plan
 
-        return foretell(self._problem)
+        return describe_default_plan(self._problem)

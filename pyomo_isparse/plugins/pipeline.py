@@ -97,7 +97,7 @@ def solve_model(model: Any, options: Options) -> Solved:
     return _solve(read, options, lambda: asks_for(suffixes_of(model), *PRICES))
 
 
-@collector.sparing_the_old()
+@collector.young_objects_only()
 def _solve(
     read: Callable[[Clock], tuple[Structure, Floats | None]],
     options: Options,

@@ -117,7 +117,9 @@ class Structure:
         return declared
 
     def multipliers(self, solution: Solution, duals: Solution) -> tuple[Floats, Floats]:
-        """The duals of the model's rows and the reduced costs of its columns, with HiGHS's signs.
+        """The duals of the model's rows and the reduced costs of its columns.
+
+        Each is the change in the user's objective for a unit more on a side or a bound.
 
         `duals` has an entry for each row of the first stage and of each block.
         """
@@ -161,7 +163,9 @@ def _sliced(
 
     product_labels = group_labels[nonlinear.quadratic.groups]
     names = partition.names or _names(extensive, partition)
-    names = names + _house_first_stage_products(product_labels, len(names), nonlinear, extensive)
+    names = names + _move_first_stage_products_to_blocks(
+        product_labels, len(names), nonlinear, extensive
+    )
     slicer = Slicer(whole, partition.labels, row_labels, len(names))
     pieces = cut_pieces(slicer, names, nonlinear.quadratic, product_labels, clock)
 
@@ -180,7 +184,7 @@ def _names(extensive: Extensive, partition: Partition) -> list[str]:
     return [f"block of {extensive.declared[j]}" for j in extensive.kept[firsts[labels != FIRST]]]
 
 
-def _house_first_stage_products(
+def _move_first_stage_products_to_blocks(
     labels: Ints, num_blocks: int, nonlinear: Nonlinear, extensive: Extensive
 ) -> list[str]:
     """Relabel the products of first-stage columns into new blocks, and return their names."""

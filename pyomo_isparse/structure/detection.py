@@ -27,7 +27,7 @@ def find_blocks(
         first_stage = incidence.marked(listed[listed != NO_COLUMN])
     first = incidence.required if first_stage is None else incidence.required | first_stage
     if blocks is not None:
-        extensive.nesting.check_apart(blocks)
+        extensive.nesting.check_not_nested(blocks)
         units = DeclaredBlocks(blocks, extensive, incidence)
         partition = units.partition(first, complete=first_stage is not None)
     else:

@@ -55,11 +55,11 @@ class Benders:
     ) -> None:
         self._chain, self._context, self._checkpointer = chain, context, checkpointer
         self._state: State | None = None
-        self.at_rest: Callable[[], None] = lambda: None
+        self.on_safe_point: Callable[[], None] = lambda: None
 
     @property
     def work(self) -> float:
-        return 0.0 if self._state is None else self._state.foreseen
+        return 0.0 if self._state is None else self._state.expected_work
 
     @property
     def adding_root_cuts(self) -> bool:
@@ -102,7 +102,7 @@ class Benders:
         except Stopped as stop:
             return Ending(stop.status)
         with closing(state.team):
-            state.call_after_pass(self.at_rest)
+            state.call_after_pass(self.on_safe_point)
             outcome = self._search(state, start)
             if self._checkpointer is not None:
                 self._checkpointer.finish()

@@ -105,7 +105,7 @@ class State:
         return self.master.work + self.block_work
 
     @property
-    def foreseen(self) -> float:
+    def expected_work(self) -> float:
         """The work so far, plus that of the few passes that any solve has yet to make."""
         return self.work + self._work_ahead
 
@@ -290,9 +290,10 @@ class State:
         compiled simplex takes all blocks that it can in one go, and the others are asked in turn.
         """
         self._begin_pass()
-        pool, levels = self.pool, self._levels(self.estimates(point))
-        values, left, held = np.full(len(levels), np.nan), np.ones(len(levels), bool), len(pool)
-        request = Request(point, levels, pool.floors, integral)
+        pool, thresholds = self.pool, self._thresholds(self.estimates(point))
+        values, left = np.full(pool.blocks, np.nan), np.ones(pool.blocks, bool)
+        held = len(pool)
+        request = Request(point, thresholds, pool.floors, integral)
         for found in self.team.relax(request) if self._compiled else ():
             values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
             left[found.blocks] = False
@@ -300,7 +301,9 @@ class State:
             self.block_work += float(self._compiled_seconds[found.blocks].sum())
             self.monitor.report.block_solves += len(found.blocks)
         if left.any():
-            self._ask(left, values, benders.tried if integral else benders.relaxed, point, levels)
+            self._ask(
+                left, values, benders.tried if integral else benders.relaxed, point, thresholds
+            )
         return values, self._end_pass(held)
 
     def sweep(
@@ -316,9 +319,11 @@ class State:
         A cut must beat the block's estimate by its share of `margin` or the master's tolerance.
         """
         self._begin_pass()
-        levels = self._levels(self.estimates(point) if estimates is None else estimates, margin)
-        everyone, values = np.ones(len(levels), bool), np.empty(len(levels))
-        cuts = self._ask(everyone, values, step, point, levels, *arguments)
+        thresholds = self._thresholds(
+            self.estimates(point) if estimates is None else estimates, margin
+        )
+        everyone, values = np.ones(len(thresholds), bool), np.empty(len(thresholds))
+        cuts = self._ask(everyone, values, step, point, thresholds, *arguments)
         self._end_pass(len(self.pool))
         return cuts
 
@@ -326,10 +331,10 @@ class State:
     def _mip_tolerance(self) -> float:
         return 10 * self.master.tolerance / self.pool.blocks
 
-    def _levels(self, estimates: Floats, margin: float = 0.0) -> Floats:
+    def _thresholds(self, estimates: Floats, margin: float = 0.0) -> Floats:
         """The height that each block's cut must exceed to be worth sending."""
-        levels = estimates + max(margin, self.master.tolerance) / len(estimates)
-        return levels + PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
+        thresholds = estimates + max(margin, self.master.tolerance) / len(estimates)
+        return thresholds + PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
 
     def _ask(self, wanted: Flags, values: Floats, *task: Any) -> list[Cut]:
         """Run a step on the wanted blocks, fill in their values, and pool their cuts."""
@@ -365,12 +370,12 @@ class State:
         self._work_at_last_mips = self.work
         self._begin_pass()
         held, estimates = len(self.pool), self.estimates(point)
-        levels, missing = self._levels(estimates), np.flatnonzero(np.isnan(values))
+        thresholds, missing = self._thresholds(estimates), np.flatnonzero(np.isnan(values))
         missing = missing[np.argsort(-self._underrated[missing], kind="stable")]
         for batch in np.array_split(missing, min(_BATCHES, -(-len(missing) // self.team.workers))):
             wanted = np.zeros(len(values), bool)
             wanted[batch] = True
-            self._ask(wanted, values, benders.exact, point, levels, self._mip_tolerance)
+            self._ask(wanted, values, benders.exact, point, thresholds, self._mip_tolerance)
             if np.isinf(values[batch]).any():
                 break
             self._underrated[batch] += np.maximum(values - estimates, 0.0)[batch]

@@ -32,7 +32,7 @@ class BoxSearch:
         self._problem, self._listings = problem, listings
         self._context, self._checkpointer = context, checkpointer
         self._tree: BoxTree | None = None
-        self.at_rest: Callable[[], None] = lambda: None
+        self.on_safe_point: Callable[[], None] = lambda: None
 
     @property
     def work(self) -> float:
@@ -72,7 +72,7 @@ class BoxSearch:
                 tree.try_point(values / self._problem.units.columns)
 
     def _after_node(self) -> None:
-        self.at_rest()
+        self.on_safe_point()
         if self._checkpointer is not None:
             self._checkpointer.tick()
 

@@ -12,7 +12,7 @@ import math
 import threading
 
 from pyomo_isparse.core.problem import Floats, Problem, Solution, Status
-from pyomo_isparse.kernels.compiler import is_waiting
+from pyomo_isparse.kernels.compiler import is_waiting_for_compiler
 from pyomo_isparse.methods.base import Context, Decomposition, Ending
 from pyomo_isparse.methods.whole import memory
 from pyomo_isparse.methods.whole.rival import Rival, Trust
@@ -48,7 +48,7 @@ class Race:
         self._turn = threading.Lock()
 
     def run(self, start: Floats | None) -> Ending:
-        self._decomposition.at_rest = self._offer
+        self._decomposition.on_safe_point = self._offer
         try:
             with self._clock.watched_by(self._look):
                 ending = self._decomposition.run(start)
@@ -85,7 +85,7 @@ class Race:
     def _is_time(self) -> bool:
         now, unsolved = self._clock.elapsed(), self._context.progress.objective == math.inf
         late = now - self._began >= _LATEST or (unsolved and now >= _URGENT * self._clock.limit)
-        return late or is_waiting() or self._decomposition.work >= _HEAD_START
+        return late or is_waiting_for_compiler() or self._decomposition.work >= _HEAD_START
 
     @property
     def _threads(self) -> int:

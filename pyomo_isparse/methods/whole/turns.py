@@ -11,7 +11,7 @@ import math
 import threading
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.kernels.compiler import is_compiling, is_waiting
+from pyomo_isparse.kernels.compiler import is_compiling, is_waiting_for_compiler
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.methods.whole.rival import Rival
 
@@ -128,7 +128,7 @@ class Turns:
         share = _TRAILING if self.we_lead() else 1 - _TRAILING
         if self._alternating and self.ours.bound == self.theirs.bound:
             share = 0.5
-        if self._progress.objective == math.inf or is_waiting():
+        if self._progress.objective == math.inf or is_waiting_for_compiler():
             share = max(share, 0.5)
         self._owed = max(self._owed + seconds * (share - (not held)), -_TURN)
         self.theirs.seconds += seconds * (not held)

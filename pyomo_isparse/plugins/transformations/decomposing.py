@@ -13,7 +13,12 @@ from pyomo.core import Constraint, ConstraintList, Objective, Var
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.problem import Problem, Status, inexact_blocks, program_blocks
 from pyomo_isparse.cuts.registry import check_names
-from pyomo_isparse.methods.diagnosis import blame, conflict, escape, status_after_failure
+from pyomo_isparse.methods.diagnosis import (
+    conflict,
+    explain_unbounded,
+    name_infeasible_part,
+    status_after_failure,
+)
 from pyomo_isparse.methods.plan import may_change_blocks
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import Settings
@@ -121,9 +126,10 @@ def _ending(status: Status, reading: Reading, monitor: Monitor) -> tuple[Status,
             with suppress(Stopped):
                 status = status_after_failure(scaled, False, clock)
         if status is Status.INFEASIBLE:
-            return status, f"{blame(scaled, clock)} {conflict(problem, reading, clock)}".strip()
+            part = name_infeasible_part(scaled, clock)
+            return status, f"{part} {conflict(problem, reading, clock)}".strip()
         if status is Status.UNBOUNDED:
-            return status, escape(problem, reading, clock)
+            return status, explain_unbounded(problem, reading, clock)
     return status, f"The root failed. {remedy(scaled)}"
 
 
