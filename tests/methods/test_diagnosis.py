@@ -56,7 +56,9 @@ def test_blocks_that_were_not_solved_are_not_called_feasible(monkeypatch):
         raise Trouble("HiGHS refused to load a model")
 
     monkeypatch.setattr(diagnosis, "HighsBackend", refuse)
-    assert diagnosis.blame(read(plants()).problem, Clock()).startswith("No values satisfy")
+    assert diagnosis.name_infeasible_part(read(plants()).problem, Clock()).startswith(
+        "No values satisfy"
+    )
 
 
 @pytest.mark.parametrize(("opened", "status"), [(1, "unbounded"), (0.5, "infeasible")])

@@ -46,7 +46,7 @@ def optimum(path):
         integrality=program.integer,
         bounds=(program.lower, program.upper),
         constraints=[(program.matrix, program.row_lower, program.row_upper)],
-        options={"mip_rel_gap": 0},
+        options={"mip_rel_gap": 0, "presolve": False},
     )
     return model.sense * (result.fun + model.offset)
 
