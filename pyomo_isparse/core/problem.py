@@ -278,6 +278,8 @@ class Problem:
     #: The units of the first stage, once presolve has scaled it.
     scaled: Units | None = None
     row_units: Floats | float = 1.0
+    #: Whether the package chose the split, so that a solve may choose another.
+    detected: bool = False
 
     @property
     def units(self) -> Units:

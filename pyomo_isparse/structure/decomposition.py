@@ -42,6 +42,8 @@ class Structure:
         self.problem, self._pieces, self._first_columns, self._first_rows = _sliced(
             extensive, nonlinear, incidence, partition, model.sense, clock
         )
+        if find is find_blocks and model.blocks is None and model.first_stage is None:
+            self.problem = replace(self.problem, detected=True)
         #: Lines for the log.
         self.notes = extensive.notes() + partition.notes
         whole = extensive.program
@@ -64,6 +66,11 @@ class Structure:
     def block_variables(self, k: int) -> list[Any]:
         """The variable behind each column of block k."""
         return self._variables(self._pieces[k].columns) if k < len(self._pieces) else []
+
+    def variables_at(self, places: Ints) -> list[Any]:
+        """The variables at `places` among the columns of the first stage and then of each block."""
+        columns = np.concatenate([self._first_columns, *(piece.columns for piece in self._pieces)])
+        return self._variables(columns[places])
 
     def _variables(self, columns: Ints) -> list[Any]:
         return list(map(self._whole.declared.__getitem__, self._whole.kept[columns].tolist()))

@@ -1,0 +1,159 @@
+"""Seeks a better split for a problem in which detection has found none, or a poor one.
+
+The problem is joined into one program and simplified. If that removes a row, such as one that
+names the total cost, detection has a second try. Otherwise the program is cut through time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.model import Model
+from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows
+from pyomo_isparse.reductions.absorbing import absorb
+from pyomo_isparse.reductions.base import Chain, Reduction
+from pyomo_isparse.reductions.bounds import rows_as_bounds
+from pyomo_isparse.reductions.budgets import with_budgets
+from pyomo_isparse.reductions.definitions import substitute
+from pyomo_isparse.reductions.limits import as_meant
+from pyomo_isparse.structure.chains import WIDEST, Uncut, cut_chains
+from pyomo_isparse.structure.detection import find_blocks
+from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
+from pyomo_isparse.structure.incidence import FIRST, Incidence
+from pyomo_isparse.structure.nonlinear import sort_terms
+from pyomo_isparse.structure.slicing import Slicer
+
+#: A split is lopsided if the first stage or one block has more than this share of the entries.
+_POOR = 0.3
+#: Totals of totals are substituted to this depth.
+_DEPTH = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Partitioned(Reduction):
+    """A problem without blocks, divided into a first stage and blocks."""
+
+    #: The given columns and rows, in the order of the first stage and then of each block.
+    columns: Ints
+    rows: Ints
+
+    def restore(self, solution: Solution) -> Solution:
+        duals = solution.duals and Solution(_in_order(solution.duals, self.rows), [])
+        return Solution(_in_order(solution, self.columns), [], duals)
+
+    def carry(self, start: Solution) -> Floats:
+        return start.first[self.columns[: len(self.problem.first.cost)]]
+
+
+class Restructured(NamedTuple):
+    """The result of `restructure`. If it has found nothing, the chain has no steps.
+
+    Columns are numbered as in the given problem: its first stage, and then each block.
+    """
+
+    chain: Chain
+    #: The column behind each one of the new first stage, or NO_COLUMN for a budget.
+    origins: Ints
+    #: Whether the blocks are pieces of time, or else why they could not be.
+    through_time: bool = False
+    uncut: Uncut | None = None
+
+
+def restructure(
+    problem: Problem, clock: Clock, may_cut: bool, goes_whole: Callable[[Problem], object]
+) -> Restructured:
+    """Split `problem` anew, unless the user chose its split. Only if `may_cut`, through time.
+
+    `goes_whole` tells of a split that the plan would not use, however even it is.
+    """
+
+    def is_poor(split: Problem) -> bool:
+        return _is_lopsided(split) or (may_cut and bool(goes_whole(split)))
+
+    unchanged = Restructured(Chain(problem), np.arange(len(problem.first.cost)))
+    linear = all(block.is_linear for block in problem.blocks)
+    if not (problem.detected and linear and is_poor(problem)):
+        return unchanged
+    chain, origins, substituted = _simplified(problem, clock)
+    found = unchanged
+    if substituted:
+        step = _partitioned(chain.problem, _detected(chain.problem.first, clock), "part")
+        if (count := len(step.problem.blocks)) > 2 * max(len(problem.blocks), 1):
+            note = f"Substituted the variables that name totals, which leaves {count:,} blocks."
+            found = _ended(chain, replace(step, note=note), origins)
+    best = found.chain.problem
+    if not may_cut or not is_poor(best) or _has_binary_links(best):
+        return found
+    pieces = cut_chains(chain.problem.first, clock)
+    if isinstance(pieces, Uncut):
+        return found._replace(uncut=pieces._replace(columns=origins[pieces.columns]))
+    chain = chain.then(with_budgets(chain.problem, pieces))
+    budgets = len(chain.problem.first.cost) - len(pieces)
+    step = _partitioned(chain.problem, np.append(pieces, np.full(budgets, FIRST)), "piece")
+    note = (
+        f"Cut through time into {len(step.problem.blocks):,} pieces. They share "
+        f"{np.count_nonzero(pieces == FIRST):,} of the variables, and {budgets:,} budgets."
+    )
+    origins = np.append(origins, np.full(budgets, NO_COLUMN))
+    return _ended(chain, replace(step, note=note), origins)._replace(through_time=True)
+
+
+def _has_binary_links(problem: Problem) -> bool:
+    """Whether it has blocks that depend on binaries alone, and so get I-sparse cuts as they are."""
+    links = np.concatenate([np.empty(0, np.int64), *(block.linking for block in problem.blocks)])
+    return bool(len(links) and problem.first.binary[links].all())
+
+
+def _is_lopsided(problem: Problem) -> bool:
+    first = problem.first
+    sizes = [first.matrix.nnz + len(first.cost), *(block.size for block in problem.blocks)]
+    return max(sizes) > _POOR * sum(sizes) or int((~first.integer).sum()) > WIDEST
+
+
+def _simplified(problem: Problem, clock: Clock) -> tuple[Chain, Ints, bool]:
+    """The steps to one simple program, the origins of its columns, and whether some have gone."""
+    whole = absorb(problem)
+    meant = Problem(as_meant(whole.problem.first), [], problem.offset, problem.sense)
+    chain = Chain(problem).then(replace(whole, problem=meant)).then(rows_as_bounds(meant))
+    origins = np.arange(len(meant.first.cost))
+    for _ in range(_DEPTH):
+        clock.check()
+        if (step := substitute(chain.problem)) is None:
+            break
+        chain, origins = chain.then(step), origins[step.kept_columns]
+    return chain, origins, len(origins) < len(meant.first.cost)
+
+
+def _detected(program: Program, clock: Clock) -> Ints:
+    """Each column's block, as detection finds it from the matrix alone."""
+    height, width = program.matrix.shape
+    model = Model(program, range(width), range(height), used=np.ones(width, bool))
+    extensive = extensive_of(model, clock)
+    incidence = Incidence(extensive, sort_terms(extensive, clock))
+    return find_blocks(model, extensive, incidence, clock).labels
+
+
+def _partitioned(problem: Problem, labels: Ints, noun: str) -> Partitioned:
+    """Divide a problem by the `labels` of its columns. No row may have those of two blocks."""
+    program, count = problem.first, int(labels.max(initial=FIRST)) + 1
+    entries, row_labels = labels[program.matrix.indices], np.full(len(program.row_lower), FIRST)
+    row_labels[entry_rows(program.matrix)[entries != FIRST]] = entries[entries != FIRST]
+    slicer = Slicer(program, labels, row_labels, count)
+    blocks = [slicer.piece(k, f"{noun} {k + 1}").block for k in range(count)]
+    divided = Problem(slicer.first(), blocks, problem.offset, problem.sense)
+    return Partitioned(divided, slicer.columns.order, slicer.rows.order)
+
+
+def _ended(chain: Chain, step: Partitioned, origins: Ints) -> Restructured:
+    return Restructured(chain.then(step), origins[step.columns[: len(step.problem.first.cost)]])
+
+
+def _in_order(values: Solution, places: Ints) -> Floats:
+    ordered = np.empty(len(places))
+    ordered[places] = np.concatenate([values.first, *values.recourse])
+    return ordered
