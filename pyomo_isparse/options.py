@@ -146,7 +146,7 @@ class Options:
         True,
         _flag,
         "Strengthen weak formulations: soft switches, flow bounds, splitting and merging of "
-        "blocks, binaries for other links, and rounded feasibility cuts.",
+        "blocks, the cut through time, binaries for other links, and rounded feasibility cuts.",
     )
     stabilization: str = _option(
         "auto",

@@ -173,7 +173,7 @@ def inspect(given: argparse.Namespace) -> Exit:
         shown = inspection.inspect(found, **pyomo_hints(found, given))
     else:
         whole = Structure(as_file_model(found, given).for_solving(), Clock())
-        shown = inspection.Inspection(whole.problem, whole.first_variables, whole.notes)
+        shown = inspection.of_structure(whole)
     screen = Outlet(sys.stdout)
     screen.write(f"{shown._text(None, None) if given.all else shown}\n")
     if "plot" in paths:

@@ -59,7 +59,7 @@ class Checkpointer:
             stage = digest(stage, of_constraints(plan.linked.problem.first), *self.units)
         own = list(labels)
         if plan.changes_blocks or not own:
-            own = [label(block.name, block.linking) for block in plan.shaped.given.blocks]
+            own = [label(block.name, block.linking) for block in plan.shaped.given.blocks] or own
         self.known = known = Checkpoint(
             bound=-math.inf,
             whole=digest(stage, problem.first.cost, problem.offset, *fingerprints),

@@ -63,11 +63,11 @@ def price(problem: Problem, solution: Solution, clock: Clock) -> Priced:
         return Priced(solution, solution.duals, 0.0)
     linear = program_blocks(problem.blocks)
     blocks = [
-        replace(b, program=_fixed(b.program, solution.recourse[k])) for k, b in linear.items()
+        replace(block, program=with_integers_fixed(block.program, solution.recourse[k]))
+        for k, block in linear.items()
     ]
-    scaled = presolve(
-        replace(problem, first=_fixed(problem.first, solution.first), blocks=blocks), clock
-    )
+    fixed = with_integers_fixed(problem.first, solution.first)
+    scaled = presolve(replace(problem, first=fixed, blocks=blocks), clock)
     whole, found = absorb(scaled), None
     large = sum(block.program.matrix.nnz for block in blocks) > _LARGE and len(blocks) > 1
     if large and all(block.is_linear for block in blocks):
@@ -82,7 +82,7 @@ def price(problem: Problem, solution: Solution, clock: Clock) -> Priced:
     return Priced(Solution(first, recourse), Solution(duals.first, rows), gain)
 
 
-def _fixed(program: Program, values: Floats) -> Program:
+def with_integers_fixed(program: Program, values: Floats) -> Program:
     if not program.integer.any():
         return program
     lower, upper = (
@@ -113,9 +113,7 @@ def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Floats, 
     """
     first, count = problem.first, len(problem.blocks)
     bare = Layout(first, np.arange(count), CutPool(count)).program()
-    master = HighsBackend(
-        bare, clock, dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO
-    )
+    master = pricing_master(bare, clock)
     options = Options(presolve=False, threads=1)
     with closing(ThreadTeam(dict(enumerate(problem.blocks)), first, options, clock)) as team:
         if pays(solve_block, math.inf):
@@ -130,7 +128,7 @@ def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Floats, 
                 break
             if cuts:
                 sources += [(index, multipliers) for index, _, multipliers in cuts]
-                master.add_rows(*_rows(problem, [cut[:2] for cut in cuts]))
+                master.add_rows(*plane_rows(problem, [cut[:2] for cut in cuts]))
             else:
                 centre, radius = point, 4 * radius
             box = np.maximum(first.lower, centre - radius), np.minimum(first.upper, centre + radius)
@@ -167,7 +165,17 @@ def _solution(block: Epigraph, point: Floats) -> Floats | None:
     return None if found is None else found.columns
 
 
-def _rows(problem: Problem, cuts: list[tuple[int, Minorant]]) -> tuple[csr_array, Floats, Floats]:
+def pricing_master(program: Program, clock: Clock) -> HighsBackend:
+    """HiGHS on a master whose duals go to the user."""
+    return HighsBackend(
+        program, clock, dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO
+    )
+
+
+def plane_rows(
+    problem: Problem, cuts: list[tuple[int, Minorant]]
+) -> tuple[csr_array, Floats, Floats]:
+    """Planes, each with its block's index, as rows of a master that has a theta for each block."""
     width = len(problem.first.cost)
     columns = [np.append(problem.blocks[k].linking, width + k) for k, _ in cuts]
     entries = np.concatenate([np.append(-cut.slope, not cut.feasibility) for _, cut in cuts])

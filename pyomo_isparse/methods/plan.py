@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from pyomo_isparse.backends.select import is_highs
@@ -20,6 +21,7 @@ from pyomo_isparse.reductions.merging import merge
 from pyomo_isparse.reductions.rewriting import Rewriter, applied, summary
 from pyomo_isparse.reductions.splitting import split
 from pyomo_isparse.reductions.steps import presolve
+from pyomo_isparse.structure.restructuring import Restructured, restructure
 
 #: The reductions that change the blocks, in order: before scaling, and after it.
 SHAPING, LINKING = [split, merge], [with_levels, with_digits]
@@ -50,6 +52,8 @@ class Plan(NamedTuple):
     racing: bool = False
     #: The blocks that no cuts describe exactly, and which therefore stay in the master.
     in_master: Sequence[int] = ()
+    #: Whether the blocks are pieces of time.
+    through_time: bool = False
 
     @property
     def scaled(self) -> Problem:
@@ -77,11 +81,19 @@ def make_plan(
     that other ranks keep, the units are chosen from a `sample` of real ones.
     """
     shaped, notes = Chain(problem), list[str]()
-    if sample is None and (reason := _why_large_lp_goes_whole(problem, options)):
-        shaped = shaped.then(absorb(problem))  # one program is scaled sooner than many blocks
-        return Plan(shaped, Chain(presolve(shaped.problem, clock)), notes, reason)
     why_keep_blocks = why_keep_blocks or _why_users_code_needs_blocks(options)
     free = _reformulates(options) and why_keep_blocks is None
+    if free and not (_is_small_lp(problem) and not _asks_for_cuts(options)):
+        found = _restructured(problem, options, clock, _is_worth_cutting(problem, options))
+        if not found.through_time:
+            shaped = found.chain
+        elif reason := _why_not_through_time(options):
+            notes.append(f"The cut through time is left out: {reason}.")
+        else:
+            return _through_time(found.chain, options, clock)
+    if sample is None and (reason := _why_large_lp_goes_whole(shaped.problem, options)):
+        shaped = Chain(problem).then(absorb(problem))  # one program is scaled sooner than many
+        return Plan(shaped, Chain(presolve(shaped.problem, clock)), notes, reason)
     if _reformulates(options) and not free:
         notes.append(f"Splitting, merging, levels and boxes are left out: {why_keep_blocks}.")
     for step in SHAPING if free else ():
@@ -93,6 +105,16 @@ def make_plan(
         scaled = replace(presolve(replace(problem, blocks=sample), clock), blocks=problem.blocks)
     plan = Plan(shaped, Chain(scaled), notes + shaped.notes)
     return plan if has_crossed_limits(scaled) else _with_method(plan, options, clock, free)
+
+
+def _through_time(shaped: Chain, options: Options, clock: Clock) -> Plan:
+    """Plan the solve of a problem whose blocks are pieces of time."""
+    from pyomo_isparse.blocks.elastic import made_elastic  # it loads the kernels' modules
+
+    scaled = made_elastic(presolve(shaped.problem, clock))
+    return Plan(
+        shaped, Chain(scaled), shaped.notes, racing=races(scaled, options), through_time=True
+    )
 
 
 def _with_method(plan: Plan, options: Options, clock: Clock, free: bool) -> Plan:
@@ -131,12 +153,25 @@ def describe_default_plan(problem: Problem) -> list[str]:
     """Say what a solve with the default options would do before it starts cutting."""
     plan = make_plan(problem, options := Options(), Clock())
     if plan.why_whole is not None:
-        return [f"It will be solved whole: {plan.why_whole}."]
+        return [*plan.notes, f"It will be solved whole: {plan.why_whole}."]
     if plan.listings is not None:
         return [*plan.notes, "The search will branch on the blocks' continuous links."]
+    if plan.through_time:
+        return plan.notes
     linked = plan.linked.problem
     rewritten = map(Rewriter(linked.first, options), program_blocks(linked.blocks).values())
     return [*plan.notes, *summary(map(applied, rewritten))]
+
+
+def best_structure(problem: Problem) -> Restructured:
+    """Return the split that a solve would use, with `method="benders"` if the problem is small."""
+    return _restructured(
+        problem, Options(), Clock(), _is_worth_cutting(problem, Options("benders"))
+    )
+
+
+def _restructured(problem: Problem, options: Options, clock: Clock, may_cut: bool) -> Restructured:
+    return restructure(problem, clock, may_cut, partial(_why_large_lp_goes_whole, options=options))
 
 
 def has_crossed_limits(problem: Problem) -> bool:
@@ -173,6 +208,28 @@ def _why_users_code_needs_blocks(options: Options) -> str | None:
     if options.support_rule != "auto" and not RULES.is_built_in(options.support_rule):
         return f"the support rule '{options.support_rule}' is given the model's own blocks"
     return None
+
+
+def _is_worth_cutting(problem: Problem, options: Options) -> bool:
+    """Whether to look for pieces of time. A small problem gets them only in place of no split."""
+    return _is_large(problem) or (options.method == "benders" and len(problem.blocks) < 2)
+
+
+def _why_not_through_time(options: Options) -> str | None:
+    if not is_highs(options.master_solver):
+        return "master_solver names another solver"
+    if options.root_only:
+        return "root_only asks for the cuts of the model's own blocks"
+    return "the options choose the cuts or their points" if _names_cuts(options) else None
+
+
+def _is_large(problem: Problem) -> bool:
+    first = problem.first.matrix.nnz + len(problem.first.cost)
+    return first + sum(block.size for block in problem.blocks) >= _LARGE_LP
+
+
+def _is_small_lp(problem: Problem) -> bool:
+    return not _is_large(problem) and not _has_integers(problem)
 
 
 def _why_whole(problem: Problem, options: Options) -> str | None:
@@ -230,6 +287,10 @@ def _suits_boxes(problem: Problem) -> bool:
 
 def _asks_for_cuts(options: Options) -> bool:
     """Whether the options ask for something that only decomposition gives."""
-    wishes = options.cuts, options.support_rule, options.support_size, options.stabilization
     asked = options.method == "benders" or options.root_only or bool(options.checkpoint)
-    return asked or any(wish != "auto" for wish in wishes)
+    return asked or _names_cuts(options)
+
+
+def _names_cuts(options: Options) -> bool:
+    wishes = options.cuts, options.support_rule, options.support_size, options.stabilization
+    return any(wish != "auto" for wish in wishes)

@@ -52,6 +52,7 @@ def solve(
     except Stopped as stop:
         monitor.stop(stop.status)
         return None
+    start = None if start is None else plan.shaped.carry(Solution(start, []))
     ending = run_method(plan, context, start, saved)
     if ending.status is Status.FAILED and plan.why_whole is None:
         try:

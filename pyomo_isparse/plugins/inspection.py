@@ -11,6 +11,8 @@ from pyomo_isparse.core.problem import AnyBlock, Counts, Problem
 from pyomo_isparse.plugins.lifting import as_written
 from pyomo_isparse.reporting import display, plots, shape
 from pyomo_isparse.sources.pyomo.reading import read
+from pyomo_isparse.structure.decomposition import Structure
+from pyomo_isparse.structure.extensive import NO_COLUMN
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 _HEADER = ("block", "kind", *Counts._fields)
 #: How many blocks are printed, and how many characters of each one's name and linking variables.
 _BLOCKS_SHOWN, _NAMES_WIDTH = 10, 32
+#: How many of the variables that prevent a split are named.
+_OBSTACLES = 5
 
 
 def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspection:
@@ -28,14 +32,32 @@ def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspecti
     """
     with as_written(model):
         reading = read(model, blocks=blocks, first_stage=first_stage)
-    return Inspection(reading.problem, reading.first_variables, reading.notes)
+    return of_structure(reading)
+
+
+def of_structure(structure: Structure) -> Inspection:
+    """Inspect the best split of a model, which may be other than the one that was detected."""
+    from pyomo_isparse.methods.plan import best_structure
+
+    given, notes = structure.problem, list(structure.notes)
+    chain, origins, _, uncut = best_structure(given)
+    if uncut is not None:
+        names = ", ".join(map(str, structure.variables_at(uncut.columns[:_OBSTACLES])))
+        more = ", ..." if len(uncut.columns) > _OBSTACLES else ""
+        notes.append(f"It is not cut through time: {uncut.reason} {names}{more}")
+    named = zip(origins, structure.variables_at(origins), strict=True)
+    first = ["(a budget)" if origin == NO_COLUMN else variable for origin, variable in named]
+    return Inspection(chain.problem, first, notes + chain.notes, given)
 
 
 class Inspection:
     """What `inspect` found. Print it, show it in a notebook, or call `plot()`."""
 
-    def __init__(self, problem: Problem, first: list[Any], notes: list[str]) -> None:
-        self._problem = problem
+    def __init__(
+        self, problem: Problem, first: list[Any], notes: list[str], given: Problem | None = None
+    ) -> None:
+        """`given` is the problem that a solve would start from, if that is split otherwise."""
+        self._problem, self._given = problem, given or problem
         self._first = first
         self._notes = list(notes)
         # Formulas are named by their abridged text, which can repeat.
@@ -65,7 +87,7 @@ class Inspection:
     @property
     def ranges(self) -> dict[str, shape.Range]:
         """The least and greatest magnitudes in the matrix, cost, bounds and right-hand sides."""
-        return shape.ranges(self._problem)
+        return shape.ranges(self._given)
 
     def plot(self) -> Any:
         """Draw the block structure (with the `plot` extra). Returns the first matplotlib Axes."""
@@ -118,11 +140,11 @@ class Inspection:
         return [f"... and {display.counted(more, 'more block')}"] if more else []
 
     def _remarks(self) -> list[str]:
-        warnings = [f"Warning: {line}" for line in shape.range_warnings(self._problem)]
+        warnings = [f"Warning: {line}" for line in shape.range_warnings(self._given)]
         return self._notes + self._plan + warnings
 
     @cached_property
     def _plan(self) -> list[str]:
         from pyomo_isparse.methods.plan import describe_default_plan
 
-        return describe_default_plan(self._problem)
+        return [line for line in describe_default_plan(self._given) if line not in self._notes]

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import ORACLES
+from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.core.problem import FunctionBlock, Minorant
 from pyomo_isparse.cuts import benders
 from tests.blocks.blocks import (
@@ -47,6 +48,13 @@ def mip(rng):
     return block, values(block, integral=True)
 
 
+def elastic(rng):
+    """Its slacks are dear enough to go unused wherever it is feasible."""
+    block = general(rng, SIZE)
+    bounding = np.diff(block.program.matrix.indptr) == 1
+    return ElasticBlock(**vars(block), prices=np.where(bounding, math.inf, 1e4)), values(block)
+
+
 def qp(rng):
     """One unit of demand is split among the open sites, in inverse proportion to their costs."""
     costs = rng.uniform(5, 40, SIZE)
@@ -70,7 +78,7 @@ def formula(rng):
 
 
 #: Each makes a random block, and Q at all vertices.
-KINDS = [lp, lp_with_switches, mip, qp, formula]
+KINDS = [lp, lp_with_switches, mip, elastic, qp, formula]
 pytestmark = pytest.mark.parametrize("kind", KINDS)
 
 
@@ -130,7 +138,9 @@ def test_values_planes_and_feasibility_cuts(kind, way, monkeypatch):
             found = None if plane.feasibility else oracle.attained(point)
             if found is not None:
                 assert_solves(member, found, point, truth[vertex])
-            if found is not None or not member.block.has_integers:
+            if getattr(oracle, "penalty", 0):
+                assert found is None and truth[vertex] == math.inf
+            elif found is not None or not member.block.has_integers:
                 assert value == pytest.approx(truth[vertex], abs=1e-6)
                 assert found is not None or plane.feasibility
         for point in rng.random((3, SIZE)):
@@ -157,7 +167,7 @@ def test_a_table_has_the_values_of_the_relaxation(kind):
     for member, truth in solved(kind):
         assert member.table_seconds() < math.inf
         member.tabulate(True, known)
-        if member.block.has_integers:
+        if member.block.has_integers or kind is elastic:
             assert (member.table.values <= truth + 1e-7).all()
             truth = [member.value(point) for point in VERTICES]
         assert member.table.values == pytest.approx(truth, abs=1e-6)

@@ -17,8 +17,10 @@ from pyomo_isparse.core.tolerances import FEASIBILITY, LOOSEST, TAME, ZERO
 from pyomo_isparse.methods.base import Context, Ending, final_status
 from pyomo_isparse.methods.benders import saved_cuts
 from pyomo_isparse.methods.benders.formula_blocks import prepare_formulas
+from pyomo_isparse.methods.benders.prices import prices
 from pyomo_isparse.methods.benders.root.node import choose_strategy, solve_root
 from pyomo_isparse.methods.benders.search.choice import search
+from pyomo_isparse.methods.benders.search.level_tree import solve_by_levels
 from pyomo_isparse.methods.benders.state import Infeasible, State
 from pyomo_isparse.methods.checkpointing import Checkpointer
 from pyomo_isparse.methods.progress import Progress
@@ -43,6 +45,14 @@ def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progre
         except BaseException:
             team.close()
             raise
+
+
+def _solve_by_cuts(state: State) -> None:
+    """The root with the options' cuts, and a search for the gap that it leaves."""
+    options, progress, strategy = state.options, state.progress, choose_strategy(state)
+    solve_root(state, strategy, not options.root_only and is_highs(options.master_solver))
+    if not progress.closed and not options.root_only and progress.bound < math.inf:
+        search(state, strategy)
 
 
 class Benders:
@@ -108,7 +118,17 @@ class Benders:
                 self._checkpointer.finish()
             status, reason = final_status(state.progress, *outcome)
             with state.monitor.phase("finish"):
-                return Ending(status, self.solution(), reason)
+                return Ending(status, self._priced(state, status), reason)
+
+    def _priced(self, state: State, status: Status) -> Solution | None:
+        """The solution, with its duals if pieces of time can give them without another pass."""
+        solution = self.solution()
+        if solution is None or not state.elastic or status is not Status.OPTIMAL:
+            return solution
+        try:
+            return solution._replace(duals=prices(self._chain.problem, state))
+        except (Stopped, Trouble):
+            return solution
 
     def _search(self, state: State, start: Floats | None) -> tuple[Status, str]:
         """Return what ended the search, which `final_status` has yet to hold against the bounds."""
@@ -118,12 +138,8 @@ class Benders:
                 self._resume(state, self._checkpointer)
             if start is not None and not self._try(state, self._chain.carry(Solution(start, []))):
                 state.monitor.say("The starting values are not feasible.")
-            strategy = choose_strategy(state)
             if not progress.closed:  # as it is after resuming a finished solve
-                own_tree = not options.root_only and is_highs(options.master_solver)
-                solve_root(state, strategy, own_tree)
-            if not progress.closed and not options.root_only and progress.bound < math.inf:
-                search(state, strategy)
+                (solve_by_levels if state.elastic else _solve_by_cuts)(state)
         except Stopped as stop:
             return stop.status, ""
         except Infeasible:

@@ -67,6 +67,8 @@ class State:
         self.options, self.monitor, self.progress = options, monitor, progress
         self.profiles = team.map(tasks.profile)
         self.integer_recourse = any(profile.integer for profile in self.profiles)
+        #: Whether the blocks are pieces of time, whose relaxations may miss rows at a price.
+        self.elastic = any(profile.elastic for profile in self.profiles)
         self.pool = CutPool(len(self.profiles))
         self.pool.floors[:] = [profile.floor for profile in self.profiles]
         kinds = [profile.linking.tobytes() for profile in self.profiles]
@@ -219,7 +221,7 @@ class State:
         """
         point = self.first.rounded(point)
         values, _ = self.relax(point, integral=True)
-        if np.isinf(values).any():
+        if np.isinf(values).any() or (self.elastic and np.isnan(values).any()):
             return math.inf
         if np.isnan(values).any():
             self._solve_mips(point, values, hasty)

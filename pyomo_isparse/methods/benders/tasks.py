@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, Ints, origin_of
@@ -25,6 +26,7 @@ class Profile(NamedTuple):
     units: Floats
     floor: float
     integer: bool
+    elastic: bool
     #: An estimate of the seconds that a solve takes.
     seconds: float
     #: The same within a compiled pass; NaN if the block cannot take part in one.
@@ -47,7 +49,8 @@ class BlockAnswer(NamedTuple):
 def profile(block: Epigraph) -> Profile:
     facts = block.name, block.linking, origin_of(block.block).links, block.floor
     steps = () if block.oracle.recourse is None else applied(block.oracle.recourse)
-    return Profile(*facts, block.block.has_integers, *block.oracle.seconds(), steps)
+    kind = block.block.has_integers, isinstance(block.block, ElasticBlock)
+    return Profile(*facts, *kind, *block.oracle.seconds(), steps)
 
 
 def find(
