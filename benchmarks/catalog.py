@@ -39,11 +39,12 @@ GENERATED = {
     "flow-NODES-ARCS-SCENARIOS-sSEED": flow.generate,
 }
 
-FIELD = field.CASES | field.OTHERS | field.LARGER
+FIELD = field.CASES | field.OTHERS | field.PLANNING | field.LARGER
 
 SETS = {
     "field": list(field.CASES),
     "others": list(field.OTHERS),
+    "planning": list(field.PLANNING),
     "paper": list(PAPER),
     **{
         family: [name for name in PAPER if name.startswith(family)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks.field import location, networks, others, planning
+from benchmarks.field import chronological, location, networks, others, planning
 from benchmarks.models.two_stage import Instance
 from pyomo_isparse import read_smps
 
@@ -69,5 +69,18 @@ OTHERS = {
     "relief-30-200": Case(others.relief, (30, 200)),
     "portfolio-40-3000": Case(others.portfolio, (40, 3000)),
     "fleet-4-100": Case(others.fleet, (4, 6, 100)),
+}
+_YEAR = "ENERGY/model-energy"
+#: The oemof cases need oemof.solph.
+PLANNING = {
+    "country": Case(chronological.one_country, (_YEAR,), 8078135675),
+    "power-3-2184": Case(chronological.power_system, (3, 2184), 1992642664),
+    "power-3-2184-firm": Case(chronological.power_system, (3, 2184, False, False)),
+    "power-3-2184-lumpy": Case(chronological.power_system, (3, 2184, True)),
+    "power-3-8736": Case(chronological.power_system, (3, 8736)),
+    "power-8-2184": Case(chronological.power_system, (8, 2184)),
+    "oemof": Case(chronological.oemof_plan, (_YEAR,), 4503162088),
+    "oemof-capped": Case(chronological.oemof_plan, (_YEAR, False, 0.1), 5274187710),
+    "oemof-lumpy": Case(chronological.oemof_plan, (_YEAR, True), 4771181901),
 }
 LARGER = {"sslp-40-50-200": Case(location.server_location, ("SSLP/sslp2_40_50_200.txt",), -381.46)}

@@ -56,6 +56,7 @@ METHODS = {
         for name in ours.TECHNIQUES
     },
     "highs": Method(highs.extensive, "HiGHS on the extensive form"),
+    "highs-ipx": Method(partial(highs.extensive, lp_solver="ipx"), "the same, by interior points"),
     "scip": Method(scip.extensive, "SCIP on the extensive form", requires=("pyscipopt",)),
     "scip-benders": Method(scip.benders, "SCIP's own Benders", requires=("pyscipopt",)),
     "mpi-sppy": Method(

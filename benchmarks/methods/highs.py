@@ -19,9 +19,10 @@ _STATUS = {
 }
 
 
-def extensive(model: Any, run: Run) -> None:
+def extensive(model: Any, run: Run, lp_solver: str = "choose") -> None:
     with run.handing_over():
         highs = loaded(model)
+    highs.setOptionValue("solver", lp_solver)
     solve(highs, run, {})
 
 

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import pyomo_isparse
 from benchmarks import catalog
+from benchmarks.field.chronological import power_system
 from pyomo_isparse.blocks.linear import LinearOracle
 from tests.methods.test_combinations import KINDS
 from tests.parallel import studies
@@ -124,6 +125,7 @@ CASES = {
     "joined tables": lambda: whole(catalog.build("lla-150-12-6-0.3-s1")),
     "joined named cuts": partial(joined, cuts=["isparse", "tilted"], support_size=3),
     **{kind: lambda kind=kind: whole(KINDS[kind][0](), method="benders") for kind in KINDS},
+    "through time": lambda: whole(power_system(1, 120), method="benders"),
     "joined own messages": own_messages,
     "joined alone": partial(joined, comm=MPI.COMM_SELF),
     "save": partial(apart, checkpoint="saved", logfile=f"log{RANK}"),

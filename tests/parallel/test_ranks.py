@@ -3,6 +3,7 @@ import json
 import pytest
 
 from benchmarks import catalog
+from benchmarks.field.chronological import power_system
 from pyomo_isparse import solve_scenarios
 from tests.methods.test_combinations import KINDS
 from tests.methods.truth import extensive
@@ -79,6 +80,12 @@ def test_more_ranks_than_blocks(answers, way):
 @pytest.mark.parametrize("way", ["joined", "apart"])
 def test_formulas(answers, way):
     assert_optimal(agreed(answers[f"{way} formulas"]), studies.best_shares(4))
+
+
+def test_pieces_of_time(answers):
+    answer = agreed(answers["through time"])
+    assert_optimal(answer, extensive(power_system(1, 120)).value)
+    assert "Cut through time" in answer["log"] and answer["method"] == "benders"
 
 
 def test_tables(answers):
