@@ -89,6 +89,10 @@ class _Writer:
         self.pay([(column, price / len(years)) for bill in years for column, price in bill])
         if self.chance(0.03):  # a subsidy, which may make it unbounded
             self.columns[sizes[0]] = (-1.0, *self.columns[sizes[0]][1:])
+        if self.chance(0.2):  # a quota that may be missed, at a penalty
+            flows = [(column, 1.0) for column, price in years[0] if price < 100]
+            shortfall = self.column(10.0 ** self.random.integers(2, 10))
+            self.row([*flows, (shortfall, 1)], quota := hours * self.random.uniform(1, 5), quota)
 
     def year(self, hours, sizes, cyclic, seasonal, ramps, shedding) -> Terms:
         """Write one scenario's hours, and return its running costs."""
@@ -145,18 +149,22 @@ def random_plan(seed: int) -> Model:
     return Model(program, [f"x{j}" for j in range(width)], [f"r{i}" for i in range(height)])
 
 
+def _usual_cost(program: Program) -> float:
+    return float(np.median(np.abs(program.cost[program.cost != 0]))) if program.cost.any() else 1.0
+
+
 def optimum(program: Program) -> float:
     """By SciPy's own HiGHS on the arrays: inf if infeasible, and -inf if unbounded."""
-    scale = np.abs(program.cost).max() or 1.0
+    scale = _usual_cost(program)
     found = milp(
-        program.cost / scale * 1e3,
+        program.cost / scale,
         integrality=program.integer,
         bounds=(program.lower, program.upper),
         constraints=(program.matrix, program.row_lower, program.row_upper),
         options={"mip_rel_gap": 1e-7},
     )
     if found.status == 0:
-        return float(found.fun * scale / 1e3)
+        return float(found.fun * scale)
     feasible = program.cost.any() and optimum(replace(program, cost=0 * program.cost)) == 0
     return -INF if feasible else INF
 
@@ -164,10 +172,13 @@ def optimum(program: Program) -> float:
 def dual_objective(program: Program, values: Floats, duals: Floats) -> float:
     """What `duals` prove with the integers fixed at `values`: -inf if they miss the dual's rows."""
     lower, upper = (np.where(program.integer, values, b) for b in (program.lower, program.upper))
-    reduced, scale, total = program.cost - duals @ program.matrix, np.abs(program.cost).max(), 0.0
+    reduced, scale, total = program.cost - duals @ program.matrix, _usual_cost(program), 0.0
     for prices, low, high in (reduced, lower, upper), (duals, program.row_lower, program.row_upper):
         sides = np.where(prices > 0, low, high)
-        if np.abs(prices[np.isinf(sides)]).max(initial=0) > 1e-7 * scale:
+        if (
+            np.abs(prices[np.isinf(sides)]).max(initial=0)
+            > 1e-6 * scale + 1e-13 * program.cost.max()
+        ):
             return -INF
         total += prices[np.isfinite(sides)] @ sides[np.isfinite(sides)]
     return total

@@ -24,9 +24,10 @@ class Rewrite(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """A problem with the same optimum as a given one, whose first stage begins with the given's.
+    """A problem with the same optimum as a given one.
 
-    Each kind adds the data of its way back, and pickles. Solutions are in the user's units.
+    Each kind adds the data of its way back, and pickles. Solutions are in the user's units. After
+    scaling, a reduction must keep the given first stage as the start of its own.
     """
 
     problem: Problem

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows
-from pyomo_isparse.core.tolerances import CANCELLATION
+from pyomo_isparse.core.problem import Flags, Floats, Ints, Problem, Program, Solution, entry_rows
+from pyomo_isparse.core.tolerances import CANCELLATION, TAME
 from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.widening import activity_range
 
@@ -57,6 +57,7 @@ def substitute(problem: Problem) -> Substituted | None:
     cost, lower, upper = program.cost[columns], program.lower[columns], program.upper[columns]
     sides = np.where(cost * entries > 0, program.row_lower[rows], program.row_upper[rows])
     terms, constants = csr_array(others.multiply(-1 / entries[:, None])), sides / entries
+    harmless = _keeps_digits(program, columns, constants, terms)
     least, most = activity_range(terms, program.lower, program.upper)
     with np.errstate(invalid="ignore"):  # where the side is infinite
         lower = np.where(constants + least >= lower, -np.inf, lower)
@@ -65,9 +66,9 @@ def substitute(problem: Problem) -> Substituted | None:
     pressed = ((cost > 0) & np.isinf(lower)) | ((cost < 0) & np.isinf(upper))
     defined = np.isfinite(sides) & (pressed | (program.row_lower == program.row_upper)[rows])
     free = np.isinf(lower) & np.isinf(upper)
-    # A short row that must stay would gain nothing, and might spread a penalty over its columns.
+    # A short row that must stay would gain nothing.
     long = np.diff(others.indptr) > math.sqrt(matrix.shape[1])
-    chosen = np.flatnonzero(defined & (free | long))
+    chosen = np.flatnonzero(defined & harmless & (free | long))
     if not len(chosen):
         return None
 
@@ -86,6 +87,20 @@ def substitute(problem: Problem) -> Substituted | None:
     return Substituted(
         Problem(reduced, [], offset, problem.sense), kept_columns, kept_rows, *definitions, moved
     )
+
+
+def _keeps_digits(program: Program, columns: Ints, constants: Floats, terms: csr_array) -> Flags:
+    """Which columns' costs can move without large terms that cancel in the objective.
+
+    A dear shortfall is a difference of large terms, and its small value would be lost in theirs.
+    Terms of both signs are therefore taken only for a free column whose cost is no penalty.
+    """
+    least, most = activity_range(terms, program.lower.clip(max=0), program.upper.clip(min=0))
+    one_sign = ((least == 0) & (constants >= 0)) | ((most == 0) & (constants <= 0))
+    costs = np.abs(program.cost)
+    plain = costs <= TAME * costs[costs > 0].min(initial=np.inf)
+    plain &= np.isinf(program.lower) & np.isinf(program.upper)
+    return one_sign | (plain | (costs == 0))[columns]
 
 
 def _candidates(program: Program) -> Ints:

@@ -180,6 +180,28 @@ def test_a_variable_that_names_the_cost_hides_no_blocks(bill):
     assert abs(model.dual[model.bill]) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("penalty", [1e6, 1e9])
+@pytest.mark.parametrize("shape", ["quota", "free quota", "hourly"])
+def test_a_dear_shortfall_is_not_spread_over_the_costs(shape, penalty):
+    """Its terms would cancel in the objective, and their rounding would hide the gap."""
+
+    def build(price):
+        m = hourly("free", cap=9000)
+        m.short = pyo.Var(range(60), bounds=(None if shape == "free quota" else 0, None))
+        m.served, m.soft = pyo.Var(range(60), bounds=(0, 9)), pyo.ConstraintList()
+        for t in range(60):
+            m.soft.add(m.served[t] <= m.out[t, 2])
+        for times in [[t] for t in range(60)] if shape == "hourly" else [range(60)]:
+            m.soft.add(sum(m.served[t] for t in times) + m.short[times[0]] == 9 * len(times))
+            m.cost.expr += price * m.short[times[0]]
+        return m
+
+    truth, report = best(build(1e4)), solved(model := build(penalty))
+    assert report.status == "optimal" and report.bound <= truth * (1 + 1e-8)
+    assert report.objective == pytest.approx(truth, rel=1e-4)
+    assert pyo.value(model.cost) == pytest.approx(report.objective, rel=1e-7)
+
+
 def test_inspect_shows_the_pieces_and_their_budgets():
     shown = pyomo_isparse.inspect(hourly(cap=7500))
     assert shown.num_blocks > 1 and str(shown).count(CUT) == 1
