@@ -22,7 +22,7 @@ from pyomo_isparse.plugins.pipeline import solve_flat
 from pyomo_isparse.structure.decomposition import Structure
 
 INF = math.inf
-FORCED = Options(method="benders", threads=1)
+FORCED = Options(method="benders", threads=1, time_limit=60)
 Terms = list[tuple[int, float]]
 
 

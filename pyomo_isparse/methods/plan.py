@@ -21,6 +21,7 @@ from pyomo_isparse.reductions.merging import merge
 from pyomo_isparse.reductions.rewriting import Rewriter, applied, summary
 from pyomo_isparse.reductions.splitting import split
 from pyomo_isparse.reductions.steps import presolve
+from pyomo_isparse.structure.chains import LINKS
 from pyomo_isparse.structure.restructuring import Restructured, restructure
 
 #: The reductions that change the blocks, in order: before scaling, and after it.
@@ -211,8 +212,9 @@ def _why_users_code_needs_blocks(options: Options) -> str | None:
 
 
 def _is_worth_cutting(problem: Problem, options: Options) -> bool:
-    """Whether to look for pieces of time. A small problem gets them only in place of no split."""
-    return _is_large(problem) or (options.method == "benders" and len(problem.blocks) < 2)
+    """Whether to look for pieces of time. A small problem gets them only on request."""
+    hopeless = len(problem.blocks) < 2 or int((~problem.first.integer).sum()) > LINKS
+    return _is_large(problem) or (options.method == "benders" and hopeless)
 
 
 def _why_not_through_time(options: Options) -> str | None:

@@ -23,7 +23,7 @@ from pyomo_isparse.structure.incidence import FIRST, compact
 _NONZEROS, _FEWEST, _MOST = 15_000, 4, 64
 #: The most first-stage columns that a piece may depend on, and their most for each of its own.
 #: Benders needs ever more passes as they grow.
-_LINKS, _LINKS_SHARE = 150, 1 / 3
+LINKS, _LINKS_SHARE = 150, 1 / 3
 #: The most columns in the first stage.
 WIDEST = 2000
 #: A chain is cut within this share of its nonzeros, on either side of its middle.
@@ -67,7 +67,7 @@ def cut_chains(program: Program, clock: Clock) -> Ints | Uncut:
         if not len(boundary):
             break
         first[boundary] = True
-        if np.bincount(parts[boundary]).max() > _LINKS or first.sum() > WIDEST:
+        if np.bincount(parts[boundary]).max() > LINKS or first.sum() > WIDEST:
             return Uncut("its narrowest boundary is wide, with", boundary)
     pieces = compact(np.where(first, FIRST, _packed(sizes, size)[parts]))
     return _too_many_links(matrix, pieces) or pieces
@@ -164,7 +164,7 @@ def _too_many_links(matrix: csr_array, pieces: Ints) -> Uncut | None:
     long = np.diff(touched.indptr) > 1
     linked = touched[~long].T @ abs(matrix[~long][:, ~inside]) > 0
     links = linked.sum(axis=1) + touched[long].sum(axis=0)
-    wide = links.max() > _LINKS or links.sum() > _LINKS_SHARE * own.sum()
+    wide = links.max() > LINKS or links.sum() > _LINKS_SHARE * own.sum()
     if wide or touched[long].nnz + (~inside).sum() > WIDEST:
         return Uncut("its pieces would depend on too many budgets and on", np.flatnonzero(~inside))
     return None
