@@ -28,6 +28,8 @@ from pyomo_isparse.methods.progress import Progress
 
 #: A node gets up to so many rounds of cuts, while the last closed this share of its gap.
 _ROUNDS, _WORTHWHILE = 5, 0.15
+#: While first rounds close less than this share, only one node in so many gets any.
+_POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.25
 
@@ -44,8 +46,12 @@ class NodeCuts(Protocol):
 
 def gained_little(progress: Progress, before: float, bound: float) -> bool:
     """Whether a round of cuts has raised a node's bound too little to be worth another."""
-    # A poor incumbent does not widen the node's gap.
-    return bound - before < _WORTHWHILE * min(progress.cutoff - before, 0.05 * progress.magnitude)
+    return bound - before < _WORTHWHILE * _node_gap(progress, before)
+
+
+def _node_gap(progress: Progress, bound: float) -> float:
+    """How far `bound` is from pruning its node. A poor incumbent does not widen this."""
+    return min(progress.cutoff - bound, 0.05 * progress.magnitude)
 
 
 @dataclass(eq=False)
@@ -68,6 +74,8 @@ class Tree:
         self._brancher: Brancher = within[0]._brancher if within else Brancher(state.master)
         box = within[1] if within else Box(state.first.lower, state.first.upper)
         self._open = NodeQueue(_TreeNode(state.progress.bound, box))
+        #: The share of a node's gap that its first round of cuts has closed, of late.
+        self._payoff = 1.0
         self._next_dive = 0
         self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.05)
         self._random = np.random.default_rng(0)
@@ -129,16 +137,21 @@ class Tree:
             node.bound = bound = math.inf if relaxed is None else max(node.bound, relaxed.bound)
             if rounds:
                 self._separator.observe(min(bound, progress.cutoff) - before)
+            if rounds == 1 and math.isfinite(before):
+                self._rate_first_round(bound - before, _node_gap(progress, before))
             if relaxed is None or bound >= progress.cutoff:
                 self._open.discard(bound)
                 return None
             point, repeated = relaxed.point, np.array_equal(last_cut_at, relaxed.point)
             if (self._distances(point) > INTEGRALITY).any():
-                if rounds == _ROUNDS or gained_little(progress, before, bound):
+                skipped = not rounds and self._payoff < _POOR and state.nodes % _SELDOM
+                if skipped or rounds == _ROUNDS or gained_little(progress, before, bound):
                     return relaxed
                 rounds, before = rounds + 1, bound
                 if not self._separator.separate(point, node.depth):
                     self._separator.observe(0.0)
+                    if rounds == 1:
+                        self._rate_first_round(0.0, 1.0)
                     return relaxed
             elif self._mips_may_wait(bound):
                 if repeated or not state.cut_integer_point(point, mips=False):
@@ -157,6 +170,9 @@ class Tree:
                 return relaxed
             else:  # the blocks agree with the LP, so only its tolerances keep the node open
                 carefully, last_cut_at = True, np.empty(0)
+
+    def _rate_first_round(self, gain: float, gap: float) -> None:
+        self._payoff += 0.1 * ((gain / gap if gain < gap else 1.0) - self._payoff)
 
     def _mips_may_wait(self, bound: float) -> bool:
         """The blocks' MIPs are dear, so they wait until no node is more promising."""
