@@ -30,9 +30,6 @@ SHAPING, LINKING = [split, merge], [with_levels, with_digits]
 _MASTER_SHARE = 0.1
 #: The nonzeros of an LP that is worth decomposing. A smaller one gets an exact vertex at once.
 _LARGE_LP = 100_000
-#: Setting up a block takes about as long as HiGHS needs for an LP of this many rows, and its time
-#: grows with their square.
-_ROWS_FOR_A_BLOCK = 1500
 #: The entries of the largest master for a search over boxes.
 _DENSEST = 1_000_000
 
@@ -261,9 +258,6 @@ def _why_large_lp_goes_whole(problem: Problem, options: Options) -> str | None:
         return None
     if first.matrix.nnz + len(first.cost) > _MASTER_SHARE * size:
         return "it is an LP with over a tenth of its entries in the first stage"
-    rows = sum(len(block.program.row_lower) for block in blocks)
-    if (rows / _ROWS_FOR_A_BLOCK) ** 2 < len(blocks):
-        return "it is an LP whose blocks would take longer to set up than to solve together"
     return None
 
 

@@ -193,18 +193,14 @@ def test_highs_options_that_cannot_be_honoured_are_refused(options, words):
         pyo.SolverFactory("isparse").solve(weeks(), **options)
 
 
-@pytest.mark.parametrize(
-    ("constant", "value", "words"),
-    [("_ROWS_FOR_A_BLOCK", 1500, "longer to set up"), ("_MASTER_SHARE", 0.01, "the first stage")],
-)
-def test_a_large_lp_with_poor_blocks_is_solved_in_one_piece(constant, value, words, monkeypatch):
+def test_a_large_lp_with_poor_blocks_is_solved_in_one_piece(monkeypatch):
     monkeypatch.setattr("pyomo_isparse.methods.plan._LARGE_LP", 0)
-    monkeypatch.setattr(f"pyomo_isparse.methods.plan.{constant}", value)
+    monkeypatch.setattr("pyomo_isparse.methods.plan._MASTER_SHARE", 0.01)
     monkeypatch.setattr("pyomo_isparse.methods.duals.presolve", None)  # no second solve
     model, solver = weeks(domain=pyo.Reals, size=1e7), pyo.SolverFactory("isparse")
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     solver.solve(model)
-    assert words in solver.report.message
+    assert "the first stage" in solver.report.message
     assert pyo.value(model.cost) == pytest.approx(extensive(weeks(domain=pyo.Reals)).value)
     assert model.dual[model.week[2].rows[5]] > 0
     solver.solve(weeks(domain=pyo.Reals), method="benders")
