@@ -13,8 +13,9 @@ import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from pyomo_isparse.core.problem import Floats, Ints, Problem, Solution, entry_rows
+from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.reductions.base import Reduction
-from pyomo_isparse.reductions.widening import activity_range, with_columns
+from pyomo_isparse.reductions.widening import with_columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Problem, Program, Solution, entry_rows
+from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import CANCELLATION, TAME
 from pyomo_isparse.reductions.base import Reduction
-from pyomo_isparse.reductions.widening import activity_range
 
 
 @dataclass(frozen=True, eq=False)

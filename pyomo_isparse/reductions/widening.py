@@ -20,14 +20,6 @@ def box_program(lower: Floats, upper: Floats, integer: Flags) -> Program:
     return Program(np.zeros(width), lower, upper, integer, csr_array((0, width)), none, none)
 
 
-def activity_range(matrix: csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest value of each row, with the columns within their bounds."""
-    rising, falling = csr_array(matrix.maximum(0)), csr_array(matrix.minimum(0))
-    rising.eliminate_zeros()
-    falling.eliminate_zeros()
-    return rising @ lower + falling @ upper, rising @ upper + falling @ lower
-
-
 def only_rows(program: Program, rows: Ints) -> Program:
     """`program` without its other rows."""
     lower, upper = program.row_lower[rows], program.row_upper[rows]
