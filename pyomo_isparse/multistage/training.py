@@ -100,10 +100,13 @@ class Training:
             report.status, report.message = "optimal", ""
         elif report.status == "infeasible":
             monitor.bounds(-math.inf, math.inf)
-        elif report.status in ("stalled", "time_limit") and not report.proved:
+        elif report.status == "time_limit" or (report.status == "stalled" and not report.proved):
+            if report.proved:  # any paths so far may be of another policy than the one kept
+                self._simulation = Simulation(nest, self._random)
             with monitor.phase("simulate"), suppress(Trouble, Stopped):
                 self._simulate()
-            report.message += self._summary()
+            remark = self._summary()
+            report.message += "" if report.proved else remark
         report.block_solves = nest.solves
 
     def _train(self) -> None:
@@ -352,6 +355,7 @@ class Training:
         mean, found = simulation.mean()
         if found.ends != UNKNOWN:
             report.interval = in_sense(found.ends, self._monitor.sense)
-        if not nest.risk.weight:  # a mean says nothing of the distance to a bound on the risk
+        # A mean says nothing of the distance to a bound on the risk.
+        if not nest.risk.weight and not report.proved:
             report.objective = self._monitor.in_sense(mean / nest.unit)
         return f" {found.message}".rstrip()

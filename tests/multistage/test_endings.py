@@ -224,6 +224,20 @@ def test_a_long_iteration_leaves_the_time_for_a_simulation(monkeypatch):
     assert report.interval[0] < report.objective < report.interval[1]
 
 
+def test_a_proved_policy_has_an_interval_at_the_time_limit(monkeypatch):
+    def evaluated_once(training):
+        training._prove()
+        training._sample()
+        training._evaluate()
+        return "time_limit"
+
+    monkeypatch.setattr("pyomo_isparse.multistage.training.Training._iterate", evaluated_once)
+    monkeypatch.setattr("pyomo_isparse.multistage.training._SIMULATED", 100)
+    report = solve_stages(*expansion(3, 3, 3)).report
+    assert report.status == "time_limit" and report.proved
+    assert report.interval[0] < report.objective < report.interval[1]
+
+
 def test_an_interrupt_keeps_the_bound_and_says_so(monkeypatch):
     def bound(nest, usual=Nest.bound):
         found = usual(nest)
