@@ -51,7 +51,7 @@ class Partitioned(Reduction):
 
 
 class Restructured(NamedTuple):
-    """The result of `restructure`. If it has found nothing, the chain has no steps.
+    """The result of `restructure`. Without a better split, the chain has no steps.
 
     Columns are numbered as in the given problem: its first stage, and then each block.
     """
@@ -104,7 +104,7 @@ def restructure(
 
 
 def _has_binary_links(problem: Problem) -> bool:
-    """Whether it has blocks that depend on binaries alone, and so get I-sparse cuts as they are."""
+    """Whether the problem's blocks depend on binaries alone, and so get I-sparse cuts uncut."""
     links = np.concatenate([np.empty(0, np.int64), *(block.linking for block in problem.blocks)])
     return bool(len(links) and problem.first.binary[links].all())
 

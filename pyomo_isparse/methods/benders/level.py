@@ -1,6 +1,6 @@
 """The level method with interior points, for blocks that are pieces of time.
 
-Their first stage has hundreds of continuous columns. The master's optimum jumps between far
+Such a first stage has hundreds of continuous columns. The master's optimum jumps between far
 vertices there, where storage is full or empty and the cuts say little. So each pass is at a central
 point among those that the cuts value under a level, between the bound and the best value.
 """
@@ -44,7 +44,7 @@ class _Pass(NamedTuple):
 
 
 class LevelMethod:
-    """Descends on a `State`."""
+    """Makes passes over the pieces at central points, and stiffens slacks that are too cheap."""
 
     def __init__(self, state: State) -> None:
         self._state = state

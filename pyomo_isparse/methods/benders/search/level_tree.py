@@ -7,17 +7,16 @@ settles the continuous columns.
 
 from __future__ import annotations
 
-import numpy as np
-
 from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.methods.benders.level import LevelMethod
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
+from pyomo_isparse.methods.duals import with_integers_fixed
 
 
 def solve_by_levels(state: State) -> None:
-    """Solve the root, and search if it has integers."""
+    """Solve the root, and search if the first stage has integers."""
     monitor, method = state.monitor, LevelMethod(state)
     with monitor.phase("lp"):
         method.descend()
@@ -45,10 +44,8 @@ class _LevelTree(Tree):
         self._method = method
 
     def _cut_integer_point(self, point: Floats, repeated: bool) -> bool:
-        first = self._state.first
-        fixed = first.rounded(point)
-        ends = (np.where(first.integer, fixed, bound) for bound in (first.lower, first.upper))
-        return self._method.descend(Box(*ends))
+        fixed = with_integers_fixed(self._state.first, point)
+        return self._method.descend(Box(fixed.lower, fixed.upper))
 
     def _seek_solutions(self, point: Floats, box: Box) -> None:
         """The heuristics would ask the blocks at vertices of the master, which are poor points."""
