@@ -155,6 +155,13 @@ class ElasticOracle(LinearOracle):
         duals[self._soft] = soft
         return self._bounds.completed(duals, self.recourse.technology @ point)
 
+    def plane_of(self, duals: Floats) -> Minorant | None:
+        """The plane that the rows' `duals` give, if any. They need not be optimal at any point."""
+        plane = self._dual_plane(self._scaled.cost, duals / self.unit)
+        if plane is not None:
+            self.history.append((plane, duals.copy))
+        return plane
+
     def attained(self, point: Floats) -> Exact | None:
         if self.penalty:
             return None

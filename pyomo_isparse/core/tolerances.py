@@ -135,3 +135,5 @@ SINGULAR = 1e-12
 MASTER_PRIMAL, MASTER_PIVOT = 1e-8, 1e-8
 #: A row of a tableau proves infeasibility only if it misses its bound by this share.
 CLEARLY_INFEASIBLE = 1e-5
+#: As a share of the limits' first weights: what holds a free column in an interior-point step.
+PROXIMAL = 1e-10

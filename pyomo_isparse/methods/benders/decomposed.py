@@ -138,8 +138,12 @@ class Benders:
                 self._resume(state, self._checkpointer)
             if start is not None and not self._try(state, self._chain.carry(Solution(start, []))):
                 state.monitor.say("The starting values are not feasible.")
-            if not progress.closed:  # as it is after resuming a finished solve
-                (solve_by_levels if state.elastic else _solve_by_cuts)(state)
+            if progress.closed:
+                pass  # a finished solve was resumed
+            elif state.elastic:
+                solve_by_levels(self._chain.problem, state)
+            else:
+                _solve_by_cuts(state)
         except Stopped as stop:
             return stop.status, ""
         except Infeasible:

@@ -20,6 +20,7 @@ from pyomo_isparse.blocks.elastic import ElasticOracle
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Flags, Floats, Status
+from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.state import State
 
@@ -30,7 +31,7 @@ _CUTS = 25
 #: The method gives up if so many passes do not halve the gap.
 _PATIENCE = 60
 #: A relaxation of the integers is solved to this relative gap.
-_ROUGH = 1e-3
+ROUGH = 1e-3
 #: A node is left once its own gap is under this share of the search's.
 _SETTLED = 0.3
 
@@ -49,28 +50,31 @@ class LevelMethod:
     def __init__(self, state: State) -> None:
         self._state = state
 
-    def descend(self, node: Box | None = None) -> bool:
+    def descend(self, node: Box | None = None, start: Floats | None = None) -> bool:
         """Narrow the gap at the root, or in a `node` whose integers are fixed.
 
-        Returns whether the pool or the incumbent has changed.
+        The first pass is at any `start`. Returns whether the pool or the incumbent has changed.
         """
         state, progress = self._state, self._state.progress
         box = node or Box(state.first.lower, state.first.upper)
         integral = bool((box.lower == box.upper)[state.first.integer].all())
         before = state.pool.received, progress.objective
         best = _Pass(box.lower, math.inf, np.zeros(state.pool.blocks))
+        if start is not None:
+            best = self._evaluate(start, integral)
         gaps, stuck = list[float](), False
         while True:
             changed = (state.pool.received, progress.objective) != before
             target = min(best.value, progress.objective)
+            aim = math.inf if stuck else target
             if node is None:
-                relaxed: MasterOptimum | None = state.solve_root_lp(math.inf if stuck else target)
+                relaxed: MasterOptimum | None = state.solve_root_lp(aim)
             else:
-                relaxed = state.master.solve(*node, progress.cutoff)
+                relaxed = state.master.solve(*node, progress.cutoff, target=aim)
             if relaxed is None or relaxed.bound >= progress.cutoff:
                 return changed
             gap = target - relaxed.bound
-            if not integral and gap <= _ROUGH * progress.magnitude:
+            if not integral and gap <= ROUGH * progress.magnitude:
                 return changed
             if (
                 node
@@ -107,7 +111,7 @@ class LevelMethod:
 
     def _evaluate(self, point: Floats, integral: bool) -> _Pass:
         state = self._state
-        if integral:
+        if integral and state.first.violation(point) <= SOLVER_PRIMAL:
             value = state.relaxed_objective(point)
         else:
             value = state.total(point, state.relax(point)[0])
@@ -119,7 +123,7 @@ class LevelMethod:
         An interior-point method ends at such a point when it has no costs and no crossover.
         """
         state, layout = self._state, self._state.master.layout
-        gap = target - bound if target < math.inf else _ROUGH * state.progress.magnitude
+        gap = target - bound if target < math.inf else ROUGH * state.progress.magnitude
         if not 0 < gap < math.inf:
             return None
         program = layout.program()
@@ -134,7 +138,9 @@ class LevelMethod:
         backend = HighsBackend(level_set, state.monitor.clock, solver="ipx", run_crossover="off")
         if backend.solve_lp() is not Status.OPTIMAL:
             return None
-        return backend.values()[: layout.width].clip(*box)
+        point = backend.values()[: layout.width]  # where rows leave no room, it is a hair off
+        point = np.where(point < box.lower + SOLVER_PRIMAL, box.lower, point)
+        return np.where(point > box.upper - SOLVER_PRIMAL, box.upper, point)
 
 
 def _penalty(block: Epigraph) -> float:

@@ -228,6 +228,10 @@ class State:
         self._consider(point, values)
         return math.inf if np.isinf(values).any() else self.total(point, values)
 
+    def offer(self, point: Floats, solutions: Sequence[Floats]) -> None:
+        """Make an integer point with these solutions of the blocks the incumbent, if better."""
+        self._consider(point, np.array(self.team.map(tasks.take_trial, solutions)))
+
     def block_costs(self, point: Floats) -> Floats:
         """Each block's true cost at an integer point, even where others are infeasible."""
         values, _ = self.relax(point, integral=True)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core import effort
@@ -80,6 +81,14 @@ def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
         corner[block.binary & (slope > 0)] = block.lower[block.binary & (slope > 0)]
         block.relaxed(corner)
     return math.nan, []
+
+
+def take_trial(block: Epigraph, solutions: Sequence[Floats]) -> float:
+    """Take the block's entry of `solutions` for its last trial. Returns its cost."""
+    assert block.oracle.recourse is not None
+    value = block.oracle.recourse.program.value(columns := solutions[block.index])
+    block.trial = Exact(-math.inf, value, columns)
+    return value
 
 
 def trial_columns(block: Epigraph, point: Floats) -> Floats:

@@ -1,31 +1,50 @@
 """The root and the search for blocks that are pieces of time.
 
 Their first stage has a few integers, if any, and many continuous columns, on which plain Benders
-cuts converge slowly. So the tree asks the blocks only at integer points, and there the level method
-settles the continuous columns.
+cuts converge slowly. So the root follows the central path. The tree asks the blocks only at integer
+points, and there the level method settles the continuous columns.
 """
 
 from __future__ import annotations
 
+import numpy as np
+
 from pyomo_isparse.core.nodes import Box
-from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.problem import Floats, Problem
+from pyomo_isparse.core.tolerances import FRACTIONAL
+from pyomo_isparse.methods.benders.central import CentralCuts
 from pyomo_isparse.methods.benders.level import LevelMethod
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.duals import with_integers_fixed
 
 
-def solve_by_levels(state: State) -> None:
+def solve_by_levels(problem: Problem, state: State) -> None:
     """Solve the root, and search if the first stage has integers."""
-    monitor, method = state.monitor, LevelMethod(state)
+    monitor, central, method = state.monitor, CentralCuts(problem, state), LevelMethod(state)
+    has_integers = state.first.integer.any()
     with monitor.phase("lp"):
-        method.descend()
+        # An LP gets a pass in any case, which gives each piece a solution at a vertex.
+        if not central.follow() or not has_integers:
+            method.descend(start=central.point)
     state.end_lp_phase()
     monitor.report.root_bound = monitor.report.lp_bound
-    if state.first.integer.any() and not state.progress.closed:
-        with monitor.phase("search"):
-            _LevelTree(state, method).run()
-            monitor.record()
+    if not has_integers or state.progress.closed:
+        return
+    if central.point is not None:
+        with monitor.phase("heuristic"):  # more capacity seldom makes a plan infeasible
+            node = _fixed_at(np.ceil(central.point - FRACTIONAL), state)
+            if state.master.solve(*node) is not None and central.follow(node):
+                method.descend(node, central.point)
+    with monitor.phase("search"):
+        _LevelTree(state, method).run()
+        monitor.record()
+
+
+def _fixed_at(point: Floats, state: State) -> Box:
+    first = state.first
+    fixed = with_integers_fixed(first, point.clip(first.lower, first.upper))
+    return Box(fixed.lower, fixed.upper)
 
 
 class _NoCuts:
@@ -44,8 +63,7 @@ class _LevelTree(Tree):
         self._method = method
 
     def _cut_integer_point(self, point: Floats, repeated: bool) -> bool:
-        fixed = with_integers_fixed(self._state.first, point)
-        return self._method.descend(Box(fixed.lower, fixed.upper))
+        return self._method.descend(_fixed_at(point, self._state))
 
     def _seek_solutions(self, point: Floats, box: Box) -> None:
         """The heuristics would ask the blocks at vertices of the master, which are poor points."""
