@@ -183,7 +183,9 @@ class Options:
     tee: Any = _option(False, _streams, "Print the log.")
     logfile: str | None = _option(None, _optional(_path), "Write the log to this file.")
     load_solutions: bool = _option(True, _flag, "Load the best solution into the model.")
-    warmstart: bool = _option(False, _flag, "Start from the variables' current values.")
+    warmstart: bool = _option(
+        False, _flag, "Start from the variables' values and the last solve's cuts."
+    )
     checkpoint: str | None = _option(
         None, _optional(_path), "Save cuts and the incumbent to this file, and resume from it."
     )

@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 OPTIONAL = ("mpi4py", "mpisppy", "matplotlib", "pyscipopt", "gurobipy", "cplex", "xpress")
+OPTIONAL += ("oemof", "pypsa")
 
 
 def run_script(script, folder):

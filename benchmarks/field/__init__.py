@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks.field import chronological, location, networks, others, planning
+from benchmarks.field import chronological, location, networks, others, planning, sectors
 from benchmarks.models.two_stage import Instance
 from pyomo_isparse import read_smps
 
@@ -71,7 +71,7 @@ OTHERS = {
     "fleet-4-100": Case(others.fleet, (4, 6, 100)),
 }
 _YEAR = "ENERGY/model-energy"
-#: The oemof cases need oemof.solph.
+#: The oemof cases and heat-network need oemof.solph.
 PLANNING = {
     "country": Case(chronological.one_country, (_YEAR,), 8078135675),
     "power-3-2184": Case(chronological.power_system, (3, 2184), 1992642664),
@@ -82,5 +82,8 @@ PLANNING = {
     "oemof": Case(chronological.oemof_plan, (_YEAR,), 4503162088),
     "oemof-capped": Case(chronological.oemof_plan, (_YEAR, False, 0.1), 5274187710),
     "oemof-lumpy": Case(chronological.oemof_plan, (_YEAR, True), 4771181901),
+    "factory": Case(sectors.factory, (20, 6, 1095)),
+    "river-basin": Case(sectors.river_basin, (6, 3650), None, pyo.maximize),
+    "heat-network": Case(sectors.heat_network, (8760,)),
 }
 LARGER = {"sslp-40-50-200": Case(location.server_location, ("SSLP/sslp2_40_50_200.txt",), -381.46)}

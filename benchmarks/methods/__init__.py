@@ -57,6 +57,11 @@ METHODS = {
     },
     "highs": Method(highs.extensive, "HiGHS on the extensive form"),
     "highs-ipx": Method(partial(highs.extensive, lp_solver="ipx"), "the same, by interior points"),
+    "highs-hipo": Method(
+        partial(highs.extensive, lp_solver="hipo"),
+        "the same, by its parallel interior-point method",
+        requires=("highspy_extras",),
+    ),
     "scip": Method(scip.extensive, "SCIP on the extensive form", requires=("pyscipopt",)),
     "scip-benders": Method(scip.benders, "SCIP's own Benders", requires=("pyscipopt",)),
     "mpi-sppy": Method(

@@ -12,11 +12,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
 from pyomo_isparse.backends.base import Backend
+from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import Exact, Oracle, OracleContext, serves
 from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.blocks.shared import SharedProgram
@@ -97,6 +99,8 @@ class ElasticOracle(LinearOracle):
             matrix=csr_array(hstack([inner.matrix, slacks], "csr")),
         )
         self._backend: Backend | None = None
+        #: A basis to start from, as `basis` gives it. HiGHS refuses one of another shape.
+        self.first_basis: Any = None
         self._raises = 0
         #: What the last `relaxed` has paid for slack.
         self.penalty = 0.0
@@ -128,6 +132,8 @@ class ElasticOracle(LinearOracle):
             return None
         if self._backend is None:
             self._backend = self._shared.solver.load(self._elastic, self._shared.clock)
+            if self.first_basis is not None and isinstance(self._backend, HighsBackend):
+                self._backend.restore(self.first_basis)
         backend, upper = self._backend, np.append(np.maximum(lower, upper), np.full(count, np.inf))
         backend.set_costs(self._elastic.cost)
         backend.set_bounds(np.append(lower, np.zeros(count)), upper)
@@ -170,6 +176,11 @@ class ElasticOracle(LinearOracle):
         if program.violation(columns) > SOLVER_PRIMAL:
             return super().attained(point)
         return Exact(-math.inf, program.value(columns) * self.unit, columns)
+
+    def basis(self) -> Any:
+        """The last basis, if HiGHS has found one."""
+        kept = self._backend.keepsake() if isinstance(self._backend, HighsBackend) else None
+        return kept if kept is not None and kept.valid else self.first_basis
 
     def stiffen(self) -> None:
         """Raise the price of slack."""

@@ -137,3 +137,5 @@ MASTER_PRIMAL, MASTER_PIVOT = 1e-8, 1e-8
 CLEARLY_INFEASIBLE = 1e-5
 #: As a share of the limits' first weights: what holds a free column in an interior-point step.
 PROXIMAL = 1e-10
+#: It stands for zero in solves whose entries fade along a band, since subnormal numbers are slow.
+FAINT = 1e-100

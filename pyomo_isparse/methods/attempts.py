@@ -44,7 +44,8 @@ def run_method(
         return Ending(Status.INFEASIBLE)
     if plan.why_whole is not None:
         return Whole(plan.scaled, context, plan.why_whole).run(start)
-    checkpointer = Checkpointer(plan, context, saved) if context.options.checkpoint else None
+    is_kept = context.options.checkpoint or context.warm is not None
+    checkpointer = Checkpointer(plan, context, saved) if is_kept else None
     method = _decomposition(plan, context, checkpointer)
     if not plan.racing:
         return method.run(start)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 from pyomo_isparse.core.problem import Floats, Solution, Status
 from pyomo_isparse.methods.progress import Progress
+from pyomo_isparse.methods.warm_start import WarmStart
 from pyomo_isparse.options import Options
 from pyomo_isparse.reductions.widening import Row
 from pyomo_isparse.reporting.monitor import Monitor
@@ -19,6 +20,10 @@ class Context(NamedTuple):
     options: Options
     monitor: Monitor
     progress: Progress
+    #: What the last solve has left, if there can be a next one.
+    warm: WarmStart | None = None
+    #: Whether the rows' duals will be asked for.
+    wants_duals: bool = False
 
 
 class Ending(NamedTuple):

@@ -27,6 +27,9 @@ def label(name: str, linking: np.ndarray) -> bytes:
 class Checkpointer:
     """Resumes from `saved`, and writes the file that the options name.
 
+    Without a file, the checkpoint is that of the context's warm start. That one has no bound, and
+    is passed over if it is of another model.
+
     A method calls `identify`, `begin`, `tick` between its steps, and `finish`. The file is in the
     user's units, and has the digests of the problem before scaling. So it does not depend on which
     units presolve chooses, except with level binaries or digits.
@@ -35,7 +38,7 @@ class Checkpointer:
     def __init__(self, plan: Plan, context: Context, saved: Checkpoint | None) -> None:
         self._plan, self._context = plan, context
         self.path = context.options.checkpoint or ""
-        self.saved = saved
+        self.saved = saved if self.path or context.warm is None else context.warm.checkpoint
         self.units: Units = plan.linked.problem.units
         #: The present problem's digests, with what is known of it. Set by `identify`.
         self.known: Checkpoint
@@ -72,7 +75,10 @@ class Checkpointer:
         if saved is None:
             return
         if {*saved.fingerprints.tolist(), *saved.labels.tolist()}.isdisjoint([*fingerprints, *own]):
-            raise refusal(self.path, "the checkpoint is of another model: they share no block")
+            if self.path:
+                raise refusal(self.path, "the checkpoint is of another model: they share no block")
+            self.saved = None
+            return
         # The first release could lose a tiny reduced cost on a huge variable. So a bound is proven
         # again there, which the saved cuts make quick.
         if saved.whole == known.whole and (self.units.columns <= REACH).all():
@@ -83,8 +89,8 @@ class Checkpointer:
 
     def begin(self, fill: Callable[[Checkpoint], Checkpoint]) -> Floats:
         """Save from now on. Returns the first stage of the saved solution, which may be empty."""
-        self._fill, (options, monitor, _) = fill, self._context
-        self._due = monitor.clock.elapsed() + options.checkpoint_interval
+        self._fill = fill
+        self._schedule()
         return self.known.incumbent
 
     def use_bound(self) -> None:
@@ -124,7 +130,7 @@ class Checkpointer:
         return self.known.bound / self.units.objective
 
     def _save(self) -> None:
-        options, monitor, progress = self._context
+        progress = self._context.progress
         assert self._fill is not None
         now = self._with_rival_solution(self._fill(self.known))
         if progress.contradicted:  # some cut is wrong, so none is passed on
@@ -133,10 +139,19 @@ class Checkpointer:
             bound = max(now.bound, progress.bound * self.units.objective)
             now = now._replace(bound=bound if bound < math.inf else -math.inf)
         self._write(now)
-        self._due = monitor.clock.elapsed() + options.checkpoint_interval
+        self._schedule()
+
+    def _schedule(self) -> None:
+        if self.path:
+            now = self._context.monitor.clock.elapsed()
+            self._due = now + self._context.options.checkpoint_interval
 
     def _write(self, checkpoint: Checkpoint) -> None:
         monitor, self._written = self._context.monitor, checkpoint
+        if self._context.warm is not None:
+            self._context.warm.checkpoint = checkpoint._replace(bound=-math.inf)
+        if not self.path:
+            return
         with monitor.phase("checkpoint"):
             try:
                 write_checkpoint(self.path, checkpoint)

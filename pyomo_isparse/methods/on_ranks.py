@@ -21,7 +21,7 @@ from pyomo_isparse.core.problem import (
 )
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.attempts import Apart
-from pyomo_isparse.methods.diagnosis import Components, name_infeasible_part
+from pyomo_isparse.methods.diagnosis import name_infeasible_part
 from pyomo_isparse.methods.plan import has_crossed_limits
 from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.options import Options
@@ -52,17 +52,15 @@ class Session(NamedTuple):
         options = replace(self.options, tee=False, logfile=None)
         return Session(self.ranks, options, Monitor.under(self.monitor.clock))
 
-    def solve_whole(
-        self, problem: Problem, start: Floats | None, components: Components | None = None
-    ) -> Solution | None:
-        """Solve a problem that every rank has read."""
+    def solve_whole(self, problem: Problem, start: Floats | None, **more: Any) -> Solution | None:
+        """Solve a problem that every rank has read. `more` are further arguments of `solve`."""
         ranks = self.ranks
         if ranks.size == 1:
-            return solve(problem, self.options, self.monitor, start, None, components)
+            return solve(problem, self.options, self.monitor, start, **more)
         digests = ranks.collect(lambda: of_problem(problem))
         ranks.on_first(lambda: _check_same(digests))
         return self._lead(
-            {}, lambda _, options: solve(problem, options, self.monitor, start, None, components)
+            {}, lambda _, options: solve(problem, options, self.monitor, start, **more)
         )
 
     def solve_apart(

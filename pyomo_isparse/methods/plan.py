@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from pyomo_isparse.backends.select import is_highs
@@ -22,7 +21,7 @@ from pyomo_isparse.reductions.rewriting import Rewriter, applied, summary
 from pyomo_isparse.reductions.splitting import split
 from pyomo_isparse.reductions.steps import presolve
 from pyomo_isparse.structure.chains import LINKS
-from pyomo_isparse.structure.restructuring import Restructured, restructure
+from pyomo_isparse.structure.restructuring import KnownPieces, Restructured, restructure
 
 #: The reductions that change the blocks, in order: before scaling, and after it.
 SHAPING, LINKING = [split, merge], [with_levels, with_digits]
@@ -30,6 +29,8 @@ SHAPING, LINKING = [split, merge], [with_levels, with_digits]
 _MASTER_SHARE = 0.1
 #: The nonzeros of an LP that is worth decomposing. A smaller one gets an exact vertex at once.
 _LARGE_LP = 100_000
+#: To set up a block takes as long as the central path does over this many entries.
+_TINY = 100
 #: The entries of the largest master for a search over boxes.
 _DENSEST = 1_000_000
 
@@ -72,6 +73,7 @@ def make_plan(
     clock: Clock,
     why_keep_blocks: str | None = None,
     sample: Sequence[AnyBlock] | None = None,
+    known: KnownPieces | None = None,
 ) -> Plan:
     """Plan the solve of `problem`, which is in the user's units.
 
@@ -82,7 +84,7 @@ def make_plan(
     why_keep_blocks = why_keep_blocks or _why_users_code_needs_blocks(options)
     free = _reformulates(options) and why_keep_blocks is None
     if free and not (_is_small_lp(problem) and not _asks_for_cuts(options)):
-        found = _restructured(problem, options, clock, _is_worth_cutting(problem, options))
+        found = _restructured(problem, options, clock, _is_worth_cutting(problem, options), known)
         if not found.through_time:
             shaped = found.chain
         elif reason := _why_not_through_time(options):
@@ -168,8 +170,23 @@ def best_structure(problem: Problem) -> Restructured:
     )
 
 
-def _restructured(problem: Problem, options: Options, clock: Clock, may_cut: bool) -> Restructured:
-    return restructure(problem, clock, may_cut, partial(_why_large_lp_goes_whole, options=options))
+def _restructured(
+    problem: Problem,
+    options: Options,
+    clock: Clock,
+    may_cut: bool,
+    known: KnownPieces | None = None,
+) -> Restructured:
+    def is_of_no_use(split: Problem) -> bool:
+        return bool(_why_large_lp_goes_whole(split, options)) or _is_dust(split, options)
+
+    return restructure(problem, clock, may_cut, is_of_no_use, known)
+
+
+def _is_dust(problem: Problem, options: Options) -> bool:
+    """Whether the problem is a large LP in blocks so small that pieces of many would be cheaper."""
+    tiny = sum(block.size for block in problem.blocks) < _TINY * len(problem.blocks)
+    return tiny and _is_large(problem) and not (_asks_for_cuts(options) or _has_integers(problem))
 
 
 def has_crossed_limits(problem: Problem) -> bool:

@@ -21,6 +21,7 @@ from pyomo_isparse.methods.diagnosis import (
 from pyomo_isparse.methods.plan import Plan, fits_one_solver, make_plan
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.methods.verification import violated_part
+from pyomo_isparse.methods.warm_start import WarmStart
 from pyomo_isparse.methods.whole.settings import check_highs_options
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
@@ -36,16 +37,18 @@ def solve(
     start: Floats | None = None,
     apart: Apart | None = None,
     components: Components | None = None,
+    warm: WarmStart | None = None,
+    wants_duals: bool = False,
 ) -> Solution | None:
     """Return the best solution found. The monitor's report gets the status and the bounds.
 
     `start` holds first-stage values to try first, NaN where there is none. It and the solution
     are in the user's units, and everything in between is in those of presolve. `components` give
     the names for a message on an infeasible or unbounded problem. `apart` is for blocks that
-    other MPI ranks keep.
+    other MPI ranks keep. `warm` and `wants_duals` are as in `Context`.
     """
     _check(problem, options, apart)
-    context = Context(options, monitor, Progress(options, monitor))
+    context = Context(options, monitor, Progress(options, monitor), warm, wants_duals)
     saved = read_checkpoint(options.checkpoint) if options.checkpoint else None
     try:
         plan = _plan(problem, context, apart, saved)
@@ -80,18 +83,21 @@ def _plan(
     problem: Problem, context: Context, apart: Apart | None, saved: Checkpoint | None
 ) -> Plan:
     """Make the plan, and tell the log and the report of the problem and of what is done to it."""
-    options, monitor, _ = context
+    options, monitor, warm = context.options, context.monitor, context.warm
     monitor.sense, monitor.report.num_blocks = problem.sense, len(problem.blocks)
     if (options.tee or options.logfile) and apart is None:
         for line in [*describe(problem), *(f"Warning: {w}" for w in range_warnings(problem))]:
             monitor.say(line)
     why_keep_blocks = None if apart is None else "each rank keeps its own scenarios"
     with monitor.phase("setup"):
-        plan = make_plan(problem, options, monitor.clock, why_keep_blocks, apart and apart.sample)
+        sample, known = apart and apart.sample, None if warm is None else warm.pieces
+        plan = make_plan(problem, options, monitor.clock, why_keep_blocks, sample, known)
         if plan.changes_blocks and saved is not None and len(saved.owners) and not saved.reduced:
             why_keep_blocks = "the checkpoint's cuts are on the model's own blocks"
             plan = make_plan(problem, options, monitor.clock, why_keep_blocks)
     monitor.unit = plan.scaled.units.objective
+    if plan.through_time:
+        monitor.report.num_blocks = len(plan.scaled.blocks)
     for line in plan.notes:
         monitor.say(line)
     return plan

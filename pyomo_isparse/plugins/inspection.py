@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _HEADER = ("block", "kind", *Counts._fields)
 #: How many blocks are printed, and how many characters of each one's name and linking variables.
 _BLOCKS_SHOWN, _NAMES_WIDTH = 10, 32
-#: How many of the variables that prevent a split are named.
+#: How many of the variables and of the rows that prevent a split are named.
 _OBSTACLES = 5
 
 
@@ -40,25 +40,36 @@ def of_structure(structure: Structure) -> Inspection:
     from pyomo_isparse.methods.plan import best_structure
 
     given, notes = structure.problem, list(structure.notes)
-    chain, origins, _, uncut = best_structure(given)
+    chain, origins, through_time, uncut = best_structure(given)
     if uncut is not None:
-        names = ", ".join(map(str, structure.variables_at(uncut.columns[:_OBSTACLES])))
-        more = ", ..." if len(uncut.columns) > _OBSTACLES else ""
-        notes.append(f"It is not cut through time: {uncut.reason} {names}{more}")
+        columns = _listed(structure.variables_at(uncut.columns[: _OBSTACLES + 1]))
+        notes.append(f"It is not cut through time: {uncut.reason} {columns}")
+        if uncut.rows is not None and len(uncut.rows):
+            rows = _listed(structure.constraints_at(uncut.rows[: _OBSTACLES + 1]))
+            notes.append(f"The rows in the way are {rows}")
     named = zip(origins, structure.variables_at(origins), strict=True)
     first = ["(a budget)" if origin == NO_COLUMN else variable for origin, variable in named]
-    return Inspection(chain.problem, first, notes + chain.notes, given)
+    return Inspection(chain.problem, first, notes + chain.notes, given, through_time)
+
+
+def _listed(labels: list[Any]) -> str:
+    return ", ".join([*map(str, labels[:_OBSTACLES]), *["..."] * (len(labels) > _OBSTACLES)])
 
 
 class Inspection:
     """What `inspect` found. Print it, show it in a notebook, or call `plot()`."""
 
     def __init__(
-        self, problem: Problem, first: list[Any], notes: list[str], given: Problem | None = None
+        self,
+        problem: Problem,
+        first: list[Any],
+        notes: list[str],
+        given: Problem | None = None,
+        through_time: bool = False,
     ) -> None:
         """`given` is the problem that a solve would start from, if that is split otherwise."""
         self._problem, self._given = problem, given or problem
-        self._first = first
+        self._first, self._through_time = first, through_time
         self._notes = list(notes)
         # Formulas are named by their abridged text, which can repeat.
         uses = Counter(block.name for block in self._problem.blocks)
@@ -91,7 +102,7 @@ class Inspection:
 
     def plot(self) -> Any:
         """Draw the block structure (with the `plot` extra). Returns the first matplotlib Axes."""
-        return plots.plot_structure(self._problem)
+        return plots.plot_structure(self._problem, self._through_time)
 
     def __repr__(self) -> str:
         return self._text(_BLOCKS_SHOWN, _NAMES_WIDTH)

@@ -16,6 +16,7 @@ from pyomo_isparse.plugins.suffixes import PRICES, asks_for
 from pyomo_isparse.reporting.report import Report
 
 if TYPE_CHECKING:
+    from pyomo_isparse.methods.warm_start import WarmStart
     from pyomo_isparse.reporting.monitor import Monitor
     from pyomo_isparse.sources.pyomo.reading import Reading
     from pyomo_isparse.structure.decomposition import Structure
@@ -78,10 +79,10 @@ def solve_flat(
     return Answer(report, found.values(solution), *multipliers)
 
 
-def solve_model(model: Any, options: Options) -> Solved:
+def solve_model(model: Any, options: Options, warm: WarmStart | None = None) -> Solved:
     """Solve a Pyomo model, and load nothing into it.
 
-    A transformed model is solved as it was written, with today's data and none of the old cuts.
+    A transformed model is solved as it was written, with today's data and none of its cuts.
     """
     from pyomo_isparse.sources.pyomo import reading
 
@@ -94,7 +95,7 @@ def solve_model(model: Any, options: Options) -> Solved:
             )
         return found, found.start() if options.warmstart else None
 
-    return _solve(read, options, lambda: asks_for(suffixes_of(model), *PRICES))
+    return _solve(read, options, lambda: asks_for(suffixes_of(model), *PRICES), warm)
 
 
 @collector.young_objects_only()
@@ -102,6 +103,7 @@ def _solve(
     read: Callable[[Clock], tuple[Structure, Floats | None]],
     options: Options,
     wants_duals: Callable[[], bool],
+    warm: WarmStart | None = None,
 ) -> Solved:
     """The steps that all sources share. `read` gives the structure and a starting point."""
     from pyomo_isparse.methods.on_ranks import session
@@ -115,9 +117,11 @@ def _solve(
             return Solved(run.monitor.report, None, None)
         for note in reading.notes:
             run.monitor.say(note)
-        solution = run.solve_whole(reading.problem, start, reading)
-        duals = None
-        if solution is not None and wants_duals():
+        priced, duals = wants_duals(), None
+        solution = run.solve_whole(
+            reading.problem, start, components=reading, warm=warm, wants_duals=priced
+        )
+        if solution is not None and priced:
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
     return Solved(run.monitor.report, reading, solution, duals)

@@ -8,9 +8,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import depth_first_order
 
 from pyomo_isparse.core.extras import require
-from pyomo_isparse.core.problem import Floats, Problem, program_blocks
+from pyomo_isparse.core.problem import Floats, Ints, Problem, program_blocks
 from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reporting.display import counted, percent, shortened
 
@@ -65,9 +67,9 @@ def plot_run(report: Report, axes: Any = None) -> Any:
     return axes
 
 
-def plot_structure(problem: Problem) -> Any:
+def plot_structure(problem: Problem, through_time: bool = False) -> Any:
     """Draw which first-stage variables each block uses, and the matrix of the first few blocks."""
-    panels = [_draw_linking] if problem.blocks else []
+    panels = [_draw_chain if through_time else _draw_linking] if problem.blocks else []
     if not panels or program_blocks(problem.blocks):
         panels.append(_draw_matrix)
     figure = pyplot().figure(figsize=(2 + 4 * len(panels), 4.5), layout="constrained")
@@ -119,6 +121,43 @@ def _draw_linking(axes: Any, problem: Problem) -> None:
     axes.set_title(f"Linking variables of {counted(height, 'block')}", loc="left")
     axes.set(xlabel="first-stage variable", ylabel="block")
     axes.locator_params(integer=True, min_n_ticks=1, nbins=6)
+
+
+def _draw_chain(axes: Any, problem: Problem) -> None:
+    """Draw the links of pieces of time, with neighbours side by side: a chain is a stair."""
+    height = len(problem.blocks)
+    pieces = np.repeat(np.arange(height), [len(block.linking) for block in problem.blocks])
+    links = np.concatenate([block.linking for block in problem.blocks])
+    _, links, uses = np.unique(links, return_inverse=True, return_counts=True)
+    kinds = 3 - uses.clip(max=3)
+    between = kinds[links] == 1
+    shape = height, len(uses)
+    sharing = csr_array((np.ones(between.sum()), (pieces[between], links[between])), shape)
+    pieces = _along_chains(csr_array(sharing @ sharing.T))[pieces]
+    last = np.zeros(len(uses), int)
+    np.maximum.at(last, links, pieces)
+    picture, places = _Picture(*shape), np.argsort(np.lexsort((last, kinds)))[links]
+    for kind, (name, colour) in enumerate(
+        (("shared by many", _GREY), ("on a boundary", _ORANGE), ("of one piece", _BLUE))
+    ):
+        if (chosen := kinds[links] == kind).any():
+            picture.mark(pieces[chosen], places[chosen], colour)
+            axes.plot([], [], "s", color=colour, label=name)
+    picture.show(axes, -0.5, picture.columns - 0.5)
+    axes.set_title(f"The chain of {counted(height, 'piece')}", loc="left")
+    axes.set(xlabel="linking variable", ylabel="piece, along the chain")
+    axes.locator_params(integer=True, min_n_ticks=1, nbins=6)
+    axes.legend(fontsize="small", loc="lower left")
+
+
+def _along_chains(neighbours: csr_array) -> Ints:
+    """Each node's place in a walk that follows each chain from one of its ends."""
+    places = np.full(neighbours.shape[0], -1)
+    for end in np.argsort(np.diff(neighbours.indptr), kind="stable"):
+        if places[end] < 0:
+            walk = depth_first_order(neighbours, end, return_predecessors=False)
+            places[walk] = places.max() + 1 + np.arange(len(walk))
+    return places
 
 
 def _draw_matrix(axes: Any, problem: Problem) -> None:

@@ -35,6 +35,8 @@ class Uncut(NamedTuple):
 
     reason: str
     columns: Ints
+    #: The rows that are to blame, if they are not just those of the columns.
+    rows: Ints | None = None
 
 
 def cut_chains(program: Program, clock: Clock) -> Ints | Uncut:
@@ -166,5 +168,8 @@ def _too_many_links(matrix: csr_array, pieces: Ints) -> Uncut | None:
     links = linked.sum(axis=1) + touched[long].sum(axis=0)
     wide = links.max() > LINKS or links.sum() > _LINKS_SHARE * own.sum()
     if wide or touched[long].nnz + (~inside).sum() > WIDEST:
-        return Uncut("its pieces would depend on too many budgets and on", np.flatnonzero(~inside))
+        sums = np.flatnonzero(long) if long.any() else None
+        return Uncut(
+            "its pieces would depend on too many budgets and on", np.flatnonzero(~inside), sums
+        )
     return None

@@ -72,6 +72,12 @@ class Structure:
         columns = np.concatenate([self._first_columns, *(piece.columns for piece in self._pieces)])
         return self._variables(columns[places])
 
+    def constraints_at(self, places: Ints) -> list[Any]:
+        """Likewise for rows. Those that tie private copies have no constraint, and are left out."""
+        padded = (np.append(piece.rows, np.full(piece.num_copies, -1)) for piece in self._pieces)
+        rows = np.concatenate([self._first_rows, *padded])[places]
+        return [self._whole.constraints[row] for row in rows[rows >= 0].tolist()]
+
     def _variables(self, columns: Ints) -> list[Any]:
         return list(map(self._whole.declared.__getitem__, self._whole.kept[columns].tolist()))
 

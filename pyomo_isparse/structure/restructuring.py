@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows
 from pyomo_isparse.reductions.absorbing import absorb
@@ -32,6 +33,9 @@ from pyomo_isparse.structure.slicing import Slicer
 _POOR = 0.3
 #: Totals of totals are substituted to this depth.
 _DEPTH = 5
+
+#: The last result of `cut_chains`, by a digest of the pattern of nonzeros that it rests on.
+KnownPieces = dict[bytes, Ints | Uncut]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,7 @@ class Partitioned(Reduction):
 class Restructured(NamedTuple):
     """The result of `restructure`. Without a better split, the chain has no steps.
 
-    Columns are numbered as in the given problem: its first stage, and then each block.
+    Columns and rows are numbered as in the given problem: its first stage, and then each block.
     """
 
     chain: Chain
@@ -65,21 +69,25 @@ class Restructured(NamedTuple):
 
 
 def restructure(
-    problem: Problem, clock: Clock, may_cut: bool, goes_whole: Callable[[Problem], object]
+    problem: Problem,
+    clock: Clock,
+    may_cut: bool,
+    is_of_no_use: Callable[[Problem], object],
+    known: KnownPieces | None = None,
 ) -> Restructured:
     """Split `problem` anew, unless the user chose its split. Only if `may_cut`, through time.
 
-    `goes_whole` tells of a split that the plan would not use, however even it is.
+    `is_of_no_use` tells of a split that the plan would gain nothing by, however even it is.
     """
 
     def is_poor(split: Problem) -> bool:
-        return _is_lopsided(split) or (may_cut and bool(goes_whole(split)))
+        return _is_lopsided(split) or (may_cut and bool(is_of_no_use(split)))
 
     unchanged = Restructured(Chain(problem), np.arange(len(problem.first.cost)))
     linear = all(block.is_linear for block in problem.blocks)
     if not (problem.detected and linear and is_poor(problem)):
         return unchanged
-    chain, origins, substituted = _simplified(problem, clock)
+    chain, origins, row_origins, substituted = _simplified(problem, clock)
     found = unchanged
     if substituted:
         step = _partitioned(chain.problem, _detected(chain.problem.first, clock), "part")
@@ -89,9 +97,12 @@ def restructure(
     best = found.chain.problem
     if not may_cut or not is_poor(best) or _has_binary_links(best):
         return found
-    pieces = cut_chains(chain.problem.first, clock)
+    pieces = _pieces(chain.problem.first, clock, known)
     if isinstance(pieces, Uncut):
-        return found._replace(uncut=pieces._replace(columns=origins[pieces.columns]))
+        reason, columns, rows = pieces
+        if rows is None:
+            rows = np.flatnonzero(np.diff(chain.problem.first.matrix[:, columns].indptr))
+        return found._replace(uncut=Uncut(reason, origins[columns], row_origins[rows]))
     chain = chain.then(with_budgets(chain.problem, pieces))
     budgets = len(chain.problem.first.cost) - len(pieces)
     step = _partitioned(chain.problem, np.append(pieces, np.full(budgets, FIRST)), "piece")
@@ -101,6 +112,16 @@ def restructure(
     )
     origins = np.append(origins, np.full(budgets, NO_COLUMN))
     return _ended(chain, replace(step, note=note), origins)._replace(through_time=True)
+
+
+def _pieces(program: Program, clock: Clock, known: KnownPieces | None) -> Ints | Uncut:
+    if known is None:
+        return cut_chains(program, clock)
+    matrix = program.matrix
+    if (pattern := digest(matrix.indptr, matrix.indices, program.integer)) not in known:
+        known.clear()
+        known[pattern] = cut_chains(program, clock)
+    return known[pattern]
 
 
 def _has_binary_links(problem: Problem) -> bool:
@@ -115,18 +136,20 @@ def _is_lopsided(problem: Problem) -> bool:
     return max(sizes) > _POOR * sum(sizes) or int((~first.integer).sum()) > WIDEST
 
 
-def _simplified(problem: Problem, clock: Clock) -> tuple[Chain, Ints, bool]:
-    """The steps to one simple program, the origins of its columns, and whether some have gone."""
+def _simplified(problem: Problem, clock: Clock) -> tuple[Chain, Ints, Ints, bool]:
+    """The steps to one simple program, its columns' and rows' origins, and if columns have gone."""
     whole = absorb(problem)
     meant = Problem(as_meant(whole.problem.first), [], problem.offset, problem.sense)
-    chain = Chain(problem).then(replace(whole, problem=meant)).then(rows_as_bounds(meant))
-    origins = np.arange(len(meant.first.cost))
+    bounded = rows_as_bounds(meant)
+    chain = Chain(problem).then(replace(whole, problem=meant)).then(bounded)
+    columns = np.arange(len(meant.first.cost))
+    rows = np.arange(len(meant.first.row_lower)) if bounded is None else bounded.kept
     for _ in range(_DEPTH):
         clock.check()
         if (step := substitute(chain.problem)) is None:
             break
-        chain, origins = chain.then(step), origins[step.kept_columns]
-    return chain, origins, len(origins) < len(meant.first.cost)
+        chain, columns, rows = chain.then(step), columns[step.kept_columns], rows[step.kept_rows]
+    return chain, columns, rows, len(columns) < len(meant.first.cost)
 
 
 def _detected(program: Program, clock: Clock) -> Ints:

@@ -219,3 +219,31 @@ def test_no_process_outlives_a_kill():
         others = children(parent.pid)
         parent.kill()
     assert others and all(map(ends, others))
+
+
+@pytest.mark.parametrize(
+    ("options", "broken", "methods"),
+    [
+        ({}, None, [None, "ipm"]),
+        ({}, "ipm", [None, "ipm"]),
+        ({}, "simplex", [None, "ipm"]),
+        ({"threads": 1}, None, [None]),
+        ({"method": "extensive"}, None, [None]),
+        ({"highs_options": {"solver": "simplex"}}, None, ["simplex"]),
+    ],
+    ids=str,
+)
+def test_a_whole_lp_gets_both_of_highs_methods(options, broken, methods, monkeypatch):
+    begun, begin = [], worker.begin
+
+    def noted(job):
+        begun.append(job.settings.get("solver"))
+        return begin(job._replace(program=None) if (begun[-1] or "simplex") == broken else job)
+
+    monkeypatch.setattr(worker, "begin", noted)
+    monkeypatch.setattr("pyomo_isparse.methods.whole.extensive_form._LONG", 0)
+    monkeypatch.delattr("pyomo_isparse.methods.whole.extensive_form.choose")
+    model = facilities()
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(model)
+    report = solved(model, **{"threads": 2} | options)
+    assert (begun, report.objective) == (methods, pytest.approx(optimum(model), rel=1e-7))

@@ -1,5 +1,6 @@
 """Plans that run through time are cut into pieces, and get the whole model's answer."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,11 @@ import pytest
 import pyomo_isparse
 from benchmarks.chains import FORCED, dual_objective, judge, optimum, random_plan
 from benchmarks.field.chronological import power_system
-from pyomo_isparse.core.clock import Clock, Stopped
-from pyomo_isparse.core.problem import Solution, Status
+from pyomo_isparse.backends.interior.newton import Lost
+from pyomo_isparse.backends.interior.path import CentralPath
+from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.problem import Solution
+from pyomo_isparse.methods.benders.central import CentralCuts
 from pyomo_isparse.methods.benders.decomposed import begin
 from pyomo_isparse.methods.benders.level import LevelMethod
 from pyomo_isparse.methods.on_ranks import session
@@ -64,14 +68,18 @@ def test_seeded_plans_get_the_optimum_and_duals_that_prove_it(first):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 3, 6, 7, 9])
-def test_no_cut_removes_a_feasible_point(seed):
+@pytest.mark.parametrize("central", [True, False], ids=["central path", "level method"])
+def test_no_cut_removes_a_feasible_point(seed, central):
     """The points are optima of the whole model under random costs."""
     found = make_plan(Structure(random_plan(seed), Clock()).problem, FORCED, Clock())
     assert found.through_time
     problem, rng = found.scaled, np.random.default_rng(seed)
     with session(FORCED) as run:
         state = begin(problem, FORCED, run.monitor, Progress(FORCED, run.monitor))
-        LevelMethod(state).descend()
+        if central:
+            assert CentralCuts(problem, state).follow()
+        else:
+            LevelMethod(state).descend()
         state.team.close()
     program = (whole := absorb(problem)).problem.first
     assert len(state.pool) > len(problem.blocks)
@@ -107,7 +115,12 @@ def test_prices_need_no_solve_of_the_whole_model(changes, monkeypatch, capsys):
         assert model.dual[model.co2] == pytest.approx((best(eased) - truth) / step, rel=0.05)
 
 
-def test_a_price_of_slack_that_is_too_low_is_raised(monkeypatch):
+def lose_the_path(*_):
+    raise Lost("it was told to")
+
+
+def test_without_the_path_a_price_of_slack_that_is_too_low_is_raised(monkeypatch):
+    monkeypatch.setattr(CentralPath, "step", lose_the_path)
     monkeypatch.setattr("pyomo_isparse.blocks.elastic._PRICE", 1e-5)
     report = solved(plan(shedding=False))
     assert (report.status, report.method) == ("optimal", "benders")
@@ -124,30 +137,51 @@ def test_a_large_plan_is_cut_by_default_and_raced(monkeypatch, racing, capsys):
     assert dual_objective(model.program, values, duals) == pytest.approx(report.objective, rel=2e-4)
 
 
-def stop_after(passes, monkeypatch):
-    evaluate, count = LevelMethod._evaluate, iter(range(passes))
+def stop_halfway(monkeypatch, interrupt):
+    """The time runs out, or Ctrl-C comes, as soon as the central path has given a plan."""
+    hand_over = CentralCuts._hand_over
 
-    def counted(*arguments):
-        if next(count, None) is None:
-            raise Stopped(Status.TIME_LIMIT)
-        return evaluate(*arguments)
+    def stopping(self, *arguments):
+        bound, clock = hand_over(self, *arguments), self._state.monitor.clock
+        if self.point is not None and bound > -np.inf and not clock.interrupted:
+            signal.raise_signal(signal.SIGINT) if interrupt else setattr(clock, "limit", 0.0)
+        return bound
 
-    monkeypatch.setattr(LevelMethod, "_evaluate", counted)
+    monkeypatch.setattr(CentralCuts, "_hand_over", stopping)
 
 
-def test_a_limit_leaves_a_plan_and_a_bound_and_a_checkpoint_goes_on(monkeypatch, tmp_path, capsys):
+@pytest.mark.parametrize("status", ["time_limit", "interrupted"])
+def test_a_stop_leaves_a_plan_and_a_bound_and_a_checkpoint_goes_on(
+    status, monkeypatch, tmp_path, capsys
+):
     model, truth, path = plan(), best(plan()), str(tmp_path / "plan.ckpt")
     with monkeypatch.context() as patch:
-        stop_after(12, patch)
+        stop_halfway(patch, status == "interrupted")
         report = solved(model, checkpoint=path)
-    assert report.status == "time_limit"
+    assert report.status == status
     assert report.bound < truth < report.objective == pytest.approx(pyo.value(model.cost))
     for row in model.component_data_objects(pyo.Constraint):
         assert min(row.lslack(), row.uslack()) > -1e-4
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    assert solved(model, checkpoint=path).objective == pytest.approx(truth, rel=1e-4)
-    assert "Resumed from" in capsys.readouterr().out
-    assert model.dual[model.co2] < 0
+    monkeypatch.delattr("pyomo_isparse.methods.duals._whole")
+    for _ in "unfinished", "finished":
+        model.dual.clear()
+        assert solved(model, checkpoint=path).objective == pytest.approx(truth, rel=1e-4)
+        assert "Resumed from" in capsys.readouterr().out
+        assert model.dual[model.co2] < 0
+
+
+@pytest.mark.parametrize("lumpy", [False, True])
+def test_threads_do_not_change_the_answer(lumpy):
+    one, two = (solved(plan(lumpy=lumpy), threads=threads) for threads in (1, 2))
+    assert (one.objective, one.bound) == (two.objective, two.bound)
+
+
+def test_a_large_lp_in_tiny_blocks_gets_pieces_of_many(monkeypatch, capsys):
+    monkeypatch.setattr("pyomo_isparse.methods.plan._LARGE_LP", 100)
+    report = solved(hourly(hours=600), method="auto")
+    assert CUT in capsys.readouterr().out and report.method == "benders"
+    assert report.objective == pytest.approx(best(hourly(hours=600)), rel=1e-4)
 
 
 def test_a_start_is_carried_to_the_boundaries_and_the_budgets():
@@ -213,3 +247,19 @@ def test_inspect_names_what_prevents_a_cut(monkeypatch):
     monkeypatch.setattr("pyomo_isparse.methods.plan._LARGE_LP", 100)
     shown = str(pyomo_isparse.inspect(hourly(cap=7500, domain=pyo.NonNegativeIntegers)))
     assert "its periods have integer variables, such as out[0,0]" in shown
+    assert "The rows in the way are serve[0], serve[1]" in shown
+
+
+def test_inspect_names_the_sums_that_prevent_a_cut(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.methods.plan._LARGE_LP", 100)
+    m = hourly("free")
+    m.caps = pyo.Constraint(range(30), rule=lambda m, k: sum(m.out[:, k % 3]) <= 2000 + k)
+    assert "The rows in the way are caps[0], caps[1]" in str(pyomo_isparse.inspect(m))
+
+
+def test_the_picture_puts_neighbours_in_time_side_by_side():
+    shown = pyomo_isparse.inspect(power_system(2, 1500))
+    axes, last = shown.plot(), shown.num_blocks - 1
+    red, _, blue = np.moveaxis(axes.images[0].get_array(), 2, 0)
+    boundaries = {tuple(np.flatnonzero(column)) for column in (red > blue).T if column.any()}
+    assert last > 3 and boundaries == {(k, k + 1) for k in range(last)} | {(0, last)}

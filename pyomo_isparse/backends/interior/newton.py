@@ -20,14 +20,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pyomo_isparse.backends.interior.form import StandardForm, scaled_rows
 from pyomo_isparse.core.problem import Floats, Ints, entry_rows
-from pyomo_isparse.core.tolerances import DROP, SHAKE
+from pyomo_isparse.core.tolerances import DROP, FAINT, SHAKE
 
 #: The factors may have this many entries for each nonzero of the LP, beyond a few in any case.
 _FILL, _FEW = 50, 1_000_000
 #: Small blocks are eliminated together, in runs of at least this many equations.
 _RUN = 500
-#: It stands for zero in solves whose entries fade along a band, since subnormal numbers are slow.
-_FAINT = 1e-100
 
 
 class Lost(Exception):
@@ -122,7 +120,7 @@ class Newton:
             run = slice(ties.indptr[start], ties.indptr[end])
             if len(used := np.flatnonzero(np.bincount(ties.indices[run]))):
                 places[used] = np.arange(len(used))
-                dense = np.full((end - start, len(used)), _FAINT, order="F")
+                dense = np.full((end - start, len(used)), FAINT, order="F")
                 dense[rows[run] - start, places[ties.indices[run]]] = ties.data[run]
                 factor = self._cholesky[:, start:end]
                 dense = lapack.dtbtrs(factor, dense, uplo="L", overwrite_b=True)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,11 @@ _AIM = 0.3
 _CORRECTORS, _CENTRAL = 4, 10.0
 #: The path is lost if so many steps do not halve the gap.
 _PATIENCE = 25
+#: An iterate is kept whenever the gap has fallen by this factor.
+_SPACING = 4
 
 
-class _Point(NamedTuple):
+class Iterate(NamedTuple):
     """An iterate or a direction. Each limit has a room, by which it is met, and a price."""
 
     columns: Floats
@@ -31,24 +34,39 @@ class _Point(NamedTuple):
     duals: Floats
     prices: Floats
 
-    def moved(self, direction: _Point, primal: float, dual: float) -> _Point:
+    def moved(self, direction: Iterate, primal: float, dual: float) -> Iterate:
         lengths = primal, primal, dual, dual
-        return _Point(*(a + t * d for a, t, d in zip(self, lengths, direction, strict=True)))
+        return Iterate(*(a + t * d for a, t, d in zip(self, lengths, direction, strict=True)))
+
+    def with_costs_times(self, factor: float) -> Iterate:
+        return self._replace(duals=factor * self.duals, prices=factor * self.prices)
+
+    @property
+    def gap(self) -> float:
+        return float(self.rooms @ self.prices)
 
 
 class CentralPath:
     """A linear `program`, with its integers relaxed. `labels` are as in `StandardForm`.
 
+    It starts from the latest of the `earlier` iterates that suits it. Those may be of any program.
     Any call may raise `Lost`, as it must in the end if the program has no optimum.
     """
 
-    def __init__(self, program: Program, labels: Ints) -> None:
+    def __init__(self, program: Program, labels: Ints, earlier: Sequence[Iterate] = ()) -> None:
         self._form = form = StandardForm(program, labels)
         if not len(form.floors):
             raise Lost("the LP has no inequality")
         self._newton, self._gaps = Newton(form), list[float]()
+        #: Iterates from which the path of a similar program may start.
+        self.waypoints = list(earlier)
+        while self.waypoints and not self._suits(self.waypoints[-1]):
+            self.waypoints.pop()
+        self.is_warm = bool(self.waypoints)
         self._point = self._start()
         self._proximal = PROXIMAL * self._point.prices.mean() / self._point.rooms.mean()
+        self.waypoints = self.waypoints or [self._point]
+        self._point = self.waypoints[-1]
 
     @property
     def value(self) -> float:
@@ -58,7 +76,7 @@ class CentralPath:
     @property
     def gap(self) -> float:
         """The duality gap that the iterate would have if it were feasible."""
-        return float(self._point.rooms @ self._point.prices)
+        return self._point.gap
 
     def solution(self) -> tuple[Floats, Floats]:
         """The iterate's values and duals, moved onto the rows. They may overshoot a limit."""
@@ -86,8 +104,22 @@ class CentralPath:
                 break
             direction, lengths = tried, longer
         self._point = self._point.moved(direction, *self._lengths(direction, _STEP))
+        if self.gap < self.waypoints[-1].gap / _SPACING:
+            self.waypoints.append(self._point)
 
-    def _start(self) -> _Point:
+    def _suits(self, point: Iterate) -> bool:
+        """Whether what `point` misses of the rows and the costs is worth less than its gap."""
+        form, (columns, rooms, duals, prices) = self._form, point
+        if (len(rooms), len(columns), len(duals)) != (*form.limits.shape, len(form.sides)):
+            return False
+        misses = (
+            (form.cost - form.limits.T @ prices - form.equations.T @ duals, columns),
+            (form.floors + rooms - form.limits @ columns, prices),
+            (form.sides - form.equations @ columns, duals),
+        )
+        return sum(np.abs(miss) @ np.abs(weight) for miss, weight in misses) <= point.gap
+
+    def _start(self) -> Iterate:
         """Mehrotra's point: the least-squares solutions, shifted well inside the limits."""
         form = self._form
         self._factorise(np.ones(len(form.floors)), 1.0)
@@ -96,13 +128,13 @@ class CentralPath:
         rooms, prices = form.limits @ columns - form.floors, form.limits @ moves
         rooms, prices = (own + max(-1.5 * own.min(), 1.0) for own in (rooms, prices))
         half = rooms @ prices / 2
-        return _Point(columns, rooms + half / prices.sum(), -duals, prices + half / rooms.sum())
+        return Iterate(columns, rooms + half / prices.sum(), -duals, prices + half / rooms.sum())
 
     def _factorise(self, weights: Floats, proximal: float) -> None:
         self._newton.factorise(weights, proximal)
         self._weights = weights
 
-    def _to_feasibility(self, point: _Point, change: Floats | float) -> _Point:
+    def _to_feasibility(self, point: Iterate, change: Floats | float) -> Iterate:
         """The direction that meets all rows, and changes the products by `change` times rooms."""
         form, (columns, rooms, duals, prices) = self._form, point
         short = form.floors + rooms - form.limits @ columns
@@ -110,26 +142,26 @@ class CentralPath:
         pull = form.limits.T @ (change + prices) + form.equations.T @ duals - form.cost
         columns, duals = self._newton.solve(pull, form.sides - form.equations @ columns)
         moves = form.limits @ columns
-        return _Point(columns, moves - short, duals, change - self._weights * moves)
+        return Iterate(columns, moves - short, duals, change - self._weights * moves)
 
-    def _corrected(self, direction: _Point, change: Floats) -> _Point:
+    def _corrected(self, direction: Iterate, change: Floats) -> Iterate:
         """`direction`, plus one that changes each product of a room and its price by `change`."""
         form = self._form
         change /= self._point.rooms
         columns, duals = self._newton.solve(form.limits.T @ change, np.zeros(len(form.sides)))
         moves = form.limits @ columns
         change -= self._weights * moves
-        total = _Point(columns, moves, duals, change)
+        total = Iterate(columns, moves, duals, change)
         for own, given in zip(total, direction, strict=True):
             own += given
         return total
 
-    def _products(self, direction: _Point, primal: float, dual: float) -> Floats:
+    def _products(self, direction: Iterate, primal: float, dual: float) -> Floats:
         rooms = self._point.rooms + primal * direction.rooms
         rooms *= self._point.prices + dual * direction.prices
         return rooms
 
-    def _lengths(self, direction: _Point, share: float = 1.0) -> tuple[float, float]:
+    def _lengths(self, direction: Iterate, share: float = 1.0) -> tuple[float, float]:
         """The primal and the dual step, at most 1, that go `share` of the way to a limit."""
         primal = -float((direction.rooms / self._point.rooms).min())
         dual = -float((direction.prices / self._point.prices).min())

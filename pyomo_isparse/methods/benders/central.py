@@ -8,6 +8,7 @@ They are made and used as any others, so the master proves the bound.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -25,6 +26,7 @@ from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.methods.benders.level import ROUGH
 from pyomo_isparse.methods.benders.state import State
+from pyomo_isparse.methods.warm_start import WarmStart
 from pyomo_isparse.reductions.absorbing import absorb
 
 #: The iterate is handed over whenever its gap has fallen by this factor, and at each last step.
@@ -36,33 +38,44 @@ _FUTILE = 1e-3
 class CentralCuts:
     """Follows central paths, pools the planes along them, and offers their plans."""
 
-    def __init__(self, problem: Problem, state: State) -> None:
-        self._state, self._whole = state, absorb(problem)
+    def __init__(self, problem: Problem, state: State, warm: WarmStart | None = None) -> None:
+        self._state, self._whole, self._warm = state, absorb(problem), warm or WarmStart()
+        self._unit = problem.units.objective
         widths = [len(state.first.cost), *(block.width for block in problem.blocks)]
         self._labels = np.repeat(np.arange(-1, len(problem.blocks)), widths)
         #: The first stage of the last path's last plan, if it had one.
         self.point: Floats | None = None
 
-    def follow(self, node: Box | None = None) -> bool:
+    def follow(self, node: Box | None = None, suffices: Callable[[], bool] = lambda: True) -> bool:
         """Solve the root's relaxation, or a `node` whose integers are fixed.
 
-        Returns whether the master's bound there is now close enough.
+        Returns whether the master's bound there is now close enough, and the work `suffices` too.
         """
         program, self.point = self._whole.problem.first, None
         if node is not None:
             rest = len(node.lower)
             lower, upper = map(np.append, node, (program.lower[rest:], program.upper[rest:]))
             program = replace(program, lower=lower, upper=upper, integer=0 * program.integer > 0)
+        warm, path = self._warm if node is None else WarmStart(), None
+        earlier = [iterate.with_costs_times(1 / self._unit) for iterate in warm.iterates]
+        warm.iterates = []
         try:
             # Without an optimum, the iterates overflow.
             with one_blas_thread(), np.errstate(all="ignore"):
-                return self._walk(CentralPath(program, self._labels), program, node)
+                path = CentralPath(program, self._labels, earlier)
+                closed = self._walk(path, program, node, suffices)
         except Lost as lost:
+            if path is not None and path.is_warm:
+                return self.follow(node, suffices)
             if node is None:
                 self._state.monitor.say(f"The interior-point method ends: {lost}.")
             return False
+        warm.iterates = [iterate.with_costs_times(self._unit) for iterate in path.waypoints]
+        return closed
 
-    def _walk(self, path: CentralPath, program: Program, node: Box | None) -> bool:
+    def _walk(
+        self, path: CentralPath, program: Program, node: Box | None, suffices: Callable[[], bool]
+    ) -> bool:
         state, progress, clock = self._state, self._state.progress, self._state.monitor.clock
         relaxed, due = bool(program.integer.any()), math.inf
         while True:
@@ -78,7 +91,8 @@ class CentralCuts:
             wanted = max(progress.allowed(value), ROUGH * size * relaxed)
             if path.gap <= max(min(due, size / _FALL), wanted):
                 bound = self._hand_over(program, *path.solution(), node)
-                if bound >= progress.cutoff or (relaxed and value - bound <= wanted):
+                close = bound >= progress.cutoff or (relaxed and value - bound <= wanted)
+                if close and suffices():
                     return True
                 if path.gap < _FUTILE * wanted:
                     return False
@@ -93,11 +107,12 @@ class CentralCuts:
             return -math.inf
         point, columns, prices = self._whole.restore(Solution(values, [], Solution(duals, [])))
         assert prices is not None
+        state.master.rescale(program.terms(values))
         if program.violation(values) <= SOLVER_PRIMAL:
             self.point = point
-            if state.offset + program.value(values) < state.progress.objective:
+            if (value := state.offset + program.value(values)) < state.progress.objective:
                 state.rescale(point, np.array([program.terms(values) - state.first.terms(point)]))
-                state.set_tolerance(state.offset + program.value(values), share=0.002)
+                state.set_tolerance(value, share=0.002)
             if not program.integer.any():
                 state.offer(point, columns)
         state.sweep(_cut, point, prices.recourse, estimates=np.full(len(columns), -np.inf))

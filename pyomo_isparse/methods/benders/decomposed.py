@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
@@ -17,11 +17,10 @@ from pyomo_isparse.core.tolerances import FEASIBILITY, LOOSEST, TAME, ZERO
 from pyomo_isparse.methods.base import Context, Ending, final_status
 from pyomo_isparse.methods.benders import saved_cuts
 from pyomo_isparse.methods.benders.formula_blocks import prepare_formulas
-from pyomo_isparse.methods.benders.prices import prices
 from pyomo_isparse.methods.benders.root.node import choose_strategy, solve_root
 from pyomo_isparse.methods.benders.search.choice import search
-from pyomo_isparse.methods.benders.search.level_tree import solve_by_levels
 from pyomo_isparse.methods.benders.state import Infeasible, State
+from pyomo_isparse.methods.benders.through_time import find_duals, sharing_bases, solve_through_time
 from pyomo_isparse.methods.checkpointing import Checkpointer
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
@@ -106,14 +105,15 @@ class Benders:
     def run(self, start: Floats | None) -> Ending:
         limit_threads(1)  # the other cores are for the blocks
         try:
-            self._state = state = begin(self._chain.problem, *self._context)
+            self._state = state = begin(self._chain.problem, *self._context[:3])
         except Trouble as trouble:
             return Ending(Status.FAILED, None, str(trouble))
         except Stopped as stop:
             return Ending(stop.status)
         with closing(state.team):
             state.call_after_pass(self.on_safe_point)
-            outcome = self._search(state, start)
+            with sharing_bases(state, self._context.warm):
+                outcome = self._search(state, start)
             if self._checkpointer is not None:
                 self._checkpointer.finish()
             status, reason = final_status(state.progress, *outcome)
@@ -121,14 +121,13 @@ class Benders:
                 return Ending(status, self._priced(state, status), reason)
 
     def _priced(self, state: State, status: Status) -> Solution | None:
-        """The solution, with its duals if pieces of time can give them without another pass."""
+        """The solution, with its duals if they are wanted and pieces of time can give them."""
+        duals, optimal = None, status is Status.OPTIMAL and state.incumbent is not None
+        if self._context.wants_duals and state.elastic and optimal:
+            with suppress(Stopped, Trouble, Infeasible):
+                duals = find_duals(self._chain.problem, state, self._context.warm)
         solution = self.solution()
-        if solution is None or not state.elastic or status is not Status.OPTIMAL:
-            return solution
-        try:
-            return solution._replace(duals=prices(self._chain.problem, state))
-        except (Stopped, Trouble):
-            return solution
+        return solution if solution is None or duals is None else solution._replace(duals=duals)
 
     def _search(self, state: State, start: Floats | None) -> tuple[Status, str]:
         """Return what ended the search, which `final_status` has yet to hold against the bounds."""
@@ -141,7 +140,7 @@ class Benders:
             if progress.closed:
                 pass  # a finished solve was resumed
             elif state.elastic:
-                solve_by_levels(self._chain.problem, state)
+                solve_through_time(self._chain.problem, state, self._context.warm)
             else:
                 _solve_by_cuts(state)
         except Stopped as stop:
@@ -156,11 +155,15 @@ class Benders:
 
     def _resume(self, state: State, checkpointer: Checkpointer) -> None:
         """The saved solution counts only with the value that the blocks give it now."""
-        with state.monitor.phase("checkpoint"):
+        with state.monitor.phase("checkpoint" if checkpointer.path else "setup"):
             point = saved_cuts.resume(state, checkpointer)
             state.call_after_pass(checkpointer.tick)
+            if len(point) and state.elastic:  # the saved cuts may be steep
+                scaled = point / self._chain.problem.units.columns
+                state.master.rescale(state.magnitude(scaled, state.estimates(scaled)))
             if len(point) and not self._try(state, point, as_it_is=True):
-                state.monitor.say("The checkpoint's solution is no longer feasible.")
+                source = "checkpoint's" if checkpointer.path else "last"
+                state.monitor.say(f"The {source} solution is no longer feasible.")
             checkpointer.use_bound()
 
     def _try(self, state: State, values: Floats, as_it_is: bool = False) -> bool:

@@ -28,7 +28,7 @@ def resume(state: State, checkpointer: Checkpointer) -> Floats:
     checkpointer.identify(state.team.map(Epigraph.fingerprint), labels)
     if checkpointer.saved is not None:
         saved = _in_units(checkpointer.saved, checkpointer.units)
-        _take_cuts(state, saved, checkpointer.known, checkpointer.path)
+        _take_cuts(state, saved, checkpointer.known, checkpointer.path or "the last solve")
     return checkpointer.begin(partial(_with_cuts, state, checkpointer.units))
 
 

@@ -49,7 +49,7 @@ class BoxSearch:
         checkpointer = self._checkpointer
         with self._context.monitor.phase("search"):
             try:
-                self._tree = tree = BoxTree(self._problem, self._listings, *self._context)
+                self._tree = tree = BoxTree(self._problem, self._listings, *self._context[:3])
                 tree.after_node = self._after_node
                 if checkpointer is not None:
                     given = (origin_of(block).block for block in self._problem.blocks)

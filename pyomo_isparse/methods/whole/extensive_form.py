@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from collections import deque
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from pyomo_isparse.core.problem import Floats, Problem, Program, Solution, Statu
 from pyomo_isparse.core.tolerances import AGREEMENT, FEASIBILITY, ZERO
 from pyomo_isparse.methods.base import Context, Ending
 from pyomo_isparse.methods.progress import Allowance
-from pyomo_isparse.methods.whole import worker
+from pyomo_isparse.methods.whole import memory, worker
+from pyomo_isparse.parallel.threads import available_cores
 from pyomo_isparse.reductions.absorbing import absorb
 from pyomo_isparse.reductions.advice import remedy
 from pyomo_isparse.reductions.scaling import cost_unit
@@ -49,7 +51,7 @@ class Whole:
     def __init__(self, problem: Problem, context: Context, reason: str = "") -> None:
         """`reason` says why the problem is not decomposed."""
         self._problem, self._absorbed, self._reason = problem, absorb(problem), reason
-        self._options, self._monitor, self._progress = options, _, progress = context
+        self._options, self._monitor, self._progress = options, _, progress = context[:3]
         self.program, self.unit = _for_a_solver(self._absorbed.problem.first, problem.offset)
         self._relaxed = options.root_only and bool(self.program.integer.any())
         if self._relaxed:
@@ -153,8 +155,9 @@ class Whole:
     def solve(self, start: Solution | None) -> Status:
         job, clock = self.job(start, self._options.threads), self._monitor.clock
         if is_highs(self._options.master_solver) and self.program.matrix.nnz > _LONG:
-            with suppress(Gone):  # then this process has a try
-                return self.await_answer(worker.begin(job))
+            with suppress(Gone), ExitStack() as exits:  # after `Gone`, this process has a try
+                begun = (exits.enter_context(closing(worker.begin(j))) for j in self._rivals(job))
+                return self.await_answer(*begun)
         try:
             if job.settings:
                 backend: Backend = worker.backend_for(job, clock)
@@ -165,22 +168,50 @@ class Whole:
             return Status.FAILED
         return self.conclude(answer)
 
-    def await_answer(self, child: Child) -> Status:
-        """Wait for a worker, which ends here in any case."""
-        clock = self._monitor.clock
+    def _rivals(self, job: worker.Job) -> list[worker.Job]:
+        """`job`, and the same by interior points if it is an LP and there is room for both.
+
+        Either method can be ten times as fast as the other, and the model does not tell which.
+        """
+        options, program = self._options, self.program
+        is_lp = program.is_linear and not program.integer.any()
+        free = options.method == "auto" and "solver" not in job.settings
+        room = (options.threads or available_cores()) > 1 and memory.fits(self._problem, copies=2)
+        if not (is_lp and free and room):
+            return [job]
+        return [job, job._replace(settings={**job.settings, "solver": "ipm"})]
+
+    def await_answer(self, *children: Child) -> Status:
+        """Wait for the first of these workers that has an answer. All end here in any case."""
+        waiting = deque(children)
         try:
-            while not isinstance(news := child.receive(_POLL), MipAnswer):
-                if news is not None:
-                    self.hear(news.values, news.bound)
-                    self._progress.show(-math.inf if self.refuted else self.claimed)
-                    if news.values is not None:
-                        self._monitor.record()
-                clock.check()
+            while (answer := self._listen(waiting)) is None:
+                self._monitor.clock.check()
         except Stopped as stop:
-            news = MipAnswer(stop.status, None, self.claimed / self.unit)
+            answer = MipAnswer(stop.status, None, self.claimed / self.unit)
         finally:
-            child.close()
-        return self.conclude(news)
+            for child in children:
+                child.close()
+        return self.conclude(answer)
+
+    def _listen(self, waiting: deque[Child]) -> MipAnswer | None:
+        """Hear the next worker in turn. One that fails or crashes leaves, unless it is the last."""
+        child = waiting.popleft()
+        try:
+            news = child.receive(_POLL)
+        except Gone:
+            if waiting:
+                return None
+            raise
+        if isinstance(news, MipAnswer):
+            return None if news.status is Status.FAILED and waiting else news
+        waiting.append(child)
+        if news is not None:
+            self.hear(news.values, news.bound)
+            self._progress.show(-math.inf if self.refuted else self.claimed)
+            if news.values is not None:
+                self._monitor.record()
+        return None
 
     def _watch(self, values: Floats | None, bound: float) -> None:
         """The solver's own values are only shown. The one that it ends with is solved again."""

@@ -1,4 +1,4 @@
-"""Whether a whole model would fit beside the decomposition."""
+"""Whether a whole model would fit beside the decomposition, or beside another copy."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ _GROUPS = [
 ]
 
 
-def fits(problem: Problem) -> bool:
+def fits(problem: Problem, copies: int = 1) -> bool:
     blocks = program_blocks(problem.blocks).values()
     matrices = [problem.first.matrix, *(block.program.matrix for block in blocks)]
     entries = sum(matrix.nnz + sum(matrix.shape) for matrix in matrices)
-    return _BYTES * (entries + sum(block.technology.nnz for block in blocks)) <= available()
+    entries += sum(block.technology.nnz for block in blocks)
+    return copies * _BYTES * entries <= available()
 
 
 def available() -> float:

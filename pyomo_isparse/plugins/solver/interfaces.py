@@ -11,6 +11,7 @@ from pyomo.opt import SolverResults
 
 from pyomo_isparse.core.problem import Status
 from pyomo_isparse.errors import OptionError
+from pyomo_isparse.methods.warm_start import WarmStart
 from pyomo_isparse.plugins.config import (
     OptionsView,
     as_options,
@@ -47,6 +48,7 @@ class Isparse(SolverBase):
         self.config = new_config()
         #: The last solve, or None if there was none or it raised an error.
         self.report: Report | None = None
+        self._warm = WarmStart()
         configure(self.config, keywords)
 
     @property
@@ -69,7 +71,9 @@ class Isparse(SolverBase):
         started, timestamp = time.perf_counter(), datetime.datetime.now(datetime.timezone.utc)
         self.report = None
         config = for_one_solve(self.config, keywords)
-        outcome = solve_model(model, as_options(config))
+        options = as_options(config)
+        self._warm = warm = self._warm if options.warmstart else WarmStart()
+        outcome = solve_model(model, options, warm)
         report, reading, solution, _ = outcome
         self.report = report
         if config.raise_exception_on_nonoptimal_result and report.status != Status.OPTIMAL.value:

@@ -7,21 +7,29 @@ points, and there the level method settles the continuous columns.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
 import numpy as np
 
+from pyomo_isparse.blocks.elastic import ElasticOracle
+from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core.nodes import Box
-from pyomo_isparse.core.problem import Floats, Problem
+from pyomo_isparse.core.problem import Floats, Problem, Solution
 from pyomo_isparse.core.tolerances import FRACTIONAL
 from pyomo_isparse.methods.benders.central import CentralCuts
 from pyomo_isparse.methods.benders.level import LevelMethod
+from pyomo_isparse.methods.benders.prices import prices
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.duals import with_integers_fixed
+from pyomo_isparse.methods.warm_start import WarmStart
 
 
-def solve_by_levels(problem: Problem, state: State) -> None:
+def solve_through_time(problem: Problem, state: State, warm: WarmStart | None) -> None:
     """Solve the root, and search if the first stage has integers."""
-    monitor, central, method = state.monitor, CentralCuts(problem, state), LevelMethod(state)
+    monitor, central, method = state.monitor, CentralCuts(problem, state, warm), LevelMethod(state)
     has_integers = state.first.integer.any()
     with monitor.phase("lp"):
         # An LP gets a pass in any case, which gives each piece a solution at a vertex.
@@ -39,6 +47,45 @@ def solve_by_levels(problem: Problem, state: State) -> None:
     with monitor.phase("search"):
         _LevelTree(state, method).run()
         monitor.record()
+
+
+def find_duals(problem: Problem, state: State, warm: WarmStart | None) -> Solution | None:
+    """The duals that prove the incumbent optimal, which may improve meanwhile.
+
+    Cuts from an earlier solve come without multipliers. The central path makes up for them.
+    """
+    duals = None
+
+    def suffices() -> bool:
+        nonlocal duals
+        return (duals := prices(problem, state)) is not None
+
+    if not suffices():
+        assert state.incumbent is not None
+        node = _fixed_at(state.incumbent, state) if state.first.integer.any() else None
+        CentralCuts(problem, state, warm).follow(node, suffices)
+    return duals
+
+
+@contextmanager
+def sharing_bases(state: State, warm: WarmStart | None) -> Iterator[None]:
+    """Give the pieces the last solve's bases, and keep theirs. Bases cannot cross ranks."""
+    if warm is None or not state.elastic or state.options.comm is not None:
+        yield
+        return
+    with state.monitor.clock.overtime():
+        state.team.map(_take_basis, warm.bases)
+    yield
+    with state.monitor.clock.overtime():
+        warm.bases = dict(enumerate(state.team.map(_basis)))
+
+
+def _take_basis(block: Epigraph, bases: dict[int, Any]) -> None:
+    cast(ElasticOracle, block.oracle).first_basis = bases.get(block.index)
+
+
+def _basis(block: Epigraph) -> Any:
+    return cast(ElasticOracle, block.oracle).basis()
 
 
 def _fixed_at(point: Floats, state: State) -> Box:
