@@ -39,13 +39,16 @@ class Risk(NamedTuple):
         return Risk(float(cvar[0]), float(cvar[1])) if cvar[0] and cvar[1] else Risk()
 
     def weights(self, costs: Floats, probabilities: Floats) -> Floats:
-        """The weights under which the mean of `costs` is the measure. No others give it more."""
+        """The weights under which the mean of `costs` is the measure. No others give it more.
+
+        The last axis is that of the outcomes, so that many distributions are weighted at once.
+        """
         if not self.weight:
             return probabilities
-        order, tail = np.argsort(-costs, kind="stable"), np.empty(len(costs))
-        tail[order] = np.diff(
-            np.minimum(np.cumsum(probabilities[order]), 1 - self.level), prepend=0
-        )
+        costs, probabilities = np.broadcast_arrays(costs, probabilities)
+        order, tail = np.argsort(-costs, kind="stable"), np.empty(costs.shape)
+        reached = np.cumsum(np.take_along_axis(probabilities, order, -1), -1)
+        np.put_along_axis(tail, order, np.diff(np.minimum(reached, 1 - self.level), prepend=0), -1)
         return (1 - self.weight) * probabilities + self.weight * tail / (1 - self.level)
 
     def measure(self, costs: Floats, probabilities: Floats) -> float:

@@ -139,10 +139,10 @@ def _all_duals(
 
 
 @lean_helper
-def _attained(work: Workspace, integer: np.ndarray, trial: Floats) -> float:
+def attained(work: Workspace, integer: np.ndarray, trial: Floats, room: float) -> float:
     """Round the solution into `trial`, as `Program.tidied` does, and return its cost.
 
-    NaN if it is not integral, and infinite if it misses a row.
+    NaN if it is not integral, and infinite if it misses a row by more than `room`.
     """
     n, value = len(trial), 0.0
     for j in range(n):
@@ -161,7 +161,7 @@ def _attained(work: Workspace, integer: np.ndarray, trial: Floats) -> float:
         slack = 0.0
         for at in range(starts[i], starts[i + 1]):
             slack -= entries[at] * trial[columns[at]]
-        if max(work.lower[n + i] - slack, slack - work.upper[n + i]) > ZERO:
+        if max(work.lower[n + i] - slack, slack - work.upper[n + i]) > room:
             return np.inf
     return value
 
@@ -221,7 +221,7 @@ def solve_block(
     value = min(value, proven)
     if trying:
         trial = packed.trials[place[OWN_VALUES] : place[OWN_VALUES] + n]
-        value = _attained(work, packed.whole[place[INTEGER] :], trial)
+        value = attained(work, packed.whole[place[INTEGER] :], trial, ZERO)
     return UNFINISHED if value == np.inf else OPTIMAL, value * unit, constant * unit
 
 

@@ -7,7 +7,7 @@ import os
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -23,7 +23,7 @@ from pyomo_isparse.blocks.batch import Batch, Pass, Request
 from pyomo_isparse.blocks.epigraph import Epigraph, build_groups
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import AnyBlock, Ints, Program, program_blocks
+from pyomo_isparse.core.problem import AnyBlock, Program, program_blocks
 from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import COMPILED_STEPS, Result
@@ -140,10 +140,10 @@ class ThreadTeam:
         self._batch.start()
 
     def relax(self, request: Request) -> list[Pass]:
-        found = self._batch.relax(request, self._first, self._capping, self._share)
+        found = self._batch.relax(request, self._first, self._capping, self.share)
         return [] if found is None else [found]
 
-    def _share(self, work: Callable[[Ints], object], parts: list[Ints]) -> None:
+    def share(self, work: Callable[[Any], object], parts: Iterable[Any]) -> None:
         """Run `work`, which releases the interpreter lock, on every part, using all threads."""
         waiting = deque(parts)
         drain = partial(_drain, waiting, lambda part: self._clock.remaining() > 0 and work(part))

@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 
 
 def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
-    reader = _RowReader(columns, clock)
+    reader = RowReader(columns, clock)
     constraints: list[Any] = []
     homes = array("q")
     for home, active in outline.constraints():
@@ -59,7 +59,7 @@ def is_turned(constraint: Any) -> bool:
     return left.__class__ not in native_numeric_types and constraint.body is right
 
 
-class _RowReader:
+class RowReader:
     """Walks rows in batches, and moves each batch from Python objects to typed arrays."""
 
     def __init__(self, columns: Columns, clock: Clock) -> None:
