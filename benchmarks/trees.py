@@ -22,6 +22,8 @@ _STATES = ("continuous", "unbounded", "binary", "integer")
 class Tree:
     """Stocks that are bought, kept and sold. The seed also picks the kind of model."""
 
+    transitions: Any = None
+
     def __init__(self, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.state, self.integer = _STATES[seed % 4], bool(seed // 4 % 2)
@@ -79,27 +81,45 @@ class Tree:
 
     def solve(self, **options: Any) -> Any:
         given = self.stage, self.outcomes, {"had": "has"}, {"had": self.unit}
-        return solve_stages(*given, cvar=self.cvar, **options)
+        return solve_stages(*given, transitions=self.transitions, cvar=self.cvar, **options)
 
     def optimum(self) -> float:
         """It minimises, and is infinite if there is no solution."""
-        m = whole_tree(self, self.fill, [1] * len(self.goods))
-        options = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}
-        found = pyo.SolverFactory("highs").solve(m, load_solutions=False, options=options)
-        return found.problem.upper_bound if pyo.check_optimal_termination(found) else math.inf
+        return optimum(whole_tree(self, self.fill, [1] * len(self.goods)))
 
 
-def whole_tree(tree: Any, fill: Callable[[Any, Any], Any], initial: list[int]) -> pyo.ConcreteModel:
-    """One model of all nodes, with nested CVaRs. `fill` declares a stage and returns its cost."""
-    level, weight = tree.cvar or (0.0, 0.0)
+def optimum(m: pyo.ConcreteModel) -> float:
+    options = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-7, "mip_feasibility_tolerance": 1e-8}
+    found = pyo.SolverFactory("highs").solve(m, load_solutions=False, options=options)
+    return found.problem.upper_bound if pyo.check_optimal_termination(found) else math.inf
 
-    def future(parent: Any, stage: int, had: Any) -> Any:
+
+def whole_tree(
+    tree: Any, fill: Callable[[Any, Any], Any], initial: list[float], root: Any = None
+) -> pyo.ConcreteModel:
+    """One model of all nodes, with nested CVaRs. `fill` declares a stage and returns its cost.
+
+    `root` is the stage, the regime and the data of the node at which a subtree begins.
+    """
+    transitions = getattr(tree, "transitions", None)
+
+    def branches(stage: int, regime: int) -> list[tuple[float, int, Any]]:
+        if root is not None and stage == root[0]:
+            return [(1.0, *root[1:])]
+        if transitions is None:
+            return [(chance, 0, data) for chance, data in tree.outcomes[stage]]
+        regimes = enumerate(zip(transitions[stage][regime], tree.outcomes[stage], strict=True))
+        return [(p * chance, j, data) for j, (p, own) in regimes if p for chance, data in own]
+
+    def future(parent: Any, stage: int, regime: int, had: Any) -> Any:
         if stage == len(tree.outcomes):
             return 0
-        parent.next, parent.threshold = pyo.Block(range(len(tree.outcomes[stage]))), pyo.Var()
+        level, weight = (tree.cvar[stage] if isinstance(tree.cvar, list) else tree.cvar) or (0, 0)
+        own = branches(stage, regime)
+        parent.next, parent.threshold = pyo.Block(range(len(own))), pyo.Var()
         total = weight * parent.threshold
-        for b, (chance, data) in zip(parent.next.values(), tree.outcomes[stage], strict=True):
-            cost = fill(b, data) + future(b, stage + 1, b.has)
+        for b, (chance, j, data) in zip(parent.next.values(), own, strict=True):
+            cost = fill(b, data) + future(b, stage + 1, j, b.has)
             b.beyond = pyo.Var(bounds=(0, None))
             b.rows.add(b.beyond >= cost - parent.threshold)
             for g in tree.goods:
@@ -108,19 +128,21 @@ def whole_tree(tree: Any, fill: Callable[[Any, Any], Any], initial: list[int]) -
         return total
 
     m = pyo.ConcreteModel()
-    m.cost = pyo.Objective(expr=future(m, 0, initial))
+    m.cost = pyo.Objective(expr=future(m, 0 if root is None else root[0], 0, initial))
     return m
 
 
 def verdict(seed: int) -> str:
-    """ "reached", "gap" where one may remain, "infeasible", or else what is wrong."""
     tree = Tree(seed)
-    truth, report = tree.optimum(), tree.solve(threads=1, time_limit=60, cuts=tree.cuts).report
+    return judged(tree, tree.solve(threads=1, time_limit=60, cuts=tree.cuts).report)
+
+
+def judged(tree: Tree, report: Any) -> str:
+    """ "reached", "gap" where one may remain, "infeasible", or else what is wrong."""
+    truth = tree.optimum()
     plain, slack = tree.sense / tree.money, 1e-5 * (1 + abs(truth))
     if report.status == "infeasible":
         return "infeasible" if truth == math.inf else "WRONG: it has a solution"
-    if report.status == "failed" and not tree.exact:
-        return "dead end"
     if report.bound is None or not report.proved or truth == math.inf:
         return f"WRONG: {report.status}. {report.message}"
     if plain * report.bound > truth + slack or plain * report.objective < truth - slack:

@@ -19,6 +19,8 @@ class Exit(IntEnum):
 EXITS = {
     "optimal": Exit.SOLVED,
     "finished": Exit.SOLVED,
+    "converged": Exit.SOLVED,
+    "iteration_limit": Exit.LIMIT_REACHED,
     "stalled": Exit.LIMIT_REACHED,
     "failed": Exit.FAILED,
     "time_limit": Exit.LIMIT_REACHED,

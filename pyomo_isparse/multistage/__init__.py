@@ -1,1 +1,1 @@
-"""Multistage models with stagewise-independent outcomes, by nested cuts."""
+"""Multistage models on a policy graph, by nested cuts."""

@@ -1,6 +1,6 @@
 """The messages that say why stages are infeasible or unbounded, or why their gap stays open.
 
-Outcomes are numbered from 0, in the order of their stage's list.
+Outcomes are numbered from 0, in the order of their list.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,9 +19,10 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.holding import broken_rows, holds
 from pyomo_isparse.core.problem import Floats, Status
 from pyomo_isparse.core.tolerances import BLUR, ZERO
+from pyomo_isparse.multistage.forward import Wish, take_steps
 from pyomo_isparse.multistage.future import CostToGo
 from pyomo_isparse.multistage.implied import implied_ranges
-from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.outcome import Outcome
 from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import WIDEST
@@ -30,6 +32,9 @@ from pyomo_isparse.reporting.display import listing
 if TYPE_CHECKING:
     from pyomo_isparse.multistage.nest import Nest
 
+#: A cycle is followed for so many laps in search of its dead end.
+_LAPS = 100
+
 
 def infeasibility(nest: Nest) -> str:
     """Why there is no solution: an outcome that no state suits, or else the dead end that the
@@ -38,11 +43,13 @@ def infeasibility(nest: Nest) -> str:
         for k, outcome in enumerate(stage.outcomes):
             if reason := _conflict(outcome, None, nest.clock):
                 return f"{_place(stage, k)} is infeasible from every state: {reason}."
-    point = nest.start
-    for t, stage in enumerate(nest.stages):
-        failing = (k for k in range(len(stage.outcomes)) if nest.step(t, k, point) is None)
-        if (k := next(failing, -1)) < 0:
+    point, regime = nest.start, 0
+    for t, arc in enumerate(islice(nest.graph.walk(), _LAPS * len(nest.stages))):
+        stage = nest.stages[arc.target]
+        _, picks, steps = nest.outcomes_after(arc.target, point[None], arc.allowed[[regime]])
+        if steps.feasible.all():
             break
+        regime = stage.regimes[k := int(picks[~steps.feasible].min())]
         if (nearest := _least_infeasible(nest, stage, k, point)) is None:
             lead = "Whatever is decided, a later stage may be infeasible. At best, " * (t > 0)
             words = dead_end(stage, k, stage.entering.state(point), nest.clock)
@@ -58,7 +65,7 @@ def dead_end(stage: Stage, k: int, state: Floats, clock: Clock) -> str:
     if not reason:
         whole = [f"'{outcome.name(j)}'" for j in np.flatnonzero(outcome.integer)]
         reasons = [f"no whole values of {listing(whole)} meet its constraints"] * bool(whole)
-        if stage.future.pool.feasibility.any():
+        if stage.held()[stage.regimes[k]].feasibility.any():
             reasons.append("it leads only to states from which a later stage is infeasible")
         reason = ", or ".join(reasons) or "its constraints are missed by a solver's tolerance"
     values = [
@@ -70,10 +77,11 @@ def dead_end(stage: Stage, k: int, state: Floats, clock: Clock) -> str:
 
 def inexact_state(nest: Nest) -> str:
     """Which state keeps the cuts from being exact, and the remedy. Empty if none does."""
-    ranges = implied_ranges(nest.outcomes, nest.initial)
+    ranges = implied_ranges(nest.graph, nest.outcomes, nest.initial)
     for stage, (lower, upper, whole) in zip(nest.stages, ranges, strict=True):
         for member in np.flatnonzero(stage.entering.inexact & stage.integer):
-            name = nest.outcomes[stage.number - 1][0].outgoing_names[member]
+            before = nest.outcomes[nest.graph.sources[stage.position][0]][0]
+            name = before.name(before.outgoing[member])
             size = max(-lower[member], upper[member])
             if not whole[member]:
                 fault = "is continuous. Make it a bounded integer"
@@ -134,20 +142,22 @@ def _least_infeasible(nest: Nest, stage: Stage, k: int, point: Floats) -> Floats
 
     None if it is infeasible even without them.
     """
-    constants, slopes, feasibility = stage.future.cuts(feasibility_only=True)
-    misses = CostToGo.of(0.0, constants, slopes, ~feasibility)
-    outcome, state = stage.outcomes[k].costless(), stage.entering.state(point)
-    elastic = nest.single_stage(stage.number, outcome, state, misses, unit=1.0)
-    step = elastic.step(0, elastic.entering.box.lower, BLUR)
-    return None if step is None else stage.leaving.box.rounded(step.state)
+    _, constants, slopes, own, _ = stage.held()[stage.regimes[k]]
+    given = stage.listing.only(np.array([k])), [stage.outcomes[k].costless()]
+    elastic, links = nest.other_stage(stage.position, *given, stage.entering.state(point)[None])
+    elastic.futures[stage.regimes[k]] = CostToGo.of(0.0, constants[own], slopes[own], ~own[own])
+    step = take_steps(elastic, links, np.zeros(1, np.int64), Wish(BLUR))
+    return stage.leaving.box.rounded(step.states[0]) if step.feasible[0] else None
 
 
 def _place(stage: Stage, k: int, capital: bool = True) -> str:
-    words = f"outcome {k} of " * (len(stage.outcomes) > 1) + f"stage {stage.number}"
-    words += " (of probability 0, but its constraints count)" * bool(stage.chances[k] == 0)
+    own, regime = stage.listing, stage.regimes[k]
+    words = f"outcome {own.places[k]} of " * bool((own.regimes == regime).sum() > 1)
+    words += f"regime {regime} of " * (own.num_regimes > 1) + f"stage {stage.number}"
+    words += " (of probability 0, but its constraints count)" * bool(own.chances[k] == 0)
     return words.capitalize() if capital else words
 
 
 def _constraints(outcome: Outcome, rows: Sequence[int]) -> str:
-    names = listing([f"'{outcome.rows[i]}'" for i in rows])
+    names = listing([f"'{outcome.labels.constraints.members[outcome.rows[i]]}'" for i in rows])
     return f"constraint {names}" if len(rows) == 1 else f"constraints {names}"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Program, entry_rows
 from pyomo_isparse.core.reach import propagated
 from pyomo_isparse.core.tolerances import PRECISION
-from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.graph import Graph
+from pyomo_isparse.multistage.outcome import Outcome
 from pyomo_isparse.reductions.limits import as_meant
 
 #: Bounds are passed along the rows of an outcome at most so many times.
@@ -22,13 +22,23 @@ _ROUNDS = 10
 Ranges = tuple[Floats, Floats, Flags]
 
 
-def implied_ranges(stages: Sequence[Sequence[Outcome]], initial: Floats) -> list[Ranges]:
-    """The ranges of the state that enters each stage, in every solution from `initial`."""
+def implied_ranges(
+    graph: Graph, stages: Sequence[Sequence[Outcome]], initial: Floats
+) -> list[Ranges]:
+    """The ranges of the state that enters each position, in every solution from `initial`."""
     found = [given_ranges(initial)]
-    for before, entered in pairwise(stages):
-        lowers, uppers, wholes = zip(*(passed_on(one, found[-1]) for one in before), strict=True)
+    for position, listing in list(enumerate(graph.listings))[1:]:
+        # Nothing is known yet of a state that comes round the cycle.
+        passed = [
+            passed_on(one, found[t] if t < position and (t or not graph.revisits_first) else None)
+            for t in graph.sources[position]
+            for one in stages[t]
+        ]
+        lowers, uppers, wholes = zip(*passed, strict=True)
         lower, upper, whole = np.min(lowers, 0), np.max(uppers, 0), np.all(wholes, 0)
-        for one in entered:  # each of them must take the state
+        allowed = np.concatenate([arc.allowed for arc in graph.into(position)])
+        for k in np.flatnonzero(allowed[allowed.any(axis=1)].all(axis=0)).tolist():
+            one = stages[listing.number][k]  # it follows every regime, so it must take the state
             program, own = _tightened(as_meant(one.program)), one.incoming
             lower = np.maximum(lower, program.lower[own])
             upper = np.minimum(upper, program.upper[own])
@@ -43,13 +53,14 @@ def given_ranges(state: Floats) -> Ranges:
     return state, state, state == np.round(state)
 
 
-def passed_on(outcome: Outcome, entering: Ranges) -> Ranges:
-    """The ranges of the outgoing state, for an incoming one within `entering`."""
+def passed_on(outcome: Outcome, entering: Ranges | None) -> Ranges:
+    """The ranges of the outgoing state, for an incoming one within `entering` or for any."""
     program, own = as_meant(outcome.program), outcome.incoming
     lower, upper, whole = program.lower.copy(), program.upper.copy(), program.integer.copy()
-    lower[own] = np.maximum(lower[own], entering[0])
-    upper[own] = np.minimum(upper[own], entering[1])
-    whole[own] |= entering[2]
+    if entering is not None:
+        lower[own] = np.maximum(lower[own], entering[0])
+        upper[own] = np.minimum(upper[own], entering[1])
+        whole[own] |= entering[2]
     whole |= (lower == upper) & (lower == np.round(lower))
     program = _tightened(replace(program, lower=lower, upper=upper, integer=whole))
     own = outcome.outgoing

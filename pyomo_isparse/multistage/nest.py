@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_isparse.backends.base import Unbounded
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.core.risk import Risk
-from pyomo_isparse.core.tolerances import BLUR, INTEGRALITY
-from pyomo_isparse.kernels.blocks import solve_blocks
-from pyomo_isparse.kernels.compiler import pays
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.core.tolerances import BLUR, INTEGRALITY, ZERO
 from pyomo_isparse.multistage.backward import OutcomePlanes
+from pyomo_isparse.multistage.floors import floors
+from pyomo_isparse.multistage.forward import Steps, Wish, step_to, take_steps
 from pyomo_isparse.multistage.future import CostToGo
+from pyomo_isparse.multistage.graph import Graph, Listing
 from pyomo_isparse.multistage.implied import implied_ranges
-from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.outcome import Outcome
 from pyomo_isparse.multistage.rounding import snapped_state, with_snapped_outgoing
-from pyomo_isparse.multistage.stage import Stage, Step
+from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import (
     NARROW,
     WIDEST,
@@ -30,85 +30,92 @@ from pyomo_isparse.multistage.states import (
     choose_units,
     declared_digits,
     encoded,
+    passing_into,
 )
 from pyomo_isparse.multistage.unbounded import bounded
-from pyomo_isparse.options import Options
+from pyomo_isparse.multistage.workers import Workers
 
-#: An evaluation keeps the columns of its steps up to this many values in all.
-_KEPT = 50_000_000
-
-
-class PolicyValue(NamedTuple):
-    """The policy's true value over the whole tree, and paths on which the cuts are furthest off."""
-
-    value: float
-    paths: list[list[Floats]]
-    #: For each stage and each state that enters it, the step in each outcome.
-    steps: list[dict[bytes, list[Step | None]]]
+#: For each step of some paths: the paths that take it, and the outcome of each.
+Draw = list[tuple[Ints, Ints]]
+#: For each step of some paths, the links with which they enter it.
+Trail = list[Floats]
+#: For each position, the links that an outcome passes on, by the outcome and the incoming links.
+Choices = list[dict[tuple[int, bytes], Floats]]
 
 
-class _Reached(NamedTuple):
-    """A state that the policy reaches, with one of the nodes that lead to it."""
+class Leg(NamedTuple):
+    """One step of all paths that have come so far."""
 
-    point: Floats
-    parent: _Reached | None
-    chance: float
-    steps: list[Step | None]
-
-    def path(self) -> list[Floats]:
-        points, node = [self.point], self.parent
-        while node is not None:
-            points.append(node.point)
-            node = node.parent
-        return points[::-1]
+    stage: Stage
+    paths: Ints
+    picks: Ints
+    points: Floats
+    steps: Steps
 
 
 class Nest:
-    """The stages of a nested decomposition.
-
-    A *path* is a list of the links that enter each stage, for as far as the stages are feasible.
-    """
+    """The stages of a nested decomposition, by their positions in the `graph`."""
 
     def __init__(
         self,
+        graph: Graph,
         outcomes: Sequence[Sequence[Outcome]],
-        chances: Sequence[Floats],
         initial: Floats,
-        risk: Risk,
-        options: Options,
-        clock: Clock,
+        workers: Workers,
         digits: Sequence[Digits] | None = None,
     ) -> None:
-        """`digits` are those of the state that leaves each stage, if not the declared ones."""
-        self.risk, self.options, self.clock = risk, options, clock
-        self.chances = chances
-        self.outcomes = outcomes = [
-            [with_snapped_outgoing(one, later) for one in own]
-            for own, later in pairwise([*outcomes, []])
-        ]
+        """`digits` are those of the state that enters each position, if not the declared ones."""
+        self.graph, self.workers, self.outcomes = graph, workers, []
+        for own, arc in zip(outcomes, graph.arcs, strict=False):
+            later = outcomes[graph.listings[arc.target].number] if arc else []
+            self.outcomes.append([with_snapped_outgoing(one, later) for one in own])
+        outcomes = self.outcomes
         self.initial = snapped_state(initial, outcomes[0], outcomes[0])
-        path = [own[np.flatnonzero(odds)[0]] for own, odds in zip(outcomes, chances, strict=True)]
-        self.units, self.unit = choose_units(path, self.initial, clock)
+        path = [outcomes[own.number][np.flatnonzero(own.chances)[0]] for own in graph.listings]
+        self.units, self.unit = choose_units(path, self.initial, self.clock)
         if digits is None:
             integer = [any(one.integer.any() for one in own) for own in outcomes]
-            digits = declared_digits(outcomes, integer)
+            digits = declared_digits(graph, outcomes, integer)
         self.stages = self._stages(digits)
+        for stage, floor in zip(self.stages, floors(graph, self.stages), strict=False):
+            width = len(stage.leaving.weights)
+            stage.futures[:] = [CostToGo(width, floor) for _ in range(stage.listing.num_regimes)]
         self.start = self.stages[0].entering.box.lower
         #: The error that a stage's MIP may leave.
         self.tolerance = BLUR
-        #: The steps on which a proved value rests. Where cuts tie, a new solve may choose worse.
-        self.proved: list[dict[bytes, list[Step | None]]] = []
+        #: The choices on which a proved value rests. Where cuts tie, a new solve may choose worse.
+        self.proved: Choices = []
         self.integer = any(stage.integer for stage in self.stages)
-        binary = any(stage.entering.box.binary.any() for stage in self.stages)
-        # In the benchmark, I-sparse cuts gain less than the cuts whose time they take.
-        sparse = binary and options.cuts not in ("auto", ())
-        #: The kinds of cuts that are in use, and those that wait until these have stalled.
+        #: The kinds of cuts that are in use.
         self.kinds: list[str] = []
-        self.waiting = ["sparse"] * sparse + ["integer"] * self.integer
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"workers": None, "futures": [stage.futures for stage in self.stages]}
+
+    def __setstate__(self, state: dict[str, list]) -> None:
+        for stage, futures in zip(state["stages"], state.pop("futures"), strict=True):
+            stage.futures = futures
+        vars(self).update(state)
+
+    @property
+    def clock(self) -> Clock:
+        return self.workers.clock
 
     @property
     def solves(self) -> int:
         return sum(stage.solves for stage in self.stages)
+
+    @property
+    def futures(self) -> list[CostToGo]:
+        return [future for stage in self.stages[: self.graph.count] for future in stage.futures]
+
+    @property
+    def waiting(self) -> list[str]:
+        """The kinds of cuts that wait until those in use have stalled."""
+        # In the benchmark, I-sparse cuts gain less than the cuts whose time they take.
+        asked = self.workers.options.cuts not in ("auto", ())
+        sparse = asked and any(stage.entering.box.binary.any() for stage in self.stages)
+        return [k for k in ["sparse"] * sparse + ["integer"] * self.integer if k not in self.kinds]
 
     @property
     def exact(self) -> bool:
@@ -128,179 +135,172 @@ class Nest:
         """Whether all states are integers, so that even a huge tree may have few."""
         return all(stage.leaving.box.integer.all() for stage in self.stages)
 
-    def use(self, clock: Clock) -> None:
-        """End the stages' threads, and obey `clock` from now on."""
-        self.clock = clock
+    def use(self, workers: Workers) -> None:
+        """End the threads so far, and go on with `workers`."""
         for stage in self.stages:
-            stage.use(clock)
+            stage.use(workers)
+        if self.workers is not None:
+            self.workers.threads.close()
+        self.workers = workers
 
     def add_digits(self) -> bool:
         """Give digits to the wide integer states, and to those whose rows make them bounded
         integers. Returns whether there were any. The cuts are kept."""
-        last = max((t for t, stage in enumerate(self.stages) if stage.integer), default=0)
-        digits = [stage.leaving.digits for stage in self.stages]
-        ranges = implied_ranges(self.outcomes, self.initial)
-        for t, stage in enumerate(self.stages[:last]):
-            lower, upper, whole = ranges[t + 1]
-            wanted = whole & stage.leaving.inexact
-            if all(one.program.is_linear for one in stage.outcomes):
-                for j in np.flatnonzero(wanted & (np.maximum(-lower, upper) <= WIDEST)):
-                    digits[t][int(j)] = lower[j], upper[j]
-        if digits == [stage.leaving.digits for stage in self.stages]:
+        graph, digits = self.graph, [stage.entering.digits for stage in self.stages]
+        ranges = implied_ranges(graph, self.outcomes, self.initial)
+        for p, stage in list(enumerate(self.stages))[1:]:
+            lower, upper, whole = ranges[p]
+            linear = all(one.program.is_linear for one in passing_into(graph, self.outcomes, p))
+            if linear and any(later.integer for later in self.stages[graph.earliest(p) :]):
+                wanted = whole & stage.entering.inexact & (np.maximum(-lower, upper) <= WIDEST)
+                digits[p] |= {int(j): (lower[j], upper[j]) for j in np.flatnonzero(wanted)}
+        if digits == [stage.entering.digits for stage in self.stages]:
             return False
         stages = self._stages(digits)
         for old, new in zip(self.stages, stages, strict=True):
             offset, matrix = old.leaving.links_in(new.leaving)
-            constants, slopes, kinds = old.future.cuts()
-            cuts = constants + slopes @ offset, slopes @ matrix, kinds
-            new.future = CostToGo.of(old.future.floor, *cuts)
-            new.unpriced, new.compiled = old.unpriced.copy(), old.compiled
-            new.solves, new.work = old.solves, old.work
-        self.use(self.clock)
+            new.futures[:] = [
+                CostToGo.of(floor, constants + slopes @ offset, slopes @ matrix, kinds)
+                for floor, constants, slopes, kinds, _ in old.held()
+            ]
+            new.unpriced, new.solves, new.work = old.unpriced.copy(), old.solves, old.work
+        self.use(self.workers)
         self.stages = stages
         return True
 
-    def compile_if_due(self) -> None:
-        """Switch to the compiled simplex once the work so far has made it worth loading."""
-        if not self.stages[0].compiled and pays(solve_blocks, sum(s.work for s in self.stages)):
-            for stage in self.stages:
-                stage.compiled = True
+    def compile_if_due(self, solves: float = 0.0) -> None:
+        """Switch to the compiled simplex once the work so far, and `solves` more, make it pay."""
+        work = sum(s.work + solves * s.lp_seconds / len(self.stages) for s in self.stages)
+        for stage in self.stages:
+            stage.compile_if_due(work)
 
-    def step(self, t: int, outcome: int, point: Floats, relaxed: bool = False) -> Step | None:
-        """The policy's decision in an outcome of stage t, or None if that is infeasible."""
-        stage = self.stages[t]
-        if (step := self.recall(t, outcome, point)) is not None:
-            return step
-        found = bounded(self, t, point, lambda: stage.step(outcome, point, self.tolerance, relaxed))
-        if found is not None and stage.integer and not relaxed:
-            found = found._replace(state=stage.leaving.box.rounded(found.state))
-        return found
+    def steps(self, p: int, points: Floats, picks: Ints, **wished: bool) -> Steps:
+        """The policy's decisions at position p: in outcome `picks[i]`, from `points[i]`."""
+        stage, wish = self.stages[p], Wish(self.tolerance, **wished)
+        try:
+            steps = self.workers.split(take_steps, stage, (points, picks), wish)
+        except Unbounded:
+            steps = Steps.infeasible(stage, len(picks), wish)
+            for i in range(len(picks)):
+                task = stage, points[i : i + 1], picks[i : i + 1], wish
+                steps.put([i], bounded(self, p, points[i], take_steps, *task))
+        if self.proved and self.proved[p]:
+            self._follow_proof(stage, points, picks, wish, steps)
+        return steps
 
-    def recall(self, t: int, outcome: int, point: Floats) -> Step | None:
-        """The step that the proof of the policy's value has taken here, if any."""
-        steps = self.proved[t].get(point.tobytes()) if self.proved else None
-        step = None if steps is None else steps[outcome]
-        return step if step is not None and len(step.columns) else None
+    def outcomes_after(
+        self, p: int, points: Floats, allowed: np.ndarray
+    ) -> tuple[Ints, Ints, Steps]:
+        """The steps in all outcomes that are `allowed`, which has a line for each of `points`.
+        They come with the line and the outcome of each."""
+        order = self.stages[p].order
+        lines, picks = np.nonzero(allowed[:, order])
+        return lines, order[picks], self.steps(p, points[lines], order[picks])
 
     def bound(self) -> float:
         """The first stage's lower bound on the optimum. Infinite if the model is infeasible."""
-        steps = [self.step(0, k, self.start) for k in range(len(self.stages[0].outcomes))]
-        bounds = np.array([math.inf if step is None else step.bound for step in steps])
-        bound = self.stages[0].measure(self.risk, bounds)
-        return bound if self.stages[0].future.known or bound == math.inf else -math.inf
+        root = self.graph.root
+        _, picks, steps = self.outcomes_after(0, self.start[None], root.allowed)
+        bounds = np.zeros(root.allowed.shape)
+        bounds[0, picks] = steps.bounds
+        bound = float(root.measure(np.zeros(1, int), bounds)[0])
+        return bound if self.stages[0].known[picks].all() or bound == math.inf else -math.inf
 
-    def forward(
-        self, picks: Sequence[int], relaxed: bool = False
-    ) -> tuple[list[Floats], list[Step]]:
-        """The path of these outcomes, and the steps along it."""
-        path, steps = [self.start], []
-        for t, outcome in enumerate(picks):
+    def walk(self, draw: Draw, **wished: bool) -> Iterator[Leg]:
+        """Follow the policy along the paths of `draw`. A path ends where it is infeasible."""
+        count = len(draw[0][0])
+        states, alive = np.tile(self.start, (count, 1)), np.ones(count, bool)
+        for arc, (paths, picks) in zip(self.graph.walk(), draw, strict=False):
             self.clock.check()
-            if (step := self.step(t, outcome, path[-1], relaxed)) is None:
+            if not (going := alive[paths]).any():
                 break
-            steps.append(step)
-            path.append(step.state)
-        return path[: len(self.stages)], steps
+            paths, picks, points = paths[going], picks[going], states[paths[going]]
+            steps = self.steps(arc.target, points, picks, **wished)
+            yield Leg(self.stages[arc.target], paths, picks, points, steps)
+            states = np.empty((count, steps.states.shape[1]))
+            states[paths], alive[paths] = steps.states, steps.feasible
 
-    def backward(self, paths: Sequence[Sequence[Floats]]) -> bool:
-        """Cut every stage along the paths, from the last. Returns whether any cut was new."""
-        gained = False
-        for t in range(len(self.stages) - 1, 0, -1):
-            points = {path[t].tobytes(): path[t] for path in paths if len(path) > t}
-            for point in points.values():
-                self.clock.check()
-                gained |= self.cut(t, point)
+    def backward(self, trails: Iterable[Trail]) -> bool:
+        """Cut every stage along the trails, from their ends. Returns whether any cut was new."""
+        gained, levels = False, zip(self.graph.walk(), zip_longest(*trails), strict=False)
+        for arc, parts in reversed(list(levels)[1:]):
+            self.clock.check()
+            points = np.concatenate([part for part in parts if part is not None])
+            distinct = {point.tobytes(): i for i, point in enumerate(points)}
+            gained |= self.cut(arc.target, points[list(distinct.values())])
         return gained
 
-    def value(self, most: int) -> PolicyValue | None:
-        """The policy's value on the whole tree, or None if it takes more than `most` solves."""
-        if (levels := self._unfold(most)) is None:
-            return None
-        misses: list[tuple[float, _Reached]] = []
-        later: dict[bytes, float] = defaultdict(float)
-        for t, stage in reversed(list(enumerate(self.stages))):
-            values = {}
-            for key, node in levels[t].items():
-                costs, bounds = np.full((2, len(node.steps)), np.inf)
-                for k, step in enumerate(node.steps):
-                    if step is not None:
-                        rest, bounds[k] = later[step.state.tobytes()], step.bound
-                        costs[k] = rest if rest == math.inf else step.cost + rest
-                values[key] = stage.measure(self.risk, costs)
-                if t:
-                    miss = stage.measure(self.risk, bounds)
-                    miss -= self.stages[t - 1].future.at(node.point)
-                    misses.append((math.inf if miss == math.inf else miss * node.chance, node))
-            later = values
-        misses.sort(key=lambda miss: -miss[0])
-        paths = [node.path() for miss, node in misses[: 20 + len(misses) // 5] if miss > 0]
-        taken = [{key: node.steps for key, node in level.items()} for level in levels]
-        return PolicyValue(later[self.start.tobytes()], paths, taken)
-
-    def _unfold(self, most: int) -> list[dict[bytes, _Reached]] | None:
-        """The distinct states that the policy reaches in each stage; None beyond `most` solves."""
-        levels = [{self.start.tobytes(): _Reached(self.start, None, 1.0, [])}]
-        limit, kept = self.solves + most, 0
-        for t, stage in enumerate(self.stages):
-            if self.solves + len(levels[t]) * len(stage.chances) > limit:
-                return None
-            levels.append({})
-            for node in levels[t].values():
-                self.clock.check()
-                for k, chance in enumerate(stage.chances):
-                    if (step := self.step(t, k, node.point)) is not None:
-                        reached = _Reached(step.state, node, node.chance * chance, [])
-                        levels[-1].setdefault(step.state.tobytes(), reached)
-                        # Only the states matter for the value, and the columns may not fit.
-                        if (kept := kept + len(step.columns)) > _KEPT:
-                            step = step._replace(columns=np.empty(0))
-                    node.steps.append(step)
-        return levels[:-1]
-
-    def cut(self, t: int, point: Floats, margin: float = 0.0) -> bool:
-        """Cut the cost of stage t at `point`, with the cheapest kind first. Returns whether a cut
-        has gained more than `margin`, and than the MIPs' error."""
-        stage, future = self.stages[t], self.stages[t - 1].future
-        box, margin = stage.entering.box, max(margin, 0.1 * self.tolerance)
-
-        def relaxed() -> OutcomePlanes:
-            planes = OutcomePlanes(stage, point)
-            planes.benders()
-            return planes
-
-        future.visit(point)
-        planes = bounded(self, t, point, relaxed)
-        if not planes.feasibility_cuts and not stage.future.known:
-            return False  # the later stages have given only feasibility cuts so far
-        gained = planes.offer(future, self.risk, margin)
-        if planes.feasibility_cuts:
+    def cut(self, p: int, points: Floats, margin: float = 0.0) -> bool:
+        """Cut the cost of position p at `points`, with the cheapest kind first. Returns whether a
+        cut has gained more than `margin`, and than the MIPs' error."""
+        stage, margin = self.stages[p], max(margin, 0.1 * self.tolerance)
+        sources = (self.stages[t].futures for t in self.graph.sources[p])
+        exits = list(zip(self.graph.into(p), sources, strict=True))
+        if len(points) == 1:
+            planes = bounded(self, p, points[0], OutcomePlanes, stage, points, exits)
+        else:
+            try:
+                planes = OutcomePlanes(stage, points, exits)
+            except Unbounded:
+                return sum(self.cut(p, point[None], margin) for point in points) > 0
+        gained, box = planes.offer(margin), stage.entering.box
+        if not self.kinds:
             return gained
-        if np.abs(point - box.rounded(point)).max(initial=0.0) > INTEGRALITY:
-            if "sparse" in self.kinds and box.binary.any():
-                planes.sparse(tilted="tilted" in self.options.cuts)
-        elif stage.integer and "integer" in self.kinds:
-            planes.lagrangian(self.tolerance)
-            gained |= planes.offer(future, self.risk, margin)
-            if not planes.feasibility_cuts and not stage.entering.inexact.any():
-                planes.integer(self.tolerance)
-        return planes.offer(future, self.risk, margin) or gained
+        whole = np.abs(points - box.rounded(points)).max(axis=1, initial=0.0) <= INTEGRALITY
+        if "sparse" in self.kinds and box.binary.any() and not whole.all():
+            planes.sparse(~whole, tilted="tilted" in self.workers.options.cuts)
+            gained |= planes.offer(margin)
+        if "integer" in self.kinds and stage.integer and whole.any():
+            planes.lagrangian(whole, self.tolerance)
+            gained |= planes.offer(margin)
+            if not stage.entering.inexact.any():
+                planes.integer(whole, self.tolerance)
+                gained |= planes.offer(margin)
+        return gained
 
-    def single_stage(
-        self, t: int, outcome: Outcome, state: Floats, future: CostToGo, unit: float
-    ) -> Stage:
-        """Stage t with only this outcome, from one given state, and with another cost-to-go."""
-        encodings = Encoding.at(state, self.units[t]), self.stages[t].leaving
-        stage = Stage(t, [outcome], np.ones(1), encodings, unit, self.options, self.clock, state)
-        stage.future = future
-        return stage
+    def other_stage(
+        self, p: int, listing: Listing, outcomes: Sequence[Outcome], states: Floats
+    ) -> tuple[Stage, Floats]:
+        """Position p with other outcomes, under its cuts, for the incoming `states`; and the links
+        of those. A single state counts as given."""
+        trained, units = self.stages[p], self.units[p]
+        entering = Encoding.of(states.min(0), states.max(0), np.zeros(len(units), bool), units, {})
+        settings = list(trained.futures), self.unit, self.workers
+        given = states[0] if len(states) == 1 else None
+        stage = Stage(p, listing, outcomes, (entering, trained.leaving), *settings, given)
+        return stage, states / units
+
+    def _follow_proof(
+        self, stage: Stage, points: Floats, picks: Ints, wish: Wish, steps: Steps
+    ) -> None:
+        """Replace the steps that pass on another state than the proof of the policy's value."""
+        known: dict[tuple[int, bytes], Steps] = {}
+        for i, k in enumerate(picks.tolist()):
+            if (state := self.proved[stage.position].get(key := (k, points[i].tobytes()))) is None:
+                continue
+            if (np.abs(steps.states[i] - state) > ZERO * (1 + np.abs(state))).any():
+                if key not in known:
+                    known[key] = step_to(stage, k, points[i], wish, state)
+                if not known[key].feasible[0]:
+                    continue
+                steps.put([i], known[key])
+            steps.states[i] = state
 
     def _stages(self, digits: Sequence[Digits]) -> list[Stage]:
-        units, settings = [*self.units, np.empty(0)], (self.unit, self.options, self.clock)
-        encodings = [Encoding.at(self.initial, units[0])]
-        encodings += map(encoded, self.outcomes, units[1:], digits)
-        stages = []
-        for t, pair in enumerate(pairwise(encodings)):
-            given = None if t else self.initial
-            stages.append(Stage(t, self.outcomes[t], self.chances[t], pair, *settings, given))
-        stages[-1].future.pool.floors[0] = 0.0
+        """The stages, with no cost-to-go yet. Both copies of stage 0 have the same list for it."""
+        graph, outcomes, stages = self.graph, self.outcomes, []
+        encodings = [Encoding.at(self.initial, self.units[0])] + [
+            encoded(passing_into(graph, outcomes, p), self.units[p], digits[p])
+            for p in range(1, len(graph.listings))
+        ]
+        futures: list[list[CostToGo]] = [[] for _ in outcomes]
+        for p, (listing, arc) in enumerate(zip(graph.listings, graph.arcs, strict=True)):
+            leaving = encodings[arc.target] if arc else Encoding.at(np.empty(0), np.empty(0))
+            own = (
+                listing,
+                outcomes[listing.number],
+                (encodings[p], leaving),
+                futures[listing.number],
+            )
+            stages.append(Stage(p, *own, self.unit, self.workers, None if p else self.initial))
         return stages

@@ -1,110 +1,44 @@
-"""A stage's model for one outcome, as arrays. Errors name the stage."""
+"""Builds the models of a stage and reads them. Errors name the stage."""
 
 from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Var
+from scipy.sparse import csr_array
 
-from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.fingerprints import digest, of_constraints
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
-from pyomo_isparse.core.tolerances import FILE_PROBABILITY_MOST
+from pyomo_isparse.core.clock import Clock, Stopped
+from pyomo_isparse.core.model import Model
+from pyomo_isparse.core.problem import Floats, entry_rows
 from pyomo_isparse.errors import ModelError, OptionError
-from pyomo_isparse.multistage.written import DigestedSides
-from pyomo_isparse.reductions.widening import only_rows, with_columns
-from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.multistage.graph import Graph
+from pyomo_isparse.multistage.outcome import Labels, Names, Outcome, Written, outcomes_of
+from pyomo_isparse.multistage.placeholders import VaryingData
+from pyomo_isparse.sources.pyomo.flattening import Flattened, flatten
 from pyomo_isparse.sources.pyomo.outline import check_concrete
-from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
+from pyomo_isparse.sources.pyomo.rereading import Rereader
+from pyomo_isparse.sources.pyomo.rows import is_turned
 from pyomo_isparse.structure.joining import Store
-from pyomo_isparse.structure.nonlinear import sort_terms
 
 #: For each state, the indices of its members.
 Shape = tuple[tuple[Any, ...], ...]
 
-
-class Outcome(NamedTuple):
-    """A stage in one outcome. It minimises; its last column, fixed at 1, bears the constant."""
-
-    program: Program
-    sense: int
-    #: The columns of the incoming and of the outgoing states, each state's members in one order.
-    incoming: Ints
-    outgoing: Ints
-    #: Each variable's name and its component's, its column, and its value if it has none.
-    names: tuple[str, ...]
-    components: tuple[str, ...]
-    columns: Ints
-    constants: Floats
-    #: The name of each row's constraint, and of each member of the outgoing state.
-    rows: tuple[str, ...]
-    outgoing_names: tuple[str, ...]
-    #: Tells it from any other outcome, by its numbers as they were written.
-    digest: bytes
-
-    @property
-    def integer(self) -> Flags:
-        """The integer columns, less those whose integrality changes nothing."""
-        program = self.program
-        used = np.zeros(len(program.cost), bool)
-        used[program.matrix.indices] = used[self.incoming] = used[self.outgoing] = True
-        if program.hessian is not None:
-            used[program.hessian.indices] = True
-        return program.integer & used & (program.lower != program.upper)
-
-    def name(self, column: int | np.integer) -> str:
-        """The name of a column's variable."""
-        if column in self.outgoing:  # a fixed one has a column that `columns` does not list
-            return self.outgoing_names[self.outgoing.tolist().index(column)]
-        return self.names[self.columns.tolist().index(column)]
-
-    def costless(self) -> Outcome:
-        return self._replace(program=self.program.without_costs())
-
-    def values(self, columns: Floats) -> Floats:
-        """The values of the model's variables, given those of the program's columns."""
-        program = self.program
-        columns = program.rounded(columns).clip(program.lower, program.upper) + 0.0
-        return np.where(self.columns == NO_COLUMN, self.constants, columns[self.columns])
-
-
-def probabilities(outcomes: Any) -> list[Floats]:
-    if not isinstance(outcomes, Sequence) or isinstance(outcomes, str) or not outcomes:
-        raise OptionError(
-            "outcomes must be a list that has, for each stage, a list of (probability, data)."
-        )
-    found = []
-    for stage, listed in enumerate(outcomes):
-        if not isinstance(listed, Sequence) or not len(listed):
-            raise ModelError(
-                f"There are no outcomes for stage {stage}. Give it a list of (probability, data); "
-                "that of a certain stage is [(1, data)]."
-            )
-        for pair in listed:
-            chance = pair[0] if isinstance(pair, tuple | list) and len(pair) == 2 else None
-            if not isinstance(chance, numbers.Real) or not 0 <= float(chance) < math.inf:
-                raise ModelError(
-                    f"An outcome of stage {stage} is {pair!r:.60}. Make each a pair of a "
-                    "probability, which is zero or more, and the data."
-                )
-        own = np.array([pair[0] for pair in listed], float)
-        if abs(own.sum() - 1) > FILE_PROBABILITY_MOST:
-            raise ModelError(
-                f"The probabilities of stage {stage} sum to {own.sum():.9g}. Make them sum to 1."
-            )
-        found.append(own / own.sum())
-    return found
+#: With this many outcomes, a model with placeholders and its checks save time.
+_MANY = 12
 
 
 class Reader:
+    """Calls the user's `creator`. `graph` says which stage the state of each one enters."""
+
     def __init__(
-        self, creator: Callable[[int, Any], Any], states: Mapping[str, str], count: int
+        self, creator: Callable[[int, Any], Any], states: Mapping[str, str], graph: Graph
     ) -> None:
         if not callable(creator):
             raise OptionError(
@@ -116,19 +50,43 @@ class Reader:
                 f"states is {states!r}; it must map the name of each incoming Var to that of its "
                 "outgoing one, as {'stock_in': 'stock_out'} does."
             )
-        self.states, self._creator, self._count, self._store = dict(states), creator, count, Store()
+        self.states, self._creator, self._graph, self._store = dict(states), creator, graph, Store()
         #: For each stage, the shape of the state that enters it.
-        self._shapes: dict[int, Shape] = {}
+        self.shapes: dict[int, Shape] = {}
+        self._labels: dict[tuple[Any, ...], Labels] = {}
 
-    def read(self, stage: int, data: Any, clock: Clock) -> tuple[Outcome, Any, list[Any]]:
-        """Build and read a stage's model. Returns the outcome, the model and its variables."""
+    def read(self, stage: int, data: Any, clock: Clock) -> tuple[Outcome, Any, Model]:
+        """Build and read a stage's model. Returns the outcome, the model, and the `Model` that
+        lists its variables and constraints."""
         model = self._creator(stage, data)
-        try:
-            with PauseGC():
-                outcome, variables = self._read(model, stage, clock)
-        except ModelError as error:
-            raise ModelError(f"In stage {stage}: {error}") from error
-        return outcome, model, variables
+        with _naming(stage):
+            written, flattened = self._written(model, stage, clock)
+            return outcomes_of([written], self._store, clock)[0], model, flattened.model
+
+    def read_all(
+        self, stage: int, data: Sequence[Any], clock: Clock, at_once: bool = True
+    ) -> list[Outcome]:
+        """The outcomes for each of `data`. With `at_once`, from one model if possible."""
+        built: dict[int, Written] = {}
+
+        def build(k: int) -> Written:
+            if k not in built:
+                clock.check()
+                model = self._creator(stage, data[k])
+                with _naming(stage):
+                    built[k] = self._written(model, stage, clock)[0]
+            return built[k]
+
+        def plainly(wanted: Sequence[int]) -> list[Outcome]:
+            read = list(map(build, wanted))
+            with _naming(stage):
+                return outcomes_of(read, self._store, clock)
+
+        if at_once and len(data) >= _MANY and (varying := VaryingData.of(data)):
+            outcomes, own = self._from_one_model(stage, varying, build(0), clock), varying.witnesses
+            if outcomes and all(map(Outcome.matches, [outcomes[k] for k in own], plainly(own))):
+                return outcomes
+        return plainly(range(len(data)))
 
     def vector(self, stage: int, given: Any, argument: str) -> Floats:
         """The state that enters a stage. One number serves all members of an indexed state."""
@@ -139,7 +97,7 @@ class Reader:
                 f"{argument} is {given!r:.80}, but stage {stage} needs a value for each of its "
                 f"incoming states and no others: {', '.join(names)}."
             )
-        for name, indices in zip(names, self._shapes[stage], strict=True):
+        for name, indices in zip(names, self.shapes[stage], strict=True):
             own = given[name]
             if hasattr(own, "keys"):
                 own = [own[index] for index in indices] if set(own.keys()) == set(indices) else None
@@ -153,62 +111,56 @@ class Reader:
             values += list(own)
         return np.array(values, float)
 
-    def _read(self, model: Any, stage: int, clock: Clock) -> tuple[Outcome, list[Any]]:
+    def _from_one_model(
+        self, stage: int, varying: VaryingData, first: Written, clock: Clock
+    ) -> list[Outcome] | None:
+        """All outcomes from one model with placeholders, or None if the creator needs numbers.
+
+        `first` is the model of the first outcome. Any true error comes again without placeholders.
+        """
+        try:
+            if first.model.terms or (model := varying.build(self._creator, stage)) is None:
+                return None
+            with PauseGC():
+                written, flattened = self._written(model, stage, clock)
+                if written.model.terms or written.labels[:2] != first.labels[:2]:
+                    return None
+                # `x >= 5` and `x >= placeholder` are read as rows of opposite signs.
+                agreement = written.model.program.matrix.multiply(first.model.program.matrix)
+                turned, read = agreement.sum(axis=1) < 0, []
+                rereader, turn = Rereader(model, flattened, varying.uses, clock), _Turning(turned)
+                for _ in varying.each_outcome():
+                    if (flat := rereader.read()) is None:
+                        return None
+                    read.append(Written(turn(flat), first.labels, written.constants))
+                return outcomes_of(read, self._store, clock)
+        except Stopped:
+            raise
+        except Exception:
+            return None
+
+    def _written(self, model: Any, stage: int, clock: Clock) -> tuple[Written, Flattened]:
         check_concrete(model)
-        incoming = self._members(model, stage, list(self.states), "incoming")
-        last = stage == self._count - 1
-        outgoing = (
-            [] if last else self._members(model, stage + 1, list(self.states.values()), "outgoing")
-        )
+        incoming, outgoing = self._members(model, stage, list(self.states), "incoming"), []
+        if (arc := self._graph.arcs[stage]) is not None:
+            enters = self._graph.listings[arc.target].number
+            outgoing = self._members(model, enters, list(self.states.values()), "outgoing")
         for variable in (one for one in incoming if one.fixed):
             raise ModelError(
                 f"The incoming state '{variable.name}' is fixed. Leave it free: the solve sets it."
             )
-        flat, _, listed = flatten(model, clock, incoming + outgoing)
-        extensive = extensive_of(flat, clock)
-        written, nonlinear = DigestedSides.of(flat), sort_terms(extensive, clock)
-        width = len(extensive.variables)
-        if not width and not outgoing:
-            raise ModelError("The model is empty. Give it variables, or leave the stage out.")
-        hessian, needed = nonlinear.quadratic.hessian(), np.flatnonzero(extensive.needed_rows())
-        whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
-        places = extensive.column_of[listed]
-        fixed = listed[places == NO_COLUMN]
-        places[places == NO_COLUMN] = width + np.arange(len(fixed))
-        ends = places[: len(incoming)], places[len(incoming) :]
-
-        def completed(whole: Program, rows: Ints, values: Floats, offset: float) -> Program:
-            part = replace(only_rows(whole, rows), hessian=hessian if hessian.nnz else None)
-            return _with_constants(part, values[fixed], offset + nonlinear.constant)
-
-        program = completed(whole, needed, extensive.constant, extensive.offset)
-        whole = replace(whole, row_lower=written.lower, row_upper=written.upper)
-        plain = completed(whole, np.flatnonzero(written.needed), written.values, written.offset)
-        variables, store = list(flat.columns), self._store
-        constants = [one.value if one.fixed else math.nan for one in variables]
-        outcome = Outcome(
-            store(program),
-            flat.sense,
-            store(ends[0]),
-            store(ends[1]),
-            store(tuple(one.getname(fully_qualified=True, relative_to=model) for one in variables)),
-            store(
-                tuple(one.parent_component().getname(True, relative_to=model) for one in variables)
-            ),
-            store(extensive.column_of),
-            store(np.array(constants, float)),
-            store(
-                tuple(
-                    extensive.constraints[i].getname(True, relative_to=model)
-                    for i in needed.tolist()
-                )
-            ),
-            store(tuple(one.getname(True, relative_to=model) for one in outgoing)),
-            digest(of_constraints(plain), plain.cost, plain.hessian, *ends),
-        )
-        if nonlinear.functions or (program.hessian is not None and outcome.integer.any()):
-            raise ModelError("Its objective is nonlinear beside integer variables. Linearise it.")
-        return outcome, variables
+        flattened = flatten(model, clock, incoming + outgoing)
+        flat, listed = flattened.model, tuple(flattened.wanted.tolist())
+        signs = tuple(-1 if is_turned(row) else 1 for row in flat.rows)
+        rest = signs, listed[: len(incoming)], listed[len(incoming) :]
+        if (key := (_keys(flat.columns, model), _keys(flat.rows, model), rest)) not in self._labels:
+            self._labels[key] = Labels(_names(flat.columns, model), _names(flat.rows, model), *rest)
+        labels = self._labels[key]
+        constants = np.array([one.value if one.fixed else math.nan for one in flat.columns], float)
+        if not flat.terms:  # nothing of Pyomo's is needed any more
+            columns, rows = labels.variables.members, labels.constraints.members
+            flat = replace(flat, nesting=None, columns=columns, rows=rows)
+        return Written(flat, labels, constants), flattened
 
     def _members(self, model: Any, enters: int, names: list[str], kind: str) -> list[Any]:
         """The variables of a state, in the order that it had where it was first met."""
@@ -221,7 +173,7 @@ class Reader:
                     "Declare it in every stage, or correct `states`."
                 )
             found.append(dict(component.items()) if component.is_indexed() else {None: component})
-        shape = self._shapes.setdefault(enters, tuple(tuple(own) for own in found))
+        shape = self.shapes.setdefault(enters, tuple(tuple(own) for own in found))
         for name, own, indices in zip(names, found, shape, strict=True):
             if set(own) != set(indices):
                 raise ModelError(
@@ -232,11 +184,46 @@ class Reader:
         return [own[index] for own, indices in zip(found, shape, strict=True) for index in indices]
 
 
-def _with_constants(program: Program, fixed: Floats, offset: float) -> Program:
-    """A column for each outgoing state that the user has fixed, and one for the constant."""
-    values = np.append(fixed, 1.0)
-    whole = np.append(fixed == np.round(fixed), False)
-    return with_columns(program, np.append(np.zeros(len(fixed)), offset), values, values, whole)
+class _Turning:
+    """Negates the rows `turned` of models. Those that share a matrix still do afterwards."""
+
+    def __init__(self, turned: np.ndarray) -> None:
+        self._turned = turned
+        self._last: tuple[csr_array | None, csr_array | None] = None, None
+
+    def __call__(self, model: Model) -> Model:
+        if not (turned := self._turned).any():
+            return model
+        program, matrix = model.program, model.program.matrix
+        if matrix is not self._last[0]:
+            entries = np.where(turned[entry_rows(matrix)], -matrix.data, matrix.data)
+            self._last = matrix, csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+        lower = np.where(turned, -program.row_upper, program.row_lower)
+        upper = np.where(turned, -program.row_lower, program.row_upper)
+        program = replace(program, matrix=self._last[1], row_lower=lower, row_upper=upper)
+        return replace(model, program=program)
+
+
+@contextmanager
+def _naming(stage: int) -> Iterator[None]:
+    try:
+        with PauseGC():
+            yield
+    except ModelError as error:
+        raise ModelError(f"In stage {stage}: {error}") from error
+
+
+def _keys(items: Sequence[Any], model: Any) -> tuple[Any, ...]:
+    """What decides the names of variables or constraints. It is far quicker to find than those."""
+    owners = [item.parent_component() for item in items]
+    names = {id(one): one for one in owners}
+    names = {key: one.getname(True, relative_to=model) for key, one in names.items()}
+    return *map(names.get, map(id, owners)), *(item.index() for item in items)
+
+
+def _names(items: Sequence[Any], model: Any) -> Names:
+    members = tuple(item.getname(True, relative_to=model) for item in items)
+    return Names(members, _keys(items, model)[: len(items)])
 
 
 def _shown(indices: tuple[Any, ...]) -> str:

@@ -14,7 +14,8 @@ from pyomo_isparse.reporting.report import Report
 class PolicyReport(Report):
     """The report of a solve by stages.
 
-    `status` is "optimal" only of a proved gap. It is "stalled" where the bound stopped rising.
+    `status` is "optimal" only of a proved gap. It is "converged" where a simulation shows the
+    gap that was asked for, and "stalled" where the bound stopped rising.
     `objective` is the policy's value over the whole tree if `proved`, and else its simulated mean.
     """
 
@@ -24,6 +25,14 @@ class PolicyReport(Report):
     interval: Interval | None = None
     iterations: int = 0
     num_stages: int = 0
+
+    def after(self, earlier: PolicyReport) -> None:
+        """Put the times and the history of an `earlier` training before this one's."""
+        start = earlier.time
+        self._rounds = earlier._rounds + [r._replace(time=start + r.time) for r in self._rounds]
+        self._spans = earlier._spans + [(name, start + a, start + b) for name, a, b in self._spans]
+        names = earlier.times | self.times
+        self.times = {n: earlier.times.get(n, 0.0) + self.times.get(n, 0.0) for n in names}
 
     def _facts(self) -> Facts:
         facts = dict(super()._facts())

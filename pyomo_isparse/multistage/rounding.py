@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_isparse.core.holding import allowance, broken_rows, snapped
 from pyomo_isparse.core.problem import Floats, Ints, Program
 from pyomo_isparse.core.tolerances import LOOSEST
-from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.outcome import Outcome
 
 
 def snapped_state(state: Floats, before: Sequence[Outcome], entered: Sequence[Outcome]) -> Floats:

@@ -3,116 +3,155 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
-from pyomo_isparse.backends.base import Unbounded
 from pyomo_isparse.core.intervals import UNKNOWN, Estimate, estimate, is_flat
-from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.multistage.backward import OutcomePlanes
-from pyomo_isparse.multistage.nest import Nest
+from pyomo_isparse.core.problem import Floats, Ints
+from pyomo_isparse.multistage.graph import Arc, Graph
+from pyomo_isparse.multistage.nest import Draw, Nest, Trail
 
-#: An outcome is rare below this probability, unless its stage has so many that it is about even.
+#: An outcome is rare below this probability, unless its regime has so many that it is about even.
 _RARE = 0.02
 #: The share of the paths that are sent through a rare outcome.
 _FORCED = 0.5
-#: The most paths that get a control variate. It takes an LP for each outcome of each stage.
-_CONTROLLED = 30
+#: For each step of a path, so many solves on average go into its residuals.
+CHECKED = 2.0
 
 
-def draw(nest: Nest, random: np.random.Generator) -> list[int]:
-    """Draw an outcome for each stage."""
-    shares = random.random(len(nest.stages))
-    ends = [np.cumsum(stage.chances) for stage in nest.stages]
-    return [
-        int(np.searchsorted(e, share * e[-1], "right"))
-        for e, share in zip(ends, shares, strict=True)
-    ]
+def draw(graph: Graph, count: int, random: np.random.Generator, steps: int | None = None) -> Draw:
+    """Draw `count` paths. Unless they have a number of `steps`, a discount is the chance to go on,
+    so that a path's plain sum of costs has the discounted sum as its mean."""
+    drawn, paths, regimes = [], np.arange(count), np.zeros(count, np.int64)
+    for arc in islice(graph.walk(), steps):
+        if arc.discount < 1 and steps is None:
+            going = random.random(len(paths)) < arc.discount
+            if not going.any():
+                break
+            paths, regimes = paths[going], regimes[going]
+        drawn.append((paths, picks := arc.draw(regimes, random)))
+        regimes = graph.listings[arc.target].regimes[picks]
+    return drawn
 
 
 class Simulation:
-    """An estimate of a policy's mean cost, from paths that are added one by one.
+    """An estimate of a policy's mean cost, from paths that are added in batches.
 
     A plain sample would miss rare outcomes, and their costs and dead ends with them. So some
     paths are sent through one, and every path is weighted by its likelihood ratio.
 
-    A run of common outcomes may be as rare and as dear. The cuts know of those, so a few paths use
-    them as a control variate, which shows where the sample has missed a tail.
+    Each path gives a second estimate. A state's *residual* is what its outcomes cost on average,
+    with their cost-to-go, less what the cuts said of that state. The first stage's value plus the
+    residuals along a path has the policy's cost as its mean, whatever the cuts are. Good cuts leave
+    small residuals, so this varies far less than the path's cost, and it knows the tails that the
+    cuts know. A residual takes a solve for each outcome, so only a sample of the steps gets one.
     """
 
     def __init__(self, nest: Nest, random: np.random.Generator) -> None:
         self._nest, self._random = nest, random
-        self._rare = [own < min(_RARE, 0.5 / len(own)) for own in nest.chances]
-        self._targets = [
-            (t, int(k)) for t, own in enumerate(self._rare) for k in np.flatnonzero(own)
+        self._rare = [
+            own.chances < np.minimum(_RARE, 0.5 / np.bincount(own.regimes)[own.regimes])
+            for own in nest.graph.listings
         ]
-        self._weights: list[float] = []
-        #: The cost less its control variate, and the weight, of one path in every `_stride`.
-        self._controlled: list[tuple[float, float]] = []
-        self._stride = round(np.mean([len(own) for own in nest.chances]))
-        #: Each path's cost, which is infinite at a dead end, and its links.
-        self.costs: list[float] = []
-        self.paths: list[list[Floats]] = []
-        #: The stage, the outcome and the links of each dead end.
-        self.dead_ends: list[tuple[int, int, Floats]] = []
+        #: For each path: its cost, infinite at a dead end; its second estimate; and its weight.
+        self.costs, self._seconds, self._weights = np.empty((3, 0))
+        #: For each batch and each step, the numbers of the paths and their links.
+        self._trails: list[list[tuple[Ints, Floats]]] = []
+        #: By path: the position, the outcome and the links of its dead end.
+        self.dead_ends: dict[int, tuple[int, int, Floats]] = {}
 
-    def add_path(self) -> None:
-        nest, random = self._nest, self._random
-        picks = draw(nest, random)
-        if self._targets and random.random() < _FORCED:
-            t, picks[t] = self._targets[random.integers(len(self._targets))]
-        path, steps = nest.forward(picks)
-        if dead := len(steps) < len(picks):
-            self.dead_ends.append((len(steps), picks[len(steps)], path[-1]))
-        self.paths.append(path)
-        self.costs.append(math.inf if dead else sum(step.cost for step in steps))
-        self._weights.append(weight := self._weight(picks))
-        due = len(self.costs) % self._stride == 0 and len(self._controlled) < _CONTROLLED
-        if due and weight and math.isfinite(cost := self.costs[-1]):
-            self._controlled.append((cost - self._luck(picks, path), weight))
+    def add_paths(self, count: int) -> None:
+        nest, first, dead_ends = self._nest, len(self.costs), {}
+        trail: list[tuple[Ints, Floats]] = []
+        drawn = draw(nest.graph, count, self._random)
+        weights = self._force_rare_outcomes(drawn, count)
+        (costs, seconds, later), regimes = np.zeros((3, count)), np.zeros(count, np.int64)
+        for arc, leg in zip(nest.graph.walk(), nest.walk(drawn), strict=False):
+            paths, position = leg.paths, arc.target
+            for i in np.flatnonzero(~leg.steps.feasible):
+                dead_ends[first + paths[i]] = position, leg.picks[i], leg.points[i]
+            if trail:
+                shares = np.minimum(CHECKED / arc.allowed.sum(axis=1)[regimes[paths]], 1.0)
+                own = np.flatnonzero(self._random.random(len(paths)) < shares)
+                means, ends = self._means(arc, regimes[paths[own]], leg.points[own])
+                seconds[paths[own]] += (means - later[paths[own]] / arc.discount) / shares[own]
+                dead_ends |= {first + paths[own[i]]: end for i, end in ends.items()}
+            else:
+                seconds += self._means(arc, regimes[:1], leg.points[:1])[0]
+            trail.append((first + paths, leg.points))
+            costs[paths] += np.where(leg.steps.feasible, leg.steps.costs, 0.0)
+            later[paths], regimes[paths] = leg.steps.later, leg.stage.regimes[leg.picks]
+        costs[[path - first for path in dead_ends]] = math.inf
+        self.costs, self._seconds = np.append(self.costs, costs), np.append(self._seconds, seconds)
+        self._weights = np.append(self._weights, weights)
+        self._trails.append(trail)
+        self.dead_ends |= dead_ends
+
+    def dearest(self, count: int) -> list[Trail]:
+        """The trails of the paths that cost most."""
+        chosen = np.argsort(self.costs, kind="stable")[-count:]
+        parts = ([at[np.isin(paths, chosen)] for paths, at in own] for own in self._trails)
+        return [[points for points in own if len(points)] for own in parts]
 
     def mean(self) -> tuple[float, Estimate]:
         """The mean cost with its 95% interval, in the user's units. NaN if there is none."""
-        weights, costs = np.array(self._weights), self._nest.unit * np.array(self.costs)
-        costs = np.where(weights > 0, costs, 0.0)
+        weights, unit = self._weights, self._nest.unit
+        costs, seconds = (np.where(weights > 0, unit * v, 0.0) for v in (self.costs, self._seconds))
         if self.dead_ends or not weights.any():
             return math.nan, Estimate(UNKNOWN)
         if np.isinf(costs).any():
             words = "There is no interval: outcomes outside the CVaR's tail are unbounded."
             return math.nan, Estimate(UNKNOWN, words)
         mean, found = _weighted(costs, weights)
-        if len(self._controlled) < 2 or found.ends == UNKNOWN:
+        if found.ends == UNKNOWN or not np.isfinite(seconds).all():
             return mean, found
-        costs, weights = np.array(self._controlled).T
-        better, second = _weighted(self._nest.unit * costs, weights)
+        better, second = _weighted(seconds, weights)
         least, most = (better, better) if second.ends == UNKNOWN else second.ends
         low, high = found.ends
         if least <= high and low <= most:
-            return mean, found
+            return (better, second) if 0 < most - least < high - low else (mean, found)
         ends = min(low, least - (mean - low)), max(high, most + (high - mean))
         return better, Estimate(ends, "The interval is widened for a tail that the paths missed.")
 
-    def _luck(self, picks: list[int], path: list[Floats]) -> float:
-        """By how much the path's outcomes are dearer than the average ones at their states, as the
-        LPs with their cuts tell. Its expectation is zero, whatever the cuts are."""
-        total = 0.0
-        for stage, pick, point in zip(self._nest.stages, picks, path, strict=True):
-            planes = OutcomePlanes(stage, point)
-            with suppress(Unbounded):
-                planes.benders()
-                if not planes.feasibility_cuts:
-                    total += planes.heights[pick] - stage.chances @ planes.heights
-        return total
+    def _means(
+        self, arc: Arc, regimes: Ints, points: Floats
+    ) -> tuple[Floats, dict[int, tuple[int, int, Floats]]]:
+        """What the outcomes after each of `regimes` cost on average, with their cost-to-go. Also
+        the dead ends among them, by line."""
+        if not len(regimes):
+            return np.empty(0), {}
+        lines, picks, steps = self._nest.outcomes_after(arc.target, points, arc.allowed[regimes])
+        chances = arc.chances[regimes[lines], picks]
+        totals = np.where(steps.feasible & (chances > 0), steps.costs + steps.later, 0.0)
+        dead = np.flatnonzero(~steps.feasible)
+        ends = {lines[i]: (arc.target, picks[i], points[lines[i]]) for i in dead}
+        return np.bincount(lines, chances * totals, len(regimes)).astype(float), ends
 
-    def _weight(self, picks: list[int]) -> float:
-        """The path's probability over its chance of being drawn here."""
-        if not self._targets:
-            return 1.0
-        met = [self._nest.chances[t][k] for t, k in enumerate(picks) if self._rare[t][k]]
-        if 0 in met:
-            return 0.0
-        return 1 / (1 - _FORCED + _FORCED * sum(1 / float(p) for p in met) / len(self._targets))
+    def _force_rare_outcomes(self, drawn: Draw, count: int) -> Floats:
+        """Send some paths through a rare outcome of one of their regimes. Returns each path's
+        probability over its chance of being drawn here."""
+        if not any(rare.any() for rare in self._rare):
+            return np.ones(count)
+        graph, (targets, met) = self._nest.graph, np.zeros((2, count))
+        legs = []
+        for arc, (paths, picks) in zip(graph.walk(), drawn, strict=False):
+            listing, rare = graph.listings[arc.target], self._rare[arc.target]
+            counts = np.bincount(listing.regimes, rare, listing.num_regimes).astype(np.int64)
+            legs.append((listing, rare, counts, paths, picks))
+            targets[paths] += counts[listing.regimes[picks]]
+        turns = (self._random.random(count) * targets).astype(np.int64)
+        turns[self._random.random(count) >= _FORCED] = -1
+        for listing, rare, counts, paths, picks in legs:
+            regimes, turn = listing.regimes[picks], turns[paths]
+            hit = (turn >= 0) & (turn < counts[regimes])
+            picks[hit] = np.flatnonzero(rare)[((counts.cumsum() - counts)[regimes] + turn)[hit]]
+            turns[paths] -= counts[regimes]
+            with np.errstate(divide="ignore"):
+                met[paths] += np.where(rare[picks], 1 / listing.chances[picks], 0.0)
+        return np.where(
+            targets > 0, 1 / (1 - _FORCED + _FORCED * met / np.maximum(targets, 1)), 1.0
+        )
 
 
 def _weighted(costs: Floats, weights: Floats) -> tuple[float, Estimate]:

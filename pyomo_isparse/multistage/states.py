@@ -16,7 +16,8 @@ from scipy.sparse import csr_array, vstack
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program
 from pyomo_isparse.core.tolerances import TAME
-from pyomo_isparse.multistage.reading import Outcome
+from pyomo_isparse.multistage.graph import Graph
+from pyomo_isparse.multistage.outcome import Outcome
 from pyomo_isparse.reductions.absorbing import joined
 from pyomo_isparse.reductions.limits import as_meant
 from pyomo_isparse.reductions.magnitudes import unit_of
@@ -88,6 +89,12 @@ class Encoding(NamedTuple):
     def state(self, links: Floats) -> Floats:
         return self.base + self.matrix @ links
 
+    def links(self, states: Floats) -> Floats:
+        """The links of each line of `states`."""
+        members = np.repeat(np.arange(len(self.base)), np.diff(self.matrix.indptr))
+        shares = (states - self.base)[..., members] / self.weights
+        return np.where(self.digital[members], np.floor(shares) % 2, shares)
+
     def links_in(self, finer: Encoding) -> tuple[Floats, Floats]:
         """These links as `offset + matrix @ links` of `finer`, which has more digits."""
         offset = np.zeros(len(self.weights))
@@ -100,6 +107,17 @@ class Encoding(NamedTuple):
                 offset[first] = finer.base[member] / self.weights[first]
                 matrix[first, start:end] = finer.weights[start:end] / self.weights[first]
         return offset, matrix
+
+
+class ScaledOutcome(NamedTuple):
+    """An outcome as a scaled block without cuts, and the units of its columns and its rows."""
+
+    block: Block
+    units: Floats
+    rows: Floats
+    #: A link of the next stage is its column times its factor.
+    columns: Ints
+    factors: Floats
 
 
 def choose_units(
@@ -125,25 +143,39 @@ def choose_units(
     return entering, unit_of(costs[(costs != 0) & (whole.lower < whole.upper)])
 
 
-def declared_digits(stages: Sequence[Sequence[Outcome]], integer: Sequence[bool]) -> list[Digits]:
-    """For the state that leaves each stage: the narrow integers, if a later stage is `integer`."""
-    found = []
-    for t, outcomes in enumerate(stages):
-        lower, upper, whole = _declared(outcomes)
+def declared_digits(
+    graph: Graph, stages: Sequence[Sequence[Outcome]], integer: Sequence[bool]
+) -> list[Digits]:
+    """For the state that enters each position: the narrow integers, if it or a stage that can
+    follow it is `integer`. `stages` and `integer` have an entry for each of the user's stages."""
+    found: list[Digits] = [{}]
+    for position in range(1, len(graph.listings)):
+        lower, upper, whole = _declared(passing_into(graph, stages, position))
         narrow = (lower < upper) & (np.maximum(-lower, upper) <= NARROW)
-        wanted = whole & narrow & ((lower < 0) | (upper > 1)) & any(integer[t + 1 :])
+        wanted = whole & narrow & ((lower < 0) | (upper > 1))
+        wanted &= any(integer[graph.earliest(position) :])
         found.append({int(j): (lower[j], upper[j]) for j in np.flatnonzero(wanted)})
     return found
 
 
+def passing_into(graph: Graph, stages: Sequence[Sequence[Outcome]], position: int) -> list[Outcome]:
+    """The outcomes that pass their state on to the stage at `position`."""
+    return [one for t in graph.sources[position] for one in stages[t]]
+
+
 def encoded(before: Sequence[Outcome], units: Floats, digits: Digits) -> Encoding:
-    """The encoding of any state that the outcomes of the stage `before` can pass on."""
+    """The encoding of any state that the outcomes `before` can pass on."""
     return Encoding.of(*_declared(before), units, digits)
 
 
 def _declared(before: Sequence[Outcome]) -> tuple[Floats, Floats, Flags]:
     """The bounds of the outgoing state over all outcomes, and the members that are integers."""
-    programs = [(as_meant(outcome.program), outcome.outgoing) for outcome in before]
+    distinct = {
+        tuple(map(id, (p.lower, p.upper, p.integer, one.outgoing))): one
+        for one in before
+        if (p := one.program)
+    }
+    programs = [(as_meant(outcome.program), outcome.outgoing) for outcome in distinct.values()]
     lower = np.min([program.lower[own] for program, own in programs], axis=0)
     upper = np.max([program.upper[own] for program, own in programs], axis=0)
     integer = np.all([program.integer[own] for program, own in programs], axis=0)
@@ -154,13 +186,38 @@ def _fixing_rows(columns: Ints, values: Floats) -> list[Row]:
     return [(np.array([j]), np.ones(1), v, v) for j, v in zip(columns, values, strict=True)]
 
 
-def as_block(
-    name: str, outcome: Outcome, entering: Encoding, leaving: Encoding
-) -> tuple[Block, Ints]:
-    """The outcome in the user's units, and its column for each link of the next stage.
+def as_blocks(
+    stage: int,
+    outcomes: Sequence[Outcome],
+    programs: Sequence[Program],
+    entering: Encoding,
+    leaving: Encoding,
+) -> list[tuple[Block, Ints]]:
+    """The outcomes' `programs` as blocks in the user's units, each with its column for each link of
+    the next stage. The last rows hold the incoming variables at the state.
 
-    Its last rows hold the incoming variables at the state.
+    Arrays that the programs share stay shared.
     """
+    firsts: dict[tuple[int, ...], tuple[Block, Ints]] = {}
+    longer: dict[tuple[int, str], np.ndarray] = {}
+    made = []
+    for k, (outcome, program) in enumerate(zip(outcomes, programs, strict=True)):
+        key = tuple(map(id, (program.matrix, program.hessian, outcome.incoming, outcome.outgoing)))
+        if key not in firsts:
+            firsts[key] = _as_block(outcome._replace(program=program), entering, leaving)
+        (first, columns), vectors = firsts[key], {}
+        for name in "cost", "lower", "upper", "integer", "row_lower", "row_upper":
+            own, whole = getattr(program, name), getattr(first.program, name)
+            if (id(own), name) not in longer:
+                longer[id(own), name] = np.concatenate([own, whole[len(own) :]])
+            vectors[name] = longer[id(own), name]
+        program = Program(matrix=first.program.matrix, hessian=first.program.hessian, **vectors)
+        block = Block(f"{k} of stage {stage}", first.linking, program, first.technology)
+        made.append((block, columns))
+    return made
+
+
+def _as_block(outcome: Outcome, entering: Encoding, leaving: Encoding) -> tuple[Block, Ints]:
     program, width = outcome.program, len(outcome.program.cost)
     runs = leaving.matrix.indptr
     columns = np.repeat(outcome.outgoing, np.diff(runs))
@@ -177,4 +234,4 @@ def as_block(
     above = csr_array((len(program.row_lower) - len(entering.base), links))
     per_unit = entering.matrix * (1 / entering.units)
     technology = csr_array(vstack([above, -per_unit], format="csr"))
-    return Block(name, np.arange(links), program, technology), columns
+    return Block("", np.arange(links), program, technology), columns

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.core.tolerances import CANCELLATION, FAR, REACH
 from pyomo_isparse.multistage.causes import falling_cost
-from pyomo_isparse.multistage.stage import Step
+from pyomo_isparse.multistage.forward import Steps, Wish, step_within, take_steps
 
 if TYPE_CHECKING:
     from pyomo_isparse.multistage.nest import Nest
@@ -37,21 +37,21 @@ class NoLowerBound(Trouble):
     """The cost of the stages from one on is minus infinity wherever they are feasible."""
 
 
-def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> Result:
-    """The result of `solve`, which solves outcomes of stage t at `point`, once they are bounded."""
+def bounded(nest: Nest, t: int, point: Floats, solve: Callable[..., Result], *given: Any) -> Result:
+    """The result of `solve(*given)` on outcomes of stage t at `point`, once they are bounded."""
     stage, radius, looks = nest.stages[t], _GROWTH, 0
     most = _LOOKS + _LOOKS_PER_LINK * len(stage.leaving.weights)
     while True:
         try:
-            return solve()
+            return solve(*given)
         except Unbounded:
             nest.clock.check()
-        if (idle := (stage.chances == 0) & ~stage.unpriced).any():
+        if (idle := (stage.listing.chances == 0) & ~stage.unpriced).any():
             stage.ignore_costs(idle)
             continue
         falling, before = _falling(nest, t, point), stage.unpriced.sum()
-        if not falling:
-            raise Trouble(f"stage {t} could not be solved reliably")
+        if not falling or nest.graph.cycle:  # a cycle has floors
+            raise Trouble(f"stage {stage.number} could not be solved reliably")
         if radius == math.inf or t + 1 == len(nest.stages):
             _give_up(nest, t, falling)
             continue
@@ -59,8 +59,8 @@ def bounded(nest: Nest, t: int, point: Floats, solve: Callable[[], Result]) -> R
         looks, last = looks + 1, radius >= REACH * max(FAR, *(s.largest for s in nest.stages[t:]))
         if looks > 10 * most:
             raise Trouble(f"no cuts are found that bound the state after stage {t}. Give it bounds")
-        steps = [_step(nest, t, k, point, radius) for k in falling]
-        gained = _look_ahead(nest, t, [step for step in steps if step], radius, last)
+        steps = {k: step for k in falling if (step := _step(nest, t, k, point, radius))}
+        gained = _look_ahead(nest, t, steps, radius, last)
         if stage.unpriced.sum() == before and (not gained or (looks > most and not last)):
             radius, looks = math.inf if last else _GROWTH * radius, 0
 
@@ -70,36 +70,46 @@ def _falling(nest: Nest, t: int, point: Floats) -> list[int]:
     stage, found = nest.stages[t], []
     for k in range(len(stage.outcomes)):
         try:
-            stage.step(k, point, nest.tolerance, relaxed=True)
+            take_steps(stage, point[None], np.array([k]), Wish(nest.tolerance, relaxed=True))
         except Unbounded:
             found.append(k)
     return found
 
 
-def _step(nest: Nest, t: int, outcome: int, point: Floats, radius: float) -> Step | None:
+def _step(nest: Nest, t: int, outcome: int, point: Floats, radius: float) -> Steps | None:
     """The outcome's relaxed step. Its state keeps within `radius`, if nothing else bounds it."""
-    for reach in math.inf, radius:
+    stage, wish = nest.stages[t], Wish(nest.tolerance, relaxed=True)
+    try:
         try:
-            return nest.stages[t].step(outcome, point, nest.tolerance, True, reach)
+            step = take_steps(stage, point[None], np.array([outcome]), wish)
         except Unbounded:
-            continue
-    _give_up(nest, t, [outcome])
-    return None
+            step = step_within(stage, outcome, point, wish, radius)
+    except Unbounded:
+        _give_up(nest, t, [outcome])
+        return None
+    return step if step.feasible[0] else None
 
 
 def _give_up(nest: Nest, t: int, outcomes: list[int]) -> None:
     """Take the cost of these outcomes for minus infinity."""
-    stage = nest.stages[t]
+    stage, graph = nest.stages[t], nest.graph
     for outcome in outcomes:
         stage.ignore_costs(outcome)
-    weights = stage.weights(nest.risk, np.zeros(len(stage.chances))) * stage.unpriced
+    [arc], costs = graph.into(t), np.where(stage.unpriced, -np.inf, 0.0)
+    weights = (arc.risk.weights(costs, arc.chances) * stage.unpriced).max(axis=0)
     # Probabilities that just fill a CVaR's tail may leave their rounding to the next outcome.
-    if weights.max() > CANCELLATION * (nest.risk.weight == 1):
-        raise NoLowerBound(falling_cost(stage, int(weights.argmax()), nest.clock))
+    if weights.max() <= CANCELLATION * (arc.risk.weight == 1):
+        return
+    cause = falling_cost(stage, int(weights.argmax()), nest.clock)
+    earlier = zip(graph.risks[:t], graph.listings, strict=False)
+    if any(risk.weight == 1 and listing.num_regimes > 1 for risk, listing in earlier):
+        # The regimes that lead here may lie outside that CVaR's tail.
+        raise Trouble(f"{cause}. Bound them, or give the CVaRs a weight below 1")
+    raise NoLowerBound(cause)
 
 
-def _look_ahead(nest: Nest, t: int, steps: list[Step], radius: float, last: bool) -> bool:
-    """Cut the later stages along paths that begin with these steps of stage t.
+def _look_ahead(nest: Nest, t: int, steps: dict[int, Steps], radius: float, last: bool) -> bool:
+    """Cut the later stages along paths that begin with these steps of stage t, by outcome.
 
     Returns whether their cuts have changed. A path ends at the first stage that has cuts, unless
     that brings nothing: what punishes a far state may lie many stages on.
@@ -107,20 +117,23 @@ def _look_ahead(nest: Nest, t: int, steps: list[Step], radius: float, last: bool
     later = nest.stages[t:]
 
     def marks() -> list[bytes]:
-        return [s.future.held().tobytes() + s.unpriced.tobytes() for s in later]
+        return [cuts.keys.tobytes() + s.unpriced.tobytes() for s in later for cuts in s.held()]
 
     before, random = marks(), np.random.default_rng(nest.solves)
+    firsts = {(later[0].regimes[k], step.states.tobytes()): step for k, step in steps.items()}
     for attempt in range(2 + _PATHS * last if len(later) > 2 else 1):
-        for first in {step.state.tobytes(): step for step in steps}.values():
-            path = [first.state]
+        for (regime, _), first in firsts.items():
+            path = [first.states]
             for stage in later[1:-1]:
-                if stage.future.known and not attempt:
+                if stage.known.all() and not attempt:
                     break
-                outcome = int(random.integers(len(stage.outcomes)))
-                if (step := _step(nest, stage.number, outcome, path[-1], radius)) is None:
+                [arc] = nest.graph.into(stage.position)
+                outcome = int(random.choice(np.flatnonzero(arc.allowed[regime])))
+                if (step := _step(nest, stage.position, outcome, path[-1][0], radius)) is None:
                     break
-                path.append(step.state)
-            fall = abs(first.bound) if last and first.bound > -math.inf else 0.0
+                path.append(step.states)
+                regime = stage.regimes[outcome]
+            fall = abs(first.bounds[0]) if last and first.bounds[0] > -math.inf else 0.0
             for k in reversed(range(len(path))):
                 nest.clock.check()
                 nest.cut(t + 1 + k, path[k], _SHARE * fall / len(later))

@@ -1,4 +1,4 @@
-"""A stage's sides and constant as the user wrote them, before any rounding is forgiven.
+"""A stage's sides as the user wrote them, before any rounding is forgiven.
 
 Policy files hold digests of these numbers, so a change here makes saved policies look out of date.
 """
@@ -15,13 +15,12 @@ from pyomo_isparse.core.tolerances import CANCELLATION, SOLVER_PRIMAL, ZERO
 
 
 class DigestedSides(NamedTuple):
-    """The rows' sides and the objective's constant, with the fixed variables' terms moved there."""
+    """The rows' sides, with the fixed variables' terms moved there."""
 
     lower: Floats
     upper: Floats
     #: All rows but those that have no variables and hold.
     needed: Flags
-    offset: float
     #: The values of the fixed variables that were moved, and 0 for the others.
     values: Floats
 
@@ -39,5 +38,4 @@ class DigestedSides(NamedTuple):
         lower[(lower > SOLVER_PRIMAL) & (lower <= error)] = 0.0
         upper[(upper < -SOLVER_PRIMAL) & (upper >= -error)] = 0.0
         needed = ~empty | (lower > ZERO) | (upper < -ZERO)
-        offset = model.offset + float(program.cost @ values)
-        return DigestedSides(lower, upper, needed, offset, values)
+        return DigestedSides(lower, upper, needed, values)

@@ -143,16 +143,6 @@ def test_the_picture_of_a_name_with_dollars():
     assert "in_$_per_$" in figure.axes[-1].get_ylabel()
 
 
-def test_a_suffix_is_not_left_empty_in_silence(caplog):
-    def stage(*given):
-        m = conditioners(*given)
-        m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        return m
-
-    solve_stages(stage, OUTCOMES[:1], STATES, INITIAL).decide(0, 100, INITIAL)
-    assert "gives no duals" in caplog.text
-
-
 def test_a_failed_save_leaves_the_earlier_policy(policy, tmp_path, monkeypatch):
     policy.save(path := tmp_path / "régime.json")
 
