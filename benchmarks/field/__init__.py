@@ -74,6 +74,7 @@ _YEAR = "ENERGY/model-energy"
 #: The oemof cases and heat-network need oemof.solph.
 PLANNING = {
     "country": Case(chronological.one_country, (_YEAR,), 8078135675),
+    "power-3-874": Case(chronological.power_system, (3, 874)),
     "power-3-2184": Case(chronological.power_system, (3, 2184), 1992642664),
     "power-3-2184-firm": Case(chronological.power_system, (3, 2184, False, False)),
     "power-3-2184-lumpy": Case(chronological.power_system, (3, 2184, True)),
