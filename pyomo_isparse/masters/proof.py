@@ -23,10 +23,14 @@ class Solved(NamedTuple):
 INFEASIBLE = Solved(np.empty(0), math.inf, np.empty(0))
 
 
+def with_right_signs(program: Program, duals: Floats) -> Floats:
+    """`duals`, with 0 where a solver's tolerance has let one press on a side that is missing."""
+    return np.where(np.isinf(np.where(duals > 0, program.row_lower, program.row_upper)), 0.0, duals)
+
+
 def dual_bound(program: Program, columns: Floats, duals: Floats, width: int) -> Solved | None:
     """`columns`, with the bound that `duals` give. The first `width` are the first stage."""
-    sides = np.where(duals > 0, program.row_lower, program.row_upper)
-    duals = np.where(np.isinf(sides), 0.0, duals)
+    duals = with_right_signs(program, duals)
     # Each theta's rows may weigh 1 together at most. Rounding can leave them a hair above.
     weight = duals @ program.matrix
     excess = weight[width:].max()

@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_isparse.core.fingerprints import digest, of_constraints
 from pyomo_isparse.core.problem import Floats, Problem, Solution, Status, Units
 from pyomo_isparse.core.tolerances import REACH
+from pyomo_isparse.cuts.registry import FAMILIES
 from pyomo_isparse.methods.base import Context, Ending
 from pyomo_isparse.methods.plan import Plan
 from pyomo_isparse.reductions.absorbing import absorb
@@ -148,8 +149,10 @@ class Checkpointer:
 
     def _write(self, checkpoint: Checkpoint) -> None:
         monitor, self._written = self._context.monitor, checkpoint
-        if self._context.warm is not None:
-            self._context.warm.checkpoint = checkpoint._replace(bound=-math.inf)
+        warm, cuts = self._context.warm, self._context.options.cuts
+        # A user's own family may rest on data that the digests do not see.
+        if warm is not None and (cuts == "auto" or all(map(FAMILIES.is_built_in, cuts))):
+            warm.checkpoint = checkpoint._replace(bound=-math.inf)
         if not self.path:
             return
         with monitor.phase("checkpoint"):

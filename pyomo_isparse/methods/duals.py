@@ -33,6 +33,7 @@ from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.blocks import solve_block
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout
+from pyomo_isparse.masters.proof import with_right_signs
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.threads import ThreadTeam
 from pyomo_isparse.reductions.absorbing import absorb
@@ -149,6 +150,7 @@ def _by_blocks(problem: Problem, centre: Floats, clock: Clock) -> tuple[Floats, 
     rows = [np.zeros(b.technology.shape[0]) for b in program_blocks(problem.blocks).values()]
     for (index, multipliers), weight in zip(sources, weights, strict=True):
         rows[index] += max(weight, 0.0) * multipliers
+    own_rows = with_right_signs(first, own_rows)
     return np.concatenate([point, *solved]), np.concatenate([own_rows, *rows])
 
 

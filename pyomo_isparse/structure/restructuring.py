@@ -118,10 +118,11 @@ def _pieces(program: Program, clock: Clock, known: KnownPieces | None) -> Ints |
     if known is None:
         return cut_chains(program, clock)
     matrix = program.matrix
-    if (pattern := digest(matrix.indptr, matrix.indices, program.integer)) not in known:
+    pattern = digest(matrix.indptr, matrix.indices, program.integer)
+    if (pieces := known.get(pattern)) is None:
         known.clear()
-        known[pattern] = cut_chains(program, clock)
-    return known[pattern]
+        known[pattern] = pieces = cut_chains(program, clock)
+    return pieces
 
 
 def _has_binary_links(problem: Problem) -> bool:

@@ -7,6 +7,9 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
+from benchmarks.field.chronological import power_system
+from pyomo_isparse import register_cut_family
+from pyomo_isparse.cuts.registry import FAMILIES
 from tests.methods.test_through_time import plan
 from tests.methods.truth import extensive, worst_violation
 
@@ -102,3 +105,21 @@ def test_a_used_solver_can_be_copied():
     solver = SolverFactory("isparse", method="benders")
     solver.solve(model := plan())
     assert_solves_again(copy.deepcopy(solver), model)
+
+
+def test_no_dual_presses_on_a_side_that_its_row_lacks():
+    model, solver = power_system(1, 72), pyo.SolverFactory("isparse", method="benders")
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    for again in False, True, True:
+        solver.solve(model, warmstart=again)
+        sides = [row.lb if dual > 0 else row.ub for row, dual in model.dual.items() if dual]
+        assert sides and None not in sides
+
+
+def test_cuts_of_a_users_own_family_are_not_kept(monkeypatch, capsys):
+    monkeypatch.setattr(FAMILIES, "_added", {})
+    register_cut_family("idle", lambda *_: [])
+    solver = pyo.SolverFactory("isparse", method="benders")
+    solver.solve(model := depots(), cuts=["idle"])
+    assert_solves_again(solver, model)
+    assert "cuts of 6 blocks" not in capsys.readouterr().out

@@ -17,7 +17,7 @@ from pyomo_isparse.core.problem import Floats, Minorant, Problem, Solution, Stat
 from pyomo_isparse.core.tolerances import FEASIBILITY, TAME
 from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.masters.layout import Layout
-from pyomo_isparse.masters.proof import dual_bound
+from pyomo_isparse.masters.proof import dual_bound, with_right_signs
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.duals import plane_rows, pricing_master, with_integers_fixed
 
@@ -46,10 +46,11 @@ def prices(problem: Problem, state: State) -> Solution | None:
     master = pricing_master(program, state.monitor.clock)
     if not any(master.solve_lp(afresh) is Status.OPTIMAL for afresh in (False, True)):
         return None
-    proven = dual_bound(program, master.values(), master.duals(), layout.width)
+    duals = with_right_signs(program, master.duals())
+    proven = dual_bound(program, master.values(), duals, layout.width)
     if proven is None or state.offset + unit * proven.bound < state.progress.cutoff:
         return None
-    own_rows, on_planes = np.split(master.duals(), [len(first.row_lower)])
+    own_rows, on_planes = np.split(duals, [len(first.row_lower)])
     in_turn = iter(on_planes * factors)
     rows = state.team.map(_multipliers, [{at: next(in_turn) for at in own} for own in planes])
     objective = problem.units.objective
@@ -75,5 +76,5 @@ def _multipliers(block: Epigraph, weights: list[dict[int, float]]) -> Floats:
     oracle = cast(ElasticOracle, block.oracle)
     total = np.zeros(len(oracle.recourse.program.row_lower))
     for place, weight in weights[block.index].items():
-        total += max(weight, 0.0) * oracle.history[place][1]()
+        total += weight * oracle.history[place][1]()
     return total / origin_of(block.block).rows
