@@ -39,12 +39,13 @@ GENERATED = {
     "flow-NODES-ARCS-SCENARIOS-sSEED": flow.generate,
 }
 
-FIELD = field.CASES | field.OTHERS | field.PLANNING | field.LARGER
+FIELD = field.CASES | field.OTHERS | field.PLANNING | field.CONVEX | field.LARGER
 
 SETS = {
     "field": list(field.CASES),
     "others": list(field.OTHERS),
     "planning": list(field.PLANNING),
+    "convex": list(field.CONVEX),
     "paper": list(PAPER),
     **{
         family: [name for name in PAPER if name.startswith(family)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks.field import chronological, location, networks, others, planning, sectors
+from benchmarks.field import chronological, location, networks, nonlinear, others, planning, sectors
 from benchmarks.models.two_stage import Instance
 from pyomo_isparse import read_smps
 
@@ -86,5 +86,13 @@ PLANNING = {
     "factory": Case(sectors.factory, (20, 6, 1095)),
     "river-basin": Case(sectors.river_basin, (6, 3650), None, pyo.maximize),
     "heat-network": Case(sectors.heat_network, (8760,)),
+}
+CONVEX = {
+    "squares-40-200": Case(nonlinear.quadratic_facilities, (40, 200)),
+    "squares-100-400": Case(nonlinear.quadratic_facilities, (100, 400)),
+    "dispatch-60-200": Case(nonlinear.quadratic_dispatch, (60, 200)),
+    "congested-20-40-30": Case(nonlinear.congested_sites, (20, 40, 30)),
+    "share-100-1000": Case(nonlinear.market_share, (100, 1000, 10), None, pyo.maximize),
+    "utility-50-100": Case(nonlinear.expected_utility, (50, 100), 0.08584146),
 }
 LARGER = {"sslp-40-50-200": Case(location.server_location, ("SSLP/sslp2_40_50_200.txt",), -381.46)}

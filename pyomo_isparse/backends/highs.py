@@ -55,6 +55,7 @@ class HighsBackend:
     nodes = 0
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
+        assert program.curves is None
         self._clock = clock
         self._highs = cast(Any, highspy.Highs())  # its type stubs lack methods that it has
         self.configure(

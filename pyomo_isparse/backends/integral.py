@@ -47,27 +47,26 @@ def solve_integral(
     start: Floats | None = None,
     progress: Callable[[Floats | None, float], None] | None = None,
     patience: Patience | None = None,
+    believed: bool | None = None,
 ) -> MipAnswer:
-    """Solve `program`, which `backend` holds, to the relative and absolute `gaps`.
+    """Solve the linear `program`, which `backend` holds, to the relative and absolute `gaps`.
 
     `closed(value, bound)` says whether a solution is good enough. The values that come back are
-    integral and satisfy the rows.
+    integral and satisfy the rows. By default the solver is `believed` on a well-scaled program.
     """
 
     def settled(answer: MipAnswer) -> bool:
         return answer.status is Status.OPTIMAL and closed(_value(program, answer), answer.bound)
 
     began, answer = clock.elapsed(), None
-    believed = is_well_scaled(program) or not program.is_linear
+    believed = is_well_scaled(program) if believed is None else believed
     if isinstance(backend, HighsBackend) and not program.integer.any():
         answer = backend.solve_mip(*gaps)
-        if checked := _checked_with_duals(program, answer, closed, believed):
+        if checked := checked_with_duals(program, answer, closed, believed):
             return checked
     if believed:
         answer = _by_solver(backend, program, clock, closed, gaps, start, progress, answer)
         if answer.status in STOPS or settled(answer):
-            return answer
-        if not program.is_linear and answer.status is not Status.INFEASIBLE:
             return answer
     proven = _with_proof(program, clock, closed, patience or Patience())
     if proven.status is not Status.FAILED:
@@ -94,7 +93,7 @@ def solve_integral(
     return _combined(program, again(clock, answer.values), answer._replace(bound=proven.bound))
 
 
-def _checked_with_duals(
+def checked_with_duals(
     program: Program, answer: MipAnswer, closed: Callable[[float, float], bool], believed: bool
 ) -> MipAnswer | None:
     """Return a solver's answer on a program without integers, if it needs no second solve.
@@ -130,15 +129,7 @@ def _with_proof(
     most = int(patience.share * _NODES * _HALVING / (_HALVING + program.matrix.nnz))
     if program.matrix.nnz > _LARGEST and program.integer.any():
         return MipAnswer(Status.FAILED, None, -math.inf)
-    if program.is_linear:
-        answer = solve_with_proof(program, clock, closed, max(most, 1))
-    else:  # only its rows are in question
-        answer = solve_with_proof(
-            program.without_costs(), clock, lambda value, _: value < math.inf, 1
-        )
-        if answer.status is not Status.INFEASIBLE:
-            status = answer.status if answer.status in STOPS else Status.FAILED
-            answer = answer._replace(status=status, bound=-math.inf)
+    answer = solve_with_proof(program, clock, closed, max(most, 1))
     patience.share = patience.share / 4 if answer.status is Status.FAILED else 1.0
     return answer
 

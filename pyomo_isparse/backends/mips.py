@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from pyomo_isparse.backends.base import Backend, MipAnswer
+from pyomo_isparse.backends.base import Backend, MipAnswer, Solver
+from pyomo_isparse.backends.highs import HighsSolver
 from pyomo_isparse.backends.integral import Patience, solve_integral
+from pyomo_isparse.backends.outer import solve_outer
 from pyomo_isparse.backends.small_mips import solve_small
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Program, Status
@@ -20,9 +22,11 @@ _NODE_WORK, _NODE_BASE = 4e7, 500
 class Mips:
     """A series of similar MIPs. Each failure of the compiled search halves its node limit."""
 
-    def __init__(self, clock: Clock, compiled: Callable[[], bool] = bool) -> None:
-        """`compiled` says whether the kernel is worth its wait by now."""
-        self._clock, self._compiled = clock, compiled
+    def __init__(
+        self, clock: Clock, compiled: Callable[[], bool] = bool, solver: Solver | None = None
+    ) -> None:
+        """`compiled` says whether the kernel is worth its wait by now. `solver` gets tangents."""
+        self._clock, self._compiled, self._solver = clock, compiled, solver or HighsSolver()
         self._patience, self._share = Patience(), 1.0
 
     def solve(self, program: Program, backend: Callable[[], Backend], slack: float) -> MipAnswer:
@@ -44,6 +48,8 @@ class Mips:
             ):
                 return answer
         gaps = 0.0, slack
+        if not program.is_linear:
+            return solve_outer(self._solver, program, self._clock, closed, gaps)
         return solve_integral(
             backend(), program, self._clock, closed, gaps, start, None, self._patience
         )

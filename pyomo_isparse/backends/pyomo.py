@@ -20,6 +20,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Ints, Program, Status
 from pyomo_isparse.core.tolerances import LOG_DIGITS, LOOSEST, USUAL_GAP, ZERO
 from pyomo_isparse.errors import SolverError
+from pyomo_isparse.reductions.rays import directions
 
 _OPTIMAL = ("optimal", "globallyOptimal", "locallyOptimal", "convergenceCriteriaSatisfied")
 _INFEASIBLE = ("infeasible", "provenInfeasible")
@@ -52,8 +53,7 @@ class PyomoSolver:
             self.require("integer variables")
 
     def load(self, program: Program, clock: Clock) -> PyomoBackend:
-        if program.hessian is not None and program.hessian.nnz:
-            self.require("quadratic objectives")
+        assert program.is_linear
         return PyomoBackend(self, program, clock)
 
     def error(self, fault: str) -> SolverError:
@@ -287,7 +287,7 @@ class PyomoBackend:
         feasibility = PyomoBackend(self._solver, costless, self._clock).solve_mip(0.0, 0.0)
         if feasibility.status is not Status.OPTIMAL:
             return feasibility.status
-        cone = probes.directions(program)
+        cone = directions(program)
         descent = PyomoBackend(self._solver, cone, self._clock).solve_mip(0.0, 0.0)
         if descent.status is not Status.OPTIMAL or descent.values is None:
             return self._stop() if self._clock.remaining() == 0 else Status.FAILED

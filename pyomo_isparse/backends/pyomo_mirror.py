@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Integers, Objective, Reals, Var, VarList
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
-from scipy.sparse import csr_array, triu
+from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Floats, Ints, Program
 
@@ -139,9 +139,5 @@ class Mirror:
         self._cost = program.cost
         terms = self._terms(np.arange(len(program.cost)), program.cost)
         total = LinearExpression([*terms, self.model.anchor])
-        if program.hessian is not None:
-            half = triu(program.hessian, format="coo")
-            for i, j, entry in zip(half.row, half.col, half.data.tolist(), strict=True):
-                total += (entry / 2 if i == j else entry) * self.columns[i] * self.columns[j]
         self.model.objective.expr = total
         self._tell("set_objective", self.model.objective)

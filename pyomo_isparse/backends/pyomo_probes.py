@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,13 +36,6 @@ TRUE_DUALS = DUALS.cost[:5]
 #: For each feature, a program and its only optimum.
 FEATURES = {
     "integer variables": (_program([-3, -2], [[4, 3]], [-np.inf], [7.5], integer=True), [1, 1]),
-    "quadratic objectives": (
-        replace(
-            _program([-4, -5], [[1, 1]], [-np.inf], [10]),
-            hessian=csr_array(np.array([[2.0, 1.0], [1.0, 2.0]])),
-        ),
-        [1, 2],
-    ),
 }
 
 
@@ -53,7 +45,7 @@ def cost_boost(program: Program) -> float:
     A solver takes a cost below it for zero, and calls a point optimal that is far from it.
     """
     sizes = np.abs(program.cost[program.cost != 0])
-    if not len(sizes) or not program.is_linear:
+    if not len(sizes):
         return 1.0
     wanted = min(SOLVER_COSTS[0] / sizes.min(), SOLVER_COSTS[1] / sizes.max())
     return float(2.0 ** np.floor(np.log2(max(1.0, wanted))))
@@ -87,24 +79,3 @@ def is_feasible(program: Program, values: Floats) -> bool:
         and (error <= LOOSEST * (1 + np.abs(values))).all()
         and (np.abs(values - np.round(values))[program.integer] <= LOOSEST).all()
     )
-
-
-def directions(program: Program) -> Program:
-    """The LP over the rays of `program` within a unit box. It is negative if one descends."""
-
-    def cone(bounds: Floats, absent: float) -> Floats:
-        return np.where(np.isfinite(bounds), 0.0, absent)
-
-    rays = Program(
-        program.cost,
-        cone(program.lower, -1.0),
-        cone(program.upper, 1.0),
-        np.zeros_like(program.integer),
-        program.matrix,
-        cone(program.row_lower, -np.inf),
-        cone(program.row_upper, np.inf),
-    )
-    if program.hessian is None:
-        return rays
-    zeros = np.zeros(len(program.cost))
-    return rays.with_rows(program.hessian, zeros, zeros)

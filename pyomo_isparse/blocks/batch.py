@@ -1,18 +1,22 @@
-"""The small linear blocks of one process, packed for the compiled simplex, each with its basis."""
+"""The small blocks of one process, packed for the compiled simplex, each with its basis."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.base import Exact
+from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import Cuts, Floats, Ints, Minorant, Program
 from pyomo_isparse.kernels import blocks as kernel
+from pyomo_isparse.kernels import tangents
+from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.reductions.implied import Recourse
 
@@ -44,12 +48,23 @@ class Pass(NamedTuple):
     cuts: Cuts
 
 
+def is_compiled(convex: bool, work: float) -> bool:
+    """Whether the kernels of a batch are worth loading after `work` seconds, and are ready."""
+    if not convex:
+        return pays(kernel.solve_blocks, work)
+    return pays(tangents.solve_convex_blocks, work) and pays(tangents.solve_convex_block, work)
+
+
 class Batch:
     """The blocks that the compiled simplex solves. It loads no kernel until `start`."""
 
     def __init__(self) -> None:
         self.packed: kernel.PackedBlocks | None = None
         self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
+        #: For each member its curves, and whether it is one curve of a sum of binaries.
+        self._shapes: list[tuple[Curves | None, bool]] = []
+        #: The curves of all members, once the batch has started with some.
+        self.curves: tangents.PackedCurves | None = None
         self._history: deque[kernel.PassPlanes] = deque()
         self._passes = 0
 
@@ -57,12 +72,23 @@ class Batch:
         return len(self._members)
 
     def join(
-        self, index: int, linking: Ints, recourse: Recourse, cost: Floats, unit: float, tallest: int
+        self,
+        index: int,
+        linking: Ints,
+        recourse: Recourse,
+        cost: Floats,
+        unit: float,
+        tallest: int,
+        shape: tuple[Curves | None, bool] = (None, False),
     ) -> CompiledBlock | None:
-        """Add a block whose `cost` is in `unit`s, unless it has over `tallest` inner rows."""
+        """Add a block whose `cost` is in `unit`s, unless it has over `tallest` inner rows.
+
+        If its `shape` has curves, its last rows are their slots.
+        """
         if np.count_nonzero(_inner(recourse.program)) > tallest:
             return None
         self._members.append((index, linking, recourse, cost, unit))
+        self._shapes.append(shape)
         return CompiledBlock(self, len(self._members) - 1)
 
     def start(self) -> None:
@@ -87,6 +113,12 @@ class Batch:
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
+        parts, sums = zip(*self._shapes, strict=True)
+        if (curves := Curves.joined(parts)) is not None:
+            starts = np.cumsum([0, *(len(part or ()) for part in parts)])
+            self.curves = tangents.PackedCurves(
+                starts, curves.columns, curves.numbers, np.array(sums)
+            )
         self.packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
@@ -125,10 +157,10 @@ class Batch:
         self.floors = np.maximum(self.floors, floors[self._indices])
         box = first.lower, first.upper, first.binary
         given = point, box, capping, trying, levels[self._indices], self.floors
-        share(
-            lambda part: kernel.solve_blocks(packed, part, *given, values, violated, planes),
-            self._calls,
-        )
+        solve = partial(kernel.solve_blocks, packed)
+        if self.curves is not None:
+            solve = partial(tangents.solve_convex_blocks, packed, self.curves)
+        share(lambda part: solve(part, *given, values, violated, planes), self._calls)
         self._history.append(planes)
         self._passes += 1
         used = np.flatnonzero(violated[self._owners] & (self._turns < planes.counts[self._owners]))
@@ -170,23 +202,27 @@ class CompiledBlock:
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant] | None:
         """As `Oracle.relaxed`; None unless the kernel proves its answer."""
-        if (packed := self.batch.packed) is None:
-            return None
-        outcome, value, constant = kernel.solve_block(packed, self._number, point, False)
+        outcome, value, constant = self._solve(point, False)
         if outcome == UNFINISHED:
             return None
-        slope = self._copy(packed.slopes, kernel.OWN_SLOPE, kernel.LINKS)
+        slope = self._copy(self.packed.slopes, kernel.OWN_SLOPE, kernel.LINKS)
         return value, Minorant(constant, slope, outcome == INFEASIBLE)
 
     def attained(self, point: Floats) -> Exact | None:
         """A solution at an integer point, if the kernel finds one. Its bound is its value."""
-        if (packed := self.batch.packed) is None:
-            return None
         self.forget_trial()
-        outcome, value, _ = kernel.solve_block(packed, self._number, point, True)
+        outcome, value, _ = self._solve(point, True)
         if outcome != OPTIMAL or math.isnan(value):
             return None
-        return Exact(value, value, self._copy(packed.trials, kernel.OWN_VALUES, kernel.WIDTH))
+        return Exact(value, value, self._copy(self.packed.trials, kernel.OWN_VALUES, kernel.WIDTH))
+
+    def _solve(self, point: Floats, trying: bool) -> tuple[int, float, float]:
+        packed, curves = self.batch.packed, self.batch.curves
+        if packed is None:
+            return UNFINISHED, 0.0, 0.0
+        if curves is None:
+            return kernel.solve_block(packed, self._number, point, trying)
+        return tangents.solve_convex_block(packed, curves, self._number, point, trying)
 
     def columns(self) -> Floats:
         """The solution of the last `relaxed`."""

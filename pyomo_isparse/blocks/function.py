@@ -1,4 +1,4 @@
-"""The oracle of a block that is a formula in binaries."""
+"""The oracles of blocks that are formulas in binaries."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from pyomo_isparse.blocks.table import CubeTable
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, FunctionBlock, Minorant
+from pyomo_isparse.core.tolerances import ROUNDING
 
 #: Points are evaluated in batches of this many bits, which stay in the processor's cache.
 _BATCH_BITS = 13
+#: The vertices of a chain are evaluated in batches of about so many entries.
+_CELLS = 1 << 20
 
 
 @serves("formula")
@@ -70,3 +73,38 @@ class FunctionOracle(Oracle):
             batch[:] = self._block.function(points)
             batch[~np.isfinite(batch)] = math.inf
         return values.ravel()
+
+
+@serves("submodular")
+class SubmodularOracle(FunctionOracle):
+    """See `Oracle`. Q is a concave function of one sum of binaries, and needs no table.
+
+    With the binaries of negative weight flipped, Q is submodular. Its convex envelope is then its
+    Lovasz extension, whose facet at a point comes from turning the binaries on by falling value.
+    """
+
+    @property
+    def table(self) -> None:  # type: ignore[override]
+        return None
+
+    def relaxed(self, point: Floats) -> tuple[float, Minorant]:
+        assert self._block.summed is not None
+        flipped = self._block.summed < 0
+        ranks = np.argsort(np.argsort(-np.abs(point - flipped), kind="stable"))
+        steps = np.array_split(np.arange(len(point) + 1), 1 + len(point) ** 2 // _CELLS)
+        chain = ((ranks < own[:, None]) != flipped for own in steps)
+        values = np.concatenate([self._block.function(own.astype(float)) for own in chain])
+        gains = np.diff(values)[ranks]
+        constant = values[0] + gains[flipped].sum() - ROUNDING * np.abs(values).sum()
+        plane = Minorant(float(constant), np.where(flipped, -gains, gains))
+        return plane.at(point), plane
+
+    def exact(self, point: Floats, tolerance: float) -> Exact:
+        value = float(self._block.function(point[None, :])[0])
+        return Exact(value, value, np.empty(0))
+
+    def seconds(self) -> tuple[float, float]:
+        return 2 * effort.FORMULA + effort.scan(len(self._block.linking) ** 2), math.nan
+
+    def table_seconds(self) -> float:
+        return math.inf

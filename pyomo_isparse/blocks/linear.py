@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.backends.base import STOPS, Backend, Trouble, Unbounded
+from pyomo_isparse.backends.base import STOPS, Trouble, Unbounded
 from pyomo_isparse.backends.careful import Answer, shifted, solve_carefully
 from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
@@ -46,8 +46,6 @@ class LinearOracle(Oracle):
     """
 
     recourse: Recourse
-    #: A plane proves the solver's value if it comes within this share of it.
-    _agreement = AGREEMENT
 
     def __init__(
         self,
@@ -69,7 +67,7 @@ class LinearOracle(Oracle):
             (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any()
         )
         self._has_big_m = bool(np.abs(recourse.technology.data).max(initial=0.0) > TAME)
-        self.mips = Mips(shared.clock, self.is_worth_compiling)
+        self.mips = Mips(shared.clock, self.is_worth_compiling, shared.solver)
         #: By point: the tolerance that was met, the answer, and its columns.
         self._solved: dict[bytes, tuple[float, Exact, csr_array | None]] = {}
         self._shared = shared
@@ -90,7 +88,9 @@ class LinearOracle(Oracle):
         for index, block in blocks.items():
             setting.clock.check()
             recourse = rewriter(block)
-            family = families.setdefault(digests(*cls._fixed_parts(recourse.program)), [])
+            family = families.setdefault(
+                digests(recourse.program.matrix, recourse.program.integer), []
+            )
             family.append((digests(*_feasible_set(recourse)), index, recourse))
         for family in families.values():
             family.sort(key=lambda member: member[:2])
@@ -104,13 +104,12 @@ class LinearOracle(Oracle):
                     name, linking = blocks[index].name, blocks[index].linking
                     group[index] = oracle = cls(name, recourse, shared, bunch + digests(linking))
                     tallest = _TALLEST_BUNCHED if sizes[bunch] > 2 else _TALLEST
-                    oracle._join(setting.batch, index, linking, tallest)
+                    oracle._adopt(blocks[index], setting, index, tallest)
                 yield group
 
-    @staticmethod
-    def _fixed_parts(program: Program) -> tuple[object, ...]:
-        """The parts of a program that a solver object cannot change between solves."""
-        return program.matrix, program.integer
+    def _adopt(self, block: Block, setting: OracleContext, index: int, tallest: int) -> None:
+        """Finish the oracle of `block`, whose index this is."""
+        self._join(setting.batch, index, block.linking, tallest)
 
     def _join(self, batch: Batch | None, index: int, linking: Ints, tallest: int) -> None:
         """Join the block's bunch, and let the compiled simplex have the first try if it suits."""
@@ -124,18 +123,21 @@ class LinearOracle(Oracle):
         self, recourse: Recourse, key: Hashable, costed: bool, compiled: bool, last: Oracle | None
     ) -> Oracle:
         shared = self._shared.sibling((key, costed))
-        # A solver keeps the nonlinear costs that it was loaded with, so their unit must stay.
         kind, unit = (type(self), self.unit) if costed else (LinearOracle, 1.0)
         oracle = kind(self.name, recourse, shared, unit=unit)
         if compiled:
-            batch, links = Batch(), np.arange(recourse.technology.shape[1])
-            oracle._join(batch, 0, links, _TALLEST_EXTENDED)
-            batch.start()
-            older = (last and last.compiled) or shared.last_compiled
-            if oracle.compiled is not None and older is not None:
-                oracle.compiled.take_basis(older, links[:0], links[:0])
-            shared.last_compiled = oracle.compiled
+            oracle._compile_alone(last)
         return oracle
+
+    def _compile_alone(self, last: Oracle | None) -> None:
+        """Let the compiled simplex have the first try, from the basis of `last`."""
+        batch, links = Batch(), np.arange(self.recourse.technology.shape[1])
+        self._join(batch, 0, links, _TALLEST_EXTENDED)
+        batch.start()
+        older = (last and last.compiled) or self._shared.last_compiled
+        if self.compiled is not None and older is not None:
+            self.compiled.take_basis(older, links[:0], links[:0])
+        self._shared.last_compiled = self.compiled
 
     @property
     def bunched(self) -> bool:
@@ -157,7 +159,7 @@ class LinearOracle(Oracle):
 
     def table_key(self) -> bytes:
         own = self.recourse.program
-        return digest(*_feasible_set(self.recourse), own.matrix, own.cost, own.hessian)
+        return digest(*_feasible_set(self.recourse), own.matrix, own.cost)
 
     def tabulate(self) -> Floats | None:
         return tabulation.completed(self, tabulation.walked(self.recourse, self._shared.clock))
@@ -179,9 +181,8 @@ class LinearOracle(Oracle):
         else:
             shift = recourse.technology @ point
             sides = scaled.row_lower - shift, scaled.row_upper - shift
-        return Program(
-            scaled.cost, scaled.lower, upper, scaled.integer, scaled.matrix, *sides, scaled.hessian
-        )
+        columns = scaled.cost, scaled.lower, upper, scaled.integer
+        return Program(*columns, scaled.matrix, *sides, curves=scaled.curves)
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
         self.solves += 1
@@ -192,16 +193,13 @@ class LinearOracle(Oracle):
             return found
         if self.bunched and (found := self._from_bunch(point)):
             return found
+        return self._on_solver(point)
+
+    def _on_solver(self, point: Floats) -> tuple[float, Minorant]:
+        """`relaxed` on a back end."""
         program = self._at(point)
         backend = self._shared.holding(program, self)
         self._columns = backend.values
-        return self._on_solver(backend, program, point)
-
-    def _on_solver(
-        self, backend: Backend, program: Program, point: Floats
-    ) -> tuple[float, Minorant]:
-        """`relaxed` on a back end that holds `program`, the block at `point`."""
-        assert program.is_linear
         status = self._shared.solve()
         if status is Status.OPTIMAL:
             duals = backend.duals()
@@ -243,7 +241,7 @@ class LinearOracle(Oracle):
             guess = columns, np.zeros(len(program.row_lower))
             found = solve_carefully(program, self._shared.clock, self._shared.solver, guess).values
             columns, miss = (columns, miss) if found is None else (found, 0.0)
-        if miss > (ZERO if self._integer else FEASIBILITY):
+        if miss > (ZERO if self._integer and program.is_linear else FEASIBILITY):
             return None
         return Exact(-math.inf, program.value(columns) * self.unit, columns)
 
@@ -297,7 +295,7 @@ class LinearOracle(Oracle):
         if plane is None:
             return None
         height = plane.at(point)
-        if abs(height - value) > self._agreement * abs(value) + ZERO * self.unit:
+        if abs(height - value) > AGREEMENT * abs(value) + ZERO * self.unit:
             return None
         return min(value, height), plane
 

@@ -82,7 +82,9 @@ class Restricted:
         level: float,
     ) -> None:
         """Solve the vertices of a cut in one compiled call, once that pays. It is a `Shortcut`."""
-        if not self.boxed.all() or not pays(vertices.settle, self._work):
+        if not (self.boxed.all() and self._own.program.is_linear) or not pays(
+            vertices.settle, self._work
+        ):
             return
         compiled, box = self._with_tilt(tilt, True).compiled, np.append(self._corner, self._width)
         if compiled is None:

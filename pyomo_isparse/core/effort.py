@@ -58,8 +58,18 @@ def vertex(program: Program, binaries: int) -> float:
     return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
 
 
-def quadratic_vertex(program: Program) -> float:
-    return 1e-3 + 1e-5 * len(program.cost)
+def block_convex(program: Program) -> float:
+    """One solve of a block with curves on HiGHS, in rounds of tangents."""
+    return 30 * block_lp(program) + 1e-4 * len(program.curves or ())
+
+
+def convex_compiled(program: Program) -> float:
+    return 4 * block_compiled(program) + 5e-6 * len(program.curves or ())
+
+
+def sum_of_binaries(count: int) -> float:
+    """The closed-form cut on a curve of a sum of so many binaries."""
+    return 2e-6 + 1e-7 * count
 
 
 def master_on_highs(nonzeros: int, pivots: int) -> float:

@@ -31,7 +31,8 @@ def digest(*parts: Any) -> bytes:
 def of_constraints(program: Program) -> bytes:
     """A digest of everything in `program` but its objective."""
     columns = program.lower, program.upper, program.integer
-    return digest(*columns, program.matrix, program.row_lower, program.row_upper)
+    curves = () if program.curves is None else (program.curves.columns, program.curves.numbers)
+    return digest(*columns, program.matrix, program.row_lower, program.row_upper, *curves)
 
 
 def of_problem(problem: Problem) -> bytes:

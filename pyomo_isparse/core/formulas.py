@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from pyomo_isparse.core.problem import Floats
 
 #: Points evaluated together: few enough for the temporaries to stay in the cache.
 CHUNK = 8192
+#: In place of a row: the objective.
+OBJECTIVE = -1
 
 
 class Call(NamedTuple):
@@ -47,6 +50,13 @@ class Formula:
             for number in (part.constant, *part.linear.values(), *(f for f, _ in part.calls))
         )
 
+    def at(self, values: Sequence[float]) -> float:
+        """The value at one point. Call it with NumPy's errors off: NaN means undefined."""
+        total = self.constant + sum(a * values[j] for j, a in self.linear.items())
+        for factor, (function, arguments) in self.calls:
+            total += factor * np.ravel(function(*(np.float64(a.at(values)) for a in arguments)))[0]
+        return float(total)
+
     def form(self) -> tuple[Any, ...]:
         """The affine part, as a key."""
         return self.constant, *sorted(self.linear.items())
@@ -58,12 +68,18 @@ class Formula:
 
 
 class Term(NamedTuple):
-    """`factor * call` in an objective that is minimised. `str(label)` shows it in messages."""
+    """`factor * call` in a row, or in an objective that is minimised. Messages show its `label`."""
 
     factor: float
     call: Call
     columns: set[int]
     label: Any
+    row: int = OBJECTIVE
+
+
+def fold(operation: np.ufunc, *values: Any) -> Any:
+    """An operation of two arguments on any number of them. With one bound, it suits a `Call`."""
+    return functools.reduce(operation, values)
 
 
 class Product(NamedTuple):
@@ -89,7 +105,7 @@ class Evaluator:
     """
 
     def __init__(self, formula: Formula, positions: Mapping[int, int]) -> None:
-        self._formula = _with_common_denominators(formula)
+        self._formula = with_common_denominators(formula)
         self._positions = positions
         forms: dict[tuple[Any, ...], int] = {}
         parts = [part for part in self._formula.parts() if part.linear]
@@ -131,7 +147,7 @@ class Evaluator:
         return result
 
 
-def _with_common_denominators(formula: Formula) -> Formula:
+def with_common_denominators(formula: Formula) -> Formula:
     """The same formula, with ratios of affine forms over one denominator made into one ratio."""
     numerators: dict[tuple[Any, ...], Formula] = {}
     calls = []

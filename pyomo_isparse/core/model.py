@@ -86,7 +86,7 @@ class Model:
     rows: Sequence[Any]
     offset: float = 0.0
     sense: int = 1
-    #: The nonlinear part of the objective, beside any Hessian.
+    #: The nonlinear parts of the rows and of the objective, beside any Hessian.
     terms: Sequence[Term] = ()
     #: For each column, a small number that the members of one indexed variable share.
     families: Ints | None = None

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
+from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.fingerprints import digest, of_constraints
 from pyomo_isparse.core.tolerances import PRECISION, ROUNDING, TAME, ZERO
 
@@ -46,6 +47,7 @@ class Program:
     """min cost y + y hessian y / 2  with  row_lower <= matrix y <= row_upper, within bounds.
 
     An absent bound is infinite. `hessian` is symmetric and positive semidefinite, stored whole.
+    The columns must also satisfy the `curves`.
     """
 
     cost: Floats
@@ -56,6 +58,7 @@ class Program:
     row_lower: Floats
     row_upper: Floats
     hessian: csr_array | None = None
+    curves: Curves | None = None
 
     @property
     def binary(self) -> Flags:
@@ -63,7 +66,17 @@ class Program:
 
     @property
     def is_linear(self) -> bool:
-        return self.hessian is None
+        return self.hessian is None and self.curves is None
+
+    @property
+    def curved(self) -> Flags:
+        """Which columns are in a quadratic cost or in a curve."""
+        flags = np.zeros(len(self.cost), bool)
+        if self.hessian is not None:
+            flags[self.hessian.indices] = True
+        if self.curves is not None:
+            flags[self.curves.used_columns] = True
+        return flags
 
     @property
     def cost_arrays(self) -> list[Floats]:
@@ -78,7 +91,7 @@ class Program:
         return total
 
     def violation(self, values: Floats, shift: Floats | float = 0.0) -> float:
-        """By how much `values` miss a bound, or a row with `shift` added to it.
+        """By how much `values` miss a bound, a curve, or a row with `shift` added to it.
 
         A row's miss is first reduced by what rounding can explain. Integer columns are exact, so
         a big-M explains next to nothing.
@@ -89,21 +102,31 @@ class Program:
             errors = np.where(self.integer, ROUNDING, PRECISION) * np.abs(values)
             miss -= abs(self.matrix) @ errors + ROUNDING * np.abs(shift)
         outside = np.maximum(self.lower - values, values - self.upper) - PRECISION * np.abs(values)
-        return float(np.concatenate([miss, outside]).max(initial=0.0))
+        least = 0.0 if self.curves is None else self.curves.violation(values)
+        return float(np.concatenate([miss, outside]).max(initial=least))
 
     def tidied(self, values: Floats) -> Floats:
         """A solver's `values`, with the integers rounded and all within their bounds.
 
-        A value that all but touches a bound is put on it, lest a penalty be paid on noise.
+        A value that all but touches a bound is put on it, lest a penalty be paid on noise. One
+        that lies under its curve is raised to it.
         """
         values, near = self.rounded(values), np.where(np.abs(self.cost) > TAME, ZERO, PRECISION)
         values = np.where(values < self.lower + near, self.lower, values)
-        return np.where(values > self.upper - near, self.upper, values)
+        values = np.where(values > self.upper - near, self.upper, values)
+        return values if self.curves is None else self.curves.lifted(values)
 
     def terms(self, values: Floats) -> float:
         """The sum of the magnitudes of the objective's terms at `values`."""
         linear = self.cost * values
         return float(np.abs(linear).sum()) + abs(self.value(values) - float(linear.sum()))
+
+    def reduced_costs(self, values: Floats, duals: Floats) -> Floats:
+        """The columns' reduced costs at an optimum, given the duals of the rows."""
+        reduced = self.cost - duals @ self.matrix
+        if self.hessian is not None:
+            reduced += self.hessian @ values
+        return reduced if self.curves is None else reduced + self.curves.slopes(values, reduced)
 
     def part(self, columns: Ints | Flags, rows: Ints | slice, matrix: csr_array) -> Program:
         """The linear program on some of the columns and rows, whose entries are `matrix`."""
@@ -119,6 +142,10 @@ class Program:
     def without_costs(self) -> Program:
         """The same rows and bounds, with an objective of zero."""
         return replace(self, cost=np.zeros_like(self.cost), hessian=None)
+
+    def linear_part(self) -> Program:
+        """The relaxation without the curves and the quadratic cost."""
+        return replace(self, hessian=None, curves=None)
 
     def with_rows(self, matrix: csr_array, lower: Floats, upper: Floats) -> Program:
         """The same program with the rows  lower <= matrix y <= upper  appended."""
@@ -178,7 +205,8 @@ class Block:
     @property
     def kind(self) -> str:
         """The name of the block's kind, which selects its oracle (see `blocks/base.py`)."""
-        return ("MI" if self.has_integers else "") + ("LP" if self.is_linear else "QP")
+        kind = "NLP" if self.program.curves is not None else "LP" if self.is_linear else "QP"
+        return ("MI" if self.has_integers else "") + kind
 
     @property
     def is_linear(self) -> bool:
@@ -218,7 +246,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class FunctionBlock:
-    """Q(x) is a formula in at most `MAX_SUPPORT` binaries.
+    """Q(x) is a formula in at most `MAX_SUPPORT` binaries, or a submodular one in any number.
 
     `function` maps an array of 0/1 points, one a row and one column for each entry of `linking`,
     to their values. A value that is not finite means that the formula is undefined there.
@@ -228,10 +256,15 @@ class FunctionBlock:
     linking: Ints
     function: Callable[[Floats], Floats]
     origin: Origin | None = None
+    #: If Q is a concave function of one sum, the sum's coefficients.
+    summed: Floats | None = None
 
-    kind = "formula"
     is_linear = has_integers = False
     width = size = 0
+
+    @property
+    def kind(self) -> str:
+        return "formula" if self.summed is None else "submodular"
 
     @property
     def counts(self) -> Counts:
@@ -241,11 +274,17 @@ class FunctionBlock:
         return 0.0
 
     def fingerprint(self) -> bytes:
-        """A digest of the values at 64 vertices. It tells formulas apart, but proves nothing."""
+        """A digest of the values at some vertices. It tells formulas apart, but proves nothing."""
         points = np.random.default_rng(0).integers(0, 2, (64, len(self.linking))).astype(float)
+        more = []
+        if self.summed is not None:  # random vertices of a large cube all have about one sum
+            ranks = np.argsort(np.argsort(np.abs(self.summed), kind="stable"))
+            chain = np.tri(len(ranks) + 1, len(ranks), -1)[:, ranks]
+            points, more = np.abs(chain - (self.summed < 0)), [self.summed]
         # Processors differ in the last bits of functions such as exp.
         with np.errstate(over="ignore"):
-            return digest(self.linking, np.nan_to_num(self.function(points).astype(np.float32)))
+            values = np.nan_to_num(self.function(points).astype(np.float32))
+        return digest(self.linking, values, *more)
 
 
 #: Every kind of block pickles, and has `name`, `linking`, `origin` and the methods of `Block`.

@@ -106,6 +106,16 @@ LOOSEST_INTEGRALITY = 1e-5
 #: The relative error of values in a solver's file, which has 8 digits, and of a bound in its log.
 FILE_DIGITS, LOG_DIGITS = 5e-8, 1e-5
 
+# Tangents of convex terms. Each is in scaled units.
+
+#: The slopes that a tangent may have: the first of these that removes the point.
+STEEPNESS = 1e3, 1e5, 1e8
+#: The least slope of a tangent to a curve that flattens without end. Solvers drop smaller ones.
+FLATTEST = 1e-9
+#: Where a logarithm or a reciprocal is infinite at an LP's solution, its argument is then held this
+#: far from zero, which no solver's tolerance hides.
+MARGIN = 1e-5
+
 # Cuts from values on a cube. Each is in units of a binary.
 
 #: How far a point moves toward the middle of the cube, to make the optimal plane a facet.

@@ -47,6 +47,8 @@ def again(block: Epigraph, point: Floats, level: float, name: str) -> Found:
 
 
 def _planes(name: str, block: Epigraph, point: Floats, level: float) -> list[Minorant]:
+    if FAMILIES.is_built_in(name) and block.block.kind == "submodular":
+        return [block.tangent(point)]  # it is a facet of the block's hull
     if FAMILIES.is_built_in(name):
         return _checked(name, block, FAMILIES[name](block, point.copy(), level))
     view: Any = UserView(block)

@@ -17,7 +17,7 @@ from pyomo_isparse.kernels.duality import (
     normalise_ray,
     tidy,
 )
-from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix
+from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix, Matrix
 
 #: A block's line in `PackedBlocks.places`: its counts, where its data begins in `whole` and `real`,
 #: and where its OWN results begin. A matrix takes three entries: starts, indices and values.
@@ -166,32 +166,37 @@ def attained(work: Workspace, integer: np.ndarray, trial: Floats, room: float) -
     return value
 
 
-@engine
-def solve_block(
-    packed: PackedBlocks, block: int, point: Floats, trying: bool
-) -> tuple[int, float, float]:
-    """Solve a block at its linking `point`. Returns the outcome, value and plane's constant.
-
-    OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data. When `trying`, the
-    value is that of a solution in `trials`, or NaN if the relaxation's is not integral.
-    """
-    place, unit = packed.places[block], packed.units[block]
-    n, height, m = place[WIDTH], place[HEIGHT], place[INNER_COUNT]
-    cost, outcome, value = _real(packed, place, COST, n), INFEASIBLE, 0.0
+@helper
+def set_up(packed: PackedBlocks, place: Ints, point: Floats) -> tuple[Workspace, IntMatrix, bool]:
+    """A block's LP at its linking `point`, with the `sources` and the answer of `_set_bounds`."""
+    n, m = place[WIDTH], place[INNER_COUNT]
     states = packed.states[place[OWN_STATES] : place[OWN_STATES] + n + m]
     rows, columns = _matrix(packed, place, ROWS, m), _matrix(packed, place, COLUMNS, n)
-    work = dual_simplex.allocate(rows, columns, cost, states)
+    work = dual_simplex.allocate(rows, columns, _real(packed, place, COST, n), states)
     sources = np.empty((2, n), np.int64)
+    duals = packed.duals[place[OWN_DUALS] : place[OWN_DUALS] + place[HEIGHT]]
+    return work, sources, _set_bounds(packed, place, point, work, sources, duals)
+
+
+@helper
+def prove(
+    packed: PackedBlocks,
+    place: Ints,
+    point: Floats,
+    work: Workspace,
+    sources: IntMatrix,
+    outcome: int,
+    solved: bool,
+) -> tuple[float, float]:
+    """Make the block's plane by weak duality. Returns its height at `point`, and its constant.
+
+    The multipliers are those of the simplex if that has `solved` the LP, or else of `_set_bounds`.
+    """
+    n, height, cost, ray = place[WIDTH], place[HEIGHT], work.cost, outcome == INFEASIBLE
     duals = packed.duals[place[OWN_DUALS] : place[OWN_DUALS] + height]
-    if _set_bounds(packed, place, point, work, sources, duals):
-        dual_simplex.factor(work)
-        outcome, packed.pivots[block] = dual_simplex.solve(work)
-        if outcome == UNFINISHED:
-            return UNFINISHED, 0.0, 0.0
-        _all_duals(
-            packed, place, np.zeros(n) if outcome == INFEASIBLE else cost, work, sources, duals
-        )
-    if outcome == INFEASIBLE:
+    if solved:
+        _all_duals(packed, place, np.zeros(n) if ray else cost, work, sources, duals)
+    if ray:
         normalise_ray(duals)
     slope = packed.slopes[place[OWN_SLOPE] : place[OWN_SLOPE] + place[LINKS]]
     sides = _real(packed, place, ROW_LOWER, height), _real(packed, place, ROW_UPPER, height)
@@ -203,26 +208,101 @@ def solve_block(
         _real(packed, place, STEP, n),
         cost,
         duals,
-        outcome == INFEASIBLE,
+        ray,
         slope,
     )
     proven = constant
     for j in range(len(slope)):
         proven += slope[j] * point[j]
-    if outcome == INFEASIBLE:  # a miss within solvers' tolerance is left to `backends/careful.py`
-        return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
+    return proven, constant
+
+
+@helper
+def conclude(
+    packed: PackedBlocks,
+    block: int,
+    work: Workspace,
+    value: float,
+    constant: float,
+    trying: bool,
+    room: float,
+) -> tuple[int, float, float]:
+    """Keep a proven optimum, and return the answer of `solve_block` in the unit of all blocks."""
+    place, unit, n = packed.places[block], packed.units[block], len(work.cost)
     for j in range(n):
         packed.values[place[OWN_VALUES] + j] = work.x[j]
-        value += cost[j] * work.x[j]
-    if not abs(proven - value) <= AGREEMENT * abs(value) + ZERO:
-        return UNFINISHED, 0.0, 0.0
-    for j in range(len(slope)):
-        slope[j] *= unit
-    value = min(value, proven)
+    for j in range(place[LINKS]):
+        packed.slopes[place[OWN_SLOPE] + j] *= unit
     if trying:
         trial = packed.trials[place[OWN_VALUES] : place[OWN_VALUES] + n]
-        value = attained(work, packed.whole[place[INTEGER] :], trial, ZERO)
+        value = attained(work, packed.whole[place[INTEGER] :], trial, room)
     return UNFINISHED if value == np.inf else OPTIMAL, value * unit, constant * unit
+
+
+@engine
+def solve_block(
+    packed: PackedBlocks, block: int, point: Floats, trying: bool
+) -> tuple[int, float, float]:
+    """Solve a block at its linking `point`. Returns the outcome, value and plane's constant.
+
+    OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data. When `trying`, the
+    value is that of a solution in `trials`, or NaN if the relaxation's is not integral.
+    """
+    place, outcome, value = packed.places[block], INFEASIBLE, 0.0
+    work, sources, sound = set_up(packed, place, point)
+    if sound:
+        dual_simplex.factor(work)
+        outcome, packed.pivots[block] = dual_simplex.solve(work)
+        if outcome == UNFINISHED:
+            return UNFINISHED, 0.0, 0.0
+    proven, constant = prove(packed, place, point, work, sources, outcome, sound)
+    if outcome == INFEASIBLE:  # a miss within solvers' tolerance is left to `backends/careful.py`
+        return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
+    for j in range(len(work.cost)):
+        value += work.cost[j] * work.x[j]
+    if not abs(proven - value) <= AGREEMENT * abs(value) + ZERO:
+        return UNFINISHED, 0.0, 0.0
+    return conclude(packed, block, work, min(value, proven), constant, trying, ZERO)
+
+
+@helper
+def links_of(
+    packed: PackedBlocks, block: int, point: Floats, box: tuple[Floats, Floats, Flags]
+) -> tuple[Matrix, Flags]:
+    """The values, lower bounds and upper bounds of a block's links, and which are binary."""
+    place = packed.places[block]
+    links, binary = np.empty((3, place[LINKS])), np.empty(place[LINKS], np.bool_)
+    for j in range(place[LINKS]):
+        link = packed.whole[place[LINKING] + j]
+        links[0, j], links[1, j], links[2, j] = point[link], box[0][link], box[1][link]
+        binary[j] = box[2][link]
+    return links, binary
+
+
+@helper
+def keep_plane(
+    packed: PackedBlocks,
+    block: int,
+    found: tuple[int, float, float],
+    links: Matrix,
+    binary: Flags,
+    capping: bool,
+    floors: Floats,
+    planes: PassPlanes,
+) -> float:
+    """Put a solved block's plane into `planes`, and raise its floor. Returns the plane's height."""
+    outcome, constant, at = found[0], found[2], packed.places[block, OWN_SLOPE]
+    slope, ray = packed.slopes[at : at + len(binary)], outcome == INFEASIBLE
+    if not ray:
+        floors[block] = max(floors[block], box_minimum(constant, slope, links[1], links[2]))
+    floor = -np.inf if not capping else 0.0 if ray else floors[block]
+    constant, indices, coefficients = tidy(constant, slope, links[1], links[2], binary, floor)
+    constant, height = measured(constant, indices, coefficients, links[0], binary, ray)
+    for j in range(len(indices)):
+        planes.indices[at + j], planes.coefficients[at + j] = indices[j], coefficients[j]
+    planes.outcomes[block], planes.counts[block] = outcome, len(indices)
+    planes.constants[block] = constant
+    return height
 
 
 @engine
@@ -251,23 +331,9 @@ def solve_blocks(
         if packed.pivots[block] < 0 and last[COLUMNS] == place[COLUMNS]:
             for v in range(place[WIDTH] + place[INNER_COUNT]):  # start from the neighbour's basis
                 states[place[OWN_STATES] + v] = states[last[OWN_STATES] + v]
-        size, at = place[LINKS], place[OWN_SLOPE]
-        own, binary = np.empty((3, size)), np.empty(size, np.bool_)
-        for j in range(size):
-            link = packed.whole[place[LINKING] + j]
-            own[0, j], own[1, j], own[2, j] = point[link], box[0][link], box[1][link]
-            binary[j] = box[2][link]
-        outcome, value, constant = solve_block(packed, block, own[0], trying)
-        if outcome == UNFINISHED:
-            continue
-        slope, ray = packed.slopes[at : at + size], outcome == INFEASIBLE
-        if not ray:
-            floors[block] = max(floors[block], box_minimum(constant, slope, own[1], own[2]))
-        floor = -np.inf if not capping else 0.0 if ray else floors[block]
-        constant, indices, coefficients = tidy(constant, slope, own[1], own[2], binary, floor)
-        constant, height = measured(constant, indices, coefficients, own[0], binary, ray)
-        for j in range(len(indices)):
-            planes.indices[at + j], planes.coefficients[at + j] = indices[j], coefficients[j]
-        planes.outcomes[block], planes.counts[block] = outcome, len(indices)
-        values[block], planes.constants[block] = value, constant
-        violated[block] = height > (0.0 if ray else levels[block])
+        links, binary = links_of(packed, block, point, box)
+        found = solve_block(packed, block, links[0], trying)
+        if found[0] != UNFINISHED:
+            values[block] = found[1]
+            height = keep_plane(packed, block, found, links, binary, capping, floors, planes)
+            violated[block] = height > (0.0 if found[0] == INFEASIBLE else levels[block])

@@ -9,8 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyomo_isparse.backends.base import Trouble
-from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.backends.pyomo_probes import directions
+from pyomo_isparse.backends.highs import HighsBackend, HighsSolver
+from pyomo_isparse.backends.outer import solve_outer
+from pyomo_isparse.backends.tangents import descent, solve_convex
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.problem import (
     AnyBlock,
@@ -24,12 +25,14 @@ from pyomo_isparse.core.problem import (
 from pyomo_isparse.core.tolerances import NO_LIMIT, PRECISION, RAY_DOUBT, SOLVER_PRIMAL
 from pyomo_isparse.reductions.absorbing import absorb
 from pyomo_isparse.reductions.advice import has_well_scaled_rows
+from pyomo_isparse.reductions.rays import directions
 from pyomo_isparse.reductions.steps import presolve
 
 #: A message names at most this many variables or rows.
 _NAMED = 5
 #: A search for the cause may always take this many seconds.
 _BRIEF = 2.0
+_CONFLICT = "Within the variables' bounds, there is a conflict in {}."
 
 
 class Components(Protocol):
@@ -80,6 +83,12 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
             return (
                 f"Constants and fixed variables alone break {_rows(problem, components, broken)}."
             )
+        if not whole.is_linear:
+            status, _, ray, _ = solve_convex(whole, allowance)
+            if status is not Status.INFEASIBLE or ray is None or not ray.any():
+                return ""
+            used = np.flatnonzero(np.abs(ray) > PRECISION * np.abs(ray).max())
+            return _CONFLICT.format(_rows(problem, components, used))
         backend = HighsBackend(whole, allowance)
         if backend.solve_lp() is Status.OPTIMAL:
             values = backend.values()
@@ -89,8 +98,7 @@ def conflict(problem: Problem, components: Components, clock: Clock) -> str:
             used = np.abs(ray) > PRECISION * np.abs(ray).max()
             backend.set_row_bounds(np.where(used, lower, -np.inf), np.where(used, upper, np.inf))
             if backend.solve_lp() is Status.INFEASIBLE:
-                rows = _rows(problem, components, np.flatnonzero(used))
-                return f"Within the variables' bounds, there is a conflict in {rows}."
+                return _CONFLICT.format(_rows(problem, components, np.flatnonzero(used)))
     return ""
 
 
@@ -142,14 +150,20 @@ def _feasibility(program: Program, clock: Clock) -> Status:
     if (program.lower > program.upper).any() or (program.row_lower > program.row_upper).any():
         return Status.INFEASIBLE
     with suppress(Trouble):
+        if program.curves is not None:
+            free, gaps = program.without_costs(), (1.0, 1.0)
+            return solve_outer(HighsSolver(), free, clock, lambda v, _: v < np.inf, gaps).status
         return HighsBackend(program.without_costs(), clock).solve_mip(1.0, 1.0).status
     return Status.FAILED
 
 
 def _descent(problem: Problem, clock: Clock) -> Floats:
     """A ray of the extensive form along which the cost falls, or zeros if none is found."""
-    rays = directions(_whole(problem))
+    rays = directions(whole := _whole(problem))
     with suppress(Trouble):
+        if whole.curves is not None:
+            found = descent(whole, clock)
+            return np.zeros(len(rays.cost)) if found is None else found
         backend = HighsBackend(rays, clock)
         if backend.solve_lp(afresh=True) is Status.OPTIMAL:
             ray = backend.values().clip(rays.lower, rays.upper)

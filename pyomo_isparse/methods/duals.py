@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.careful import solve_carefully
 from pyomo_isparse.backends.highs import HighsBackend
+from pyomo_isparse.backends.tangents import solve_convex
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import (
@@ -28,7 +29,7 @@ from pyomo_isparse.core.problem import (
     Status,
     program_blocks,
 )
-from pyomo_isparse.core.tolerances import BLOCK_DUAL, PRECISION, ZERO
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, FEASIBILITY, PRECISION, ZERO
 from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.kernels.blocks import solve_block
 from pyomo_isparse.kernels.compiler import pays
@@ -94,14 +95,16 @@ def with_integers_fixed(program: Program, values: Floats) -> Program:
 
 def _whole(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     """Return the optimal values and duals of the extensive form, from one solver."""
-    unit = cost_unit(program)
-    backend = HighsBackend(program.in_cost_unit(unit), clock)
-    values = duals = None
-    if backend.solve_lp(afresh=True) is Status.OPTIMAL:
-        values, duals = backend.values(), backend.duals() * unit
+    unit, values, duals = cost_unit(program), None, None
+    if program.curves is None:
+        backend = HighsBackend(program.in_cost_unit(unit), clock)
+        if backend.solve_lp(afresh=True) is Status.OPTIMAL:
+            values, duals = backend.values(), backend.duals() * unit
     if program.is_linear:
         guess = None if values is None or duals is None else (values, duals)
         _, values, duals, _ = solve_carefully(program, clock, guess=guess)
+    elif values is None or program.violation(values) > FEASIBILITY:
+        _, values, duals, _ = solve_convex(program, clock)
     if values is None or duals is None:
         raise Trouble("the LP with the integers fixed could not be solved reliably")
     return values, duals

@@ -10,6 +10,7 @@ from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import AnyBlock, Problem, inexact_blocks, program_blocks
 from pyomo_isparse.cuts.registry import FAMILIES, RULES
+from pyomo_isparse.errors import ModelError
 from pyomo_isparse.options import Options
 from pyomo_isparse.reductions.absorbing import Absorbed, absorb
 from pyomo_isparse.reductions.base import Chain
@@ -143,6 +144,12 @@ def _with_method(plan: Plan, options: Options, clock: Clock, free: bool) -> Plan
             return plan._replace(why_whole=reason)
     notes = plan.notes + linked.notes
     if in_master := inexact_blocks(linked.problem):
+        if not all(linked.problem.blocks[k].is_linear for k in in_master):
+            raise ModelError(
+                "The model has nonlinear terms in binaries, and also a block with integers and "
+                "convex terms that depends on variables that are not binary. List that block's "
+                "integer variables in the option first_stage, or linearise the terms in binaries."
+            )
         linked = linked.then(absorb(linked.problem, in_master))
         notes.append(f"{len(in_master)} of the blocks stay in the master.")
     racing = races(problem, options)
@@ -196,15 +203,14 @@ def has_crossed_limits(problem: Problem) -> bool:
 
 
 def fits_one_solver(problem: Problem) -> bool:
-    """Whether the extensive form is an LP, a MIP or a QP without integers."""
-    all_programs = len(program_blocks(problem.blocks)) == len(problem.blocks)
-    return _is_linear(problem) or (all_programs and not _has_integers(problem))
+    """Whether the problem has an extensive form, which a formula in binaries has not."""
+    return len(program_blocks(problem.blocks)) == len(problem.blocks)
 
 
 def races(problem: Problem, options: Options) -> bool:
     """Whether HiGHS gets the whole model beside a decomposition."""
     own_choice = not _asks_for_cuts(replace(options, checkpoint=None)) and options.comm is None
-    return own_choice and is_highs(options.master_solver) and _is_linear(problem)
+    return own_choice and is_highs(options.master_solver) and fits_one_solver(problem)
 
 
 def may_change_blocks(options: Options) -> bool:
@@ -288,8 +294,10 @@ def _has_integers(problem: Problem) -> bool:
 
 def _too_inexact_for_master(problem: Problem) -> bool:
     """Whether the blocks that cuts cannot describe are too large to stay in the master."""
-    sizes = [block.size for block in problem.blocks]
-    return sum(sizes[k] for k in inexact_blocks(problem)) > _MASTER_SHARE * sum(sizes)
+    sizes, inexact = [block.size for block in problem.blocks], inexact_blocks(problem)
+    if not all(problem.blocks[k].is_linear for k in inexact):  # the master is linear
+        return True
+    return sum(sizes[k] for k in inexact) > _MASTER_SHARE * sum(sizes)
 
 
 def _suits_boxes(problem: Problem) -> bool:

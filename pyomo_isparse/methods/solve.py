@@ -75,7 +75,7 @@ def _check(problem: Problem, options: Options, apart: Apart | None) -> None:
     if options.method == "extensive" and apart is None and not fits_one_solver(problem):
         raise OptionError(
             "Option 'method' is 'extensive', but no solver takes this model whole: it has "
-            "nonlinear terms in binaries, or both integers and quadratic costs. Use 'auto'."
+            "nonlinear terms in binaries. Use 'auto'."
         )
 
 

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_isparse.backends.careful import solve_carefully
-from pyomo_isparse.backends.pyomo_probes import directions
+from pyomo_isparse.backends.tangents import solve_convex
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.holding import broken_rows, holds
 from pyomo_isparse.core.problem import Floats, Status
@@ -27,6 +26,7 @@ from pyomo_isparse.multistage.rounding import with_given_state
 from pyomo_isparse.multistage.stage import Stage
 from pyomo_isparse.multistage.states import WIDEST
 from pyomo_isparse.reductions.limits import as_meant
+from pyomo_isparse.reductions.rays import directions
 from pyomo_isparse.reporting.display import listing
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ def falling_cost(stage: Stage, k: int, clock: Clock) -> str:
     loose = [j for j in outcome.outgoing if lower[j] < upper[j]]
     for own in outcome.incoming, outcome.outgoing:
         lower[own] = upper[own] = 0.0
-    ray = solve_carefully(replace(rays, lower=lower, upper=upper), clock).values
+    ray = solve_convex(replace(rays, lower=lower, upper=upper), clock).values
     if ray is not None and rays.cost @ ray < -ZERO * rays.terms(ray):  # no state needs to move
         loose = np.flatnonzero(rays.cost * ray < 0).tolist()
     names = listing([f"'{outcome.name(j)}'" for j in loose]) or "its variables"
@@ -127,13 +127,15 @@ def _conflict(outcome: Outcome, state: Floats | None, clock: Clock) -> str:
         lower[own] = upper[own] = state
     rows = broken_rows(program, np.where(lower == upper, lower, np.nan))
     rows = np.union1d(rows, np.flatnonzero(program.row_lower > program.row_upper))
-    if len(rows):
+    if len(rows := rows[rows < len(outcome.rows)]):
         return f"it breaks {_constraints(outcome, rows.tolist())}"
     relaxed = replace(program.without_costs(), lower=lower, upper=upper)
-    verdict = solve_carefully(relaxed, clock)
+    verdict = solve_convex(relaxed, clock)
     if verdict.status is not Status.INFEASIBLE or verdict.duals is None:
         return ""
-    rows = np.flatnonzero(np.abs(verdict.duals) > ZERO * np.abs(verdict.duals).max())
+    sizes = np.abs(verdict.duals[: len(outcome.rows)])
+    if not len(rows := np.flatnonzero(sizes > ZERO * sizes.max(initial=0.0))):
+        return "a convex term is undefined"
     return f"{_constraints(outcome, rows.tolist())} cannot be met within the variables' bounds"
 
 

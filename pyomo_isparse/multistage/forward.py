@@ -118,8 +118,8 @@ def prices(
     [(block, _)] = as_blocks(0, [outcome], [outcome.program], stage.entering, stage.leaving)
     # The scaled sides have the room that a given state needs.
     own, rows = scaled.block.program, scaled.rows
-    sides = {"row_lower": own.row_lower * rows, "row_upper": own.row_upper * rows}
-    program = replace(block.program.in_cost_unit(stage.unit), integer=own.integer, **sides)
+    program = replace(block.program.in_cost_unit(stage.unit), integer=own.integer)
+    program = replace(program, row_lower=own.row_lower * rows, row_upper=own.row_upper * rows)
     plain = scaled._replace(block=replace(block, program=program), factors=1 / stage.leaving.units)
     block = with_cuts(plain, stage.held()[stage.regimes[k]], {})
     values = np.zeros(block.width)
@@ -132,9 +132,7 @@ def prices(
     program, multipliers = block.program, duals.recourse[0].copy()
     fixing = len(own.row_lower) - len(outcome.incoming)
     multipliers[fixing : len(own.row_lower)] = 0.0
-    reduced = program.cost - multipliers @ program.matrix
-    if program.hessian is not None:
-        reduced += program.hessian @ solution.recourse[0]
+    reduced = program.reduced_costs(solution.recourse[0], multipliers)
     return stage.unit * multipliers[:height], stage.unit * reduced[:width]
 
 

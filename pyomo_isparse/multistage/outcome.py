@@ -16,6 +16,7 @@ from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
 from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.multistage.written import DigestedSides
+from pyomo_isparse.structure.exactness import Expressions
 from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
 from pyomo_isparse.structure.joining import Store
 from pyomo_isparse.structure.nonlinear import sort_terms
@@ -78,6 +79,8 @@ class Outcome(NamedTuple):
     rows: Ints
     #: The program with its numbers as they were written.
     written: Program
+    #: Its convex terms, whose columns and rows follow the model's.
+    expressions: Expressions | None = None
 
     @property
     def digest(self) -> bytes:
@@ -102,6 +105,8 @@ class Outcome(NamedTuple):
     def name(self, column: int | np.integer) -> str:
         """The name of a column's variable."""
         names = self.labels.variables.members
+        if column not in self.outgoing and column not in self.columns:
+            return "a convex term"
         if column in self.outgoing:  # a fixed one has a column that `columns` does not list
             return names[self.labels.outgoing[self.outgoing.tolist().index(column)]]
         return names[self.columns.tolist().index(column)]
@@ -114,6 +119,9 @@ class Outcome(NamedTuple):
         program = self.program
         columns = program.rounded(columns[..., : len(program.cost)])
         columns = columns.clip(program.lower, program.upper) + 0.0
+        if self.expressions is not None:
+            own = columns[..., : self.expressions.width]
+            own[...] = np.apply_along_axis(self.expressions.defined, -1, own) if own.size else own
         return np.where(self.columns == NO_COLUMN, self.constants, columns[..., self.columns])
 
     def outgoing_state(self, columns: Floats) -> Floats:
@@ -126,6 +134,7 @@ class Outcome(NamedTuple):
         """The duals of the model's constraints, with Pyomo's signs, for each line of the rows'."""
         duals = np.zeros((*multipliers.shape[:-1], len(self.labels.signs)))
         duals[..., self.rows] = multipliers[..., : len(self.rows)]
+        duals[..., self.expressions.cones if self.expressions else []] = np.nan
         return self.sense * duals * self.labels.signs + 0.0
 
 
@@ -145,8 +154,9 @@ def _alike_outcomes(alike: Sequence[Written], store: Store, clock: Clock) -> lis
     (first, labels, _), count = alike[0], len(alike)
     flat = first if count == 1 else _side_by_side([written.model for written in alike])
     extensive, written = extensive_of(flat, clock), DigestedSides.of(flat)
-    nonlinear, whole = sort_terms(extensive, clock), extensive.program
-    (height, declared), width = first.program.matrix.shape, len(whole.cost) // count
+    nonlinear = sort_terms(extensive, clock)
+    whole, convex = nonlinear.as_one(extensive.program), nonlinear.convex
+    declared, (height, width) = len(first.program.cost), np.floor_divide(whole.matrix.shape, count)
     if not width and not labels.outgoing:
         raise ModelError("The model is empty. Give it variables, or leave the stage out.")
 
@@ -164,11 +174,11 @@ def _alike_outcomes(alike: Sequence[Written], store: Store, clock: Clock) -> lis
     fixed = listed[places == NO_COLUMN]
     places[places == NO_COLUMN] = width + np.arange(len(fixed))
     ends = store(places[: len(labels.incoming)]), store(places[len(labels.incoming) :])
-    more, hessian = len(fixed) + 1, nonlinear.quadratic.hessian()
-    if hessian.nnz:
+    more, hessian, curves = len(fixed) + 1, whole.hessian, whole.curves
+    if hessian is not None:
         hessian.resize((width + more, width + more))
-    costs, parts = by_outcome(whole.cost + nonlinear.cost), _parts(whole.matrix[:height])[::-1]
-    matrix, hessian = csr_array(parts, (height, width + more)), hessian if hessian.nnz else None
+    costs, parts = by_outcome(whole.cost), _parts(whole.matrix[:height])[::-1]
+    matrix = csr_array(parts, (height, width + more))
 
     def programs(values: Floats, lower: Floats, upper: Floats, needed: Flags) -> list[Program]:
         values, rows = by_outcome(values), shared(by_outcome(needed))
@@ -186,23 +196,41 @@ def _alike_outcomes(alike: Sequence[Written], store: Store, clock: Clock) -> lis
         matrices = {key: store(matrix[own]) for key, own in _by_identity(rows).items()}
         lines = zip(*columns, rows, by_outcome(lower), by_outcome(upper), strict=True)
         return [
-            Program(c, low, high, integer, matrices[id(own)], below[own], above[own], hessian)
+            Program(
+                c, low, high, integer, matrices[id(own)], below[own], above[own], hessian, curves
+            )
             for c, low, high, integer, own, below, above in lines
         ]
 
-    needed = extensive.needed_rows()
+    needed = np.append(
+        extensive.needed_rows(), np.ones(len(convex.row_owners) if convex else 0, bool)
+    )
     solved = programs(np.nan_to_num(extensive.constant), whole.row_lower, whole.row_upper, needed)
-    plain = programs(written.values, written.lower, written.upper, written.needed)
+    plain = (
+        solved if convex else programs(written.values, written.lower, written.upper, written.needed)
+    )
     used = np.zeros(width + more, bool)
-    used[matrix.indices] = used[places] = used[_parts(hessian)[1]] = True
+    used[matrix.indices] = used[places] = used[solved[0].curved] = True
     integer = shared(np.array([p.integer & used & (p.lower != p.upper) for p in solved]))
-    if nonlinear.functions or (hessian is not None and integer[0].any()):
-        raise ModelError("Its objective is nonlinear beside integer variables. Linearise it.")
+    if nonlinear.functions or (not whole.is_linear and integer[0].any()):
+        raise ModelError("It is nonlinear beside integer variables. Linearise it.")
     constants = shared(np.array([one.constants for one in alike]))
-    kept = shared(by_outcome(needed))
+    kept = shared(by_outcome(extensive.needed_rows()))
+    expressions = None if convex is None else Expressions(convex, extensive.program)
     rows = {key: np.flatnonzero(own) for key, own in _by_identity(kept).items()}
     return [
-        Outcome(p, first.sense, *ends, own, labels, column_of, values, rows[id(at)], written)
+        Outcome(
+            p,
+            first.sense,
+            *ends,
+            own,
+            labels,
+            column_of,
+            values,
+            rows[id(at)],
+            written,
+            expressions,
+        )
         for p, own, values, at, written in zip(solved, integer, constants, kept, plain, strict=True)
     ]
 
@@ -214,7 +242,7 @@ def _side_by_side(models: Sequence[Model]) -> Model:
     steps = np.arange(count)[:, None]
     starts = np.append(0, matrix.indptr[1:] + len(matrix.data) * steps)
     parts = np.tile(matrix.data, count), (matrix.indices + width * steps).ravel(), starts
-    vectors = {
+    vectors: dict[str, Any] = {
         name: np.concatenate([getattr(model.program, name) for model in models])
         for name in (*_VECTORS, "integer")
     }

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from pyomo_isparse.blocks.batch import is_compiled
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Units, origin_of
-from pyomo_isparse.kernels.blocks import solve_blocks
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.dual_simplex import UNFINISHED
 from pyomo_isparse.kernels.outcomes import Solved, solve_outcomes
@@ -74,7 +74,8 @@ class Stage:
         self.revision = 0
         self.unit, self.given = unit, given
         self.scaled = self._scaled()
-        self.lp_seconds = effort.block_lp(self.scaled[0].block.program)
+        first = self.scaled[0].block.program
+        self.lp_seconds = effort.block_lp(first) if first.is_linear else effort.block_convex(first)
         self._team: ThreadTeam | None = None
         self._built: tuple[Sequence[HeldCuts], bool] = (), False
         self._tasks = self._misses = 0
@@ -140,7 +141,10 @@ class Stage:
     def compile_if_due(self, work: float) -> None:
         """Switch to a compiled simplex, if `work` seconds without it make it worth loading."""
         if not self.compiled and work >= effort.WARM:
-            self.compiled = pays(solve_outcomes if self._can_pack else solve_blocks, work)
+            convex = not all(one.block.is_linear for one in self.scaled)
+            self.compiled = (
+                pays(solve_outcomes, work) if self._can_pack else is_compiled(convex, work)
+            )
 
     def solve_packed(self, points: Floats, picks: Ints, *wanted: bool) -> Solved:
         """The tasks as the compiled simplex solves them. `wanted` are the columns and the duals."""

@@ -7,8 +7,9 @@ instead, if a later stage has integers: cuts on binaries can be exact.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -202,16 +203,27 @@ def as_blocks(
     longer: dict[tuple[int, str], np.ndarray] = {}
     made = []
     for k, (outcome, program) in enumerate(zip(outcomes, programs, strict=True)):
-        key = tuple(map(id, (program.matrix, program.hessian, outcome.incoming, outcome.outgoing)))
+        key = tuple(
+            map(
+                id,
+                (
+                    program.matrix,
+                    program.hessian,
+                    program.curves,
+                    outcome.incoming,
+                    outcome.outgoing,
+                ),
+            )
+        )
         if key not in firsts:
             firsts[key] = _as_block(outcome._replace(program=program), entering, leaving)
-        (first, columns), vectors = firsts[key], {}
+        (first, columns), vectors = firsts[key], dict[str, Any]()
         for name in "cost", "lower", "upper", "integer", "row_lower", "row_upper":
             own, whole = getattr(program, name), getattr(first.program, name)
             if (id(own), name) not in longer:
                 longer[id(own), name] = np.concatenate([own, whole[len(own) :]])
             vectors[name] = longer[id(own), name]
-        program = Program(matrix=first.program.matrix, hessian=first.program.hessian, **vectors)
+        program = replace(first.program, **vectors)
         block = Block(f"{k} of stage {stage}", first.linking, program, first.technology)
         made.append((block, columns))
     return made

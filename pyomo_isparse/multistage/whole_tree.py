@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_diag, coo_array, csr_array
 
+from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import Problem, Program
 from pyomo_isparse.methods.solve import solve
 from pyomo_isparse.multistage.nest import Choices, Nest
@@ -39,7 +40,7 @@ def solve_whole_tree(nest: Nest) -> tuple[Choices, float]:
             for k in np.flatnonzero(arc.allowed[regime]).tolist():
                 block, weight = stage.scaled[k].block, chance * arc.chances[regime, k]
                 program, entries = block.program, block.technology.tocoo()
-                priced = program.is_linear and not stage.unpriced[k]
+                priced = program.hessian is None and not stage.unpriced[k]
                 exact &= priced or not weight
                 program = replace(program, cost=weight * priced * program.cost, hessian=None)
                 if parent < 0:
@@ -62,10 +63,15 @@ def solve_whole_tree(nest: Nest) -> tuple[Choices, float]:
     )
     names = "cost", "lower", "upper", "integer", "row_lower", "row_upper"
     vectors = {name: np.concatenate([getattr(p, name) for p in programs]) for name in names}
+    curves = [
+        p.curves and p.curves.moved(node[4] + np.arange(len(p.cost)))
+        for p, node in zip(programs, nodes, strict=True)
+    ]
+    tree = Program(matrix=csr_array(matrix), curves=Curves.joined(curves), **vectors)
     monitor = Monitor.under(nest.clock.within(max(_SECONDS, nest.clock.elapsed())))
     options = nest.workers.options
     options = Options(method="extensive", rel_gap=options.rel_gap / 2, threads=1)
-    solution = solve(Problem(Program(matrix=csr_array(matrix), **vectors), []), options, monitor)
+    solution = solve(Problem(tree, []), options, monitor)
     if solution is None:
         return [], math.inf if monitor.report.status == "infeasible" else -math.inf
     choices: Choices = [{} for _ in nest.stages]

@@ -47,7 +47,10 @@ def as_written(model: Any) -> Iterator[list[Any]]:
 def warn_of_stale_masters(model: Any) -> None:
     """Log a warning for each master whose data has changed since the transformation."""
     for generator in generators_in(model):
-        if generator._rewriting.switched_off and (change := generator._rewriting.staleness()):
+        is_master = (
+            generator._rewriting.switched_off and generator.component("perspectives") is None
+        )
+        if is_master and (change := generator._rewriting.staleness()):
             logger.warning(
                 f"The master in '{generator.name}' is out of date, because {change}. This solve "
                 "does not use it. Apply the transformation again before you do."

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo_isparse.core import collector
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Floats, Solution
+from pyomo_isparse.core.problem import Floats, Solution, Status
+from pyomo_isparse.core.tolerances import CONTRADICTION
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.lifting import as_written, suffixes_of, warn_of_stale_masters, with_hints
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for
@@ -124,7 +126,34 @@ def _solve(
         if solution is not None and priced:
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
+        if solution and reading.convex and not _holds_as_written(reading, solution, run.monitor):
+            solution = duals = None
     return Solved(run.monitor.report, reading, solution, duals)
+
+
+def _holds_as_written(reading: Structure, solution: Solution, monitor: Monitor) -> bool:
+    """Take the objective from the user's nonlinear expressions, and check the rows' too."""
+    gain, missed = reading.by_expressions(solution)
+    size = 1 + abs(monitor.report.objective or 0.0)
+    if missed is None and gain >= -CONTRADICTION * size:
+        _lower_objective(monitor, reading.problem.sense, gain)
+        return True
+    part = "the objective" if missed is None else f"constraint '{missed}'"
+    monitor.bounds(-math.inf, math.inf)
+    monitor.stop(
+        Status.FAILED,
+        f"The solution is not exact enough for {part}, which is very steep or undefined there. "
+        "Give its variables bounds that keep them where it is moderate.",
+    )
+    return False
+
+
+def _lower_objective(monitor: Monitor, sense: int, gain: float) -> None:
+    report = monitor.report
+    assert report.objective is not None
+    report.objective -= sense * gain
+    if report.bound is not None:
+        report.bound = sense * min(sense * report.bound, sense * report.objective)
 
 
 def _priced(
@@ -134,7 +163,6 @@ def _priced(
     from pyomo_isparse.backends.base import Trouble
     from pyomo_isparse.methods.duals import price
 
-    report, sense = monitor.report, reading.problem.sense
     try:
         with monitor.phase("duals"):
             solution, duals, gain = price(reading.problem, solution, monitor.clock)
@@ -142,8 +170,5 @@ def _priced(
         cause = "the solve was stopped first" if isinstance(error, Stopped) else error
         logger.warning(f"There are no duals or reduced costs: {cause}.")
         return solution, None
-    assert report.objective is not None
-    report.objective -= sense * gain
-    if report.bound is not None:
-        report.bound = sense * min(sense * report.bound, sense * report.objective)
+    _lower_objective(monitor, reading.problem.sense, gain)
     return solution, duals

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import block_diag, csr_array
 
+from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import (
     Block,
     Floats,
@@ -92,8 +93,13 @@ def joined(first: Program, blocks: Sequence[Block]) -> Program:
     own = [(p.matrix, p.matrix.indices + start) for p, start in zip(programs, starts, strict=False)]
     links = [(block.technology, block.linking[block.technology.indices]) for block in blocks]
     unlinked = csr_array(first.matrix.shape), np.empty(0, np.int64)
+    curves = [
+        p.curves.moved(start + np.arange(len(p.cost)))
+        for p, start in zip(programs, starts, strict=False)
+        if p.curves is not None
+    ]
     hessian = None
-    if not all(program.is_linear for program in programs):
+    if any(program.hessian is not None for program in programs):
         squares = [
             csr_array((len(p.cost), len(p.cost))) if p.hessian is None else p.hessian
             for p in programs
@@ -108,4 +114,5 @@ def joined(first: Program, blocks: Sequence[Block]) -> Program:
         gathered("row_lower"),
         gathered("row_upper"),
         hessian,
+        Curves.joined(curves),
     )

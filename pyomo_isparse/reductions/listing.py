@@ -49,7 +49,7 @@ def list_blocks(problem: Problem, indices: Sequence[int], clock: Clock) -> dict[
 
 def listed(block: Block, links: Links) -> Listing | None:
     """None unless the block is small, feasible somewhere, and integer but for its slacks."""
-    if block.program.hessian is not None or len(block.program.cost) > _WIDEST:
+    if not block.is_linear or len(block.program.cost) > _WIDEST:
         return None
     rewrite = plain(block, links)
     program, technology = rewrite.block.program, rewrite.block.technology.toarray()

@@ -22,6 +22,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.curves import EXP, LOG, Curves, function, with_derivative
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, entry_rows
 from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import (
@@ -103,6 +104,8 @@ def magnitudes(program: Program, clock: Clock) -> tuple[Floats, Floats]:
     rest = np.where(program.cost < 0, program.upper, program.lower)
     used[height:] &= (sizing.held[height:] > 0) | ((rest != 0) & np.isfinite(rest))
     sizes[height:][program.integer] = 0.0
+    if program.curves is not None:
+        sizes, used = _with_curves(program, program.curves, sizes, sizing, used)
     sizes = sizes + _by_costs(program, sizes[height:], sizing.parts, used)[sizing.parts]
 
     # Halves are common, so rounding at one half would depend on the fit's last digits.
@@ -194,6 +197,46 @@ def _level(constants: _Constants, sizes: Floats | float, parts: Ints) -> tuple[F
     raised = np.minimum(forced - _LARGEST_VALUE, lowest + _AT_MOST_ABOVE)
     shift = np.fmax(np.fmin(median(used), lowest + _ABOVE), raised)
     return np.nan_to_num(shift), used
+
+
+def _with_curves(
+    program: Program, curves: Curves, sizes: Floats, sizing: _SizeFit, used: Flags
+) -> tuple[Floats, Flags]:
+    """The sizes and the constants that count, once curves have sized the parts that have none."""
+    height, parts, used = len(program.row_lower), sizing.parts, used.copy()
+    count = int(parts.max()) + 1
+    argument, value, scale = curves.columns.T + height
+    exponent, weight, slope, shift, _, _, low, high = curves.numbers.T
+
+    def held() -> Flags:
+        integer = np.append(np.zeros(height, bool), program.integer)
+        return (np.bincount(parts, used | integer, count) > 0)[parts]
+
+    def size(nodes: Ints, wanted: Floats) -> Floats:
+        loose = ~held()[nodes] & np.isfinite(wanted)
+        used[nodes[loose]] = True
+        moves = _least(parts[nodes[loose]], (wanted - sizes[nodes])[loose], count)
+        return sizes + np.nan_to_num(moves)[parts]
+
+    with np.errstate(all="ignore"):
+        for _ in range(2):  # curves may be nested
+            per_scale = np.where(curves.has_scale, 2.0 ** sizes[scale], 1.0)
+            # An argument is as large as its shift, or as its value or its own cost allows.
+            rate = np.abs(program.cost[argument - height] / program.cost[value - height] / slope)
+            balance = with_derivative(exponent, np.where(exponent > 1, rate, -rate) / weight)
+            allowed = (2.0 ** sizes[value] / (weight * per_scale)) ** (1 / exponent)
+            reach = np.where(held()[value] & (exponent != LOG), allowed, balance)
+            reach = np.where(exponent == EXP, 1.0, np.where(shift != 0, shift, reach))
+            sizes = size(argument, _log(reach * per_scale / slope))
+            # A value is as large as the curve's rise over one step, but rather too small.
+            step = np.abs(slope) * 2.0 ** sizes[argument] / per_scale
+            step = np.where(exponent == EXP, np.minimum(step, 1.0), step)
+            start = np.where((shift <= 0) & (exponent < 1), step, shift).clip(low, high)
+            ends = function(exponent, start), function(exponent, start + step)
+            rise = _log(weight * per_scale * (ends[1] - ends[0]))
+            rise = np.where(rise < 0, rise, np.maximum(rise - _WINDOW, 0.0))
+            sizes = size(value, np.where(held()[argument], rise, np.nan))
+    return sizes, used
 
 
 def _by_costs(program: Program, sizes: Floats, parts: Ints, used: Flags) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pyomo_isparse.core.problem import Block, Program
 from pyomo_isparse.options import Options
-from pyomo_isparse.reductions import flows, soft_switches
+from pyomo_isparse.reductions import flows, perspectives, soft_switches
 from pyomo_isparse.reductions.implied import Recourse, tighten, unchanged
 from pyomo_isparse.reductions.plain import plain
 from pyomo_isparse.reductions.sides import Links
@@ -31,6 +31,8 @@ class Rewriter:
         self._plain: set[tuple[int, int, int]] = set()
 
     def __call__(self, block: Block) -> Recourse:
+        if not block.is_linear:
+            return self._convex(block)
         if not self._options.presolve or not (links := Links.of(block, self._first)).binary.any():
             return unchanged(block)
         program, matrix = block.program, block.program.matrix
@@ -39,7 +41,7 @@ class Rewriter:
         key = id(matrix), id(block.technology), hash(data)  # all that implied bounds depend on
         shape = *matrix.shape, matrix.nnz, block.technology.nnz
         misses = self._misses.get(shape, 0)
-        if self._options.reformulate and misses != _TRIES and block.is_linear:
+        if self._options.reformulate and misses != _TRIES:
             recourse = _rewritten(block, links)
             self._misses[shape] = None if misses is None or recourse else misses + 1
             if recourse is not None:
@@ -50,6 +52,14 @@ class Rewriter:
         if recourse.program is program:
             self._plain.add(key)
         return recourse
+
+    def _convex(self, block: Block) -> Recourse:
+        """The block with a linear cost and curves, which are perspectives where they can be."""
+        links, options = Links.of(block, self._first), self._options
+        found = perspectives.rewrite(block, links, options.presolve and options.reformulate)
+        tightens = options.presolve and links.binary.any()
+        recourse = tighten(found.block, *links) if tightens else unchanged(found.block)
+        return replace(recourse, rewrites=(found,))
 
 
 def _rewritten(block: Block, links: Links) -> Recourse | None:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.curves import EXPONENT, SHIFT, SLOPE, WEIGHT
 from pyomo_isparse.core.problem import Block, Floats, Program
 from pyomo_isparse.core.tolerances import EPSILON, HIGHS_SMALLEST, SOLVER_SMALLEST
 from pyomo_isparse.reductions.absorbing import joined
@@ -95,6 +96,7 @@ class Scaler:
             self._once(_divided, program.row_lower, rows),
             self._once(_divided, program.row_upper, rows),
             hessian,
+            None if program.curves is None else program.curves.in_units(columns),
         )
 
     def matrix(self, matrix: csr_array, rows: Floats, columns: Floats) -> csr_array:
@@ -113,7 +115,7 @@ class Scaler:
         given = box_program(first.lower, first.upper, np.ones(len(units), bool))
         kinds: dict[tuple[int, bytes], list[int]] = {}
         for index, block in enumerate(blocks):
-            key = id(block.program.matrix), block.program.integer.tobytes()
+            key = id(block.program.matrix), _outline(block.program)
             kinds.setdefault(key, []).append(index)
         found: dict[int, Scaling] = {}
         waiting = list(kinds.values())
@@ -154,6 +156,14 @@ class Scaler:
         if key not in self._made:
             self._made[key] = function(*arguments), arguments
         return self._made[key][0]
+
+
+def _outline(program: Program) -> bytes:
+    """What blocks of one matrix must share to share their units: integers, and curves' sizes."""
+    if (curves := program.curves) is None:
+        return program.integer.tobytes()
+    sizes = np.frexp(curves.numbers[:, [EXPONENT, WEIGHT, SLOPE, SHIFT]])[1] // 6
+    return program.integer.tobytes() + curves.columns.tobytes() + sizes.tobytes()
 
 
 def _divided(values: Floats, units: Floats) -> Floats:

@@ -82,9 +82,7 @@ def needed(program: Program, entries: Sides) -> Floats:
     upper = program.upper.copy()
     # A column that costs something needs no more than what satisfies, alone, each side that it
     # helps: above that, lowering it breaks no row and raises no cost.
-    lowerable = program.cost >= 0
-    if program.hessian is not None:
-        lowerable &= np.diff(program.hessian.indptr) == 0
+    lowerable = (program.cost >= 0) & ~program.curved
     for _ in range(2):
         upper = np.minimum(upper, implied_upper(entries, program.lower, upper))
         upper = np.where(program.integer, np.floor(upper + INTEGRALITY), upper)

@@ -94,7 +94,7 @@ def _built(
         if isinstance(given, FunctionBlock):
             origin = Origin(given, units._replace(columns=np.empty(0)), links)
             function = partial(_divided, given.function, units.objective)
-            built.append(FunctionBlock(given.name, given.linking, function, origin))
+            built.append(replace(given, function=function, origin=origin))
             continue
         block, scaling = fitted[index]
         program = scaler.program(block.program, scaling, units.objective)

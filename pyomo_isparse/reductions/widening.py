@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Problem, Program
+from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Problem, Program
 
 Row = tuple[Ints, Floats, float, float]
 
@@ -60,6 +60,19 @@ def with_rows(program: Program, rows: Sequence[Row]) -> Program:
         matrix=stacked(program.matrix, entries, columns, [len(row[0]) for row in rows]),
         row_lower=np.append(program.row_lower, [row[2] for row in rows]),
         row_upper=np.append(program.row_upper, [row[3] for row in rows]),
+    )
+
+
+def padded(matrix: csr_array, height: int) -> csr_array:
+    """`matrix` with empty rows up to this height."""
+    more = height - matrix.shape[0]
+    return stacked(matrix, np.empty(0), np.empty(0, np.int32), [0] * more) if more else matrix
+
+
+def with_program(block: Block, program: Program) -> Block:
+    """`block` with a program that may have more columns, and more rows in which no link appears."""
+    return replace(
+        block, program=program, technology=padded(block.technology, len(program.row_lower))
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,6 +14,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Solution
 from pyomo_isparse.structure.detection import find_blocks
+from pyomo_isparse.structure.exactness import Expressions
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, extensive_of
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
@@ -22,6 +23,16 @@ from pyomo_isparse.structure.slicing import DROPPED, SlicedBlock, Slicer, cut_pi
 
 #: Chooses the blocks of a model.
 Finder = Callable[[Model, Extensive, Incidence, Clock], Partition]
+
+
+class Auxiliary(NamedTuple):
+    """The label of a column that stands for a part of a convex term. They are counted from 0."""
+
+    number: int
+    owner: Any
+
+    def __str__(self) -> str:
+        return f"a part of {self.owner}"
 
 
 class Structure:
@@ -56,6 +67,8 @@ class Structure:
             "integer_variables": int(whole.integer.sum()),
             "continuous_variables": int((~whole.integer).sum()) + extensive.num_merged,
         }
+        self.convex = nonlinear.convex
+        self._expressions = None if self.convex is None else Expressions(self.convex, whole)
         # The blocks hold the entries now, so the whole matrix need not stay in memory.
         self._whole = replace(extensive, program=replace(whole, matrix=csr_array((0, 0))))
 
@@ -73,13 +86,29 @@ class Structure:
         return self._variables(columns[places])
 
     def constraints_at(self, places: Ints) -> list[Any]:
-        """Likewise for rows. Those that tie private copies have no constraint, and are left out."""
+        """Likewise for rows. Those that have no constraint are left out."""
         padded = (np.append(piece.rows, np.full(piece.num_copies, -1)) for piece in self._pieces)
         rows = np.concatenate([self._first_rows, *padded])[places]
-        return [self._whole.constraints[row] for row in rows[rows >= 0].tolist()]
+        return self._constraints(rows[rows >= 0])
+
+    def _constraints(self, rows: Ints) -> list[Any]:
+        labels = self._whole.constraints
+        return [labels[row] for row in rows[rows < len(labels)].tolist()]
 
     def _variables(self, columns: Ints) -> list[Any]:
-        return list(map(self._whole.declared.__getitem__, self._whole.kept[columns].tolist()))
+        declared, kept = self._whole.declared, self._whole.kept
+        labels = list(map(declared.__getitem__, kept[columns[columns < len(kept)]].tolist()))
+        for place in np.flatnonzero(columns >= len(kept)).tolist():
+            labels.insert(place, self._auxiliaries[columns[place] - len(kept)])
+        return labels
+
+    @cached_property
+    def _auxiliaries(self) -> list[Auxiliary]:
+        assert self.convex is not None
+        labels = {owner.number: owner.label for owner in self.convex.owners}
+        return [
+            Auxiliary(k, labels[own]) for k, own in enumerate(self.convex.column_owners.tolist())
+        ]
 
     def constraints(self) -> Sequence[Any]:
         return self._whole.constraints
@@ -88,9 +117,8 @@ class Structure:
         return [self._whole.constraints[i] for i in self._first_rows]
 
     def block_constraints(self, k: int) -> list[Any]:
-        """The constraint behind each row of block k, less the last rows that tie private copies."""
-        rows = self._pieces[k].rows if k < len(self._pieces) else ()
-        return [self._whole.constraints[i] for i in rows]
+        """The constraint behind each row of block k, less the last rows, which have none."""
+        return self._constraints(self._pieces[k].rows) if k < len(self._pieces) else []
 
     def first_places(self) -> Ints:
         """The first-stage column of each of the model's columns, or NO_COLUMN."""
@@ -117,17 +145,33 @@ class Structure:
 
     def values(self, solution: Solution) -> Floats:
         """The value of each of the model's columns."""
-        whole, program = self._whole, self._whole.program
-        values = np.empty(len(whole.kept))
-        values[self._first_columns] = solution.first
-        for piece, recourse in zip(self._pieces, solution.recourse, strict=False):
-            own = len(piece.columns) - piece.num_copies
-            values[piece.columns[:own]] = recourse[:own]
-        values = np.clip(program.rounded(values), program.lower, program.upper) + 0.0
+        whole, values = self._whole, self._extensive_values(solution)[0]
+        values = values if self._expressions is None else self._expressions.defined(values)
         declared = np.where(np.isnan(whole.implied), whole.constant, whole.implied)
         free = whole.column_of != NO_COLUMN
         declared[free] = values[whole.column_of[free]]
         return declared
+
+    def _extensive_values(self, solution: Solution) -> tuple[Floats, Floats]:
+        """The values of the extensive form's columns, and those of the convex terms' new ones."""
+        program, width = self._whole.program, len(self._whole.kept)
+        values = np.empty(width + (len(self.convex.column_owners) if self.convex else 0))
+        values[self._first_columns] = solution.first
+        for piece, recourse in zip(self._pieces, solution.recourse, strict=False):
+            own = len(piece.columns) - piece.num_copies
+            values[piece.columns[:own]] = recourse[:own]
+        real = np.clip(program.rounded(values[:width]), program.lower, program.upper) + 0.0
+        return real, values[width:]
+
+    def by_expressions(self, solution: Solution) -> tuple[float, Any]:
+        """By how much the user's expressions cost less than the solution's curves, and the label
+        of a nonlinear row that it misses, or None."""
+        if self.convex is None or self._expressions is None:
+            return 0.0, None
+        values, new = self._extensive_values(solution)
+        exact, convex = self._expressions.exact(values), self.convex
+        lifted = np.concatenate([np.append(values, 0.0)[convex.column_of], new])
+        return convex.offset + convex.added.value(lifted) - exact.cost, exact.missed
 
     def multipliers(self, solution: Solution, duals: Solution) -> tuple[Floats, Floats]:
         """The duals of the model's rows and the reduced costs of its columns.
@@ -136,21 +180,30 @@ class Structure:
 
         `duals` has an entry for each row of the first stage and of each block.
         """
-        problem, whole, first = self.problem, self._whole, self._first_columns
-        rows, reduced = np.zeros(len(whole.constraints)), np.zeros(len(whole.kept))
+        problem, whole, first, convex = self.problem, self._whole, self._first_columns, self.convex
+        height, width = len(whole.constraints), len(whole.kept)
+        more = (len(convex.row_owners), len(convex.column_owners)) if convex else (0, 0)
+        rows, reduced = np.zeros(height + more[0]), np.zeros(width + more[1])
         rows[self._first_rows] = duals.first
         reduced[first] = problem.first.cost - duals.first @ problem.first.matrix
         for (block, columns, own_rows, _), values, own in zip(
             self._pieces, solution.recourse, duals.recourse, strict=False
         ):
-            program = block.program
             rows[own_rows] = own[: len(own_rows)]
-            slope = program.cost + (0 if program.hessian is None else program.hessian @ values)
-            reduced[columns] += slope - own @ program.matrix
+            reduced[columns] += block.program.reduced_costs(values, own)
             reduced[first[block.linking]] -= own @ block.technology
-        declared = np.append(reduced, 0.0)[whole.column_of]
+        declared, slopes = (
+            np.append(reduced[:width], 0.0)[whole.column_of],
+            np.zeros(len(whole.column_of)),
+        )
+        if convex is not None:
+            lifted = np.append(self.values(solution), self._extensive_values(solution)[1])
+            slopes = convex.added.reduced_costs(lifted, rows)
+        rows = rows[:height]
         if whole.ties is not None:
-            declared[whole.ties.columns] = whole.ties.spread(rows, self.values(solution))
+            declared[whole.ties.columns] = whole.ties.spread(rows, self.values(solution), slopes)
+        if convex is not None:
+            rows = convex.undivided(rows, lifted)
         return problem.sense * rows + 0.0, problem.sense * declared + 0.0
 
 
@@ -166,26 +219,30 @@ def _sliced(
 
     Formulas are the last blocks. They have no columns or rows, and so no origin.
     """
-    whole = replace(extensive.program, cost=extensive.program.cost + nonlinear.cost)
-    row_labels, group_labels = np.split(
-        incidence.row_labels(partition.labels), [incidence.num_real_rows]
-    )
-    row_labels[~extensive.needed_rows()] = DROPPED
-    if extensive.num_merged:
-        row_labels[repeated_rows(whole, np.flatnonzero(row_labels == FIRST))] = DROPPED
-
-    product_labels = group_labels[nonlinear.quadratic.groups]
+    whole, labels = nonlinear.applied(extensive.program), partition.labels
+    homes = incidence.row_labels(labels)
     names = partition.names or _names(extensive, partition)
+    product_labels = homes[incidence.first_group + nonlinear.quadratic.groups]
     names = names + _move_first_stage_products_to_blocks(
         product_labels, len(names), nonlinear, extensive
     )
-    slicer = Slicer(whole, partition.labels, row_labels, len(names))
+    for owner in nonlinear.convex.owners if nonlinear.convex else ():
+        if homes[owner.number] == FIRST:  # the first stage is linear
+            homes[owner.number] = len(names)
+            names.append(str(owner.label))
+    row_labels = np.where(extensive.needed_rows(), homes[: incidence.num_real_rows], DROPPED)
+    if extensive.num_merged:
+        row_labels[repeated_rows(whole, np.flatnonzero(row_labels == FIRST))] = DROPPED
+    if (convex := nonlinear.convex) is not None:
+        labels = np.append(labels, homes[convex.column_owners])
+        row_labels = np.append(row_labels, homes[convex.row_owners])
+    slicer = Slicer(whole, labels, row_labels, len(names))
     pieces = cut_pieces(slicer, names, nonlinear.quadratic, product_labels, clock)
 
     blocks: list[Block | FunctionBlock] = [piece.block for piece in pieces]
     blocks += [
-        FunctionBlock(function.name, slicer.positions[function.columns], function.evaluator)
-        for function in nonlinear.functions
+        FunctionBlock(name, slicer.positions[columns], evaluator, summed=summed)
+        for name, columns, evaluator, summed in nonlinear.functions
     ]
     problem = Problem(slicer.first(), blocks, extensive.offset + nonlinear.constant, sense)
     return problem, pieces, slicer.columns[FIRST], slicer.rows[FIRST]

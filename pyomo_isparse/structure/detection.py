@@ -7,7 +7,6 @@ import numpy as np
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Flags
-from pyomo_isparse.errors import ModelError
 from pyomo_isparse.structure import flat
 from pyomo_isparse.structure.declared import DeclaredBlocks, levels
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive
@@ -41,7 +40,6 @@ def find_blocks(
             partition = _detected(declared, incidence, clock)
         else:
             partition = _around(first, declared, incidence)
-    _check_quadratic_blocks(partition, extensive, incidence)
     return partition
 
 
@@ -57,8 +55,8 @@ def _detected(declared: list[Partition], incidence: Incidence, clock: Clock) -> 
         return found
     if best > 0:
         return declared[scores.index(best)]
-    if incidence.quadratic.any():
-        # The first stage is linear, so a quadratic needs blocks even where they are poor.
+    if incidence.curved.any():
+        # The first stage is linear, so a convex term needs blocks even where they are poor.
         return flat.split(incidence, incidence.integer | incidence.required)
     return Partition(np.full(incidence.num_columns, FIRST))
 
@@ -68,7 +66,7 @@ def _is_independent(partition: Partition, incidence: Incidence) -> bool:
     return (
         partition.num_blocks > 1
         and np.mean(partition.labels != FIRST) >= flat.CONVINCING_SHARE
-        and not len(incidence.integer_quadratic_blocks(partition.labels))
+        and not len(incidence.integer_convex_blocks(partition.labels))
     )
 
 
@@ -82,20 +80,3 @@ def _around(first: Flags, declared: list[Partition], incidence: Incidence) -> Pa
     others = ~first & (incidence.degrees > 0)
     fitting = [p for p in declared if p.num_blocks > 1 and (p.labels[others] != FIRST).all()]
     return _finest(fitting) if fitting else flat.split(incidence, first, complete=True)
-
-
-def _check_quadratic_blocks(
-    partition: Partition, extensive: Extensive, incidence: Incidence
-) -> None:
-    for block in incidence.integer_quadratic_blocks(partition.labels)[:1]:
-        inside = partition.labels == block
-        integer, quadratic = (
-            extensive.variables[(inside & kind).argmax()]
-            for kind in (incidence.integer, incidence.quadratic)
-        )
-        where = f"Block '{partition.names[block]}'" if partition.names else "One block"
-        raise ModelError(
-            f"{where} has both a quadratic cost on '{quadratic}' and the integer variable "
-            f"'{integer}'. List its integer variables in the option first_stage, or linearise "
-            "the cost."
-        )

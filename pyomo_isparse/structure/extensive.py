@@ -7,14 +7,14 @@ in this way, and show their blocks only once each set of copies is one column.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.formulas import Term, product_term
+from pyomo_isparse.core.formulas import OBJECTIVE, Term, product_term
 from pyomo_isparse.core.holding import snapped, touching
 from pyomo_isparse.core.model import LazyLabels, Model, Nesting, first_few, round_inward
 from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
@@ -64,7 +64,7 @@ class Extensive:
 
     program: Program
     offset: float
-    #: The nonlinear terms, in the declared columns.
+    #: The nonlinear terms of the objective and the rows, in the declared columns.
     terms: list[Term]
     constraints: Sequence[Any]
     families: Ints
@@ -86,6 +86,7 @@ class Extensive:
         """Which rows a solve needs: all but those that have no variables and hold."""
         program = self.program
         empty = np.diff(program.matrix.indptr) == 0
+        empty[nonlinear_rows(self.terms)] = False
         return ~empty | (program.row_lower > 0) | (program.row_upper < 0)
 
     def notes(self) -> list[str]:
@@ -105,7 +106,8 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
     model.check()
     given, labels = model.program, model.columns
     terms = [*model.terms, *(product_term(*product, labels) for product in model.products())]
-    count = len(labels)
+    count, nonlinear = len(labels), nonlinear_rows(terms)
+    given = linear_rows_of(given, nonlinear)
     own = _domains(model, terms)
     matrix = given.matrix.astype(float)
     matrix = _tidy(matrix, matrix.indices, count)
@@ -142,8 +144,14 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
         row_lower=given.row_lower - shift,
         row_upper=given.row_upper - shift,
     )
+    program = without_rounding(program, fixed_terms)
+    if len(nonlinear):
+        sides = np.array([program.row_lower, program.row_upper])
+        as_given = np.array([model.program.row_lower, model.program.row_upper]) - shift
+        sides[:, nonlinear] = as_given[:, nonlinear]
+        program = replace(program, row_lower=sides[0], row_upper=sides[1])
     return Extensive(
-        program=without_rounding(program, fixed_terms),
+        program=program,
         offset=model.offset + float(cost @ constants),
         terms=terms,
         constraints=model.rows,
@@ -157,6 +165,19 @@ def extensive_of(model: Model, clock: Clock, *, merge_copies: bool = False) -> E
         num_merged=int(np.count_nonzero(~own.fixed[copies])),
         ties=ties,
     )
+
+
+def nonlinear_rows(terms: Sequence[Term]) -> Ints:
+    return np.unique(np.array([term.row for term in terms if term.row != OBJECTIVE], np.int64))
+
+
+def linear_rows_of(program: Program, nonlinear: Ints) -> Program:
+    """`program` with no sides on the `nonlinear` rows, of which its matrix has only a part."""
+    if not len(nonlinear):
+        return program
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    lower[nonlinear], upper[nonlinear] = -np.inf, np.inf
+    return replace(program, row_lower=lower, row_upper=upper)
 
 
 def _domains(model: Model, terms: list[Term]) -> Domains:
@@ -205,8 +226,9 @@ def _ties(
     copied = np.bincount(leaders)[leaders] > 1
     tied, equations = np.flatnonzero(copied), copy_rows(matrix, given)
     equations = equations[copied[matrix.indices[matrix.indptr[equations]]]]
-    curved = [t for t in terms if copied[list(t.columns)].any() and affine_factors(t) is not None]
-    quadratic = expand(curved, np.arange(len(cost)), len(cost), clock)
+    curved = [t for t in terms if t.row == OBJECTIVE and copied[list(t.columns)].any()]
+    products = [(t.factor, t.call) for t in curved if affine_factors(t.call)]
+    quadratic = expand(products, np.arange(len(cost)), len(cost), clock)
     slopes = (cost + quadratic.cost)[tied], csr_array(quadratic.hessian()[tied])
     columns = csc_array(matrix[:, tied]), *slopes, own.lower[tied], own.upper[tied]
     return Ties(tied, leaders[tied], *columns, (own.fixed | own.integer)[tied], equations)

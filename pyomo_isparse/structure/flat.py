@@ -35,7 +35,7 @@ def split(incidence: Incidence, first: Flags, *, complete: bool = False) -> Part
         return np.bincount(labels[inside], values[inside])
 
     weights = total(incidence.degrees)
-    linear = total(incidence.quadratic) == 0
+    linear = total(incidence.curved) == 0
     folded = linear & (total(inside) == 1) & (weights <= TRIVIAL_ROWS)
     if folded.all():
         return Partition(labels)

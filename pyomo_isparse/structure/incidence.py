@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.problem import Flags, Floats, Ints, entry_rows
 from pyomo_isparse.structure.extensive import Extensive
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.nonlinear import Nonlinear
@@ -23,7 +23,7 @@ NONBINARY_LINKING = 0.7
 class Partition:
     """A division into blocks, as a label for each column.
 
-    No row or quadratic term may hold columns of two blocks. `names` is empty unless the
+    No row or nonlinear term may hold columns of two blocks. `names` is empty unless the
     blocks are the user's own.
     """
 
@@ -39,25 +39,35 @@ class Partition:
 class Incidence:
     """The model's nonzeros as pairs (`rows`, `columns`), sorted by row.
 
-    Each group of quadratic terms counts as one more row, after the real ones. `required` marks
-    the columns that only the first stage can hold.
+    A row has the columns of its nonlinear terms too. After the real rows, each convex term of the
+    objective counts as one more, and from `first_group` on, so does each group of quadratic terms.
+    `required` marks the columns that only the first stage can hold.
     """
 
     def __init__(self, extensive: Extensive, nonlinear: Nonlinear) -> None:
         program, quadratic = extensive.program, nonlinear.quadratic
         self.num_real_rows, self.num_columns = program.matrix.shape
-        self.num_rows = self.num_real_rows + int(quadratic.groups.max(initial=-1)) + 1
+        owners, held = (
+            nonlinear.convex.supports() if nonlinear.convex else (quadratic.left[:0],) * 2
+        )
+        numbers = [owner.number for owner in nonlinear.convex.owners] if nonlinear.convex else []
+        self.first_group = max([self.num_real_rows - 1, *numbers]) + 1
+        self.num_rows = self.first_group + int(quadratic.groups.max(initial=-1)) + 1
         self.integer, self.binary = program.integer, program.binary
         self.families = extensive.families
-        width = max(self.num_columns, 1)
-        pairs = np.union1d(
-            quadratic.groups * width + quadratic.left, quadratic.groups * width + quadratic.right
+        width, groups = max(self.num_columns, 1), self.first_group + quadratic.groups
+        keys = (
+            owners * width + held,
+            groups * width + quadratic.left,
+            groups * width + quadratic.right,
         )
-        lengths = np.append(np.diff(program.matrix.indptr), np.bincount(pairs // width))
-        self.rows = np.repeat(np.arange(len(lengths)), lengths)
-        self.columns = np.concatenate([program.matrix.indices, pairs % width])
+        pairs = np.unique(np.concatenate(keys))
+        self.curved = self.marked(pairs % width)
+        self.rows, self.columns = entry_rows(program.matrix), program.matrix.indices
+        if len(pairs):
+            pairs = np.union1d(self.rows * width + self.columns, pairs)
+            self.rows, self.columns = np.divmod(pairs, width)
         self.degrees = np.bincount(self.columns, minlength=self.num_columns)
-        self.quadratic = self.marked(pairs % width)
         self.required = self.marked(np.zeros(0, dtype=np.int64))
         for function in nonlinear.functions:
             self.required[function.columns] = True
@@ -91,9 +101,9 @@ class Incidence:
         linking = self.marked(self.columns[entries != FIRST]) & (labels == FIRST)
         return weights / max(len(entries), 1), linking
 
-    def integer_quadratic_blocks(self, labels: Ints) -> Ints:
-        """The blocks that have both integer columns and quadratic terms."""
-        both = np.intersect1d(labels[self.integer], labels[self.quadratic])
+    def integer_convex_blocks(self, labels: Ints) -> Ints:
+        """The blocks that have both integer columns and nonlinear terms, and so are slow."""
+        both = np.intersect1d(labels[self.integer], labels[self.curved])
         return both[both != FIRST]
 
     def score(self, partition: Partition) -> float:
@@ -103,7 +113,7 @@ class Incidence:
         """
         first = partition.labels == FIRST
         shares, linking = self.weigh(partition)
-        if not linking.any() or len(self.integer_quadratic_blocks(partition.labels)):
+        if not linking.any() or len(self.integer_convex_blocks(partition.labels)):
             return 0.0
         return float(shares @ (1 - 0.75 * shares)) * self.promise(first, linking)
 

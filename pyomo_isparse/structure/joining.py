@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.model import round_inward
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Program
@@ -75,14 +76,14 @@ class Store:
         self._names: dict[tuple[str, ...], tuple[str, ...]] = {}
 
     def __call__(self, item: Any) -> Any:
-        if isinstance(item, Block | Program):
+        if isinstance(item, Block | Program | Curves):
             return type(item)(*(self(getattr(item, field.name)) for field in fields(item)))
         if isinstance(item, tuple):
             return self._names.setdefault(item, item)
         if not isinstance(item, np.ndarray | csr_array):
             return item
         # A copy, as a view would keep the scenario's other arrays alive.
-        key = str(item.dtype), digest(item)
+        key = f"{item.dtype}{item.shape}", digest(item)
         if key not in self._known:
             self._known[key] = item.copy()
         return self._known[key]
@@ -127,7 +128,8 @@ def placed_block(
     linking = store(positions[order])
     if isinstance(block, FunctionBlock):
         function = partial(_weighted, block.function, np.argsort(order), placement.weight)
-        return FunctionBlock(block.name, linking, function)
+        summed = None if block.summed is None else block.summed[order]
+        return FunctionBlock(block.name, linking, function, summed=summed)
     program, technology = block.program, block.technology
     if (order != np.arange(len(order))).any():
         technology = store(csr_array(technology[:, order]).sorted_indices())
@@ -231,7 +233,9 @@ def _first(heads: Sequence[Head], placements: Sequence[Placement], width: int) -
     lower, upper = round_inward(lower, upper, integer)
     matrices, below, above = zip(*rows.values(), strict=True)
     matrix = csr_array(vstack(matrices, format="csr")).sorted_indices()
-    whole = Program(cost, lower, upper, integer, matrix, *map(np.concatenate, (below, above)))
+    whole = Program(
+        cost, lower, upper, integer, matrix, np.concatenate(below), np.concatenate(above)
+    )
     whole = with_fixed(whole, *fixed)
     lower, upper = round_inward(whole.lower, whole.upper, integer)
     whole = replace(whole, lower=lower, upper=upper)

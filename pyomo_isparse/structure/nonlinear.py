@@ -1,16 +1,19 @@
-"""Sorts the objective's nonlinear terms into functions of binaries and a convex quadratic."""
+"""Sorts the nonlinear terms into functions of binaries, a convex quadratic, and convex terms."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import triu
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.formulas import Evaluator, Formula, Term, product_term
-from pyomo_isparse.core.problem import MAX_SUPPORT, Floats, Ints
+from pyomo_isparse.core.formulas import OBJECTIVE, Evaluator, Formula, Term, product_term
+from pyomo_isparse.core.problem import MAX_SUPPORT, Floats, Ints, Program
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.structure.convex_terms import ConvexTerms, convex_terms
+from pyomo_isparse.structure.convexity import concave_sum
 from pyomo_isparse.structure.extensive import Extensive
 from pyomo_isparse.structure.quadratics import Quadratic, affine_factors, concave_column, expand
 
@@ -21,50 +24,91 @@ class Function(NamedTuple):
     name: str
     columns: Ints
     evaluator: Evaluator
+    #: As in `FunctionBlock`.
+    summed: Floats | None = None
 
 
 class Nonlinear(NamedTuple):
-    """The objective's terms, as constant + cost x + functions + the products of `quadratic`."""
+    """The objective's terms, as constant + cost x + functions + the products of `quadratic`.
+
+    `convex` has the objective's other terms, and those of the rows.
+    """
 
     constant: float
     cost: Floats
     functions: list[Function]
     quadratic: Quadratic
+    convex: ConvexTerms | None = None
+
+    def applied(self, program: Program) -> Program:
+        """The extensive form's `program` with all terms but the functions and the products."""
+        program = replace(program, cost=program.cost + self.cost)
+        return program if self.convex is None else self.convex.applied(program)
+
+    def as_one(self, program: Program) -> Program:
+        """As `applied`, with the products as a Hessian."""
+        program, hessian = self.applied(program), self.quadratic.hessian()
+        hessian.resize((len(program.cost),) * 2)
+        return replace(program, hessian=hessian if hessian.nnz else None)
 
 
 def sort_terms(extensive: Extensive, clock: Clock) -> Nonlinear:
-    """Sort the terms. One that is neither in few binaries nor a convex quadratic is an error."""
-    binary = extensive.program.binary
-    narrow, wide, continuous, constant = [], [], [], 0.0
+    """Sort the terms. One that is neither in few binaries nor proved convex is an error."""
+    binary, constant = extensive.program.binary, 0.0
+    narrow, wide, continuous, others = (list[Term]() for _ in range(4))
     for term in extensive.terms:
         clock.check()
         support = _support(term, extensive)
-        quadratic = affine_factors(term) is not None
-        if not support:
+        quadratic, in_binaries = affine_factors(term.call), all(binary[j] for j in support)
+        if term.row != OBJECTIVE:
+            others.append(term)
+        elif not support:
             constant += _constant_value(term)
-        elif not all(binary[column] for column in support):
-            if not quadratic:
-                raise _not_binary(term, extensive.variables[min(support, key=binary.__getitem__)])
-            continuous.append(term)
-        elif len(support) <= MAX_SUPPORT:
+        elif in_binaries and len(support) <= MAX_SUPPORT:
             narrow.append(term)
         elif quadratic:
-            wide.append(term)
+            (wide if in_binaries else continuous).append(term)
         else:
-            raise ModelError(
-                f"The objective's term {term.label} has {len(support)} binaries, and the limit is "
-                f"{MAX_SUPPORT}. Write it as a sum of narrower terms, or linearise it."
-            )
-    convex, narrow = _convex_part(continuous, narrow, extensive, clock)
-    pairs = expand(wide, extensive.column_of, len(binary), clock)
+            others.append(term)
+    quadratic_part, narrow = _convex_part(continuous, narrow, extensive, clock)
+    pairs = _expanded(wide, extensive, clock)
     hessian = pairs.hessian()
+    functions = _functions(narrow + _products(hessian, extensive, clock), extensive, clock)
+    concave, others = _concave_sums(others, extensive, clock)
+    convex = convex_terms(others, extensive, clock)
     return Nonlinear(
-        constant + convex.constant + pairs.constant,
+        constant + quadratic_part.constant + pairs.constant + (convex.offset if convex else 0.0),
         # The square of a binary is the binary itself.
-        convex.cost + pairs.cost + hessian.diagonal() / 2,
-        _functions(narrow + _products(hessian, extensive, clock), extensive, clock),
+        quadratic_part.cost + pairs.cost + hessian.diagonal() / 2,
+        functions + concave,
+        quadratic_part,
         convex,
     )
+
+
+def _expanded(terms: list[Term], extensive: Extensive, clock: Clock) -> Quadratic:
+    products = [(term.factor, term.call) for term in terms]
+    return expand(products, extensive.column_of, len(extensive.kept), clock)
+
+
+def _concave_sums(
+    terms: list[Term], extensive: Extensive, clock: Clock
+) -> tuple[list[Function], list[Term]]:
+    """The objective's terms that are concave functions of one sum of binaries, and the rest."""
+    program, functions, rest = extensive.program, list[Function](), list[Term]()
+    for term in terms:
+        clock.check()
+        formula, total = Formula(calls=[(term.factor, term.call)]), None
+        if term.row == OBJECTIVE and program.binary[extensive.column_of[list(term.columns)]].all():
+            total = concave_sum(formula, clock)
+        if total is None:
+            rest.append(term)
+            continue
+        columns, places = np.unique(extensive.column_of[list(total)], return_inverse=True)
+        evaluator = Evaluator(formula, dict(zip(total, places.tolist(), strict=True)))
+        summed = np.bincount(places, list(total.values())).astype(float)
+        functions.append(Function(str(term.label), columns, evaluator, summed))
+    return functions, rest
 
 
 def _support(term: Term, extensive: Extensive) -> frozenset[int]:
@@ -80,13 +124,6 @@ def _constant_value(term: Term) -> float:
     return value
 
 
-def _not_binary(term: Term, variable: Any) -> ModelError:
-    return ModelError(
-        f"The objective's term {term.label} is nonlinear in '{variable}', which is not "
-        "binary. Only convex quadratic terms may hold such variables: linearise it."
-    )
-
-
 def _convex_part(
     terms: list[Term], narrow: list[Term], extensive: Extensive, clock: Clock
 ) -> tuple[Quadratic, list[Term]]:
@@ -94,8 +131,7 @@ def _convex_part(
 
     These are drawn in only if convexity needs them, as when (y - x)**2 is written out.
     """
-    size = len(extensive.variables)
-    quadratic = expand(terms, extensive.column_of, size, clock)
+    quadratic = _expanded(terms, extensive, clock)
     column = concave_column(quadratic.hessian())
     if column is None:
         return quadratic, narrow
@@ -103,9 +139,9 @@ def _convex_part(
     drawn = list(terms)
     left: list[Term] = []
     for term in narrow:
-        fits = affine_factors(term) is not None and _support(term, extensive) <= reached
+        fits = affine_factors(term.call) is not None and _support(term, extensive) <= reached
         (drawn if fits else left).append(term)
-    quadratic = expand(drawn, extensive.column_of, size, clock)
+    quadratic = _expanded(drawn, extensive, clock)
     if concave_column(quadratic.hessian()) is None:
         return quadratic, left
     suspects = [term for term in terms if column in _support(term, extensive)]

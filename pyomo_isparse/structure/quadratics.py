@@ -1,20 +1,24 @@
-"""Expands products of affine forms, and checks that their sum is convex."""
+"""Expands products of affine forms, checks that their sum is convex, and finds its squares."""
 
 from __future__ import annotations
 
 from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.formulas import Formula, Term
+from pyomo_isparse.core.formulas import Call, Formula
 from pyomo_isparse.core.problem import Floats, Ints
-from pyomo_isparse.core.tolerances import CONVEXITY
+from pyomo_isparse.core.tolerances import CANCELLATION, CONVEXITY, PRECISION
+from pyomo_isparse.reductions.squares import cholesky, square_roots
+from pyomo_isparse.structure.algebra import combined, proportion, simplified
 from pyomo_isparse.structure.graphs import connect
+
+#: Quadratic calls, each with its factor.
+Products = Sequence[tuple[float, Call]]
 
 
 class Quadratic(NamedTuple):
@@ -43,9 +47,9 @@ def symmetric(left: Ints, right: Ints, values: Floats, size: int) -> csr_array:
     return hessian
 
 
-def affine_factors(term: Term) -> tuple[Formula, Formula] | None:
-    """The two affine forms whose product the term's call is, if it is quadratic."""
-    function, arguments = term.call
+def affine_factors(call: Call) -> tuple[Formula, Formula] | None:
+    """The two affine forms whose product the call is, if it is quadratic."""
+    function, arguments = call
     if any(argument.calls for argument in arguments):
         return None
     if function is np.multiply:
@@ -55,24 +59,24 @@ def affine_factors(term: Term) -> tuple[Formula, Formula] | None:
     return None
 
 
-def expand(terms: Sequence[Term], column_of: Ints, size: int, clock: Clock) -> Quadratic:
+def expand(terms: Products, column_of: Ints, size: int, clock: Clock) -> Quadratic:
     """The sum of quadratic terms, over the `size` columns that `column_of` leads to."""
     affine = Formula()
     left, right, values, owners = array("q"), array("q"), array("d"), array("q")
     convex = np.zeros(len(terms), dtype=bool)
-    for position, term in enumerate(terms):
-        factors = affine_factors(term)
+    for position, (factor, call) in enumerate(terms):
+        factors = affine_factors(call)
         assert factors is not None
         one, other = factors
-        affine.add_affine(term.factor * one.constant, other)
-        affine.add_affine(term.factor * other.constant, Formula(0.0, one.linear))
+        affine.add_affine(factor * one.constant, other)
+        affine.add_affine(factor * other.constant, Formula(0.0, one.linear))
         for column, coefficient in one.linear.items():
             clock.check()
             left.extend([column] * len(other.linear))
             right.extend(other.linear)
-            values.extend([term.factor * coefficient * a for a in other.linear.values()])
+            values.extend([factor * coefficient * a for a in other.linear.values()])
         owners.extend([position] * (len(values) - len(owners)))
-        convex[position] = _is_square(term.factor, one.linear, other.linear)
+        convex[position] = _is_square(factor, one.linear, other.linear)
     cost = np.zeros(size)
     np.add.at(cost, column_of[list(affine.linear)], list(affine.linear.values()))
     rows, columns = column_of[np.asarray(left)], column_of[np.asarray(right)]
@@ -106,20 +110,64 @@ def concave_column(hessian: csr_array) -> int | None:
     coupled = np.flatnonzero(entries > 1)
     if not len(coupled):
         return None
-    part = hessian[coupled][:, coupled].tocoo()
-    scale = diagonal[coupled] ** -0.5
-    scaled = part.data * scale[part.row] * scale[part.col]
-    scaled[part.row == part.col] += CONVEXITY
-    # With pivots taken from the diagonal this is a Cholesky factorisation, which succeeds with
-    # positive pivots exactly when the matrix is positive definite.
-    try:
-        factors = splu(
-            csc_array((scaled, (part.row, part.col)), shape=part.shape),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
+    if (factors := cholesky(hessian[coupled][:, coupled], CONVEXITY)) is None:
         return int(coupled[0])
     bad = (factors.U.diagonal()[factors.perm_c] <= 0) | (factors.perm_r != factors.perm_c)
     return int(coupled[bad.argmax()]) if bad.any() else None
+
+
+def as_squares(terms: Products, clock: Clock) -> tuple[list[tuple[float, Formula]], Formula] | None:
+    """The terms as positive multiples of squares, and an affine rest. None unless convex."""
+    pairs: list[Any] = [(factor, *(affine_factors(call) or ())) for factor, call in terms]
+    squares, rest = [], Formula()
+    for factor, one, other in pairs:
+        if (found := proportion(other, one)) is None or not factor * found[0] > 0:
+            break
+        squares.append((factor * found[0], one))
+        rest.add_affine(factor * found[1], one)
+    else:
+        return squares, rest
+    columns = sorted(Formula(calls=list(terms)).columns())
+    places = {column: place for place, column in enumerate(columns)}
+
+    def local(form: Formula) -> Formula:
+        return Formula(form.constant, {places[j]: a for j, a in form.linear.items()})
+
+    def spread(indices: Ints, entries: Floats) -> dict[int, float]:
+        return {columns[j]: a for j, a in zip(indices.tolist(), entries.tolist(), strict=True) if a}
+
+    products = [(factor, Call(np.multiply, (local(a), local(b)))) for factor, a, b in pairs]
+    total = expand(products, every := np.arange(len(columns)), len(columns), clock)
+    if concave_column(hessian := total.hessian()) is not None:
+        return None
+    roots = square_roots(hessian)
+    runs = map(slice, roots.indptr[:-1], roots.indptr[1:])
+    squares = [(0.5, Formula(0.0, spread(roots.indices[run], roots.data[run]))) for run in runs]
+    return squares, Formula(total.constant, spread(every, total.cost))
+
+
+def as_sum_of_squares(formula: Formula, clock: Clock) -> list[Formula] | None:
+    """Affine forms whose squares add up to `formula`, if there are any."""
+    formula = simplified(formula)
+    if not all(affine_factors(call) for _, call in formula.calls):
+        return None
+    if (found := as_squares(formula.calls, clock)) is None:
+        return None
+    bases = [combined((weight**0.5, base)) for weight, base in found[0]]
+    rest = combined((1.0, found[1]), (1.0, Formula(formula.constant, formula.linear)))
+    size = abs(found[1].constant) + abs(formula.constant)
+    if rest.linear:  # complete the squares
+        columns = sorted(rest.columns().union(*(base.linear for base in bases)))
+        matrix = np.array([[base.linear.get(j, 0.0) for base in bases] for j in columns])
+        wanted = np.array([rest.linear.get(j, 0.0) / 2 for j in columns])
+        moves = np.linalg.lstsq(matrix, wanted, rcond=None)[0] if bases else np.empty(0)
+        errors = np.abs(matrix @ moves - wanted)
+        if (errors > PRECISION * np.abs(matrix).sum(axis=1) * np.abs(moves).max(initial=0)).any():
+            return None
+        for base, move in zip(bases, moves.tolist(), strict=True):
+            rest.constant -= move * (2 * base.constant + move)
+            size += abs(move * (2 * base.constant + move))
+            base.constant += move
+    if abs(rest.constant) <= CANCELLATION * size:
+        return bases
+    return [*bases, Formula(rest.constant**0.5)] if rest.constant > 0 else None

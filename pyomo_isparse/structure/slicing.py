@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.curves import NO_SCALE, VALUE, Curves
 from pyomo_isparse.core.problem import Block, Floats, Ints, Program
 from pyomo_isparse.reductions.widening import with_columns
 from pyomo_isparse.structure.incidence import FIRST
@@ -77,6 +78,8 @@ class Slicer:
         matrix.data[self._in_first[matrix.indices]] = 0.0
         matrix.eliminate_zeros()
         matrix.indices = self.positions.astype(matrix.indices.dtype)[matrix.indices]
+        values = np.empty(0, int) if whole.curves is None else whole.curves.columns[:, VALUE]
+        self._curves = Grouped(labels[values], num_blocks)
         self._matrices: dict[tuple[int, bytes, bytes, bytes], csr_array] = {}
         self._last: dict[str, tuple[bytes, np.ndarray]] = {}
 
@@ -98,6 +101,11 @@ class Slicer:
         block = Block(name, self._as_before("linking", linking), program, technology)
         return SlicedBlock(block, columns, rows)
 
+    def curves(self, label: int) -> Curves | None:
+        """The curves whose values the block holds, on the columns of the whole program."""
+        own = self._curves[label]
+        return self._whole.curves[own] if self._whole.curves is not None and len(own) else None
+
     def _as_before(self, key: str, array: np.ndarray) -> Any:
         """The last block's array if that is equal, so that presolve and the oracles share too."""
         content = array.tobytes()
@@ -105,23 +113,33 @@ class Slicer:
             self._last[key] = content, array
         return self._last[key][1]
 
-    def with_quadratic(
-        self, piece: SlicedBlock, left: Ints, right: Ints, values: Floats
+    def with_nonlinear(
+        self,
+        piece: SlicedBlock,
+        left: Ints,
+        right: Ints,
+        values: Floats,
+        curves: Curves | None = None,
     ) -> SlicedBlock:
-        """`piece` with products in its cost, and private copies of their first-stage columns."""
+        """`piece` with products in its cost, curves, and copies of their first-stage columns."""
         involved = np.union1d(left, right)
+        involved = involved if curves is None else np.union1d(involved, curves.used_columns)
         copied = involved[self._in_first[involved]]
         if len(copied):
             piece = self._with_copies(piece, copied)
         own = len(piece.columns) - len(copied)
-        left, right = (
-            np.where(
-                self._in_first[side], own + np.searchsorted(copied, side), self.positions[side]
-            )
-            for side in (left, right)
+
+        def placed(columns: Ints) -> Ints:
+            copies = own + np.searchsorted(copied, columns)
+            return np.where(self._in_first[columns], copies, self.positions[columns])
+
+        hessian = symmetric(placed(left), placed(right), values, len(piece.columns))
+        if curves is not None:
+            columns = np.where(curves.columns == NO_SCALE, NO_SCALE, placed(curves.columns))
+            curves = Curves(columns, curves.numbers)
+        program = replace(
+            piece.block.program, hessian=hessian if hessian.nnz else None, curves=curves
         )
-        hessian = symmetric(left, right, values, len(piece.columns))
-        program = replace(piece.block.program, hessian=hessian if hessian.nnz else None)
         return piece._replace(block=replace(piece.block, program=program))
 
     def _with_copies(self, piece: SlicedBlock, copied: Ints) -> SlicedBlock:
@@ -169,15 +187,13 @@ def cut_pieces(
     slicer: Slicer, names: list[str], quadratic: Quadratic, product_labels: Ints, clock: Clock
 ) -> list[SlicedBlock]:
     """One piece for each name. `product_labels` gives the block of each quadratic product."""
-    products = Grouped(product_labels, len(names))
-    pieces = []
+    products, pieces = Grouped(product_labels, len(names)), []
     for label, name in enumerate(names):
         clock.check()
-        piece, own = slicer.piece(label, name), products[label]
-        if len(own):
-            piece = slicer.with_quadratic(
-                piece, quadratic.left[own], quadratic.right[own], quadratic.values[own]
-            )
+        piece, own, curves = slicer.piece(label, name), products[label], slicer.curves(label)
+        if len(own) or curves is not None:
+            parts = quadratic.left[own], quadratic.right[own], quadratic.values[own]
+            piece = slicer.with_nonlinear(piece, *parts, curves)
         pieces.append(piece)
     return pieces
 

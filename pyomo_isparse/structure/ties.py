@@ -28,13 +28,14 @@ class Ties(NamedTuple):
     #: The rows that tie two of them.
     rows: Ints
 
-    def spread(self, duals: Floats, values: Floats) -> Floats:
+    def spread(self, duals: Floats, values: Floats, slopes: Floats) -> Floats:
         """Fill in the ties' `duals`, and return the variables' reduced costs.
 
-        What a set of copies has in all goes to one whose own bound can bear it.
+        What a set of copies has in all goes to one whose own bound can bear it. `slopes` is what
+        convex terms add to the reduced cost of each declared variable.
         """
         duals[self.rows] = 0.0
-        reduced = self.cost + self.curvature @ values - duals @ self.matrix
+        reduced = self.cost + self.curvature @ values - duals @ self.matrix + slopes[self.columns]
         count = len(self.columns)
         _, sets = np.unique(self.leaders, return_inverse=True)
         tightness = np.where(np.bincount(sets, reduced)[sets] > 0, self.lower, -self.upper)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -146,7 +146,7 @@ def _check_curves(
 def _mean(programs: list[Program], probabilities: list[float], signs: np.ndarray) -> Program:
     lead = programs[0]
     height, width = lead.matrix.shape
-    vectors = {name: np.zeros(width) for name in ("cost", "lower", "upper")}
+    vectors: dict[str, Any] = {name: np.zeros(width) for name in ("cost", "lower", "upper")}
     vectors |= {name: np.zeros(height) for name in ("row_lower", "row_upper")}
     matrix, hessian = csr_array((height, width)), csr_array((width, width))
     integer, settled = np.zeros(width, bool), np.ones(width, bool)

@@ -35,6 +35,11 @@ class ModelScenarios:
 
     def __init__(self, model: Any, reading: Reading, first_names: tuple[str, ...]) -> None:
         self._reading, self._shared, problem = reading, first_names, reading.problem
+        for owner in reading.convex.owners if reading.convex else ():
+            raise ModelError(
+                f"A study cannot share out the nonlinear '{owner.label}' among the scenarios of "
+                "one whole model. Give a scenario_creator."
+            )
         blocks = [block for block in problem.blocks if isinstance(block, Block)]
         self._carving, layout, every = None, find_layout(model, reading), range(len(blocks))
         with_rows = len(blocks) > 1 and all(map(reading.block_constraints, every))

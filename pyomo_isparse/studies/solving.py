@@ -17,7 +17,8 @@ from pyomo_isparse.core.risk import Risk
 from pyomo_isparse.core.tolerances import CANCELLATION
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.methods.on_ranks import Session
-from pyomo_isparse.reductions.widening import box_program
+from pyomo_isparse.reductions.squares import with_squares_as_curves
+from pyomo_isparse.reductions.widening import box_program, with_program
 from pyomo_isparse.structure.joining import Head, Joined, Placement, Store, join, placed_block
 from pyomo_isparse.studies.risk import with_excess, with_threshold
 from pyomo_isparse.studies.sources import Sample, Source
@@ -133,17 +134,19 @@ def solve_gathered(
 
 
 def _with_one_block(sample: Sample) -> Sample:
-    """The scenario with exactly one linear block, which a CVaR needs for the row of its cost."""
+    """The scenario with exactly one block, whose cost is linear: a CVaR puts that in a row."""
     head, blocks = sample.head, sample.blocks
     if not blocks:
         empty = box_program(np.empty(0), np.empty(0), np.empty(0, bool))
         blocks = [Block(head.name, np.empty(0, np.int64), empty, csr_array((0, 0)))]
-    if blocks[1:] or not blocks[0].is_linear:
+    if blocks[1:] or not isinstance(block := blocks[0], Block):
         raise ModelError(
-            f"Scenario '{head.name}' has a cost that is not linear, and cvar puts the cost into a "
-            "row. Linearise it, or leave cvar out."
+            f"Scenario '{head.name}' has terms that are not linear in binaries, or in the first "
+            "stage alone, and cvar puts the cost into one row. Linearise them, or leave cvar out."
         )
-    return Sample(head._replace(num_blocks=1), blocks)
+    return Sample(
+        head._replace(num_blocks=1), [with_program(block, with_squares_as_curves(block.program))]
+    )
 
 
 def _at_risk(

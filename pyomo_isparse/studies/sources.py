@@ -57,7 +57,8 @@ class Created:
         table = None
         if written is not None:
             names = names_in(model, written.columns), names_in(model, written.rows)
-            table = NamedProgram(written.program, *names).stored(store)
+            obstacle = f"'{name}' has convex terms beyond a quadratic cost" * bool(reading.convex)
+            table = NamedProgram(written.program, *names, obstacle=obstacle).stored(store)
         return Sample(head, list(map(store, reading.problem.blocks)), table)
 
 

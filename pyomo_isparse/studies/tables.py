@@ -67,7 +67,7 @@ def as_problem(program: Program, width: int, name: str) -> Problem:
     piece = slicer.piece(0, name)
     if program.hessian is not None:
         entries = program.hessian.tocoo()
-        piece = slicer.with_quadratic(piece, entries.row, entries.col, entries.data / 2)
+        piece = slicer.with_nonlinear(piece, entries.row, entries.col, entries.data / 2)
     return Problem(slicer.first(), [piece.block], offset)
 
 

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from pyomo_isparse.blocks.epigraph import Epigraph
-from pyomo_isparse.core.problem import Floats, FunctionBlock, Problem, program_blocks
+from pyomo_isparse.core.problem import AnyBlock, Floats, FunctionBlock, Problem, program_blocks
 from pyomo_isparse.errors import ModelError, SolverError
 from pyomo_isparse.methods.benders.root.node import choose_strategy, solve_root
 from pyomo_isparse.methods.benders.root.tables import ENTRY_BYTES, fill
@@ -67,8 +67,11 @@ def _undefined_point(
     problem: Problem, suspects: list[FunctionBlock], monitor: Monitor
 ) -> Floats | None:
     """A feasible point where as many formulas as possible are undefined, roughly."""
-    first = absorb(problem, list(program_blocks(problem.blocks))).problem.first.without_costs()
-    marks = [replace(block, function=partial(_undefined, block)) for block in suspects]
+    linear = [k for k, block in enumerate(problem.blocks) if block.is_linear]
+    first = absorb(problem, linear).problem.first.without_costs()
+    convex = [block for block in program_blocks(problem.blocks).values() if not block.is_linear]
+    marks: list[AnyBlock] = [replace(b, function=partial(_undefined, b)) for b in suspects]
+    marks += [replace(block, program=block.program.without_costs()) for block in convex]
     options = Options(abs_gap=0.9, threads=1)
     quiet = Monitor(options)
     quiet.clock = monitor.clock

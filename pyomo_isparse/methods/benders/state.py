@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.blocks.batch import Request
+from pyomo_isparse.blocks.batch import Request, is_compiled
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Program, Solution
 from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP, ZERO
 from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.cuts.pool import CutPool
-from pyomo_isparse.kernels.blocks import solve_blocks
-from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master, MasterOptimum
 from pyomo_isparse.masters.select import tree_solver
@@ -63,6 +61,7 @@ class State:
         monitor: Monitor,
         progress: Progress,
     ) -> None:
+        assert first.is_linear
         self.first, self.offset, self.team = first, offset, team
         self.options, self.monitor, self.progress = options, monitor, progress
         self.profiles = team.map(tasks.profile)
@@ -96,6 +95,7 @@ class State:
         self._seconds = np.array([profile.seconds for profile in self.profiles])
         self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
         self._can_compile = not np.isnan(self._compiled_seconds).all()
+        self._has_curves = any(profile.curved for profile in self.profiles)
         self._work_ahead = _FEWEST_PASSES * float(self._seconds.sum())
         self._work_at_last_mips = 0.0
         #: For each block, by how much its MIPs have exceeded the pool's estimates in all.
@@ -358,7 +358,7 @@ class State:
         """Make room in the pool, and call the compiled simplex once it is worth the wait."""
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
         waiting = self._can_compile and not self._compiled
-        if waiting and pays(solve_blocks, self.block_work + self._work_ahead):
+        if waiting and is_compiled(self._has_curves, self.block_work + self._work_ahead):
             self._compiled = True
             self.team.compile()
 

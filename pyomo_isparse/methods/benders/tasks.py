@@ -34,6 +34,7 @@ class Profile(NamedTuple):
     compiled: float
     #: What presolve has done to it.
     applied: tuple[str, ...] = ()
+    curved: bool = False
 
 
 class BlockAnswer(NamedTuple):
@@ -51,7 +52,8 @@ def profile(block: Epigraph) -> Profile:
     facts = block.name, block.linking, origin_of(block.block).links, block.floor
     steps = () if block.oracle.recourse is None else applied(block.oracle.recourse)
     kind = block.block.has_integers, isinstance(block.block, ElasticBlock)
-    return Profile(*facts, *kind, *block.oracle.seconds(), steps)
+    curved = block.oracle.recourse is not None and not block.oracle.recourse.program.is_linear
+    return Profile(*facts, *kind, *block.oracle.seconds(), steps, curved)
 
 
 def find(

@@ -9,9 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_isparse.backends.base import Backend, MipAnswer, Trouble
+from pyomo_isparse.backends.base import MipAnswer, Trouble
 from pyomo_isparse.backends.highs import limit_threads, release_threads
-from pyomo_isparse.backends.integral import solve_integral
 from pyomo_isparse.backends.select import choose, is_highs
 from pyomo_isparse.child import Child, Gone
 from pyomo_isparse.core.clock import Stopped
@@ -154,22 +153,19 @@ class Whole:
 
     def solve(self, start: Solution | None) -> Status:
         job, clock = self.job(start, self._options.threads), self._monitor.clock
-        if is_highs(self._options.master_solver) and self.program.matrix.nnz > _LONG:
+        if is_highs(self._options.master_solver) and _entries(self.program) > _LONG:
             with suppress(Gone), ExitStack() as exits:  # after `Gone`, this process has a try
                 begun = (exits.enter_context(closing(worker.begin(j))) for j in self._rivals(job))
                 return self.await_answer(*begun)
         try:
-            if job.settings:
-                backend: Backend = worker.backend_for(job, clock)
-            else:
-                backend = choose(self._options.master_solver, "master").load(job.program, clock)
-            answer = solve_integral(backend, job.program, clock, *job[1:4], self._watch)
+            solver = None if job.settings else choose(self._options.master_solver, "master")
+            answer = worker.solve(job, clock, self._watch, solver)
         except Trouble:
             return Status.FAILED
         return self.conclude(answer)
 
     def _rivals(self, job: worker.Job) -> list[worker.Job]:
-        """`job`, and the same by interior points if it is an LP and there is room for both.
+        """`job`, and if there is room, an LP also by interior points, and a QP by tangents.
 
         Either method can be ten times as fast as the other, and the model does not tell which.
         """
@@ -177,6 +173,8 @@ class Whole:
         is_lp = program.is_linear and not program.integer.any()
         free = options.method == "auto" and "solver" not in job.settings
         room = (options.threads or available_cores()) > 1 and memory.fits(self._problem, copies=2)
+        if free and room and worker.is_plain_qp(program):
+            return [job, job._replace(by_tangents=True)]
         if not (is_lp and free and room):
             return [job]
         return [job, job._replace(settings={**job.settings, "solver": "ipm"})]
@@ -226,6 +224,10 @@ class Whole:
         monitor.bounds(min(max(self.unit * bound, self._progress.bound), shown), shown)
         if values is not None:
             monitor.record()
+
+
+def _entries(program: Program) -> int:
+    return program.matrix.nnz + (0 if program.hessian is None else program.hessian.nnz)
 
 
 def _for_a_solver(program: Program, offset: float) -> tuple[Program, float]:

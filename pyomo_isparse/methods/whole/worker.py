@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_isparse.backends.base import MipAnswer, Trouble
-from pyomo_isparse.backends.highs import HighsBackend, limit_threads
+from pyomo_isparse.backends.base import STOPS, MipAnswer, Solver, Trouble
+from pyomo_isparse.backends.highs import HighsBackend, HighsSolver, limit_threads
 from pyomo_isparse.backends.integers import repaired
-from pyomo_isparse.backends.integral import solve_integral
+from pyomo_isparse.backends.integral import checked_with_duals, solve_integral
+from pyomo_isparse.backends.outer import Watch, solve_outer
 from pyomo_isparse.child import Child, Line
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Status
@@ -35,6 +36,8 @@ class Job(NamedTuple):
     start: Floats | None
     threads: int | None
     settings: dict[str, Any]
+    #: Whether a QP goes straight to tangents.
+    by_tangents: bool = False
 
 
 class News(NamedTuple):
@@ -52,12 +55,48 @@ def begin(job: Job) -> Child:
     return child
 
 
-def backend_for(job: Job, clock: Clock) -> HighsBackend:
-    """Load HiGHS with the pricing that suits one long solve, and with the user's settings."""
-    settings = {"simplex_dual_edge_weight_strategy": _CHOOSE, **job.settings}
-    backend = HighsBackend(job.program, clock, **settings)
-    backend.mip_presolve = settings.get("presolve", backend.mip_presolve)
-    return backend
+def solve(
+    job: Job,
+    clock: Clock,
+    watch: Watch,
+    solver: Solver | None = None,
+    hints: Callable[[], Floats | None] | None = None,
+) -> MipAnswer:
+    """Do the job here. Without a `solver`, on HiGHS with the user's settings."""
+    program, closed, gaps, start = job[:4]
+    solver = solver or _Highs(job.settings, None)
+    if program.is_linear:
+        return solve_integral(
+            solver.load(program, clock), program, clock, closed, gaps, start, watch
+        )
+    if isinstance(solver, HighsSolver) and is_plain_qp(program) and not job.by_tangents:
+        found = solver.load(program, clock).solve_mip(*gaps)  # its own method gives exact values
+        if found.status in STOPS:
+            return MipAnswer(found.status, None, -math.inf)
+        if checked := checked_with_duals(program, found, closed, believed=True):
+            return checked
+    return solve_outer(solver, program, clock, closed, gaps, start, watch, hints)
+
+
+def is_plain_qp(program: Program) -> bool:
+    return program.hessian is not None and program.curves is None and not program.integer.any()
+
+
+class _Highs(HighsSolver):
+    """HiGHS with the pricing that suits one long solve, and with the user's settings."""
+
+    #: The back end that was loaded last.
+    latest: HighsBackend | None = None
+
+    def __init__(self, settings: dict[str, Any], hints: Callable[[], Floats | None] | None) -> None:
+        super().__init__(**{"simplex_dual_edge_weight_strategy": _CHOOSE, **settings})
+        self._hints = hints
+
+    def load(self, program: Program, clock: Clock) -> HighsBackend:
+        self.latest = backend = super().load(program, clock)
+        backend.mip_presolve = self._settings.get("presolve", backend.mip_presolve)
+        backend.hints = self._hints
+        return backend
 
 
 def _load_proofs(program: Program) -> None:
@@ -70,9 +109,9 @@ def _load_proofs(program: Program) -> None:
 def _serve(line: Line) -> None:
     with suppress(OSError):  # if memory runs out, the system should end this process first
         Path("/proc/self/oom_score_adj").write_text("1000", encoding="utf-8")
-    program, closed, gaps, start, threads, _ = job = line.receive()
-    if threads is not None:
-        limit_threads(threads)
+    program = (job := line.receive()).program
+    if job.threads is not None:
+        limit_threads(job.threads)
     if program.is_linear and not program.integer.any() and not is_well_scaled(program):
         threading.Thread(target=_load_proofs, args=[program], daemon=True).start()
     clock, told, due = Clock(), (-math.inf, 0), 0.0
@@ -81,9 +120,11 @@ def _serve(line: Line) -> None:
         nonlocal told, due
         if values is not None:
             values = repaired(program, values, clock)
-        if values is not None or ((bound, backend.nodes) > told and time.perf_counter() > due):
-            told, due = (bound, backend.nodes), time.perf_counter() + _PACE
-            line.send(News(values, bound, backend.nodes))
+        # A new start, which a race gives to a solver that branches, would lose the tangents.
+        nodes = solver.latest.nodes if solver.latest and program.is_linear else 0
+        if values is not None or ((bound, nodes) > told and time.perf_counter() > due):
+            told, due = (bound, nodes), time.perf_counter() + _PACE
+            line.send(News(values, bound, nodes))
 
     def latest() -> Floats | None:
         hint = None
@@ -91,9 +132,8 @@ def _serve(line: Line) -> None:
             hint = message
         return hint
 
+    solver = _Highs(job.settings, latest if program.is_linear else None)
     try:
-        backend = backend_for(job, clock)
-        backend.hints = latest
-        line.send(solve_integral(backend, program, clock, closed, gaps, start, tell))
+        line.send(solve(job, clock, tell, solver, latest))
     except Trouble:
         line.send(MipAnswer(Status.FAILED, None, -math.inf))

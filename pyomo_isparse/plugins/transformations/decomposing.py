@@ -29,6 +29,7 @@ from pyomo_isparse.plugins.transformations.penalties import (
     has_penalties,
     root_without_penalties,
 )
+from pyomo_isparse.plugins.transformations.perspective_cuts import PerspectiveCuts
 from pyomo_isparse.plugins.transformations.pieces import PieceCuts
 from pyomo_isparse.plugins.transformations.pyomo_master import (
     EstimatedBlock,
@@ -59,7 +60,15 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     with Monitor(options) as monitor:
         with monitor.clock.overtime():  # without a reading there would be nothing to leave
             reading = read_model(model, options, monitor)
-        absorbed = absorb(reading.problem, inexact_blocks(reading.problem))
+        perspectives = None if benders else PerspectiveCuts.of(reading, monitor.clock)
+        inexact, whole = (
+            inexact_blocks(reading.problem),
+            Absorbed(Problem(reading.problem.first, []), [], {}),
+        )
+        # A master is linear. And beside an objective, only perspective cuts can go dormant.
+        cuttable = all(reading.problem.blocks[k].is_linear for k in inexact)
+        cuttable &= perspectives is None or not perspectives.changes_objective
+        absorbed = absorb(reading.problem, inexact) if cuttable else whole
         problem, pieces = absorbed.problem, None
         exact = CutFinder(problem, settings)
         for line in describe(reading.problem):
@@ -76,8 +85,9 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         monitor.stop(status, message)
     if reason := _obstacle(root.finder.problem, status, monitor.report.bound, benders):
         warning = f"Model '{model.name}' is left whole and without cuts: {reason}. {message}"
-        logger.warning(warning.strip())
-        absorbed, pieces = Absorbed(Problem(reading.problem.first, []), [], {}), None
+        if perspectives is None:
+            logger.warning(warning.strip())
+        absorbed, pieces = whole, None
         root = RootCuts(exact := CutFinder(absorbed.problem, settings))
 
     generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
@@ -109,6 +119,11 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     else:  # the model keeps its objective, so without the generator it is just as it was written
         for k, part in estimated.items():
             generator.epigraph[k] = part.row()
+    if perspectives is not None:
+        generator.perspectives = perspectives
+        if perspectives.changes_objective:
+            perspectives.take_objective(generator, reading.objective)
+            switched_off = [reading.objective]
     generator._rewriting = TransformedModel(
         generator, reading, absorbed, master, parts, Snapshot(model, previous), switched_off
     )

@@ -26,8 +26,9 @@ from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_member
 from pyomo_isparse.reductions.plain import row_bounds
 from pyomo_isparse.reductions.widening import box_program, only_rows
 from pyomo_isparse.sources.pyomo.flattening import flatten
+from pyomo_isparse.structure.exactness import Expressions
 from pyomo_isparse.structure.extensive import extensive_of
-from pyomo_isparse.structure.quadratics import affine_factors, concave_column, expand
+from pyomo_isparse.structure.nonlinear import sort_terms
 from pyomo_isparse.structure.rounding import blocks_without_rounding
 
 _AFRESH = "Call set_input() and add_subproblem() again, or undo that change."
@@ -161,7 +162,7 @@ class _Subproblem:
         self._copies = copies = [copy for _, copy in pairs]
         positions = {id(v): j for j, v in enumerate(roots)} | {id(copy): j for j, copy in pairs}
         with _marked([*roots, *copies], fixed=False):
-            whole, self.offset, variables = _read(name, model, copies)
+            whole, self.offset, variables, self._expressions = _read(name, model, copies)
             self._snapshot = Snapshot(model, exempt=positions)
         for item in self._snapshot.outside:
             if item.is_variable_type() and not item.fixed:
@@ -170,16 +171,16 @@ class _Subproblem:
                     "List it in root_vars, or fix it."
                 )
         stage = np.array([positions.get(id(v), -1) for v in variables], dtype=np.int64)
-        # The bounds of a root variable that is used without a copy are the master's business.
-        own = np.array([v.model() is model.model() for v in variables], dtype=bool)
-        lower, upper = np.where(own, whole.lower, -np.inf), np.where(own, whole.upper, np.inf)
         # An integer with one possible value leaves the subproblem an LP.
         least, most = row_bounds(whole, np.diff(whole.matrix.indptr) == 1)
         constant = whole.integer & (least == most) & (stage < 0)
-        lower, upper = np.where(constant, least, lower), np.where(constant, most, upper)
+        lower, upper = np.where(constant, least, whole.lower), np.where(constant, most, whole.upper)
         whole = replace(whole, lower=lower, upper=upper, integer=whole.integer & ~constant)
         self.block = _as_block(name, whole, stage, first)
-        self._variables = [v for v, j in zip(variables, stage, strict=True) if j < 0]
+        self._stage = stage
+        self._variables = [
+            v for v, j in zip(variables, stage, strict=True) if j < 0 and v is not None
+        ]
 
     def __deepcopy__(self, memo: Any) -> _Subproblem:
         return self  # a clone of the master leaves models outside it shared
@@ -192,7 +193,13 @@ class _Subproblem:
 
     def load(self, point: Floats, values: Floats) -> None:
         """Set the model's variables to the block's `values`, and its copies to the `point`."""
-        own = zip(self._variables, self.block.program.rounded(values).tolist(), strict=False)
+        values = self.block.program.rounded(values)[: len(self._variables)]
+        if self._expressions is not None:
+            stage = self._stage[: self._expressions.width]
+            every = point[stage]
+            every[stage < 0] = values
+            values = self._expressions.defined(every)[stage < 0]
+        own = zip(self._variables, values.tolist(), strict=True)
         for variable, value in [*own, *((copy, float(point[j])) for j, copy in self._pairs)]:
             variable.set_value(value, skip_validation=True)
         if asks_for(import_suffixes(self.model), *PRICES, "slack"):
@@ -200,24 +207,40 @@ class _Subproblem:
                 Isparse().solve(self.model, method="extensive", rel_gap=0)
 
 
-def _read(name: str, model: Any, copies: list[Any]) -> tuple[Program, float, list[Any]]:
-    """The model as one program with a column for each copy, its constant, and its variables."""
+def _read(
+    name: str, model: Any, copies: list[Any]
+) -> tuple[Program, float, list[Any], Expressions | None]:
+    """The model as one program with a column for each copy, its constant, each column's variable
+    or None, and its nonlinear expressions."""
     clock = Clock()
     flat, objective, _ = flatten(model, clock, copies)
-    read, subject = extensive_of(flat, clock), f"The objective '{objective.name}' of the {name}"
+    subject = f"The objective '{objective.name}' of the {name}"
     if flat.sense < 0:
         raise ModelError(f"{subject} is maximised. Minimise its negative.")
-    if not all(map(affine_factors, read.terms)):
-        raise ModelError(f"{subject} is neither linear nor quadratic. Linearise it.")
-    whole, rows = read.program, np.flatnonzero(read.needed_rows())
-    quadratic = expand(read.terms, read.column_of, len(whole.cost), clock)
-    if concave_column(hessian := quadratic.hessian()) is not None:
-        raise ModelError(f"{subject} is not convex. Linearise it.")
-    whole = only_rows(whole, rows)
-    whole = replace(
-        whole, cost=whole.cost + quadratic.cost, hessian=hessian if hessian.nnz else None
+    # The bounds of a root variable that is used without a copy are the master's business.
+    own = np.array([v.model() is model.model() for v in flat.columns], dtype=bool)
+    lower, upper = (
+        np.where(own, b, end)
+        for b, end in ((flat.program.lower, -np.inf), (flat.program.upper, np.inf))
     )
-    return whole, read.offset + quadratic.constant, list(read.variables)
+    read = extensive_of(
+        replace(flat, program=replace(flat.program, lower=lower, upper=upper)), clock
+    )
+    relaxed = replace(read.program, integer=np.zeros(len(read.kept), bool))  # so no term is a table
+    try:
+        nonlinear = sort_terms(replace(read, program=relaxed), clock)
+    except ModelError as error:
+        raise ModelError(f"In the {name}: {error}") from error
+    whole, convex = nonlinear.as_one(read.program), nonlinear.convex
+    needed = np.append(read.needed_rows(), np.ones(len(convex.row_owners) if convex else 0, bool))
+    variables = [*read.variables, *[None] * (len(whole.cost) - len(read.kept))]
+    expressions = None if convex is None else Expressions(convex, read.program)
+    return (
+        only_rows(whole, np.flatnonzero(needed)),
+        read.offset + nonlinear.constant,
+        variables,
+        expressions,
+    )
 
 
 def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
@@ -230,13 +253,10 @@ def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
     linking, slots = np.unique(stage[copies], return_inverse=True)
     stays = (whole.lower[copies] > first.lower[stage[copies]]) | (whole.cost[copies] != 0)
     stays |= whole.upper[copies] < first.upper[stage[copies]]
-    if whole.hessian is not None:
-        if whole.integer[own].any():
-            raise ModelError(
-                f"The {name} has integer variables and a quadratic cost. Linearise it."
-            )
-        stays |= np.diff(whole.hessian.indptr)[copies] > 0
+    stays |= whole.curved[copies]
     columns, zeros = np.append(np.flatnonzero(own), copies[stays]), np.zeros(stays.sum())
+    places = np.zeros(len(stage), np.int64)
+    places[columns] = np.arange(len(columns))
     placed = csr_array(eye(len(linking), format="csr")[slots])
     rows = hstack([whole.matrix[:, own], csr_array((whole.matrix.shape[0], len(zeros)))])
     ties = eye(len(zeros), len(columns), own.sum())
@@ -244,6 +264,7 @@ def _as_block(name: str, whole: Program, stage: Ints, first: Program) -> Block:
         whole.part(columns, slice(None), rows).with_rows(ties, zeros, zeros),
         integer=(whole.integer & own)[columns],
         hessian=None if whole.hessian is None else whole.hessian[columns][:, columns],
+        curves=None if whole.curves is None else whole.curves.moved(places),
     )
     technology = vstack([whole.matrix[:, copies] @ placed, -placed[np.flatnonzero(stays)]])
     return Block(name, linking, program, csr_array(technology).sorted_indices())

@@ -28,8 +28,8 @@ from pyomo_isparse.sources.pyomo.reading import Reading
 class TransformedModel:
     """Ties the CutGenerator `block` to the model that was read.
 
-    `switched_off` holds what the transformation deactivates: nothing if the model is only
-    strengthened, and otherwise its objective with the blocks' rows.
+    `switched_off` holds what the transformation deactivates: at most the objective if the
+    model is only strengthened, and otherwise that with the blocks' rows.
     """
 
     def __init__(
@@ -63,6 +63,10 @@ class TransformedModel:
         return self.invalidity() or self._snapshot.block_change(
             private, self._block, self._dormant()
         )
+
+    def change_of_data(self) -> str | None:
+        """A change that makes the cuts invalid, or a copy of the objective out of date; or None."""
+        return self.invalidity() or self._snapshot.block_change((), self._block, self._dormant())
 
     def _dormant(self) -> set[int]:
         return set(map(id, self.switched_off))
@@ -104,11 +108,13 @@ class TransformedModel:
             fill(suffixes, "rc", lambda: own)
 
     def estimates_at(self, assignments: Sequence[tuple[Any, float]]) -> list[tuple[Any, float]]:
-        """The epigraph variables, each with its block's cost under `assignments`."""
+        """The generator's variables, each with its exact value under `assignments`."""
         known = {id(variable): value for variable, value in assignments}
-        pairs = []
+        known, pairs = self._reading.completed(known), []
+        if (perspectives := self._block.component("perspectives")) is not None:
+            pairs += perspectives.values_at(known)
         for part in self._estimated:
-            values = np.array([known.get(id(v), v.value or 0.0) for v in part.variables], float)
+            values = np.array([known[id(v)] for v in part.variables], float)
             pairs.append((part.estimate.variable, part.exact_estimate(values)))
         return pairs
 

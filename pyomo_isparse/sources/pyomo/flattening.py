@@ -62,7 +62,7 @@ def flatten(
         rows.constraints,
         objective.offset,
         objective.sense,
-        objective.terms,
+        objective.terms + rows.terms,
         families=np.array(columns.families),
         nesting=Nesting(outline.blocks, outline.parents, siblings, *homes),
         fixed=fixed,

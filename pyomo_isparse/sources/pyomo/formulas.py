@@ -5,17 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import value
 from pyomo.core.expr import numeric_expr, relational_expr
 
-from pyomo_isparse.core.formulas import Call, Formula
+from pyomo_isparse.core.formulas import Call, Formula, Term, fold
 from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import Columns
-from pyomo_isparse.sources.pyomo.walker import Walker, constant, excerpt, is_fixed
+from pyomo_isparse.sources.pyomo.walker import NonlinearPart, Walker, constant, excerpt, is_fixed
 
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _UNARY = {
@@ -24,12 +24,38 @@ _UNARY = {
 } | {f"a{name}": getattr(np, f"arc{name}") for name in _TRIGONOMETRIC}
 
 
+class Excerpt(NamedTuple):
+    """The label of a nonlinear term: its expression, and the named Expression that holds it."""
+
+    expression: Any
+    source: Any
+
+    def __str__(self) -> str:
+        text = excerpt(self.expression)
+        return text if self.source is None else f"{text} in '{self.source.name}'"
+
+
 class FormulaParser:
     """Turns Pyomo expressions into formulas. `seen` gathers the columns of all their variables."""
 
     def __init__(self, columns: Columns) -> None:
         self.seen: set[int] = set()
         self._columns = columns
+
+    def term(self, found: NonlinearPart, owner: str) -> Term:
+        """The term for a part of the row or objective that messages call `owner`."""
+        try:
+            call = self.call(found.expression)
+        except RecursionError:
+            raise ModelError(
+                f"{owner} has a term that is nested too deeply: {excerpt(found.expression)}. "
+                "Write it as a sum of smaller terms, or linearise it."
+            ) from None
+        formula = Formula(calls=[(found.factor, call)])
+        term = Term(found.factor, call, formula.columns(), Excerpt(found.expression, found.source))
+        if not formula.is_finite():
+            raise ModelError(f"{owner} has NaN or infinite data in {term.label}. Correct its data.")
+        return term
 
     def call(self, node: Any) -> Call:
         function = _vectorised(node)
@@ -75,17 +101,13 @@ def _between(above: np.ufunc, below: np.ufunc, lower: Any, body: Any, upper: Any
     return above(lower, body) & below(body, upper)
 
 
-def _fold(operation: np.ufunc, *values: Any) -> Any:
-    return functools.reduce(operation, values)
-
-
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     numeric_expr.ProductExpression: np.multiply,
     numeric_expr.DivisionExpression: np.divide,
     numeric_expr.PowExpression: np.power,
     numeric_expr.Expr_ifExpression: np.where,
-    numeric_expr.MaxExpression: functools.partial(_fold, np.maximum),
-    numeric_expr.MinExpression: functools.partial(_fold, np.minimum),
+    numeric_expr.MaxExpression: functools.partial(fold, np.maximum),
+    numeric_expr.MinExpression: functools.partial(fold, np.minimum),
     relational_expr.EqualityExpression: np.equal,
 }
 

@@ -8,23 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.formulas import Formula, Term
+from pyomo_isparse.core.formulas import Term
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import Columns
 from pyomo_isparse.sources.pyomo.formulas import FormulaParser
-from pyomo_isparse.sources.pyomo.walker import NonlinearPart, Walker, evaluating, excerpt
-
-
-class Excerpt(NamedTuple):
-    """The label of a nonlinear term: its expression, and the named Expression that holds it."""
-
-    expression: Any
-    source: Any
-
-    def __str__(self) -> str:
-        text = excerpt(self.expression)
-        return text if self.source is None else f"{text} in '{self.source.name}'"
+from pyomo_isparse.sources.pyomo.walker import Walker, evaluating
 
 
 class Objective(NamedTuple):
@@ -53,7 +42,7 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
         offset = walker.add(objective.expr, float(sense))
         for found in walker.nonlinear:
             clock.check()
-            terms.append(_parse(found, parser, owner))
+            terms.append(parser.term(found, owner))
     coefficients = np.array(walker.coefficients + [0.0] * len(parser.seen))
     for entry in np.flatnonzero(~np.isfinite(coefficients))[:1]:
         raise ModelError(
@@ -64,18 +53,3 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
         raise ModelError(f"{owner} has a NaN or infinite constant. Correct its data.")
     listed = np.array(columns.of(walker.variables) + sorted(parser.seen), dtype=np.int64)
     return Objective(sense, offset, listed, coefficients, terms)
-
-
-def _parse(found: NonlinearPart, parser: FormulaParser, owner: str) -> Term:
-    try:
-        call = parser.call(found.expression)
-    except RecursionError:
-        raise ModelError(
-            f"{owner} has a term that is nested too deeply: {excerpt(found.expression)}. "
-            "Write it as a sum of smaller terms, or linearise it."
-        ) from None
-    formula = Formula(calls=[(found.factor, call)])
-    term = Term(found.factor, call, formula.columns(), Excerpt(found.expression, found.source))
-    if not formula.is_finite():
-        raise ModelError(f"{owner} has NaN or infinite data in {term.label}. Correct its data.")
-    return term

@@ -11,6 +11,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Solution
+from pyomo_isparse.errors import ModelError
 from pyomo_isparse.reductions.widening import only_rows
 from pyomo_isparse.sources.pyomo.flattening import Flattened, flatten
 from pyomo_isparse.sources.pyomo.rows import is_turned
@@ -46,6 +47,14 @@ class Reading(Structure):
         by_constraint = ComponentMap(zip(constraints, rows.tolist(), strict=True))
         return by_constraint, ComponentMap(self._by_variable(reduced))
 
+    def completed(self, known: dict[int, float]) -> dict[int, float]:
+        """By `id`, the value of each variable, `known` or current, and of each `Auxiliary`."""
+        labels = list(self._declared)
+        values = np.array([known.get(id(one), one.value or 0.0) for one in labels], float)
+        if self.convex is not None:
+            labels, values = labels + self._auxiliaries, self.convex.completed(values)
+        return dict(zip(map(id, labels), values.tolist(), strict=True))
+
     def start(self) -> Floats:
         """The first stage's current values, with NaN where no copy of a variable has one."""
         return self.first_values(np.array([one.value for one in self._declared], dtype=float))
@@ -61,13 +70,15 @@ def read(
 
 
 def read_constraints(model: Any, extra_variables: Iterable[Any] = ()) -> tuple[Program, list[Any]]:
-    """The model's rows as one program at no cost, and the variable behind each column.
+    """The model's linear rows as one program at no cost, and the variable behind each column.
 
     Any objective is ignored. The columns are the free variables in the rows and in
     `extra_variables`; fixed ones are constants, and copies are not merged.
     """
     clock = Clock()
     flat = flatten(model, clock, list(extra_variables), with_objective=False)
+    for term in flat.model.terms:
+        raise ModelError(f"Constraint '{flat.model.rows[term.row]}' is nonlinear, in {term.label}.")
     extensive = extensive_of(flat.model, clock)
     program = only_rows(extensive.program, np.flatnonzero(extensive.needed_rows()))
     return program, list(extensive.variables)

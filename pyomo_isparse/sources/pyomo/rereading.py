@@ -56,7 +56,7 @@ class Rereader:
         program, matrix, offset = flat.program, flat.program.matrix, flat.offset
         reader = RowReader(self._columns, clock)
         reader.read(self._constraints)
-        if not np.array_equal(reader.indices, matrix.indices[self._entries]):
+        if reader.terms or not np.array_equal(reader.indices, matrix.indices[self._entries]):
             return None
         if not np.array_equal(reader.coefficients, matrix.data[self._entries]):
             entries = _patched(matrix.data, self._entries, reader.coefficients)

@@ -13,11 +13,13 @@ from pyomo.repn import generate_standard_repn
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.formulas import Term
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.errors import ModelError
 from pyomo_isparse.sources.pyomo.columns import BATCH, Columns
+from pyomo_isparse.sources.pyomo.formulas import FormulaParser
 from pyomo_isparse.sources.pyomo.outline import Outline
-from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, Walker, constant, data_error, excerpt
+from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, Walker, constant, data_error
 
 
 class Rows(NamedTuple):
@@ -31,6 +33,8 @@ class Rows(NamedTuple):
     matrix: csr_array
     lower: Floats
     upper: Floats
+    #: Their nonlinear parts, whose variables `matrix` lists with a zero.
+    terms: list[Term]
 
 
 def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
@@ -45,9 +49,8 @@ def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
         (np.asarray(reader.coefficients), np.asarray(reader.indices), np.asarray(reader.ends)),
         shape=(len(constraints), len(columns)),
     )
-    return Rows(
-        constraints, np.asarray(homes), matrix, np.asarray(reader.lower), np.asarray(reader.upper)
-    )
+    sides = np.asarray(reader.lower), np.asarray(reader.upper)
+    return Rows(constraints, np.asarray(homes), matrix, *sides, reader.terms)
 
 
 def is_turned(constraint: Any) -> bool:
@@ -68,6 +71,7 @@ class RowReader:
         self.ends = array("i", [0])
         self.lower = array("d")
         self.upper = array("d")
+        self.terms: list[Term] = []
         self._columns = columns
         self._clock = clock
 
@@ -81,7 +85,7 @@ class RowReader:
         """Read the rows, or the first few if they are long. Returns how many were read."""
         walker = Walker()
         add, variables, nonlinear = walker.add, walker.variables, walker.nonlinear
-        lowers, uppers, ends = [], [], []
+        lowers, uppers, ends = [], [], list[int]()
         start, most, infinity = len(self.indices), 16 * BATCH, math.inf
         for constraint in constraints:
             relation = constraint.expr
@@ -100,7 +104,7 @@ class RowReader:
                 else:
                     lower, upper = _add_range(walker, constraint)
                 if nonlinear:
-                    shift = _add_cancelling(walker, constraint)
+                    shift = self._add_terms(walker, constraint, len(self.lower) + len(ends))
                     lower, upper = lower - shift, upper - shift
             except ModelError:
                 raise
@@ -118,6 +122,21 @@ class RowReader:
         self.upper.fromlist(uppers)
         return len(ends)
 
+    def _add_terms(self, walker: Walker, constraint: Any, row: int) -> float:
+        """Take the walker's nonlinear parts. If they only look so, returns their constant."""
+        parts = list(walker.nonlinear)
+        walker.nonlinear.clear()
+        total = sum(part.factor * part.expression for part in parts)
+        form = generate_standard_repn(total, quadratic=True)
+        walker.mention(total)
+        if form.nonlinear_expr is not None or any(form.quadratic_coefs):
+            parser, owner = FormulaParser(self._columns), f"Constraint '{constraint.name}'"
+            self.terms += [parser.term(part, owner)._replace(row=row) for part in parts]
+            return 0.0
+        walker.variables.extend(form.linear_vars)
+        walker.coefficients.extend(map(float, form.linear_coefs))
+        return float(form.constant)
+
 
 def _add_range(walker: Walker, constraint: Any) -> tuple[float, float]:
     lower, body, upper = constraint.to_bounded_expression()
@@ -126,20 +145,3 @@ def _add_range(walker: Walker, constraint: Any) -> tuple[float, float]:
         -math.inf if lower is None else constant(lower) - shift,
         math.inf if upper is None else constant(upper) - shift,
     )
-
-
-def _add_cancelling(walker: Walker, constraint: Any) -> float:
-    """Collect terms that only look nonlinear, and return their constant. Refuse the rest."""
-    terms = list(walker.nonlinear)
-    walker.nonlinear.clear()
-    total = sum(term.factor * term.expression for term in terms)
-    form = generate_standard_repn(total, quadratic=True)
-    if form.nonlinear_expr is not None or any(form.quadratic_coefs):
-        raise ModelError(
-            f"Constraint '{constraint.name}' is nonlinear, in {excerpt(terms[0].expression)}. "
-            "Rows must be linear: linearise it, or move the term to the objective."
-        )
-    walker.mention(total)
-    walker.variables.extend(form.linear_vars)
-    walker.coefficients.extend(map(float, form.linear_coefs))
-    return float(form.constant)

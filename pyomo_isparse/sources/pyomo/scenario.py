@@ -61,11 +61,11 @@ def read_scenario(
 def _one_block(
     name: str, shared: Ints, model: Model, extensive: Extensive, incidence: Incidence, clock: Clock
 ) -> Partition:
-    """All but the `shared` columns form one block, unless it would be quadratic and integer."""
+    """All but the `shared` columns form one block, unless it would be nonlinear and integer."""
     listed = extensive.column_of[shared]
     first = incidence.marked(listed[listed != NO_COLUMN]) | incidence.required
     labels = compact(np.where(first, FIRST, 0))
-    if len(incidence.integer_quadratic_blocks(labels)):
+    if len(incidence.integer_convex_blocks(labels)):
         return find_blocks(replace(model, first_stage=shared), extensive, incidence, clock)
     return Partition(labels, [] if first.all() else [name])
 

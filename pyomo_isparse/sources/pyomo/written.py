@@ -21,9 +21,9 @@ from pyomo_isparse.structure.nonlinear import sort_terms
 
 
 def as_written(model: Model, clock: Clock) -> Model:
-    """A model from `flatten`, with all its variables' bounds, and a Hessian for its convex terms.
+    """A model from `flatten`, with all its variables' bounds, and a Hessian for its quadratic cost.
 
-    Formulas in binaries are left out of the cost.
+    Formulas in binaries are left out of the cost, and so are other convex terms, in rows too.
     """
     given, count = model.program, len(model.columns)
     cost, constant, hessian, kept = given.cost, 0.0, None, np.arange(count)

@@ -1,0 +1,318 @@
+"""Solves convex blocks in the compiled simplex, as LPs with a few rows of tangents for each curve.
+
+Those rows, the *slots*, are a block's last. A tangent that the solution violates takes the place of
+one that does not bind. So the LP is always a relaxation, and is proven like any other block's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.core import curves as layout
+from pyomo_isparse.core.curves import ARGUMENT, SCALE, VALUE
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import (
+    AGREEMENT,
+    FAR,
+    PRECISION,
+    ROUNDING,
+    SOLVER_PRIMAL,
+    STEEPNESS,
+    ZERO,
+)
+from pyomo_isparse.kernels import blocks, dual_simplex
+from pyomo_isparse.kernels.blocks import PackedBlocks, PassPlanes
+from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
+from pyomo_isparse.kernels.curves import function, submodular_cut, tamed, with_derivative
+from pyomo_isparse.kernels.dual_simplex import BASIC, INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
+from pyomo_isparse.kernels.signatures import IntMatrix, Matrix
+
+#: The slots of a curve, and what a tangent's row is multiplied by at most.
+SLOTS, FIRM = 3, 16.0
+_ROUNDS = 80
+#: A pass at a fractional point needs only cuts, and may leave this many times the usual gap.
+_LOOSE = 1e4
+
+
+class PackedCurves(NamedTuple):
+    """The curves of all blocks. Those of block k begin at `starts[k]`."""
+
+    starts: Ints
+    columns: IntMatrix
+    numbers: Matrix
+    #: Whether a block is one curve of a sum of binaries, with the columns t and e and one row.
+    sums: Flags
+
+
+@lean_helper
+def _tangent(curve: Floats, point: float) -> tuple[float, float, float]:
+    """As `Curves.tangents`, but b is apart from c even without a scale."""
+    height, rate = function(curve[layout.EXPONENT], point)
+    weight, shift, rest = curve[layout.WEIGHT], curve[layout.SHIFT], curve[layout.REST]
+    error = ROUNDING * (abs(height) + abs(rate) * (abs(shift) + abs(point)))
+    on_scale = weight * (height + rate * (shift - point) - rest - error)
+    return (
+        weight * rate * curve[layout.SLOPE],
+        on_scale,
+        weight * (rest - rate * curve[layout.OFFSET]),
+    )
+
+
+@lean_helper
+def _height(curve: Floats, t: float, d: float) -> tuple[float, float]:
+    """As `Curves.points` and `Curves.heights`."""
+    moved, shift = curve[layout.SLOPE] * t - curve[layout.OFFSET], curve[layout.SHIFT]
+    point = min(max(shift + moved / max(d, ZERO), curve[layout.LOW]), curve[layout.HIGH])
+    height, rate = function(curve[layout.EXPONENT], point)
+    height = d * height if d > 0 else 0.0
+    height += rate * (moved - d * (point - shift)) if abs(rate) < np.inf else 0.0
+    return point, curve[layout.WEIGHT] * (height + (1 - d) * curve[layout.REST])
+
+
+@lean_helper
+def _entry(work: Workspace, row: int, column: int) -> float:
+    starts, columns, entries = work.rows
+    for at in range(starts[row], starts[row + 1]):
+        if columns[at] == column:
+            return entries[at]
+    return 0.0
+
+
+@lean_helper
+def _put(real: Floats, whole: np.ndarray, where: Ints, line: int, index: int, entry: float) -> None:
+    """Overwrite an entry of the packed matrix whose three arrays begin at `where`."""
+    for at in range(whole[where[0] + line + 1] - 1, whole[where[0] + line] - 1, -1):
+        if whole[where[1] + at] == index:
+            real[where[2] + at] = entry
+            return
+
+
+@lean_helper
+def _place_tangent(
+    packed: PackedBlocks,
+    place: Ints,
+    work: Workspace,
+    columns: Ints,
+    curve: Floats,
+    first: int,
+    point: float,
+) -> int:
+    """Put the tangent at `point` in the slackest slot from `first` on. Returns it, or -1."""
+    n, slot, most = len(work.cost), -1, -np.inf
+    for row in range(first, first + SLOTS):
+        slack = (work.upper[n + row] - work.x[n + row]) / max(
+            _entry(work, row, columns[VALUE]), ZERO
+        )
+        if work.states[n + row] == BASIC and slack > most:
+            slot, most = row, slack
+    a, b, c = _tangent(curve, point)
+    if slot < 0 or not abs(a) + abs(b) + abs(c) < np.inf:
+        return -1
+    if columns[SCALE] < 0:
+        b, c = 0.0, b + c
+    factor = min(FIRM, FAR / max(abs(a), abs(b), abs(c), 1.0))
+    row = slot + place[blocks.HEIGHT] - place[blocks.INNER_COUNT]
+    for kind in range(2 + (columns[SCALE] >= 0)):
+        column, entry = (
+            columns[kind],
+            factor * (-a if kind == ARGUMENT else -b if kind == SCALE else 1.0),
+        )
+        _put(packed.real, packed.whole, place[blocks.MATRIX :], row, column, entry)
+        _put(packed.real, packed.whole, place[blocks.ROWS :], slot, column, entry)
+        _put(packed.real, packed.whole, place[blocks.COLUMNS :], column, slot, entry)
+    packed.real[place[blocks.ROW_LOWER] + row] = factor * c
+    work.upper[n + slot] = work.x[n + slot] = -factor * c
+    return slot
+
+
+@lean_helper
+def _measure(
+    work: Workspace, columns: IntMatrix, numbers: Matrix, points: Floats, misses: Floats
+) -> tuple[float, float]:
+    """Fill each curve's point and miss. Returns what raising the values onto the curves would add
+    to the cost, and to the misses of the rows."""
+    x, first, cost, rows = work.x, len(work.duals) - SLOTS * len(columns), 0.0, 0.0
+    for k in range(len(columns)):
+        value, d = (
+            columns[k, VALUE],
+            max(x[columns[k, SCALE]], 0.0) if columns[k, SCALE] >= 0 else 1.0,
+        )
+        points[k], height = _height(numbers[k], x[columns[k, ARGUMENT]], d)
+        misses[k] = height - x[value] - PRECISION * abs(x[value])
+        if not misses[k] <= 0:
+            largest = 1.0 if work.upper[value] < height else 0.0
+            for at in range(work.columns[0][value], work.columns[0][value + 1]):
+                if not 0 <= work.columns[1][at] - first - SLOTS * k < SLOTS:
+                    largest = max(largest, abs(work.columns[2][at]))
+            cost += abs(work.cost[value]) * misses[k]
+            rows = max(rows, largest * misses[k]) if misses[k] < np.inf else np.inf
+    return cost, rows
+
+
+@lean_helper
+def _separate(
+    packed: PackedBlocks,
+    place: Ints,
+    work: Workspace,
+    columns: IntMatrix,
+    numbers: Matrix,
+    points: Floats,
+    misses: Floats,
+    least: float,
+) -> int:
+    """Give each curve that is missed by over `least` a tangent. Returns how many got one."""
+    x, first, count = work.x, len(work.duals) - SLOTS * len(columns), 0
+    for k in range(len(columns)):
+        if misses[k] <= least:
+            continue
+        t, e = x[columns[k, ARGUMENT]], x[columns[k, VALUE]]
+        d, point, excess = x[columns[k, SCALE]] if columns[k, SCALE] >= 0 else 1.0, 0.0, 0.0
+        for steepness in STEEPNESS:
+            point = tamed(numbers[k], points[k], steepness)
+            a, b, c = _tangent(numbers[k], point)
+            excess = a * t + b * d + c - e
+            if point == points[k] or excess > 10 * ZERO * (1 + abs(e)):
+                break
+        if excess > ZERO / FIRM:
+            own = first + SLOTS * k
+            count += _place_tangent(packed, place, work, columns[k], numbers[k], own, point) >= 0
+    return count
+
+
+@lean_helper
+def _polish(
+    packed: PackedBlocks, place: Ints, work: Workspace, columns: IntMatrix, numbers: Matrix
+) -> None:
+    """Move each curve's multipliers to the one tangent that has their mean slope, which is higher.
+
+    Where a switch is off, that slope also takes over the price of the argument's bounds. The cut
+    then charges no more for the switch than turning it on could gain.
+    """
+    first, duals = len(work.duals) - SLOTS * len(columns), work.duals
+    for k in range(len(columns)):
+        own, curve, weight, pull = first + SLOTS * k, numbers[k], 0.0, 0.0
+        argument, value, scale = columns[k, ARGUMENT], columns[k, VALUE], columns[k, SCALE]
+        for row in range(own, own + SLOTS):
+            weight += max(duals[row], 0.0) * _entry(work, row, value)
+            pull += max(duals[row], 0.0) * _entry(work, row, argument)
+        is_off = scale >= 0 and work.upper[scale] <= ZERO
+        if is_off and work.states[argument] != BASIC:
+            pull += work.reduced[argument]
+        if is_off and work.states[value] != BASIC:
+            weight += max(work.reduced[value], 0.0)
+        if not weight > 0:
+            continue
+        rate = -pull / (weight * curve[layout.WEIGHT] * curve[layout.SLOPE])
+        wanted = with_derivative(curve[layout.EXPONENT], rate)
+        point = tamed(curve, wanted, STEEPNESS[1])
+        if point != wanted and not (is_off and work.upper[argument] <= work.lower[argument]):
+            continue
+        slot = _place_tangent(packed, place, work, columns[k], curve, own, point)
+        if slot >= 0:
+            for row in range(own, own + SLOTS):
+                duals[row] = 0.0
+            duals[slot] = weight / _entry(work, slot, value)
+
+
+@helper
+def _solve_sum(
+    packed: PackedBlocks, place: Ints, curve: Floats, point: Floats, unit: float, trying: bool
+) -> tuple[int, float, float]:
+    """As `solve_convex_block`, in closed form for one curve of a sum of binaries."""
+    real, whole, count = packed.real, packed.whole, place[blocks.LINKS]
+    entry, price = real[place[blocks.MATRIX + 2]], real[place[blocks.COST] + 1] * unit
+    weights, slope = np.zeros(count), packed.slopes[place[blocks.OWN_SLOPE] :][:count]
+    base = t = real[place[blocks.ROW_LOWER]] / entry
+    for at in range(whole[place[blocks.TECHNOLOGY] + 1]):
+        link = whole[place[blocks.TECHNOLOGY + 1] + at]
+        weights[link] = -real[place[blocks.TECHNOLOGY + 2] + at] / entry
+        t += weights[link] * point[link]
+    value = constant = price * submodular_cut(curve, base, weights, point, slope)
+    for j in range(count):
+        slope[j] *= price
+        value += slope[j] * point[j]
+    height, own = _height(curve, t, 1.0)[1], place[blocks.OWN_VALUES]
+    if not value >= price * (height - AGREEMENT * abs(height)) - ZERO * unit:
+        return UNFINISHED, 0.0, 0.0
+    packed.values[own], packed.values[own + 1] = t, height
+    if trying:
+        packed.trials[own], packed.trials[own + 1] = t, height
+    return OPTIMAL, price * height if trying else value, constant
+
+
+@helper
+def _solve(
+    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool, ease: float
+) -> tuple[int, float, float]:
+    place, unit = packed.places[block], packed.units[block]
+    own = slice(curves.starts[block], curves.starts[block + 1])
+    columns, numbers = curves.columns[own], curves.numbers[own]
+    if curves.sums[block]:
+        return _solve_sum(packed, place, numbers[0], point, unit, trying)
+    work, sources, sound = blocks.set_up(packed, place, point)
+    points, misses, n = np.empty(len(columns)), np.empty(len(columns)), len(work.cost)
+    outcome, value, packed.pivots[block] = INFEASIBLE, 0.0, 0
+    for turn in range(_ROUNDS if sound else 0):
+        dual_simplex.factor(work)
+        outcome = dual_simplex.solve(work)[0]
+        if outcome != OPTIMAL:
+            break
+        value, terms = 0.0, 1.0
+        for j in range(n):
+            value, terms = value + work.cost[j] * work.x[j], terms + abs(work.cost[j] * work.x[j])
+        cost, rows = _measure(work, columns, numbers, points, misses)
+        left = max(cost / (ease * ZERO * terms), rows / (ease * 10 * ZERO))
+        if left <= 1 and rows < np.inf:
+            break
+        least = 0.1 * min(misses.max(), 1.0) / min(left, 1e9)
+        if turn == _ROUNDS - 1 or not _separate(
+            packed, place, work, columns, numbers, points, misses, least
+        ):
+            outcome = OPTIMAL if left <= 10 and rows < np.inf else UNFINISHED
+            break
+    if outcome == UNFINISHED:
+        return UNFINISHED, 0.0, 0.0
+    if outcome == OPTIMAL:
+        _polish(packed, place, work, columns, numbers)
+    proven, constant = blocks.prove(packed, place, point, work, sources, outcome, sound)
+    if outcome == INFEASIBLE:
+        return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
+    if not proven >= value - AGREEMENT * abs(value) - ZERO:
+        return UNFINISHED, 0.0, 0.0
+    for k in range(len(columns)):
+        work.x[columns[k, VALUE]] += max(misses[k], 0.0)
+    room = SOLVER_PRIMAL if len(columns) else ZERO
+    return blocks.conclude(packed, block, work, proven, constant, trying, room)
+
+
+@engine
+def solve_convex_block(
+    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool
+) -> tuple[int, float, float]:
+    """As `blocks.solve_block`, for a block that may have curves."""
+    return _solve(packed, curves, block, point, trying, 1.0)
+
+
+@engine
+def solve_convex_blocks(
+    packed: PackedBlocks,
+    curves: PackedCurves,
+    chosen: Ints,
+    point: Floats,
+    box: tuple[Floats, Floats, Flags],
+    capping: bool,
+    trying: bool,
+    levels: Floats,
+    floors: Floats,
+    values: Floats,
+    violated: Flags,
+    planes: PassPlanes,
+) -> None:
+    """As `blocks.solve_blocks`, for blocks that may have curves."""
+    for block in chosen:
+        links, binary = blocks.links_of(packed, block, point, box)
+        found = _solve(packed, curves, block, links[0], trying, 1.0 if trying else _LOOSE)
+        if found[0] != UNFINISHED:
+            values[block] = found[1]
+            height = blocks.keep_plane(packed, block, found, links, binary, capping, floors, planes)
+            violated[block] = height > (0.0 if found[0] == INFEASIBLE else levels[block])
