@@ -38,11 +38,14 @@ from pyomo_isparse.reductions.scaling import cost_unit
 from pyomo_isparse.reductions.squares import with_squares_as_curves
 from pyomo_isparse.reductions.widening import stacked
 
-_ROUNDS = 300
+_ROUNDS, _GOLDEN = 300, 0.6180339887498949
+#: A new grid's spacing is the distance between the binding tangents over this.
+_FINER = 5.0
 #: A tangent's row is multiplied by up to this, so that a solver's tolerance leaves less of it.
 FIRM = 1024.0
-#: A curve begins with so many tangents. One goes after so many rounds without a multiplier.
-_SEEDS, _IDLE = 3, 4
+#: A curve begins with so many tangents. Beyond the second number, those may go that have had no
+#: multiplier for so many rounds.
+_SEEDS, _MOST, _IDLE = 3, 30, 3
 #: While the LP is unbounded, it gets the tangents of each steepness and flatness in turn.
 _EXTREMES = (STEEPNESS[0], 1e-3), (STEEPNESS[1], 1e-6), (STEEPNESS[2], FLATTEST)
 
@@ -133,7 +136,7 @@ def approximate(
 ) -> Approximation:
     """Solve a program with curves and a linear cost, beginning with the `known` tangents."""
     program = replace(program, integer=np.zeros(len(program.cost), bool))
-    solver = solver or HighsSolver(dual_feasibility_tolerance=BLOCK_DUAL)
+    solver = solver or HighsSolver(dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO)
     search = _Search(program, clock, solver, known)
     found = search.run(gap)
     if found.verdict.status is Status.UNBOUNDED and program.cost.any():
@@ -199,7 +202,7 @@ class _Search:
         #: For each tangent: its row's factor, and the rounds since it had a multiplier.
         self._tangents, self._factors, self._idle = Tangents(), np.empty(0), np.empty(0)
         self._add(Tangents.spread(self._curves, _SEEDS).joined(known))
-        self._extremes = iter(_EXTREMES)
+        self._extremes, self._share = iter(_EXTREMES), 0.5
         #: The LP's last solution, and the last answer of a careful solve.
         self._last, self._verdict = np.empty(0), Verdict(Status.FAILED, None, None, -math.inf)
         #: The best solution, with its miss of the rows if that is worth mentioning, and its value.
@@ -223,6 +226,8 @@ class _Search:
             self._idle = np.where(duals[self._height :] > 0, 0, self._idle + 1)
             if (bound := program.value(values)) > before + PRECISION * abs(bound):
                 self._drop_idle()
+            elif not duals[self._height :].any():
+                new = new.joined(self._nearer_the_bottom())
             before = bound
             self._add(new)
         return self._proven(answer)
@@ -282,7 +287,31 @@ class _Search:
             )
         mixed = missed & (np.bincount(owners, weights > 0, len(curves)) > 1) & np.isfinite(asked)
         every = np.arange(len(curves))
-        return Tangents(every, points).only(missed).joined(Tangents(every, asked).only(mixed))
+        new = Tangents(every, points).only(missed)
+        # Around the asked point goes a finer grid. Grids that are out of step cancel their errors.
+        apart = np.bincount(
+            owners, np.where(weights > 0, np.abs(old - asked[owners]), 0.0), len(curves)
+        )
+        phase = (every + len(old)) * _GOLDEN % 1.0 - 0.5
+        for step in -1, 0, 1:
+            grid = curves.tamed(
+                np.where(mixed, asked + (phase + step) * apart / _FINER, points), STEEPNESS[-1]
+            )
+            new = new.joined(Tangents(every, grid).only(mixed))
+        return new
+
+    def _nearer_the_bottom(self) -> Tangents:
+        """Tangents for all powers, closer each time to where they are least.
+
+        An LP in which no tangent has a price has room under them, and would
+        show that for one curve after another.
+        """
+        exponent, low, high = self._curves.numbers[:, [layout.EXPONENT, layout.LOW, layout.HIGH]].T
+        self._share /= 4
+        chosen = (exponent > 1) & (exponent < layout.EXP) & (low <= 0) & (high >= 0)
+        ends = Tangents.spread(self._curves, 2)
+        wanted = chosen[ends.curves] & (ends.points != 0) & (self._share > LOOSEST)
+        return Tangents(ends.curves, self._share * ends.points).only(wanted & self._program.cost.any())
 
     def _add(self, new: Tangents) -> None:
         rows, lower, factors = _rows(self._curves, new, len(self._program.cost), FIRM)
@@ -292,9 +321,15 @@ class _Search:
         self._factors = np.append(self._factors, factors)
 
     def _drop_idle(self) -> None:
-        idle = self._idle > _IDLE
-        idle[: _SEEDS * len(self._curves)] = False
-        if np.count_nonzero(idle) > 200 + len(idle) // 4:
+        """Once the tangents are many, drop every other one of those far from the solution."""
+        if len(self._idle) > _MOST * len(self._curves):
+            owners, points = self._tangents
+            order = np.lexsort((np.abs(points - self._curves.points(self._last)[owners]), owners))
+            ranks = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+            idle = np.zeros(len(order), bool)
+            idle[order] = (ranks > _MOST // 2) & (ranks % 2 == 1)
+            idle &= self._idle > _IDLE
+            idle[: _SEEDS * len(self._curves)] = False
             self._backend.delete_rows(self._height + np.flatnonzero(idle))
             self._tangents = self._tangents.only(~idle)
             self._factors, self._idle = self._factors[~idle], self._idle[~idle]

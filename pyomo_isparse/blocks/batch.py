@@ -116,9 +116,13 @@ class Batch:
         parts, sums = zip(*self._shapes, strict=True)
         if (curves := Curves.joined(parts)) is not None:
             starts = np.cumsum([0, *(len(part or ()) for part in parts)])
-            self.curves = tangents.PackedCurves(
-                starts, curves.columns, curves.numbers, np.array(sums)
+            # Newton's method has the first try where there is a curve for every two rows.
+            counts = np.diff(starts)
+            credits = tangents.CREDIT * (
+                places[:, kernel.INNER_COUNT] <= (tangents.SLOTS + 2) * counts
             )
+            own = np.array(sums), credits, np.zeros(ends[-1, 3])
+            self.curves = tangents.PackedCurves(starts, curves.columns, curves.numbers, *own)
         self.packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),

@@ -18,7 +18,7 @@ from pyomo_isparse.backends.tangents import Tangents, approximate, linearised
 from pyomo_isparse.blocks import tabulation
 from pyomo_isparse.blocks.base import Oracle, OracleContext, serves
 from pyomo_isparse.blocks.batch import Batch
-from pyomo_isparse.blocks.linear import LinearOracle
+from pyomo_isparse.blocks.linear import TALLEST, LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import ARGUMENT, NO_SCALE, SCALE, Curves
 from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Status
@@ -52,7 +52,7 @@ class ConvexOracle(LinearOracle):
             slotted = _with_rows(
                 recourse, linearised(recourse.program, Tangents.spread(curves, SLOTS), FIRM)
             )
-            shape = curves, self._is_sum
+            shape, tallest = (curves, self._is_sum), max(tallest, TALLEST) + SLOTS * len(curves)
             self.compiled = batch.join(
                 index, linking, slotted, self._scaled.cost, self.unit, tallest, shape
             )

@@ -35,7 +35,7 @@ from pyomo_isparse.reductions.scaling import cost_unit
 
 #: The most rows, bounds apart, on which the compiled simplex beats HiGHS: in a block, in one of a
 #: bunch (which HiGHS often solves in one go), and in a restricted problem.
-_TALLEST, _TALLEST_BUNCHED, _TALLEST_EXTENDED = 2000, 250, 10_000
+TALLEST, _TALLEST_BUNCHED, _TALLEST_EXTENDED = 2000, 250, 10_000
 
 
 @serves("LP", "MILP")
@@ -103,7 +103,7 @@ class LinearOracle(Oracle):
                 for bunch, index, recourse in (family[at] for at in members):
                     name, linking = blocks[index].name, blocks[index].linking
                     group[index] = oracle = cls(name, recourse, shared, bunch + digests(linking))
-                    tallest = _TALLEST_BUNCHED if sizes[bunch] > 2 else _TALLEST
+                    tallest = _TALLEST_BUNCHED if sizes[bunch] > 2 else TALLEST
                     oracle._adopt(blocks[index], setting, index, tallest)
                 yield group
 

@@ -2,9 +2,20 @@
 
 import numpy as np
 
-from pyomo_isparse.core.curves import EXP, EXPONENT, HIGH, LOG, LOW, SHIFT, SLOPE, WEIGHT
+from pyomo_isparse.core.curves import (
+    EXP,
+    EXPONENT,
+    HIGH,
+    LOG,
+    LOW,
+    OFFSET,
+    REST,
+    SHIFT,
+    SLOPE,
+    WEIGHT,
+)
 from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.core.tolerances import FLATTEST, ROUNDING, STEEPNESS
+from pyomo_isparse.core.tolerances import FLATTEST, ROUNDING, STEEPNESS, ZERO
 from pyomo_isparse.kernels.compiler import kernel, lean_helper
 
 #: exp overflows beyond this.
@@ -55,6 +66,31 @@ def tamed(curve: Floats, point: float, steepness: float) -> float:
     elif abs(rate) * gain < FLATTEST and (exponent < 1 or exponent == EXP):
         point = with_derivative(exponent, sign * FLATTEST / gain)
     return min(max(point, curve[LOW]), curve[HIGH])
+
+
+@lean_helper
+def tangent(curve: Floats, point: float) -> tuple[float, float, float]:
+    """As `Curves.tangents`, but b is apart from c even without a scale."""
+    level, rate = function(curve[EXPONENT], point)
+    weight, shift, rest = curve[WEIGHT], curve[SHIFT], curve[REST]
+    error = ROUNDING * (abs(level) + abs(rate) * (abs(shift) + abs(point)))
+    on_scale = weight * (level + rate * (shift - point) - rest - error)
+    return (
+        weight * rate * curve[SLOPE],
+        on_scale,
+        weight * (rest - rate * curve[OFFSET]),
+    )
+
+
+@lean_helper
+def height(curve: Floats, t: float, d: float) -> tuple[float, float]:
+    """As `Curves.points` and `Curves.heights`."""
+    moved, shift = curve[SLOPE] * t - curve[OFFSET], curve[SHIFT]
+    point = min(max(shift + moved / max(d, ZERO), curve[LOW]), curve[HIGH])
+    level, rate = function(curve[EXPONENT], point)
+    level = d * level if d > 0 else 0.0
+    level += rate * (moved - d * (point - shift)) if abs(rate) < np.inf else 0.0
+    return point, curve[WEIGHT] * (level + (1 - d) * curve[REST])
 
 
 @lean_helper

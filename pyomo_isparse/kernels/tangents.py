@@ -15,21 +15,20 @@ from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     FAR,
     PRECISION,
-    ROUNDING,
     SOLVER_PRIMAL,
     STEEPNESS,
     ZERO,
 )
-from pyomo_isparse.kernels import blocks, dual_simplex
+from pyomo_isparse.kernels import blocks, dual_simplex, newton
 from pyomo_isparse.kernels.blocks import PackedBlocks, PassPlanes
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
-from pyomo_isparse.kernels.curves import function, submodular_cut, tamed, with_derivative
+from pyomo_isparse.kernels.curves import height, submodular_cut, tamed, tangent, with_derivative
 from pyomo_isparse.kernels.dual_simplex import BASIC, INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
 from pyomo_isparse.kernels.signatures import IntMatrix, Matrix
 
 #: The slots of a curve, and what a tangent's row is multiplied by at most.
 SLOTS, FIRM = 3, 16.0
-_ROUNDS = 80
+_ROUNDS, CREDIT = 40, 3
 #: A pass at a fractional point needs only cuts, and may leave this many times the usual gap.
 _LOOSE = 1e4
 
@@ -42,31 +41,10 @@ class PackedCurves(NamedTuple):
     numbers: Matrix
     #: Whether a block is one curve of a sum of binaries, with the columns t and e and one row.
     sums: Flags
-
-
-@lean_helper
-def _tangent(curve: Floats, point: float) -> tuple[float, float, float]:
-    """As `Curves.tangents`, but b is apart from c even without a scale."""
-    height, rate = function(curve[layout.EXPONENT], point)
-    weight, shift, rest = curve[layout.WEIGHT], curve[layout.SHIFT], curve[layout.REST]
-    error = ROUNDING * (abs(height) + abs(rate) * (abs(shift) + abs(point)))
-    on_scale = weight * (height + rate * (shift - point) - rest - error)
-    return (
-        weight * rate * curve[layout.SLOPE],
-        on_scale,
-        weight * (rest - rate * curve[layout.OFFSET]),
-    )
-
-
-@lean_helper
-def _height(curve: Floats, t: float, d: float) -> tuple[float, float]:
-    """As `Curves.points` and `Curves.heights`."""
-    moved, shift = curve[layout.SLOPE] * t - curve[layout.OFFSET], curve[layout.SHIFT]
-    point = min(max(shift + moved / max(d, ZERO), curve[layout.LOW]), curve[layout.HIGH])
-    height, rate = function(curve[layout.EXPONENT], point)
-    height = d * height if d > 0 else 0.0
-    height += rate * (moved - d * (point - shift)) if abs(rate) < np.inf else 0.0
-    return point, curve[layout.WEIGHT] * (height + (1 - d) * curve[layout.REST])
+    #: For each block, how often Newton's method may still fail where the simplex does not.
+    credits: Ints
+    #: The multipliers from which that method begins, laid out as `PackedBlocks.duals`.
+    duals: Floats
 
 
 @lean_helper
@@ -88,6 +66,37 @@ def _put(real: Floats, whole: np.ndarray, where: Ints, line: int, index: int, en
 
 
 @lean_helper
+def _fill_slot(
+    packed: PackedBlocks,
+    place: Ints,
+    work: Workspace,
+    columns: Ints,
+    curve: Floats,
+    slot: int,
+    point: float,
+) -> bool:
+    """Put the tangent at `point` into a slot, unless it is infinite."""
+    a, b, c = tangent(curve, point)
+    if not abs(a) + abs(b) + abs(c) < np.inf:
+        return False
+    if columns[SCALE] < 0:
+        b, c = 0.0, b + c
+    factor = min(FIRM, FAR / max(abs(a), abs(b), abs(c), 1.0))
+    row = slot + place[blocks.HEIGHT] - place[blocks.INNER_COUNT]
+    for kind in range(2 + (columns[SCALE] >= 0)):
+        column, entry = (
+            columns[kind],
+            factor * (-a if kind == ARGUMENT else -b if kind == SCALE else 1.0),
+        )
+        _put(packed.real, packed.whole, place[blocks.MATRIX :], row, column, entry)
+        _put(packed.real, packed.whole, place[blocks.ROWS :], slot, column, entry)
+        _put(packed.real, packed.whole, place[blocks.COLUMNS :], column, slot, entry)
+    packed.real[place[blocks.ROW_LOWER] + row] = factor * c
+    work.upper[len(work.cost) + slot] = -factor * c
+    return True
+
+
+@lean_helper
 def _place_tangent(
     packed: PackedBlocks,
     place: Ints,
@@ -105,23 +114,9 @@ def _place_tangent(
         )
         if work.states[n + row] == BASIC and slack > most:
             slot, most = row, slack
-    a, b, c = _tangent(curve, point)
-    if slot < 0 or not abs(a) + abs(b) + abs(c) < np.inf:
+    if slot < 0 or not _fill_slot(packed, place, work, columns, curve, slot, point):
         return -1
-    if columns[SCALE] < 0:
-        b, c = 0.0, b + c
-    factor = min(FIRM, FAR / max(abs(a), abs(b), abs(c), 1.0))
-    row = slot + place[blocks.HEIGHT] - place[blocks.INNER_COUNT]
-    for kind in range(2 + (columns[SCALE] >= 0)):
-        column, entry = (
-            columns[kind],
-            factor * (-a if kind == ARGUMENT else -b if kind == SCALE else 1.0),
-        )
-        _put(packed.real, packed.whole, place[blocks.MATRIX :], row, column, entry)
-        _put(packed.real, packed.whole, place[blocks.ROWS :], slot, column, entry)
-        _put(packed.real, packed.whole, place[blocks.COLUMNS :], column, slot, entry)
-    packed.real[place[blocks.ROW_LOWER] + row] = factor * c
-    work.upper[n + slot] = work.x[n + slot] = -factor * c
+    work.x[n + slot] = work.upper[n + slot]
     return slot
 
 
@@ -137,10 +132,10 @@ def _measure(
             columns[k, VALUE],
             max(x[columns[k, SCALE]], 0.0) if columns[k, SCALE] >= 0 else 1.0,
         )
-        points[k], height = _height(numbers[k], x[columns[k, ARGUMENT]], d)
-        misses[k] = height - x[value] - PRECISION * abs(x[value])
+        points[k], level = height(numbers[k], x[columns[k, ARGUMENT]], d)
+        misses[k] = level - x[value] - PRECISION * abs(x[value])
         if not misses[k] <= 0:
-            largest = 1.0 if work.upper[value] < height else 0.0
+            largest = 1.0 if work.upper[value] < level else 0.0
             for at in range(work.columns[0][value], work.columns[0][value + 1]):
                 if not 0 <= work.columns[1][at] - first - SLOTS * k < SLOTS:
                     largest = max(largest, abs(work.columns[2][at]))
@@ -169,7 +164,7 @@ def _separate(
         d, point, excess = x[columns[k, SCALE]] if columns[k, SCALE] >= 0 else 1.0, 0.0, 0.0
         for steepness in STEEPNESS:
             point = tamed(numbers[k], points[k], steepness)
-            a, b, c = _tangent(numbers[k], point)
+            a, b, c = tangent(numbers[k], point)
             excess = a * t + b * d + c - e
             if point == points[k] or excess > 10 * ZERO * (1 + abs(e)):
                 break
@@ -231,46 +226,49 @@ def _solve_sum(
     for j in range(count):
         slope[j] *= price
         value += slope[j] * point[j]
-    height, own = _height(curve, t, 1.0)[1], place[blocks.OWN_VALUES]
-    if not value >= price * (height - AGREEMENT * abs(height)) - ZERO * unit:
+    level, own = height(curve, t, 1.0)[1], place[blocks.OWN_VALUES]
+    if not value >= price * (level - AGREEMENT * abs(level)) - ZERO * unit:
         return UNFINISHED, 0.0, 0.0
-    packed.values[own], packed.values[own + 1] = t, height
+    packed.values[own], packed.values[own + 1] = t, level
     if trying:
-        packed.trials[own], packed.trials[own + 1] = t, height
-    return OPTIMAL, price * height if trying else value, constant
+        packed.trials[own], packed.trials[own + 1] = t, level
+    return OPTIMAL, price * level if trying else value, constant
+
+
+@lean_helper
+def _cost(work: Workspace) -> tuple[float, float]:
+    """The solution's cost, and 1 more than the sizes of its terms."""
+    value, terms = 0.0, 1.0
+    for j in range(len(work.cost)):
+        value, terms = value + work.cost[j] * work.x[j], terms + abs(work.cost[j] * work.x[j])
+    return value, terms
 
 
 @helper
-def _solve(
+def _by_simplex(
     packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool, ease: float
 ) -> tuple[int, float, float]:
-    place, unit = packed.places[block], packed.units[block]
-    own = slice(curves.starts[block], curves.starts[block + 1])
+    place, own = packed.places[block], slice(curves.starts[block], curves.starts[block + 1])
     columns, numbers = curves.columns[own], curves.numbers[own]
-    if curves.sums[block]:
-        return _solve_sum(packed, place, numbers[0], point, unit, trying)
     work, sources, sound = blocks.set_up(packed, place, point)
-    points, misses, n = np.empty(len(columns)), np.empty(len(columns)), len(work.cost)
-    outcome, value, packed.pivots[block] = INFEASIBLE, 0.0, 0
+    points, misses = np.empty(len(columns)), np.empty(len(columns))
+    outcome, value, left = INFEASIBLE, 0.0, 0.0
     for turn in range(_ROUNDS if sound else 0):
         dual_simplex.factor(work)
-        outcome = dual_simplex.solve(work)[0]
+        outcome, packed.pivots[block] = dual_simplex.solve(work)
         if outcome != OPTIMAL:
             break
-        value, terms = 0.0, 1.0
-        for j in range(n):
-            value, terms = value + work.cost[j] * work.x[j], terms + abs(work.cost[j] * work.x[j])
+        value, terms = _cost(work)
         cost, rows = _measure(work, columns, numbers, points, misses)
         left = max(cost / (ease * ZERO * terms), rows / (ease * 10 * ZERO))
-        if left <= 1 and rows < np.inf:
+        if not left > 1 or turn == _ROUNDS - 1:
             break
         least = 0.1 * min(misses.max(), 1.0) / min(left, 1e9)
-        if turn == _ROUNDS - 1 or not _separate(
-            packed, place, work, columns, numbers, points, misses, least
-        ):
-            outcome = OPTIMAL if left <= 10 and rows < np.inf else UNFINISHED
+        if not _separate(packed, place, work, columns, numbers, points, misses, least):
             break
-    if outcome == UNFINISHED:
+    for i in range(len(work.duals) if outcome == OPTIMAL else 0):
+        curves.duals[place[blocks.OWN_DUALS] + i] = work.duals[i]
+    if outcome == UNFINISHED or (outcome == OPTIMAL and not (left <= 10 and misses.sum() < np.inf)):
         return UNFINISHED, 0.0, 0.0
     if outcome == OPTIMAL:
         _polish(packed, place, work, columns, numbers)
@@ -283,6 +281,61 @@ def _solve(
         work.x[columns[k, VALUE]] += max(misses[k], 0.0)
     room = SOLVER_PRIMAL if len(columns) else ZERO
     return blocks.conclude(packed, block, work, proven, constant, trying, room)
+
+
+@helper
+def _by_newton(
+    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool, ease: float
+) -> tuple[int, float, float]:
+    """Each curve gets one tangent, at its best point for the multipliers that `newton.py` finds."""
+    place, own = packed.places[block], slice(curves.starts[block], curves.starts[block + 1])
+    columns, numbers = curves.columns[own], curves.numbers[own]
+    work, sources, sound = blocks.set_up(packed, place, point)
+    first, centres = len(work.duals) - SLOTS * len(columns), np.empty(len(columns))
+    duals = curves.duals[place[blocks.OWN_DUALS] :][:first].copy()
+    for j in range(len(work.cost)):
+        work.x[j] = packed.values[place[blocks.OWN_VALUES] + j]
+    if not (sound and newton.solve(work, columns, numbers, duals, centres)):
+        return UNFINISHED, 0.0, 0.0
+    for i in range(first):
+        work.duals[i] = curves.duals[place[blocks.OWN_DUALS] + i] = duals[i]
+    for k in range(len(columns)):
+        slot, value, scale = first + SLOTS * k + 1, columns[k, VALUE], columns[k, SCALE]
+        d = work.x[scale] if scale >= 0 else 1.0
+        best = height(numbers[k], work.x[columns[k, ARGUMENT]], d)[0] if d > ZERO else centres[k]
+        is_filled = _fill_slot(
+            packed, place, work, columns[k], numbers[k], slot, tamed(numbers[k], best, FAR)
+        )
+        if not is_filled or work.x[value] > work.upper[value]:
+            return UNFINISHED, 0.0, 0.0
+        work.duals[slot] = max(work.reduced[value], 0.0) / _entry(work, slot, value)
+    proven, constant = blocks.prove(packed, place, point, work, sources, OPTIMAL, True)
+    cost, terms = _cost(work)
+    if not proven >= cost - 10 * ease * ZERO * terms:
+        return UNFINISHED, 0.0, 0.0
+    return blocks.conclude(packed, block, work, min(proven, cost), constant, trying, SOLVER_PRIMAL)
+
+
+@helper
+def _solve(
+    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool, ease: float
+) -> tuple[int, float, float]:
+    """Newton's method goes first while it has credit, and last from where the simplex ends."""
+    if curves.sums[block]:
+        curve, unit = curves.numbers[curves.starts[block]], packed.units[block]
+        return _solve_sum(packed, packed.places[block], curve, point, unit, trying)
+    found = UNFINISHED, 0.0, 0.0
+    for turn in range(0 if curves.credits[block] else 1, 3):
+        if turn == 1:
+            found = _by_simplex(packed, curves, block, point, trying, ease)
+        elif curves.starts[block] < curves.starts[block + 1]:
+            found = _by_newton(packed, curves, block, point, trying, ease)
+        if found[0] == OPTIMAL:
+            credit = curves.credits[block]
+            curves.credits[block] = CREDIT if turn != 1 else max(credit - 1, 0)
+        if found[0] != UNFINISHED:
+            break
+    return found
 
 
 @engine
@@ -314,5 +367,5 @@ def solve_convex_blocks(
         found = _solve(packed, curves, block, links[0], trying, 1.0 if trying else _LOOSE)
         if found[0] != UNFINISHED:
             values[block] = found[1]
-            height = blocks.keep_plane(packed, block, found, links, binary, capping, floors, planes)
-            violated[block] = height > (0.0 if found[0] == INFEASIBLE else levels[block])
+            level = blocks.keep_plane(packed, block, found, links, binary, capping, floors, planes)
+            violated[block] = level > (0.0 if found[0] == INFEASIBLE else levels[block])
