@@ -94,5 +94,6 @@ CONVEX = {
     "congested-20-40-30": Case(nonlinear.congested_sites, (20, 40, 30)),
     "share-100-1000": Case(nonlinear.market_share, (100, 1000, 10), None, pyo.maximize),
     "utility-50-100": Case(nonlinear.expected_utility, (50, 100), 0.08584146),
+    "power-3-2184-squares": Case(nonlinear.power_with_heat_rates, (3, 2184)),
 }
 LARGER = {"sslp-40-50-200": Case(location.server_location, ("SSLP/sslp2_40_50_200.txt",), -381.46)}

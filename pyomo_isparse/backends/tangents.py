@@ -86,7 +86,7 @@ class Approximation(NamedTuple):
 def linearised(program: Program, tangents: Tangents, firm: float = FIRM) -> Program:
     """A program with a linear cost, with a row for each of `tangents` in place of its curves."""
     assert program.curves is not None and program.hessian is None
-    rows, lower, _ = _rows(program.curves, tangents, len(program.cost), firm)
+    rows, lower, _ = tangent_rows(program.curves, tangents, len(program.cost), firm)
     return replace(
         program,
         matrix=stacked(program.matrix, rows.data, rows.indices, np.diff(rows.indptr)),
@@ -96,7 +96,7 @@ def linearised(program: Program, tangents: Tangents, firm: float = FIRM) -> Prog
     )
 
 
-def _rows(
+def tangent_rows(
     curves: Curves, tangents: Tangents, width: int, firm: float
 ) -> tuple[csr_array, Floats, Floats]:
     """The tangents' rows, lower sides and factors. A row stores each column of its curve."""
@@ -314,7 +314,7 @@ class _Search:
         return Tangents(ends.curves, self._share * ends.points).only(wanted & self._program.cost.any())
 
     def _add(self, new: Tangents) -> None:
-        rows, lower, factors = _rows(self._curves, new, len(self._program.cost), FIRM)
+        rows, lower, factors = tangent_rows(self._curves, new, len(self._program.cost), FIRM)
         self._backend.add_rows(rows, lower, np.full(len(lower), np.inf))
         self._tangents = self._tangents.joined(new)
         self._idle = np.append(self._idle, np.zeros(len(lower)))

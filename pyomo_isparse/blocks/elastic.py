@@ -48,7 +48,7 @@ _HISTORY = 300
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ElasticBlock(Block):
-    """A continuous linear block, with the price of a unit of slack in each row.
+    """A continuous block with a linear cost, and with the price of a unit of slack in each row.
 
     A price is infinite where a capacity bounds one column. Those rows have no slack.
     """
@@ -57,11 +57,11 @@ class ElasticBlock(Block):
 
     @property
     def kind(self) -> str:
-        return "elastic LP"
+        return f"elastic {super().kind}"
 
 
 def made_elastic(problem: Problem) -> Problem:
-    """Return a scaled problem whose blocks are all continuous and linear, with prices on slacks."""
+    """Return a scaled problem whose blocks are all continuous, with prices on slacks."""
     blocks, first = list(program_blocks(problem.blocks).values()), problem.first
     costs = [(first.cost / problem.units.columns)[~first.integer]]
     costs += [block.program.cost / origin_of(block).units.columns for block in blocks]
@@ -128,7 +128,7 @@ class ElasticOracle(LinearOracle):
     def _with_slacks(self, point: Floats) -> tuple[float, Minorant] | None:
         shift, scaled, count = self.recourse.technology @ point, self._scaled, len(self._prices)
         lower, upper = self._bounds.box(shift)
-        if self._crossed or self._raises > _RAISES or (lower > upper + ZERO).any():
+        if self._crossed or self._is_rigid or (lower > upper + ZERO).any():
             return None
         if self._backend is None:
             self._backend = self._shared.solver.load(self._elastic, self._shared.clock)
@@ -150,19 +150,30 @@ class ElasticOracle(LinearOracle):
         else:
             return None
         self.solves += 1
-        columns, slacks = np.split(backend.values(), [len(lower)])
-        self._columns = columns.copy
-        self.penalty = float(self._prices @ np.where(slacks > ZERO, slacks, 0.0)) * self.unit
+        self._keep(backend.values())
         self.history.append((plane, lambda: duals() * self.unit))
         return plane.at(point), plane
+
+    @property
+    def _is_rigid(self) -> bool:
+        return self._raises > _RAISES
+
+    def _keep(self, values: Floats) -> None:
+        """Keep a solution, whose slacks come last."""
+        columns, slacks = np.split(values, [len(self._scaled.cost)])
+        self._columns = columns.copy
+        self.penalty = float(self._prices @ np.where(slacks > ZERO, slacks, 0.0)) * self.unit
 
     def _all_duals(self, soft: Floats, point: Floats) -> Floats:
         duals = np.zeros(len(self._scaled.row_lower))
         duals[self._soft] = soft
         return self._bounds.completed(duals, self.recourse.technology @ point)
 
-    def plane_of(self, duals: Floats) -> Minorant | None:
-        """The plane that the rows' `duals` give, if any. They need not be optimal at any point."""
+    def plane_of(self, duals: Floats, points: Floats | None = None) -> Minorant | None:
+        """The plane that the rows' `duals` give, if any. They need not be optimal at any point.
+
+        With curves, the last duals are those of the tangents at `points`.
+        """
         plane = self._dual_plane(self._scaled.cost, duals / self.unit)
         if plane is not None:
             self.history.append((plane, duals.copy))

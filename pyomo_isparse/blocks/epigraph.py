@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pyomo_isparse.blocks import convex, elastic, function  # noqa: F401 (they register)
+from pyomo_isparse.blocks import elastic_convex, function  # noqa: F401 (they register)
 from pyomo_isparse.blocks.anchoring import anchored
 from pyomo_isparse.blocks.base import ORACLES, Exact, Oracle, OracleContext
 from pyomo_isparse.blocks.minorants import Minorants

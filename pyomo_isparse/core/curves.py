@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pyomo_isparse.core.tolerances import FLATTEST, PRECISION, ROUNDING, STEEPNESS, ZERO
 
@@ -84,6 +85,12 @@ class Curves:
     def used_columns(self) -> Ints:
         return np.unique(self.columns[self.columns != NO_SCALE])
 
+    def pattern(self, width: int) -> csr_array:
+        """A row for each curve, with a 1 in each of its columns."""
+        rows, places = np.nonzero(self.columns != NO_SCALE)
+        ends = rows, self.columns[rows, places]
+        return csr_array((np.ones(len(rows)), ends), (len(self), width))
+
     def moved(self, places: Ints) -> Curves:
         """The same curves where column j has become `places[j]`."""
         columns = np.where(self.columns == NO_SCALE, NO_SCALE, places[self.columns])
@@ -135,6 +142,14 @@ class Curves:
         on_scale = weight * (height + rate * (shift - points) - rest - error)
         constant = weight * (rest - rate * offset) + np.where(self.has_scale, 0.0, on_scale)
         return weight * rate * slope, np.where(self.has_scale, on_scale, 0.0), constant
+
+    @np.errstate(all="ignore")
+    def curvatures(self, points: Floats) -> Floats:
+        """Each curve's second derivative in its argument's column, at a scale of 1."""
+        exponent, weight, slope = self.numbers[:, [EXPONENT, WEIGHT, SLOPE]].T
+        factor = np.where(exponent == LOG, 1.0, np.abs(exponent * (exponent - 1)))
+        power = factor * np.abs(points) ** (exponent - 2)
+        return weight * slope**2 * np.where(exponent == EXP, np.exp(points), power)
 
     @np.errstate(all="ignore")
     def excess(self, points: Floats, values: Floats) -> Floats:

@@ -69,9 +69,8 @@ def rows_as_bounds(problem: Problem) -> Bounded | None:
     lower, upper = single.box()
     sizes = np.abs(single.limits())
     sound = ((sizes < NO_LIMIT) | (sizes == np.inf)).all(axis=0)
-    bounds = BoundRows(
-        program, single.rows[sound & (~program.integer & (lower <= upper))[single.columns]]
-    )
+    plain = ~program.integer & ~program.curved & (lower <= upper)
+    bounds = BoundRows(program, single.rows[sound & plain[single.columns]])
     if not len(bounds.rows):
         return None
     lower, upper = bounds.box()

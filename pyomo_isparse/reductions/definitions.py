@@ -46,7 +46,7 @@ class Substituted(Reduction):
 
 
 def substitute(problem: Problem) -> Substituted | None:
-    """Reduce a problem without blocks, by at most one variable for each row."""
+    """Reduce a problem without blocks or a Hessian, by at most one variable for each row."""
     program, matrix = problem.first, problem.first.matrix
     places = _candidates(program)
     rows, columns, entries = entry_rows(matrix)[places], matrix.indices[places], matrix.data[places]
@@ -82,6 +82,9 @@ def substitute(problem: Problem) -> Substituted | None:
     kept_rows = np.delete(np.arange(matrix.shape[0]), rows[chosen][free[chosen]])
     changed = replace(program, cost=costs, row_lower=row_lower, row_upper=row_upper)
     reduced = changed.part(kept_columns, kept_rows, matrix[kept_rows][:, kept_columns])
+    if program.curves is not None:
+        places = np.searchsorted(kept_columns, np.arange(matrix.shape[1]))
+        reduced = replace(reduced, curves=program.curves.moved(places))
     offset = problem.offset + float(cost[chosen] @ constants[chosen])
     definitions = columns[chosen], constants[chosen], terms[chosen]
     return Substituted(
@@ -110,7 +113,7 @@ def _candidates(program: Program) -> Ints:
     """
     matrix, rows = program.matrix, entry_rows(program.matrix)
     alone = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
-    alone &= ~program.integer & (program.lower < program.upper)
+    alone &= ~program.integer & ~program.curved & (program.lower < program.upper)
     uncrossed = program.row_lower <= program.row_upper
     places = np.flatnonzero(alone[matrix.indices] & uncrossed[rows])
     signs = 2 * rows + (matrix.data > 0)

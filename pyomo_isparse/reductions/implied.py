@@ -64,13 +64,15 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
         return unchanged(block)
 
     most = needed(program, entries)
+    needs = np.maximum(most - program.lower, 0.0, where=most > -np.inf, out=np.zeros(len(most)))
     row, column = row[switched], column[switched]
-    reach = most[column] - program.lower[column]
-    share = np.maximum(reach, 0.0) * value[switched] / np.abs(entries.weight[row])
+    allowed = np.abs(entries.weight[row]) / value[switched]
+    share = needs[column] / allowed
     gains = share < 1 - INTEGRALITY
-    row, column, reach = row[gains], column[gains], np.maximum(reach[gains], 0.0)
-    program = _without(program, _superseded(entries, row, share[gains]))
-    switch, on_at_one = entries.binary[row], entries.weight[row] < 0
+    further, by = _switched_in_turn(block, entries, row, column, allowed, needs)
+    program = _without(program, _superseded(entries, row[gains], share[gains]))
+    row, column = np.append(row[gains], by), np.append(column[gains], further)
+    switch, on_at_one, reach = entries.binary[row], entries.weight[row] < 0, needs[column]
     at_zero = program.lower[column] + np.where(on_at_one, 0.0, reach)
     step = np.where(on_at_one, reach, -reach)
 
@@ -89,6 +91,29 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     links = csr_array((-step[rest], switch[rest], starts), (len(rest), len(lower)))
     extended = moving.program.with_rows(rows, np.full(len(rest), -np.inf), at_zero[rest])
     return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
+
+
+def _switched_in_turn(
+    block: Block, entries: Sides, sides: Ints, columns: Ints, allowed: Floats, needs: Floats
+) -> tuple[Ints, Ints]:
+    """The columns that go off with a switched one, as flows do with their capacity.
+
+    `sides` switch `columns` off, and else allow them so much above their lower bounds. Returns
+    each further column that `needs` less than it is allowed, and the side that switches it.
+    """
+    program, count = block.program, len(entries.room)
+    by, most = np.full(len(needs), -1), np.zeros(len(needs))
+    by[columns], most[columns] = sides, np.minimum(allowed, needs[columns])
+    falling = entries.value < 0
+    row, column, value = entries.row[falling], entries.column[falling], entries.value[falling]
+    source, room = np.full(count, -1), np.zeros(count)
+    source[row], room[row] = by[column], -value * most[column]
+    spare, error = spare_room(entries.room, entries, program.lower, program.lower)
+    shut = (np.bincount(row, minlength=count) == 1) & (source >= 0) & np.isfinite(spare)
+    shut &= (np.abs(spare) <= error) & np.tile(np.diff(block.technology.indptr) == 0, 2)
+    at = np.flatnonzero(~falling & shut[entries.row] & (by[entries.column] < 0))
+    at = at[needs[entries.column[at]] * entries.value[at] < (1 - INTEGRALITY) * room[entries.row[at]]]
+    return entries.column[at], source[entries.row[at]]
 
 
 def _superseded(entries: Sides, bounded: Ints, shares: Floats) -> Flags:

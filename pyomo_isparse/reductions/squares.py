@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,47 @@ from scipy.sparse import csc_array, csr_array, diags, hstack, identity, vstack
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pyomo_isparse.core.curves import NO_SCALE, Curves
-from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.curves import ARGUMENT, NO_SCALE, VALUE, Curves
+from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution
 from pyomo_isparse.core.reach import activity_range
 from pyomo_isparse.core.tolerances import CANCELLATION, PRECISION
+from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.scaling import cost_unit
 from pyomo_isparse.reductions.widening import with_columns
 
 #: A connected part of a Hessian with more columns than this is not made dense.
 _DENSE = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Squared(Reduction):
+    """A problem without blocks whose cost is linear. The new columns and rows come last."""
+
+    #: The given rows and columns.
+    shape: tuple[int, int]
+
+    @staticmethod
+    def of(problem: Problem) -> Squared:
+        program = with_squares_as_curves(problem.first)
+        reduced = Problem(program, [], problem.offset, problem.sense)
+        return Squared(reduced, problem.first.matrix.shape)
+
+    def origins(self) -> Ints:
+        """For each column a given one: itself, or the first in its square."""
+        program, (height, width) = self.problem.first, self.shape
+        origins, forms = np.arange(len(program.cost)), program.matrix[height:].sorted_indices()
+        origins[width : width + forms.shape[0]] = forms.indices[forms.indptr[:-1]]
+        if program.curves is not None:
+            own = program.curves.columns[program.curves.columns[:, VALUE] >= width]
+            origins[own[:, VALUE]] = origins[own[:, ARGUMENT]]
+        return origins
+
+    def restore(self, solution: Solution) -> Solution:
+        duals = solution.duals and Solution(solution.duals.first[: self.shape[0]], [])
+        return Solution(solution.first[: self.shape[1]], [], duals)
+
+    def carry(self, start: Solution) -> Floats:
+        return np.append(start.first, [np.nan] * (len(self.problem.first.cost) - self.shape[1]))
 
 
 def with_squares_as_curves(program: Program, upper: Floats | None = None) -> Program:

@@ -15,13 +15,14 @@ import numpy as np
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows
+from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows, program_blocks
 from pyomo_isparse.reductions.absorbing import absorb
 from pyomo_isparse.reductions.base import Chain, Reduction
 from pyomo_isparse.reductions.bounds import rows_as_bounds
 from pyomo_isparse.reductions.budgets import with_budgets
 from pyomo_isparse.reductions.definitions import substitute
 from pyomo_isparse.reductions.limits import as_meant
+from pyomo_isparse.reductions.squares import Squared
 from pyomo_isparse.structure.chains import WIDEST, Uncut, cut_chains
 from pyomo_isparse.structure.detection import find_blocks
 from pyomo_isparse.structure.extensive import NO_COLUMN, extensive_of
@@ -43,6 +44,7 @@ class Partitioned(Reduction):
     """A problem without blocks, divided into a first stage and blocks."""
 
     #: The given columns and rows, in the order of the first stage and then of each block.
+    #: A block's copy of a first-stage column, and the row that ties it, have -1.
     columns: Ints
     rows: Ints
 
@@ -84,24 +86,25 @@ def restructure(
         return _is_lopsided(split) or (may_cut and bool(is_of_no_use(split)))
 
     unchanged = Restructured(Chain(problem), np.arange(len(problem.first.cost)))
-    linear = all(block.is_linear for block in problem.blocks)
-    if not (problem.detected and linear and is_poor(problem)):
+    has_rows = len(program_blocks(problem.blocks)) == len(problem.blocks)
+    if not (problem.detected and has_rows and is_poor(problem)):
         return unchanged
     chain, origins, row_origins, substituted = _simplified(problem, clock)
-    found = unchanged
+    found, pattern = unchanged, _pattern(chain.problem.first)
     if substituted:
-        step = _partitioned(chain.problem, _detected(chain.problem.first, clock), "part")
+        step = _partitioned(chain.problem, _detected(pattern, clock), "part")
         if (count := len(step.problem.blocks)) > 2 * max(len(problem.blocks), 1):
             note = f"Substituted the variables that name totals, which leaves {count:,} blocks."
             found = _ended(chain, replace(step, note=note), origins)
     best = found.chain.problem
     if not may_cut or not is_poor(best) or _has_binary_links(best):
         return found
-    pieces = _pieces(chain.problem.first, clock, known)
+    pieces = _cones(chain.problem.first) or _pieces(pattern, clock, known)
     if isinstance(pieces, Uncut):
         reason, columns, rows = pieces
         if rows is None:
             rows = np.flatnonzero(np.diff(chain.problem.first.matrix[:, columns].indptr))
+        rows = rows[rows < len(row_origins)]
         return found._replace(uncut=Uncut(reason, origins[columns], row_origins[rows]))
     chain = chain.then(with_budgets(chain.problem, pieces))
     budgets = len(chain.problem.first.cost) - len(pieces)
@@ -112,6 +115,21 @@ def restructure(
     )
     origins = np.append(origins, np.full(budgets, NO_COLUMN))
     return _ended(chain, replace(step, note=note), origins)._replace(through_time=True)
+
+
+def _pattern(program: Program) -> Program:
+    """A linear program with the same ties between columns: a row stands for each curve."""
+    if (curves := program.curves) is None:
+        return program
+    sides = np.zeros(len(curves)), np.full(len(curves), np.inf)
+    return program.linear_part().with_rows(curves.pattern(len(program.cost)), *sides)
+
+
+def _cones(program: Program) -> Uncut | None:
+    """The interior-point method takes only curves of one argument."""
+    if (curves := program.curves) is None or not curves.has_scale.any():
+        return None
+    return Uncut("it has norms, cones or perspectives, in", curves[curves.has_scale].used_columns)
 
 
 def _pieces(program: Program, clock: Clock, known: KnownPieces | None) -> Ints | Uncut:
@@ -141,16 +159,18 @@ def _simplified(problem: Problem, clock: Clock) -> tuple[Chain, Ints, Ints, bool
     """The steps to one simple program, its columns' and rows' origins, and if columns have gone."""
     whole = absorb(problem)
     meant = Problem(as_meant(whole.problem.first), [], problem.offset, problem.sense)
-    bounded = rows_as_bounds(meant)
-    chain = Chain(problem).then(replace(whole, problem=meant)).then(bounded)
-    columns = np.arange(len(meant.first.cost))
-    rows = np.arange(len(meant.first.row_lower)) if bounded is None else bounded.kept
+    squared = Squared.of(meant)
+    bounded = rows_as_bounds(squared.problem)
+    chain = Chain(problem).then(replace(whole, problem=meant)).then(squared).then(bounded)
+    columns, height = squared.origins(), len(squared.problem.first.row_lower)
+    rows = np.arange(height) if bounded is None else bounded.kept
     for _ in range(_DEPTH):
         clock.check()
         if (step := substitute(chain.problem)) is None:
             break
         chain, columns, rows = chain.then(step), columns[step.kept_columns], rows[step.kept_rows]
-    return chain, columns, rows, len(columns) < len(meant.first.cost)
+    rows = rows[rows < len(meant.first.row_lower)]  # those of the squares come last
+    return chain, columns, rows, len(columns) < len(squared.problem.first.cost)
 
 
 def _detected(program: Program, clock: Clock) -> Ints:
@@ -168,9 +188,16 @@ def _partitioned(problem: Problem, labels: Ints, noun: str) -> Partitioned:
     entries, row_labels = labels[program.matrix.indices], np.full(len(program.row_lower), FIRST)
     row_labels[entry_rows(program.matrix)[entries != FIRST]] = entries[entries != FIRST]
     slicer = Slicer(program, labels, row_labels, count)
-    blocks = [slicer.piece(k, f"{noun} {k + 1}").block for k in range(count)]
+    blocks, columns, rows = [], [slicer.columns[FIRST]], [slicer.rows[FIRST]]
+    for k in range(count):
+        piece, none = slicer.piece(k, f"{noun} {k + 1}"), np.empty(0, np.int64)
+        if (curves := slicer.curves(k)) is not None:
+            piece = slicer.with_nonlinear(piece, none, none, np.empty(0), curves)
+        blocks.append(piece.block)
+        columns += slicer.columns[k], np.full(piece.num_copies, -1)
+        rows += slicer.rows[k], np.full(piece.num_copies, -1)
     divided = Problem(slicer.first(), blocks, problem.offset, problem.sense)
-    return Partitioned(divided, slicer.columns.order, slicer.rows.order)
+    return Partitioned(divided, np.concatenate(columns), np.concatenate(rows))
 
 
 def _ended(chain: Chain, step: Partitioned, origins: Ints) -> Restructured:
@@ -178,6 +205,6 @@ def _ended(chain: Chain, step: Partitioned, origins: Ints) -> Restructured:
 
 
 def _in_order(values: Solution, places: Ints) -> Floats:
-    ordered = np.empty(len(places))
-    ordered[places] = np.concatenate([values.first, *values.recourse])
+    ordered = np.empty(np.count_nonzero(places >= 0))
+    ordered[places[places >= 0]] = np.concatenate([values.first, *values.recourse])[places >= 0]
     return ordered

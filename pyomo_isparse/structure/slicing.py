@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.curves import NO_SCALE, VALUE, Curves
+from pyomo_isparse.core.curves import NO_SCALE, Curves
 from pyomo_isparse.core.problem import Block, Floats, Ints, Program
 from pyomo_isparse.reductions.widening import with_columns
 from pyomo_isparse.structure.incidence import FIRST
@@ -78,8 +78,8 @@ class Slicer:
         matrix.data[self._in_first[matrix.indices]] = 0.0
         matrix.eliminate_zeros()
         matrix.indices = self.positions.astype(matrix.indices.dtype)[matrix.indices]
-        values = np.empty(0, int) if whole.curves is None else whole.curves.columns[:, VALUE]
-        self._curves = Grouped(labels[values], num_blocks)
+        columns = np.empty((0, 3), int) if whole.curves is None else whole.curves.columns
+        self._curves = Grouped(np.append(labels, FIRST)[columns].max(axis=1, initial=0), num_blocks)
         self._matrices: dict[tuple[int, bytes, bytes, bytes], csr_array] = {}
         self._last: dict[str, tuple[bytes, np.ndarray]] = {}
 
@@ -102,7 +102,7 @@ class Slicer:
         return SlicedBlock(block, columns, rows)
 
     def curves(self, label: int) -> Curves | None:
-        """The curves whose values the block holds, on the columns of the whole program."""
+        """The block's curves, on the whole program's columns. Block 0 has the first stage's."""
         own = self._curves[label]
         return self._whole.curves[own] if self._whole.curves is not None and len(own) else None
 

@@ -17,6 +17,8 @@ from pyomo_isparse.blocks.base import ORACLES
 from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.core.problem import FunctionBlock, Minorant
 from pyomo_isparse.cuts import benders
+from pyomo_isparse.reductions.squares import with_squares_as_curves
+from pyomo_isparse.reductions.widening import with_program
 from tests.blocks.blocks import (
     assert_valid,
     block_of,
@@ -65,6 +67,23 @@ def qp(rng):
     return block_of(program, np.vstack([np.zeros(SIZE), -np.eye(SIZE)])), truth
 
 
+def curved_piece(rng):
+    """As `qp`, with slacks that are too dear to be used. No site is open at the origin."""
+    block, truth = qp(rng)
+    block = with_program(block, with_squares_as_curves(block.program))
+    return ElasticBlock(**vars(block), prices=np.array([1e4] + [math.inf] * SIZE)), truth
+
+
+def root(weights, points):
+    return np.sqrt(3 + points @ weights)
+
+
+def submodular(rng):
+    weights = rng.uniform(-1, 1, SIZE)
+    block = FunctionBlock("term", np.arange(SIZE), partial(root, weights), summed=weights)
+    return block, np.array([math.sqrt(3 + weights[x > 0].sum()) for x in VERTICES])
+
+
 def ratio(top, bottom, points):
     with np.errstate(invalid="ignore"):
         return (points @ top) / (points @ bottom)
@@ -78,14 +97,14 @@ def formula(rng):
 
 
 #: Each makes a random block, and Q at all vertices.
-KINDS = [lp, lp_with_switches, mip, elastic, qp, formula]
+KINDS = [lp, lp_with_switches, mip, elastic, qp, curved_piece, formula, submodular]
 pytestmark = pytest.mark.parametrize("kind", KINDS)
 
 
 @cache
 def cases(kind):
     made = [kind(np.random.default_rng(seed)) for seed in range(10)]
-    assert 0.05 < np.isinf([truth for _, truth in made]).mean() < 0.8
+    assert kind is submodular or 0.05 < np.isinf([truth for _, truth in made]).mean() < 0.8
     return made
 
 
@@ -163,11 +182,13 @@ def test_integer_points_get_a_solution_and_a_cut_that_is_exact_there(kind):
 
 
 def test_a_table_has_the_values_of_the_relaxation(kind):
+    if kind is submodular:
+        pytest.skip("its cuts need no table")
     known = {}
     for member, truth in solved(kind):
         assert member.table_seconds() < math.inf
         member.tabulate(True, known)
-        if kind is elastic:  # where it is infeasible, any value that a slack gives will do
+        if kind in (elastic, curved_piece):  # where it is infeasible, any value that a slack gives will do
             truth = np.where(np.isinf(truth), member.table.values, truth)
         if member.block.has_integers:
             assert (member.table.values <= truth + 1e-7).all()

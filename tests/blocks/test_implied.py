@@ -60,3 +60,31 @@ def test_values_between_the_vertices_rise():
     recourse, middle = recourse_of(block), np.full((1, 4), 0.2)
     assert tightened_values(recourse, cube(4)) == pytest.approx(values(block))
     assert tightened_values(recourse, middle)[0] > values(block, middle)[0] + 1
+
+
+def through_loads(rng, sites=3, clients=3):
+    """Binaries switch the loads off, and rows without links tie the flows to those."""
+    flows, opens = sites * clients, rng.random(sites) < 0.7
+    sums = np.kron(np.eye(sites), rng.integers(1, 4, clients))
+    matrix = np.block(
+        [
+            [np.tile(np.eye(clients), sites), np.zeros((clients, sites))],
+            [sums, -np.diag(rng.choice([4, 30], sites))],
+            [np.zeros((sites, flows)), np.eye(sites)],
+        ]
+    )
+    lower = np.concatenate([np.ones(clients), rng.choice([0, -np.inf], sites), [-np.inf] * sites])
+    upper = np.concatenate([np.ones(clients), rng.choice([0, 0, 0, 2], sites), 2.0 * ~opens])
+    program = program_of(rng.uniform(0, 9, flows + sites), matrix, lower, upper)
+    switches = np.diag(np.where(opens, -2, 2))
+    return block_of(program, np.vstack([np.zeros((clients + sites, sites)), switches]))
+
+
+def test_flows_go_off_with_the_load_that_they_add_up_to():
+    rng, gains, inside = np.random.default_rng(0), [], np.full((1, 3), 0.4)
+    for _ in range(20):
+        block = through_loads(rng)
+        recourse = recourse_of(block)
+        assert tightened_values(recourse, cube(3)) == pytest.approx(values(block))
+        gains.append(tightened_values(recourse, inside)[0] - values(block, inside)[0])
+    assert np.nanmin(gains) > -1e-9 and np.nanmedian(gains) > 0.1

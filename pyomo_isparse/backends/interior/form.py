@@ -65,6 +65,27 @@ class StandardForm:
         self.limits = scaled_rows(limited[self._sources], self._signs)
         self.floors = np.append(least[below], -most[above])
 
+    def replace_last_equations(self, rows: csr_array, sides: Floats) -> None:
+        """Give new entries and sides to the program's last rows, which are equations."""
+        count, units = len(sides), self._row_units[-len(sides) :]
+        new = scaled_rows(rows[:, self._free], 1 / units)
+        new.data /= self._units[new.indices]
+        new.resize((count, len(self.cost)))
+        self.equations = csr_array(vstack([self.equations[:-count], new], "csr"))
+        self.sides[-count:] = (sides - rows @ self._fixed) / units
+
+    def diagonal(self, bends: Floats) -> Floats:
+        """For the blocks' columns, the Hessian that is `bends` in the program's first ones."""
+        own, count = np.zeros(len(self.cost)), np.searchsorted(self._free, len(bends))
+        own[:count] = bends[self._free[:count]] / self._units[:count] ** 2
+        return own[self.shared :]
+
+    def bound_prices(self, of_limits: Floats) -> Floats:
+        """What the limits' multipliers charge each of the program's columns."""
+        prices = np.zeros(len(self._fixed))
+        prices[self._free] = (of_limits @ self.limits)[: len(self._free)] * self._units
+        return prices
+
     def values(self, columns: Floats) -> Floats:
         """The program's columns, for this form's."""
         values = self._fixed.copy()

@@ -39,7 +39,7 @@ class Newton:
         shared = self._shared = form.shared
         self._limits = form.limits[:, :shared], form.limits[:, shared:]
         self._limits_by_column = csr_array(self._limits[1].T)
-        first, own = form.equations[:, :shared], form.equations[:, shared:]
+        own = form.equations[:, shared:]
         lengths = np.diff(own.indptr)
         labels = np.append(form.labels[own.indices], -1)[own.indptr[:-1]]
         widths = np.append(np.bincount(form.labels), 0)[labels]
@@ -58,27 +58,36 @@ class Newton:
         starts = np.flatnonzero(np.diff(labels[banded], prepend=-1))
         starts = starts[np.unique(starts // _RUN, return_index=True)[1]]
         self._runs = list(zip(starts, [*starts[1:], len(banded)], strict=False))
-        self._band = first[banded], own[banded]
-        self._border = first[self._long], own[self._long]
-        self._border_by_column = csr_array(self._border[1].T)
-        self._width, self._places, self._products = _band_entries(self._band[1])
+        self.take_equations(form)
         if self._width * len(banded) > room:
             raise Lost("the blocks are not long and thin")
 
-    def factorise(self, weights: Floats, proximal: float) -> None:
-        """Take the limits' `weights`. Each column gains the `proximal` one, as it may be free."""
+    def take_equations(self, form: StandardForm) -> None:
+        """Read the equations' entries. They may have changed, but have no new places."""
+        first, own = form.equations[:, : self._shared], form.equations[:, self._shared :]
+        self._band = first[self._banded], own[self._banded]
+        self._border = first[self._long], own[self._long]
+        self._border_by_column = csr_array(self._border[1].T)
+        self._width, self._places, self._products = _band_entries(self._band[1])
+
+    def factorise(self, weights: Floats, proximal: float, bends: Floats | None = None) -> None:
+        """Take the limits' `weights`. Each column gains the `proximal` one, as it may be free.
+
+        `bends` is a diagonal Hessian in the blocks' columns.
+        """
         (first, own), count = self._limits, self._shared
         diagonal = np.bincount(
             own.indices, own.data**2 * weights[np.diff(own.indptr) > 0], own.shape[1]
         )
-        self._inverse = inverse = 1 / (diagonal + proximal)
+        extra = np.full(len(diagonal), proximal) + (0.0 if bends is None else bends)
+        self._inverse = inverse = 1 / (diagonal + extra)
         # A move of the first stage drags each of the blocks' columns by minus this.
         self._drag = drag = scaled_rows(
             self._limits_by_column @ scaled_rows(first, weights), inverse
         )
         # As a sum of squares, the curvature that is left does not cancel.
         left = first - own @ drag
-        curvature = (left.T @ scaled_rows(left, weights) + proximal * (drag.T @ drag)).toarray()
+        curvature = (left.T @ scaled_rows(left, weights) + drag.T @ scaled_rows(drag, extra)).toarray()
         spread = scaled_rows(self._border_by_column, inverse)
         links = (self._border[0] - self._border[1] @ drag).toarray()
         lengths = (self._border[1] @ spread).toarray()

@@ -1,4 +1,4 @@
-"""Cuts and plans from the central path of the whole LP, for blocks that are pieces of time.
+"""Cuts and plans from the central path of the whole model, for blocks that are pieces of time.
 
 Cuts that are made one point at a time need ever more passes as a piece's links grow. The duals of
 an interior-point method give each piece a plane at once, and together those planes close the gap.
@@ -15,13 +15,14 @@ from typing import cast
 import numpy as np
 
 from pyomo_isparse.backends.blas import one_blas_thread
+from pyomo_isparse.backends.interior.curved import CurvedPath
 from pyomo_isparse.backends.interior.newton import Lost
 from pyomo_isparse.backends.interior.path import CentralPath
 from pyomo_isparse.blocks.elastic import ElasticOracle
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.nodes import Box
-from pyomo_isparse.core.problem import Floats, Problem, Program, Solution
+from pyomo_isparse.core.problem import Floats, Problem, Program, Solution, program_blocks
 from pyomo_isparse.core.tolerances import SOLVER_PRIMAL
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.methods.benders.level import ROUGH
@@ -43,6 +44,8 @@ class CentralCuts:
         self._unit = problem.units.objective
         widths = [len(state.first.cost), *(block.width for block in problem.blocks)]
         self._labels = np.repeat(np.arange(-1, len(problem.blocks)), widths)
+        counts = [len(block.program.curves or ()) for block in program_blocks(problem.blocks).values()]
+        self._curve_ends = np.cumsum(counts)
         #: The first stage of the last path's last plan, if it had one.
         self.point: Floats | None = None
 
@@ -62,7 +65,10 @@ class CentralCuts:
         try:
             # Without an optimum, the iterates overflow.
             with one_blas_thread(), np.errstate(all="ignore"):
-                path = CentralPath(program, self._labels, earlier)
+                if program.is_linear:
+                    path = CentralPath(program, self._labels, earlier)
+                else:
+                    path = CurvedPath(program, self._labels)
                 closed = self._walk(path, program, node, suffices)
         except Lost as lost:
             if path is not None and path.is_warm:
@@ -84,13 +90,13 @@ class CentralCuts:
             except Stopped:
                 if clock.interrupted or clock.elapsed() >= clock.limit:  # and not by a race
                     with clock.overtime():
-                        self._hand_over(program, *path.solution(), node)
+                        self._hand_over(program, path, node)
                 raise
             path.step()
             size = abs(value := state.offset + path.value)
             wanted = max(progress.allowed(value), ROUGH * size * relaxed)
             if path.gap <= max(min(due, size / _FALL), wanted):
-                bound = self._hand_over(program, *path.solution(), node)
+                bound = self._hand_over(program, path, node)
                 close = bound >= progress.cutoff or (relaxed and value - bound <= wanted)
                 if close and suffices():
                     return True
@@ -98,13 +104,12 @@ class CentralCuts:
                     return False
                 due = path.gap / _FALL
 
-    def _hand_over(
-        self, program: Program, values: Floats, duals: Floats, node: Box | None
-    ) -> float:
-        """Offer the `values`, and pool the planes of the `duals`. Returns the master's bound."""
-        state = self._state
+    def _hand_over(self, program: Program, path: CentralPath, node: Box | None) -> float:
+        """Offer the path's values, and pool the planes of its duals. Returns the master's bound."""
+        state, (values, duals), ends = self._state, path.solution(), self._curve_ends
         if not math.isfinite(values.sum() + duals.sum()):
             return -math.inf
+        duals, of_tangents = np.split(duals, [len(program.row_lower)])
         point, columns, prices = self._whole.restore(Solution(values, [], Solution(duals, [])))
         assert prices is not None
         state.master.rescale(program.terms(values))
@@ -115,15 +120,17 @@ class CentralCuts:
                 state.set_tolerance(value, share=0.002)
             if not program.integer.any():
                 state.offer(point, columns)
-        state.sweep(_cut, point, prices.recourse, estimates=np.full(len(columns), -np.inf))
+        points = np.split(path.points if isinstance(path, CurvedPath) else of_tangents, ends)
+        rows = list(map(np.append, prices.recourse, np.split(of_tangents, ends)))
+        state.sweep(_cut, point, rows, points, estimates=np.full(len(columns), -np.inf))
         if not np.isfinite(state.estimates(point)).all():
             return -math.inf
         optimum = state.solve_root_lp() if node is None else state.master.solve(*node)
         return math.inf if optimum is None else optimum.bound
 
 
-def _cut(block: Epigraph, point: Floats, level: float, duals: list[Floats]) -> Found:
-    plane = cast(ElasticOracle, block.oracle).plane_of(duals[block.index])
+def _cut(block: Epigraph, point: Floats, level: float, duals: list[Floats], points: list[Floats]) -> Found:
+    plane = cast(ElasticOracle, block.oracle).plane_of(duals[block.index], points[block.index])
     if plane is None:
         return math.nan, []
     block.learn(plane)

@@ -30,10 +30,10 @@ from pyomo_isparse.methods.warm_start import WarmStart
 def solve_through_time(problem: Problem, state: State, warm: WarmStart | None) -> None:
     """Solve the root, and search if the first stage has integers."""
     monitor, central, method = state.monitor, CentralCuts(problem, state, warm), LevelMethod(state)
-    has_integers = state.first.integer.any()
+    has_integers, linear = state.first.integer.any(), all(b.is_linear for b in problem.blocks)
     with monitor.phase("lp"):
         # An LP gets a pass in any case, which gives each piece a solution at a vertex.
-        if not central.follow() or not has_integers:
+        if not central.follow() or (linear and not has_integers):
             method.descend(start=central.point)
     state.end_lp_phase()
     monitor.report.root_bound = monitor.report.lp_bound
@@ -42,10 +42,10 @@ def solve_through_time(problem: Problem, state: State, warm: WarmStart | None) -
     if central.point is not None:
         with monitor.phase("heuristic"):  # more capacity seldom makes a plan infeasible
             node = _fixed_at(np.ceil(central.point - FRACTIONAL), state)
-            if state.master.solve(*node) is not None and central.follow(node):
+            if state.master.solve(*node) is not None and central.follow(node) and linear:
                 method.descend(node, central.point)
     with monitor.phase("search"):
-        _LevelTree(state, method).run()
+        _LevelTree(state, method, None if linear else central).run()
         monitor.record()
 
 
@@ -105,12 +105,17 @@ class _NoCuts:
 
 
 class _LevelTree(Tree):
-    def __init__(self, state: State, method: LevelMethod) -> None:
+    """A pass over convex pieces is dearer than a `central` path, so for them that goes first."""
+
+    def __init__(self, state: State, method: LevelMethod, central: CentralCuts | None) -> None:
         super().__init__(state, _NoCuts())
-        self._method = method
+        self._method, self._central = method, central
 
     def _cut_integer_point(self, point: Floats, repeated: bool) -> bool:
-        return self._method.descend(_fixed_at(point, self._state))
+        node = _fixed_at(point, self._state)
+        if self._central is not None and not repeated and self._central.follow(node):
+            return True
+        return self._method.descend(node)
 
     def _seek_solutions(self, point: Floats, box: Box) -> None:
         """The heuristics would ask the blocks at vertices of the master, which are poor points."""

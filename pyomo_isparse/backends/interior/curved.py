@@ -1,0 +1,75 @@
+"""Follows the central path of a convex program, whose curves have no scale.
+
+Each curve is an equation with a slack: its tangent at the iterate. The curvature times the slack's
+price joins the Newton system's diagonal. So a step is Newton's, and costs what an LP's does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array, hstack, identity
+
+from pyomo_isparse.backends.interior.path import CentralPath, Iterate
+from pyomo_isparse.backends.tangents import Tangents, tangent_rows
+from pyomo_isparse.core.curves import ARGUMENT, VALUE
+from pyomo_isparse.core.problem import Floats, Ints, Program
+from pyomo_isparse.core.tolerances import FAR, STEEPNESS
+from pyomo_isparse.reductions.widening import with_columns
+
+
+class CurvedPath(CentralPath):
+    """See `CentralPath`. No curve may have a column of the first stage."""
+
+    def __init__(self, program: Program, labels: Ints) -> None:
+        assert program.curves is not None and program.hessian is None
+        self._curves, self._width, count = program.curves, len(program.cost), len(program.curves)
+        self._slacks, zeros = -identity(count), np.zeros(count)
+        #: The points of the tangents, to which the last duals of `solution` belong.
+        self.points = self._curves.spread(3)[:, 1]
+        self._factors, self._bends = np.ones(count), None
+        used = np.append(program.matrix.indices, self._curves.columns[:, ARGUMENT])
+        #: The curves' values that nothing but the cost depends on.
+        self._priced = np.setdiff1d(self._curves.columns[:, VALUE], used)
+        wider = with_columns(replace(program, curves=None), zeros, 0.0, np.inf, False)
+        ties = hstack([self._curves.pattern(self._width), self._slacks], "csr")
+        labels = np.append(labels, labels[self._curves.columns[:, VALUE]])
+        super().__init__(wider.with_rows(ties, zeros, zeros), labels)
+
+    def step(self) -> None:
+        self._follow_iterate()
+        super().step()
+
+    def solution(self) -> tuple[Floats, Floats]:
+        """The duals are those of the LP with the tangents at `points`, whose rows come last."""
+        weights = self._point.prices / self._point.rooms
+        self._follow_iterate()
+        self._factorise(weights, self._proximal)
+        values = super().solution()[0][: self._width]
+        values[self._priced] = -np.inf
+        self._bends = None
+        self._factorise(weights, self._proximal)
+        return self._curves.lifted(values), super().solution()[1]
+
+    def _start(self) -> Iterate:
+        self._take_tangents()
+        return super()._start()
+
+    def _follow_iterate(self) -> None:
+        form, curves = self._form, self._curves
+        self.points = curves.tamed(curves.points(form.values(self._point.columns)), STEEPNESS[0])
+        self._take_tangents()
+        prices = form.bound_prices(self._point.prices)[self._width :] * self._factors
+        bends = prices * np.minimum(curves.curvatures(self.points), FAR)
+        self._bends = form.diagonal(np.bincount(curves.columns[:, ARGUMENT], bends, self._width))
+
+    def _take_tangents(self) -> None:
+        tangents = Tangents(np.arange(len(self.points)), self.points)
+        rows, sides, self._factors = tangent_rows(self._curves, tangents, self._width, 1.0)
+        self._form.replace_last_equations(csr_array(hstack([rows, self._slacks], "csr")), sides)
+        self._newton.take_equations(self._form)
+
+    def _factorise(self, weights: Floats, proximal: float) -> None:
+        self._newton.factorise(weights, proximal, self._bends)
+        self._weights = weights
