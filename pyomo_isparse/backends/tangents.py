@@ -25,7 +25,7 @@ from pyomo_isparse.core.tolerances import (
     CANCELLATION,
     FAR,
     FEASIBILITY,
-    FLATTEST,
+    FLATNESS,
     LOOSEST,
     MARGIN,
     PRECISION,
@@ -47,7 +47,7 @@ FIRM = 1024.0
 #: multiplier for so many rounds.
 _SEEDS, _MOST, _IDLE = 3, 30, 3
 #: While the LP is unbounded, it gets the tangents of each steepness and flatness in turn.
-_EXTREMES = (STEEPNESS[0], 1e-3), (STEEPNESS[1], 1e-6), (STEEPNESS[2], FLATTEST)
+_EXTREMES = tuple(zip(STEEPNESS, FLATNESS, strict=True))
 
 
 class Tangents(NamedTuple):
@@ -136,7 +136,9 @@ def approximate(
 ) -> Approximation:
     """Solve a program with curves and a linear cost, beginning with the `known` tangents."""
     program = replace(program, integer=np.zeros(len(program.cost), bool))
-    solver = solver or HighsSolver(dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO)
+    solver = solver or HighsSolver(
+        dual_feasibility_tolerance=BLOCK_DUAL, primal_feasibility_tolerance=ZERO
+    )
     search = _Search(program, clock, solver, known)
     found = search.run(gap)
     if found.verdict.status is Status.UNBOUNDED and program.cost.any():
@@ -311,7 +313,9 @@ class _Search:
         chosen = (exponent > 1) & (exponent < layout.EXP) & (low <= 0) & (high >= 0)
         ends = Tangents.spread(self._curves, 2)
         wanted = chosen[ends.curves] & (ends.points != 0) & (self._share > LOOSEST)
-        return Tangents(ends.curves, self._share * ends.points).only(wanted & self._program.cost.any())
+        return Tangents(ends.curves, self._share * ends.points).only(
+            wanted & self._program.cost.any()
+        )
 
     def _add(self, new: Tangents) -> None:
         rows, lower, factors = tangent_rows(self._curves, new, len(self._program.cost), FIRM)

@@ -22,7 +22,7 @@ from pyomo_isparse.blocks.linear import TALLEST, LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import ARGUMENT, NO_SCALE, SCALE, Curves
 from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Status
-from pyomo_isparse.core.tolerances import AGREEMENT, ZERO
+from pyomo_isparse.core.tolerances import AGREEMENT, EPSILON, ZERO
 from pyomo_isparse.kernels.curves import submodular_cut
 from pyomo_isparse.kernels.tangents import FIRM, SLOTS
 from pyomo_isparse.reductions.implied import Recourse
@@ -80,6 +80,7 @@ class ConvexOracle(LinearOracle):
         found = approximate(program, self._shared.clock, solver, ZERO, self._binding)
         (status, values, duals, bound), self._binding = found.verdict, found.binding
         if duals is not None and status in (Status.OPTIMAL, Status.INFEASIBLE):
+            duals = np.where(np.abs(duals) > EPSILON * np.abs(duals).max(), duals, 0.0)
             ray, extended = status is Status.INFEASIBLE, self._with_tangents(found.relaxation)
             plane = extended._dual_plane(extended._scaled.cost, duals, ray)
             self._duals = duals[: len(program.row_lower)]

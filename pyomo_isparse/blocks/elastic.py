@@ -172,7 +172,7 @@ class ElasticOracle(LinearOracle):
     def plane_of(self, duals: Floats, points: Floats | None = None) -> Minorant | None:
         """The plane that the rows' `duals` give, if any. They need not be optimal at any point.
 
-        With curves, the last duals are those of the tangents at `points`.
+        Any curves get tangents near `points`.
         """
         plane = self._dual_plane(self._scaled.cost, duals / self.unit)
         if plane is not None:

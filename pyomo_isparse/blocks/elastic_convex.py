@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from pyomo_isparse.backends.tangents import Tangents, linearised
+from pyomo_isparse.backends.tangents import Tangents, linearised, tangent_rows
 from pyomo_isparse.blocks.base import serves
 from pyomo_isparse.blocks.convex import ConvexOracle
 from pyomo_isparse.blocks.elastic import ElasticOracle
 from pyomo_isparse.core.problem import Floats, Minorant
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.reductions.widening import with_columns
 
 
@@ -46,10 +47,13 @@ class ElasticConvexOracle(ElasticOracle, ConvexOracle):
         return loose
 
     def plane_of(self, duals: Floats, points: Floats | None = None) -> Minorant | None:
-        assert points is not None
-        self._binding = Tangents(np.arange(len(points)), points)
-        extended = self._with_tangents(linearised(self._scaled, self._binding, 1.0))
-        plane = extended._dual_plane(self._scaled.cost, duals / self.unit)
+        scaled, curves = self._scaled, self._scaled.curves
+        assert points is not None and curves is not None
+        points, prices = curves.cancelling(points, scaled.cost - duals @ scaled.matrix / self.unit)
+        self._binding = tangents = Tangents(np.arange(len(points)), points)
+        prices /= tangent_rows(curves, tangents, len(scaled.cost), 1.0)[2].clip(ZERO)
+        extended = self._with_tangents(linearised(scaled, tangents, 1.0))
+        plane = extended._dual_plane(scaled.cost, np.append(duals / self.unit, prices))
         if plane is not None:
-            self.history.append((plane, duals[: -len(points)].copy))
+            self.history.append((plane, duals.copy))
         return plane

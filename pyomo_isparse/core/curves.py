@@ -34,6 +34,8 @@ EXPONENT, WEIGHT, SLOPE, SHIFT, OFFSET, REST, LOW, HIGH = range(8)
 NO_SCALE = -1
 #: The exponents that stand for -log(u) and exp(u).
 LOG, EXP = 0.0, np.inf
+#: The depth to which a price is passed from a curve to those in its argument.
+_NESTING = 8
 
 
 @np.errstate(all="ignore")
@@ -196,6 +198,22 @@ class Curves:
             added[scale] += price * b[own]
             added[value] -= price
         return added[:-1]
+
+    @np.errstate(all="ignore")
+    def cancelling(self, points: Floats, reduced: Floats) -> tuple[Floats, Floats]:
+        """Points near these, and multipliers of their tangents, that best cancel the reduced costs
+        which the linear rows leave. No curve may have a scale."""
+        (argument, value, _), rates = self.columns.T, self.tangents(points)[0]
+        prices, left = np.zeros(len(self)), reduced
+        for _ in range(_NESTING if np.isin(argument, value).any() else 1):
+            prices = left[value].clip(0.0)
+            left = reduced + np.bincount(argument, prices * rates, len(reduced))
+        exponent, weight, slope = self.numbers[:, [EXPONENT, WEIGHT, SLOPE]].T
+        wanted = with_derivative(exponent, (rates - left[argument] / prices) / (weight * slope))
+        moving = np.zeros(len(self), bool)
+        moving[np.unique(argument, return_index=True)[1]] = True  # one curve for each argument
+        moving &= (prices > 0) & ~np.isin(argument, value)
+        return self.tamed(np.where(moving, wanted, points), STEEPNESS[-1]), prices
 
     def _inputs(self, values: Floats) -> tuple[Floats, Floats]:
         scale = np.where(self.has_scale, np.maximum(values[self.columns[:, SCALE]], 0.0), 1.0)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
-from pyomo_isparse.core.curves import Curves
+from pyomo_isparse.core.curves import VALUE, Curves
 from pyomo_isparse.core.fingerprints import digest, of_constraints
 from pyomo_isparse.core.tolerances import PRECISION, ROUNDING, TAME, ZERO
 
@@ -82,6 +82,12 @@ class Program:
     def cost_arrays(self) -> list[Floats]:
         """The arrays that hold the objective's coefficients."""
         return [self.cost] if self.hessian is None else [self.cost, self.hessian.data]
+
+    def only_priced(self) -> Flags:
+        """Which curves have a value that nothing but the cost depends on."""
+        assert self.curves is not None
+        inputs = np.delete(self.curves.columns, VALUE, axis=1)
+        return ~np.isin(self.curves.columns[:, VALUE], np.append(self.matrix.indices, inputs))
 
     def value(self, values: Floats) -> float:
         """The objective at `values`."""

@@ -112,6 +112,8 @@ FILE_DIGITS, LOG_DIGITS = 5e-8, 1e-5
 STEEPNESS = 1e3, 1e5, 1e8
 #: The least slope of a tangent to a curve that flattens without end. Solvers drop smaller ones.
 FLATTEST = 1e-9
+#: The least slopes that are tried in turn where an LP of tangents is unbounded.
+FLATNESS = 1e-3, 1e-6, FLATTEST
 #: Where a logarithm or a reciprocal is infinite at an LP's solution, its argument is then held this
 #: far from zero, which no solver's tolerance hides.
 MARGIN = 1e-5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import AGREEMENT, PRECISION, SOLVER_PRIMAL, TAME, ZERO
+from pyomo_isparse.core.tolerances import AGREEMENT, PRECISION, ROUNDING, SOLVER_PRIMAL, TAME, ZERO
 from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
@@ -130,11 +130,12 @@ def _all_duals(
         duals[packed.whole[place[INNER] + r]] = work.duals[r]
     for j in range(place[WIDTH]):
         if sources[0, j] >= 0 or sources[1, j] >= 0:
-            pull = cost[j]
+            pull, mass = cost[j], 0.0
             for at in range(column_starts[j], column_starts[j + 1]):
                 pull -= work.duals[rows[at]] * weights[at]
+                mass += abs(work.duals[rows[at]] * weights[at])
             source = sources[0 if pull > 0 else 1, j]
-            if source >= 0:
+            if source >= 0 and abs(pull) > ROUNDING * mass:
                 duals[source] += pull / entries[starts[source]]
 
 

@@ -174,6 +174,7 @@ def _solve(
     bound, columns = _solution(block, point, wish, needs_proof=stage.given is not None)
     if columns is None:
         return
+    columns = block.oracle.restored(columns, point)
     scaled, cuts = stage.scaled[k], stage.held()[stage.regimes[k]]
     state = (columns[scaled.columns] * scaled.factors).clip(box.lower, box.upper)
     steps.states[line] = state = state if wish.relaxed or not stage.integer else box.rounded(state)

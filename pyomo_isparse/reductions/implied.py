@@ -112,7 +112,9 @@ def _switched_in_turn(
     shut = (np.bincount(row, minlength=count) == 1) & (source >= 0) & np.isfinite(spare)
     shut &= (np.abs(spare) <= error) & np.tile(np.diff(block.technology.indptr) == 0, 2)
     at = np.flatnonzero(~falling & shut[entries.row] & (by[entries.column] < 0))
-    at = at[needs[entries.column[at]] * entries.value[at] < (1 - INTEGRALITY) * room[entries.row[at]]]
+    at = at[
+        needs[entries.column[at]] * entries.value[at] < (1 - INTEGRALITY) * room[entries.row[at]]
+    ]
     return entries.column[at], source[entries.row[at]]
 
 

@@ -18,8 +18,9 @@ from pyomo_isparse.reductions.base import Reduction
 from pyomo_isparse.reductions.scaling import cost_unit
 from pyomo_isparse.reductions.widening import with_columns
 
-#: A connected part of a Hessian with more columns than this is not made dense.
-_DENSE = 300
+#: A connected part of a Hessian is not made dense if it has more columns than this, or if under
+#: this share of its entries are there.
+_DENSE, _SPARSE = 300, 0.125
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,8 @@ def _with_unit_diagonal(matrix: csr_array) -> csr_array:
 
 def _roots_of_part(matrix: csr_array) -> csr_array:
     """`square_roots` of a connected matrix that is scaled to a diagonal of 1."""
-    factors = cholesky(matrix, CANCELLATION) if matrix.shape[0] > _DENSE else None
+    is_sparse = matrix.shape[0] > _DENSE or matrix.nnz < _SPARSE * matrix.shape[0] ** 2
+    factors = cholesky(matrix, CANCELLATION) if is_sparse else None
     if factors and (factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all():
         roots = csr_array(diags(factors.U.diagonal() ** -0.5) @ factors.U)[:, factors.perm_c]
         return roots[np.flatnonzero(roots.multiply(roots).sum(axis=1) > PRECISION)]

@@ -13,9 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.curves import ARGUMENT, VALUE
 from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Floats, Ints, Problem, Program, Solution, entry_rows, program_blocks
+from pyomo_isparse.core.problem import (
+    Floats,
+    Ints,
+    Problem,
+    Program,
+    Solution,
+    entry_rows,
+    program_blocks,
+)
 from pyomo_isparse.reductions.absorbing import absorb
 from pyomo_isparse.reductions.base import Chain, Reduction
 from pyomo_isparse.reductions.bounds import rows_as_bounds
@@ -106,6 +115,7 @@ def restructure(
             rows = np.flatnonzero(np.diff(chain.problem.first.matrix[:, columns].indptr))
         rows = rows[rows < len(row_origins)]
         return found._replace(uncut=Uncut(reason, origins[columns], row_origins[rows]))
+    pieces = _with_costs_in_pieces(chain.problem.first, pieces)
     chain = chain.then(with_budgets(chain.problem, pieces))
     budgets = len(chain.problem.first.cost) - len(pieces)
     step = _partitioned(chain.problem, np.append(pieces, np.full(budgets, FIRST)), "piece")
@@ -130,6 +140,15 @@ def _cones(program: Program) -> Uncut | None:
     if (curves := program.curves) is None or not curves.has_scale.any():
         return None
     return Uncut("it has norms, cones or perspectives, in", curves[curves.has_scale].used_columns)
+
+
+def _with_costs_in_pieces(program: Program, pieces: Ints) -> Ints:
+    """A capacity's convex cost needs no column in the first stage, so it goes to a piece."""
+    if program.curves is None:
+        return pieces
+    pieces, own = pieces.copy(), program.curves.columns[program.only_priced()]
+    pieces[own[:, VALUE]] = pieces[own[:, [ARGUMENT, VALUE]]].max(axis=1, initial=0)
+    return pieces
 
 
 def _pieces(program: Program, clock: Clock, known: KnownPieces | None) -> Ints | Uncut:

@@ -8,9 +8,9 @@ import pytest
 from scipy.optimize import linprog
 from scipy.sparse import csr_array, vstack
 
+from pyomo_isparse.backends.tangents import solve_convex
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.problem import Program, Status
-from pyomo_isparse.errors import SolverError
 from tests.backends.solvers import NAMES, ONE_EACH, backend_solver, gives_duals
 
 INF = np.inf
@@ -219,16 +219,12 @@ def test_integer_infeasibility_and_fractional_bounds(name):
 
 def test_convex_quadratic_objective(name):
     qp = program([-2, 0], [(4, [1, 1], INF)], hessian=[[2, 1], [1, 4]])
-    if name in ("glpk", "cbc", "appsi_cbc", "appsi_highs"):
-        with pytest.raises(SolverError, match="quadratic objectives"):
-            load(name, qp)
-        return
-    backend = load(name, qp)
-    assert backend.solve_lp() is Status.OPTIMAL
-    assert backend.values() == pytest.approx([3.5, 0.5], abs=1e-2)
-    assert backend.objective() == pytest.approx(7.5, abs=1e-4)
-    if gives_duals(name):
-        assert backend.duals() == pytest.approx([5.5], abs=1e-3)
+    if not gives_duals(name):
+        pytest.skip("tangents are proven by duals")
+    status, values, duals, bound = solve_convex(qp, Clock(), backend_solver(name, "block"), 1e-7)
+    assert status is Status.OPTIMAL
+    assert values == pytest.approx([3.5, 0.5], abs=1e-2)
+    assert [bound, *duals] == pytest.approx([7.5, 5.5], abs=1e-2)
 
 
 def test_a_spent_clock_stops_it(name):

@@ -188,7 +188,10 @@ def test_a_table_has_the_values_of_the_relaxation(kind):
     for member, truth in solved(kind):
         assert member.table_seconds() < math.inf
         member.tabulate(True, known)
-        if kind in (elastic, curved_piece):  # where it is infeasible, any value that a slack gives will do
+        if kind in (
+            elastic,
+            curved_piece,
+        ):  # where it is infeasible, any value that a slack gives will do
             truth = np.where(np.isinf(truth), member.table.values, truth)
         if member.block.has_integers:
             assert (member.table.values <= truth + 1e-7).all()

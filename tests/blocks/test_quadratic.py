@@ -4,28 +4,14 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.core.problem import Status
 from tests.blocks.blocks import assert_valid, block_of, general, optimum, oracle_of, program_of
 from tests.kernels.cubes import cube
-
-
-@pytest.fixture(params=["own method", "tangents"])
-def _either_way(request, monkeypatch):
-    solve = HighsBackend.solve_lp
-
-    def failing(backend, afresh=False):
-        return Status.FAILED if backend._quadratic else solve(backend, afresh)
-
-    if request.param == "tangents":
-        monkeypatch.setattr(HighsBackend, "solve_lp", failing)
 
 
 def squared(block, forms):
     return replace(block, program=replace(block.program, hessian=csr_array(forms.T @ forms)))
 
 
-@pytest.mark.usefixtures("_either_way")
 def test_a_square_of_a_free_column():
     """min y^2 / 2 - y with y >= 3 x."""
     block = block_of(program_of([-1], [[1]], 0, np.inf, lower=-np.inf), [[-3]])
@@ -38,7 +24,6 @@ def test_a_square_of_a_free_column():
         assert_valid(plane, points, truth)
 
 
-@pytest.mark.usefixtures("_either_way")
 @pytest.mark.parametrize("rank", [1, 3])
 def test_singular_hessians(rank):
     rng, points, feasible = np.random.default_rng(rank), cube(3), 0
@@ -54,7 +39,7 @@ def test_singular_hessians(rank):
             if plane.feasibility:
                 assert plane.at(point) > 0
                 continue
-            columns = oracle.attained(point).columns
+            columns = oracle.restored(oracle.attained(point).columns, point)
             truth[vertex] = program.value(columns)
             assert program.violation(columns, shift) <= 1e-6
             assert [value, plane.at(point)] == pytest.approx([truth[vertex]] * 2, abs=1e-5)

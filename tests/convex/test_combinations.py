@@ -89,10 +89,10 @@ def creator(name):
 
 
 def test_scenarios_and_their_worst_third():
-    found = pyomo_isparse.solve_scenarios(creator, "012")
+    found = pyomo_isparse.solve_scenarios(creator, range(3))
     assert found.report.objective == pytest.approx(BEST, rel=1e-4)
     worst = min(np.dot(RENT, choice) + daily(choice).max() for choice in CHOICES)
-    found = pyomo_isparse.solve_scenarios(creator, "012", cvar=(2 / 3, 1))
+    found = pyomo_isparse.solve_scenarios(creator, range(3), cvar=(2 / 3, 1))
     assert found.report.objective == pytest.approx(worst, rel=1e-4)
 
 

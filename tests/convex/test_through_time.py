@@ -92,5 +92,7 @@ def test_a_cone_is_named_as_the_obstacle():
     import pyomo_isparse
 
     model = power_system(1, len(HOURS))
-    model.cost.expr += quicksum(pyo.sqrt(gas(model, t) ** 2 + model.drain[0, t] ** 2) for t in HOURS)
+    model.cost.expr += quicksum(
+        pyo.sqrt(gas(model, t) ** 2 + model.drain[0, t] ** 2) for t in HOURS
+    )
     assert "not cut through time: it has norms" in str(pyomo_isparse.inspect(model))

@@ -85,7 +85,8 @@ def test_quadratic_facility_location(cuts):
     opened = (np.arange(1, 64)[:, None] >> np.arange(6)) & 1
     service = (1 / (opened @ (1 / np.array(instance.distance)).T)).sum(axis=1)
     model, solver = instance.model(), pyo.SolverFactory("isparse")
-    pyo.assert_optimal_termination(solver.solve(model, cuts=cuts, rel_gap=1e-6))
+    # With perspectives, the LP alone would close the gap.
+    pyo.assert_optimal_termination(solver.solve(model, cuts=cuts, rel_gap=1e-6, reformulate=False))
     best = (opened @ instance.opening_cost + service).min()
     assert solver.report.objective == pytest.approx(best, rel=1e-6)
     assert solver.report.root_bound > solver.report.lp_bound

@@ -166,7 +166,7 @@ def test_the_duals_of_a_whole_solve_come_back_through_the_reductions(
 def test_highs_options_reach_highs(process, tmp_path, monkeypatch):
     if process == "second":
         monkeypatch.setattr("pyomo_isparse.methods.whole.extensive_form._LONG", 0)
-        monkeypatch.setattr(worker, "backend_for", None)
+        monkeypatch.setattr(worker, "_Highs", None)
     model, written = weeks(domain=pyo.Reals), tmp_path / "solution"
     settings = {"solver": "ipm", "write_solution_to_file": True, "solution_file": str(written)}
     pyo.SolverFactory("isparse").solve(model, highs_options=settings)

@@ -41,7 +41,7 @@ def received(monkeypatch):
     """The options of each solve, which is skipped."""
     calls = []
 
-    def record(model, options):
+    def record(model, options, warm):
         calls.append(options)
         return Solved(Report(), None, None)
 
@@ -183,8 +183,8 @@ def test_without_a_solution_values_stay(build, options, legacy, new):
 def test_an_early_stop_hands_over_its_solution(factory, monkeypatch, status):
     real = solver_module.solve_model
 
-    def stopped(model, options):
-        outcome = real(model, options)
+    def stopped(model, options, warm):
+        outcome = real(model, options, warm)
         outcome.report.status, outcome.report.bound = status.value, None
         return outcome
 
@@ -203,7 +203,12 @@ def test_warmstart_passes_the_current_values(monkeypatch):
     from pyomo_isparse.methods import on_ranks as algorithm
 
     starts, real = [], algorithm.solve
-    monkeypatch.setattr(algorithm, "solve", lambda *args: starts.append(args[3]) or real(*args))
+
+    def solve(*arguments, **keywords):
+        starts.append(arguments[3])
+        return real(*arguments, **keywords)
+
+    monkeypatch.setattr(algorithm, "solve", solve)
     model, solver = facilities(), pyo.SolverFactory("isparse")
     model.x.set_values(dict(enumerate([1, 0, 0, 1, 1])))
     assert solver.warm_start_capable()

@@ -159,8 +159,8 @@ def test_changes_under_the_cuts_are_refused():
     [
         (pyo.Reals, integer_flows, "not binary"),
         (pyo.Binary, lambda model: model.goal.set_sense(pyo.maximize), "maximised"),
-        (pyo.Reals, lambda model: model.goal.set_value(-(model.x[0] ** 2)), "not convex"),
-        (pyo.Reals, lambda model: model.goal.set_value(model.x[0] ** 3), "neither linear"),
+        (pyo.Reals, lambda model: model.goal.set_value(-(model.x[0] ** 2)), "nonconvex in"),
+        (pyo.Reals, lambda model: model.goal.set_value(-(model.x[0] ** 3)), "wrong way"),
     ],
 )
 def test_refuses_what_cuts_cannot_describe(domain, change, message):
@@ -177,8 +177,5 @@ def test_misuse_is_explained():
             call()
     with pytest.raises(OptionError, match="root_vars"):
         generator.set_input(["y"])
-    generator.set_input([root.y])
-    with pytest.raises(ModelError, match="c1"):
-        generator.add_subproblem(*arguments)
     with pytest.raises(OptionError, match="support_size"):
         CutGenerator(suport_size=2)

@@ -26,12 +26,10 @@ class CurvedPath(CentralPath):
         assert program.curves is not None and program.hessian is None
         self._curves, self._width, count = program.curves, len(program.cost), len(program.curves)
         self._slacks, zeros = -identity(count), np.zeros(count)
-        #: The points of the tangents, to which the last duals of `solution` belong.
+        #: The points of the last tangents.
         self.points = self._curves.spread(3)[:, 1]
         self._factors, self._bends = np.ones(count), None
-        used = np.append(program.matrix.indices, self._curves.columns[:, ARGUMENT])
-        #: The curves' values that nothing but the cost depends on.
-        self._priced = np.setdiff1d(self._curves.columns[:, VALUE], used)
+        self._priced = self._curves.columns[program.only_priced(), VALUE]
         wider = with_columns(replace(program, curves=None), zeros, 0.0, np.inf, False)
         ties = hstack([self._curves.pattern(self._width), self._slacks], "csr")
         labels = np.append(labels, labels[self._curves.columns[:, VALUE]])
@@ -42,15 +40,12 @@ class CurvedPath(CentralPath):
         super().step()
 
     def solution(self) -> tuple[Floats, Floats]:
-        """The duals are those of the LP with the tangents at `points`, whose rows come last."""
-        weights = self._point.prices / self._point.rooms
+        """The duals are those of the linear rows."""
         self._follow_iterate()
-        self._factorise(weights, self._proximal)
-        values = super().solution()[0][: self._width]
+        self._factorise(self._point.prices / self._point.rooms, self._proximal)
+        values, duals = super().solution()
         values[self._priced] = -np.inf
-        self._bends = None
-        self._factorise(weights, self._proximal)
-        return self._curves.lifted(values), super().solution()[1]
+        return self._curves.lifted(values[: self._width]), duals[: -len(self.points)]
 
     def _start(self) -> Iterate:
         self._take_tangents()
@@ -58,7 +53,7 @@ class CurvedPath(CentralPath):
 
     def _follow_iterate(self) -> None:
         form, curves = self._form, self._curves
-        self.points = curves.tamed(curves.points(form.values(self._point.columns)), STEEPNESS[0])
+        self.points = curves.tamed(curves.points(form.values(self._point.columns)), STEEPNESS[-1])
         self._take_tangents()
         prices = form.bound_prices(self._point.prices)[self._width :] * self._factors
         bends = prices * np.minimum(curves.curvatures(self.points), FAR)

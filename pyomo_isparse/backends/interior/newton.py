@@ -87,7 +87,9 @@ class Newton:
         )
         # As a sum of squares, the curvature that is left does not cancel.
         left = first - own @ drag
-        curvature = (left.T @ scaled_rows(left, weights) + drag.T @ scaled_rows(drag, extra)).toarray()
+        curvature = (
+            left.T @ scaled_rows(left, weights) + drag.T @ scaled_rows(drag, extra)
+        ).toarray()
         spread = scaled_rows(self._border_by_column, inverse)
         links = (self._border[0] - self._border[1] @ drag).toarray()
         lengths = (self._border[1] @ spread).toarray()

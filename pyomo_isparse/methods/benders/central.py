@@ -44,7 +44,9 @@ class CentralCuts:
         self._unit = problem.units.objective
         widths = [len(state.first.cost), *(block.width for block in problem.blocks)]
         self._labels = np.repeat(np.arange(-1, len(problem.blocks)), widths)
-        counts = [len(block.program.curves or ()) for block in program_blocks(problem.blocks).values()]
+        counts = [
+            len(block.program.curves or ()) for block in program_blocks(problem.blocks).values()
+        ]
         self._curve_ends = np.cumsum(counts)
         #: The first stage of the last path's last plan, if it had one.
         self.point: Floats | None = None
@@ -109,7 +111,6 @@ class CentralCuts:
         state, (values, duals), ends = self._state, path.solution(), self._curve_ends
         if not math.isfinite(values.sum() + duals.sum()):
             return -math.inf
-        duals, of_tangents = np.split(duals, [len(program.row_lower)])
         point, columns, prices = self._whole.restore(Solution(values, [], Solution(duals, [])))
         assert prices is not None
         state.master.rescale(program.terms(values))
@@ -120,16 +121,17 @@ class CentralCuts:
                 state.set_tolerance(value, share=0.002)
             if not program.integer.any():
                 state.offer(point, columns)
-        points = np.split(path.points if isinstance(path, CurvedPath) else of_tangents, ends)
-        rows = list(map(np.append, prices.recourse, np.split(of_tangents, ends)))
-        state.sweep(_cut, point, rows, points, estimates=np.full(len(columns), -np.inf))
+        points = np.split(path.points if isinstance(path, CurvedPath) else np.empty(0), ends)
+        state.sweep(_cut, point, prices.recourse, points, estimates=np.full(len(columns), -np.inf))
         if not np.isfinite(state.estimates(point)).all():
             return -math.inf
         optimum = state.solve_root_lp() if node is None else state.master.solve(*node)
         return math.inf if optimum is None else optimum.bound
 
 
-def _cut(block: Epigraph, point: Floats, level: float, duals: list[Floats], points: list[Floats]) -> Found:
+def _cut(
+    block: Epigraph, point: Floats, level: float, duals: list[Floats], points: list[Floats]
+) -> Found:
     plane = cast(ElasticOracle, block.oracle).plane_of(duals[block.index], points[block.index])
     if plane is None:
         return math.nan, []

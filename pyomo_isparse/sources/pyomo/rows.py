@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from array import array
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,9 +128,11 @@ class RowReader:
         parts = list(walker.nonlinear)
         walker.nonlinear.clear()
         total = sum(part.factor * part.expression for part in parts)
-        form = generate_standard_repn(total, quadratic=True)
+        form = None
+        with suppress(ValueError):  # Pyomo has no such form for a maximum. The parser judges it.
+            form = generate_standard_repn(total, quadratic=True)
         walker.mention(total)
-        if form.nonlinear_expr is not None or any(form.quadratic_coefs):
+        if form is None or form.nonlinear_expr is not None or any(form.quadratic_coefs):
             parser, owner = FormulaParser(self._columns), f"Constraint '{constraint.name}'"
             self.terms += [parser.term(part, owner)._replace(row=row) for part in parts]
             return 0.0

@@ -253,8 +253,8 @@ def test_convexity_agrees_with_the_eigenvalues(seed):
         (lambda m, b: -(b.short**2), r"nonconvex in 's\[0\].short'"),
         (lambda m, b: b.y[0] * m.x[0], r"nonconvex.*s\[0\].y\[0\]\*x\[0\]"),
         (lambda m, b: b.y[0] ** 2 + 3 * b.y[0] * b.y[1] + b.y[1] ** 2, r"nonconvex.*\*s.*y\[1\]"),
-        (lambda m, b: pyo.exp(m.x[0] + b.short), r"exp.*'s\[0\].short', which is not binary"),
-        (lambda m, b: b.short**3, "not binary"),
+        (lambda m, b: -pyo.exp(m.x[0] + b.short), r"exp.*s\[0\].short\) is convex, where"),
+        (lambda m, b: -(b.short**3), "wrong way"),
     ],
 )
 def test_refused_terms(term, message):
@@ -263,8 +263,8 @@ def test_refused_terms(term, message):
 
 
 def test_a_term_that_is_too_wide():
-    with pytest.raises(ModelError, match=rf"sqrt\(x\[0\].* has {MAX_SUPPORT + 1} binaries"):
-        read(binaries(lambda m, x: pyo.sqrt(sum(x.values())), MAX_SUPPORT + 1))
+    with pytest.raises(ModelError, match=r"sin\(x\[0\].* is not a function that is known"):
+        read(binaries(lambda m, x: pyo.sin(sum(x.values())), MAX_SUPPORT + 1))
 
 
 def test_a_term_that_is_too_deep():
@@ -272,10 +272,9 @@ def test_a_term_that_is_too_deep():
         read(binaries(lambda m, x: math.prod(x.values()), 600))
 
 
-def test_integers_stay_out_of_quadratic_blocks():
+def test_integers_join_quadratic_blocks_only_on_request():
     model = with_cost(lambda m, b: b.short**2, domain=pyo.Integers)
-    with pytest.raises(ModelError, match=r"'s\[0\]' has both.*'s\[0\].short'.*'s\[0\].y\[0\]'"):
-        read(model, blocks=model.s)
+    assert {block.kind for block in read(model, blocks=model.s).problem.blocks} == {"MIQP"}
     reading = read(model)
     assert not any(block.program.integer.any() for block in reading.problem.blocks)
     check_at_random_points(reading, 1)
