@@ -64,6 +64,8 @@ class Oracle(ABC):
     compiled: CompiledBlock | None = None
     #: The seconds that MIPs have taken in the blocks that this one has replaced.
     earlier = 0.0
+    #: Whether Q is a formula that has a gradient everywhere.
+    is_smooth = False
 
     @classmethod
     @abstractmethod

@@ -31,16 +31,17 @@ from pyomo_isparse.reductions.widening import padded
 
 @serves("QP", "MIQP", "NLP", "MINLP")
 class ConvexOracle(LinearOracle):
-    """See `Oracle`. Its `recourse` has a linear cost and curves."""
+    """See `Oracle`. Its `recourse` has a linear cost and curves.
+
+    It `is_smooth` if it is one curve of a sum of binaries, which needs no LP.
+    """
 
     #: The tangents that the last solve on a solver has ended with.
     _binding = Tangents()
-    #: Whether the block is one curve of a sum of binaries, which needs no LP.
-    _is_sum = False
 
     def _adopt(self, block: Block, setting: OracleContext, index: int, tallest: int) -> None:
         program, binary = self.recourse.program, setting.first.binary[block.linking]
-        self._is_sum = setting.options.presolve and bool(binary.all()) and _is_one_curve(program)
+        self.is_smooth = setting.options.presolve and bool(binary.all()) and _is_one_curve(program)
         super()._adopt(block, setting, index, tallest)
 
     def _join(self, batch: Batch | None, index: int, linking: Ints, tallest: int) -> None:
@@ -52,7 +53,7 @@ class ConvexOracle(LinearOracle):
             slotted = _with_rows(
                 recourse, linearised(recourse.program, Tangents.spread(curves, SLOTS), FIRM)
             )
-            shape, tallest = (curves, self._is_sum), max(tallest, TALLEST) + SLOTS * len(curves)
+            shape, tallest = (curves, self.is_smooth), max(tallest, TALLEST) + SLOTS * len(curves)
             self.compiled = batch.join(
                 index, linking, slotted, self._scaled.cost, self.unit, tallest, shape
             )
@@ -67,7 +68,7 @@ class ConvexOracle(LinearOracle):
         return oracle
 
     def relaxed(self, point: Floats) -> tuple[float, Minorant]:
-        is_due = self._is_sum and not (self.compiled and self.compiled.active)
+        is_due = self.is_smooth and not (self.compiled and self.compiled.active)
         if is_due and (found := self._in_closed_form(point)) is not None:
             self.solves += 1
             return found
@@ -141,9 +142,9 @@ class ConvexOracle(LinearOracle):
     def seconds(self) -> tuple[float, float]:
         program, links = self.recourse.program, self.recourse.technology.shape[1]
         compiled = (
-            effort.sum_of_binaries(links) if self._is_sum else effort.convex_compiled(program)
+            effort.sum_of_binaries(links) if self.is_smooth else effort.convex_compiled(program)
         )
-        alone = effort.FORMULA + compiled if self._is_sum else effort.block_convex(program)
+        alone = effort.FORMULA + compiled if self.is_smooth else effort.block_convex(program)
         return alone, math.nan if self.compiled is None else compiled
 
     def _vertex_seconds(self) -> float:

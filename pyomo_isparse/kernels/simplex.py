@@ -77,7 +77,7 @@ def iterate(
     names = np.empty(width + room + last, np.int64)
     rates, rooms, spans = np.empty(len(names)), np.empty(len(names)), np.empty(len(names))
     places, moves = np.empty(width, np.int64), np.empty((room, 2))
-    edges = Edges(heights, weights, places, shares, key_shares, np.empty((total, 2)))
+    edges = Edges(heights, weights, places, shares, key_shares, np.empty((2, total)))
 
     if not factorise(pieces, basis, inverse, normal, names):
         return BROKEN, 0

@@ -12,6 +12,8 @@ from pyomo_isparse.kernels.inverse import add_multiple, clear, inner
 
 #: A weight that has not been computed. No update brings it anywhere near zero.
 UNKNOWN = -1e200
+#: A column is read in runs of this length. Unsigned indices spare numba a test of their sign.
+_RUN, _ONE = np.uint64(128), np.uint64(1)
 
 
 class Edges(NamedTuple):
@@ -91,21 +93,32 @@ def advance(
     slacks are the inner products with the entering constraint, which has this `weight`.
     """
     starts, indices, slopes = pieces.columns
-    rises, weights, total = edges.rises, edges.weights, len(pieces.groups)
+    along, across = edges.rises[0], edges.rises[1]
+    weights, total = edges.weights, len(pieces.groups)
     for piece in range(total):
-        rises[piece, 0] = rises[piece, 1] = 0.0
+        along[piece] = across[piece] = 0.0
     for i in range(basis.size[0]):
         j, rate, overlap = basis.basic[i], moves[i, 0], moves[i, 1]
         basis.x[j] += length * rate
         weights[total + j] += rate * (rate * weight - 2 * overlap)
-        for at in range(np.uint32(starts[j]), np.uint32(starts[j + 1])):
-            row, slope = np.uint32(indices[at]), slopes[at]
-            rises[row, 0] += rate * slope
-            rises[row, 1] += overlap * slope
+        start, end = np.uint64(starts[j]), np.uint64(starts[j + 1])
+        while start < end:
+            stop, first = min(start + _RUN, end), np.uint64(indices[start])
+            if np.uint64(indices[stop - _ONE]) - first == stop - _ONE - start:
+                for k in range(stop - start):  # consecutive rows, which vector instructions take
+                    slope = slopes[start + k]
+                    along[first + k] += rate * slope
+                    across[first + k] += overlap * slope
+            else:
+                for at in range(start, stop):
+                    row, slope = np.uint32(indices[at]), slopes[at]
+                    along[row] += rate * slope
+                    across[row] += overlap * slope
+            start = stop
     for piece in range(total):
         group = np.uint64(pieces.groups[piece])
         key = np.uint64(basis.keys[group])
-        rate = rises[key, 0] - rises[piece, 0]
-        overlap = rises[key, 1] - rises[piece, 1] + edges.key_shares[group]
+        rate = along[key] - along[piece]
+        overlap = across[key] - across[piece] + edges.key_shares[group]
         weights[piece] += rate * (rate * weight - 2 * overlap)
-        edges.heights[piece] += length * rises[piece, 0]
+        edges.heights[piece] += length * along[piece]

@@ -18,6 +18,7 @@ from pyomo_isparse.core.problem import Flags, Floats, Ints, Program, Status
 from pyomo_isparse.core.tolerances import FAR, FEASIBILITY, FRACTIONAL, REACH
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.simplex import iterate
+from pyomo_isparse.masters import curvature
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
 from pyomo_isparse.masters.simplex import Simplex
@@ -25,6 +26,8 @@ from pyomo_isparse.reductions.widening import only_rows
 
 #: A cut leaves the LP, or a lean one, after being slack in this many solves in a row.
 _LIFE, _LEAN_LIFE = 6, 2
+#: With more cuts than this for each column, all slack ones leave.
+_CROWD = 6
 #: A lean solve leaves out rows that could close no more than this share of a node's gap.
 _HASTE = 0.3
 #: Pivots for one side of a trial branching.
@@ -50,6 +53,8 @@ class Master:
     #: For each cut in the LP: its key, and the solves for which it has been slack.
     _keys: Ints
     _ages: Ints
+    #: The last optimum, with its thetas.
+    _columns: Floats
 
     def __init__(self, layout: Layout, offset: float, clock: Clock) -> None:
         self.layout = layout
@@ -120,6 +125,7 @@ class Master:
                     break
             if not self.add(rows):
                 break
+        self._columns = columns
         slack = (self._program.matrix @ columns - self._program.row_lower)[self._fixed :]
         self._ages[: len(slack)] = np.where(slack > FEASIBILITY, self._ages[: len(slack)] + 1, 0)
         return MasterOptimum(point, bound, solved.reduced * layout.unit)
@@ -144,6 +150,11 @@ class Master:
                 return math.inf if self._refuted() else -math.inf
             proven = self._proven(np.empty(0))  # weak duality needs no optimum
         return self.objective(proven.bound) if proven else -math.inf
+
+    def stiffness(self, free: Ints) -> Floats | None:
+        """See `curvature.stiffness`, at the last optimum."""
+        self._work += effort.scan(10 * self._program.matrix.nnz)
+        return curvature.stiffness(self._program, self.layout.width, self._columns, free)
 
     def add(self, rows: CutRows | None) -> bool:
         """Put those of `rows` into the LP that it lacks. False if there are none."""
@@ -179,7 +190,8 @@ class Master:
         self._simplex = Simplex(self._program, self.layout.width, self._clock)
 
     def _drop_slack_cuts(self) -> None:
-        old = self._ages >= (_LEAN_LIFE if self.lean else _LIFE)
+        is_crowded = len(self._ages) > _CROWD * len(self._program.cost)
+        old = self._ages >= (1 if is_crowded else _LEAN_LIFE if self.lean else _LIFE)
         old &= ~self._simplex.basis_rows(self._fixed + len(old))[self._fixed :]
         if old.sum() <= max(20, 0.1 * len(old)):
             return

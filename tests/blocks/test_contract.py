@@ -191,7 +191,7 @@ def test_a_table_has_the_values_of_the_relaxation(kind):
         if kind in (
             elastic,
             curved_piece,
-        ):  # where it is infeasible, any value that a slack gives will do
+        ):  # where it is infeasible, any value will do
             truth = np.where(np.isinf(truth), member.table.values, truth)
         if member.block.has_integers:
             assert (member.table.values <= truth + 1e-7).all()

@@ -4,6 +4,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.environ import quicksum
 
+import pyomo_isparse
 from benchmarks.convex import worst_miss
 from benchmarks.field.chronological import power_system
 from pyomo_isparse.backends.interior.curved import CurvedPath
@@ -81,16 +82,14 @@ def test_the_level_method_takes_over_from_a_lost_path(monkeypatch, capsys):
         raise Lost("the test says so")
 
     monkeypatch.setattr(CurvedPath, "step", lost)
-    best = solved(plan(squares), method="extensive").objective
-    report = solved(plan(squares), rel_gap=1e-2)
+    best = solved(plan(dearer_sites), method="extensive").objective
+    report = solved(plan(dearer_sites), rel_gap=1e-2)
     assert "the test says so" in capsys.readouterr().out
     assert (report.status, report.method) == ("optimal", "benders")
     assert report.bound <= best <= report.objective * (1 + 1e-4)
 
 
 def test_a_cone_is_named_as_the_obstacle():
-    import pyomo_isparse
-
     model = power_system(1, len(HOURS))
     model.cost.expr += quicksum(
         pyo.sqrt(gas(model, t) ** 2 + model.drain[0, t] ** 2) for t in HOURS

@@ -35,6 +35,8 @@ class Profile(NamedTuple):
     #: What presolve has done to it.
     applied: tuple[str, ...] = ()
     curved: bool = False
+    #: See `Oracle.is_smooth`.
+    smooth: bool = False
 
 
 class BlockAnswer(NamedTuple):
@@ -53,7 +55,7 @@ def profile(block: Epigraph) -> Profile:
     steps = () if block.oracle.recourse is None else applied(block.oracle.recourse)
     kind = block.block.has_integers, isinstance(block.block, ElasticBlock)
     curved = block.oracle.recourse is not None and not block.oracle.recourse.program.is_linear
-    return Profile(*facts, *kind, *block.oracle.seconds(), steps, curved)
+    return Profile(*facts, *kind, *block.oracle.seconds(), steps, curved, block.oracle.is_smooth)
 
 
 def find(

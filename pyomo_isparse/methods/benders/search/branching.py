@@ -1,4 +1,4 @@
-"""The choice of a branching variable: pseudocosts, started by strong branching."""
+"""The choice of a branching variable: pseudocosts, started by strong branching; or curvature."""
 
 from __future__ import annotations
 
@@ -27,10 +27,14 @@ class Branch(NamedTuple):
 
 
 class Brancher:
-    """Keeps each variable's pseudocosts: the mean gain of the bound per unit moved, by side."""
+    """Keeps each variable's pseudocosts: the mean gain of the bound per unit moved, by side.
 
-    def __init__(self, master: Master) -> None:
-        self._master = master
+    Where the blocks are `smooth`, a variable's gain depends on which others are free to make up for
+    it. The curvature at the node tells that, and a mean over other nodes does not.
+    """
+
+    def __init__(self, master: Master, smooth: bool = False) -> None:
+        self._master, self._smooth = master, smooth
         self._sums = np.zeros((2, master.layout.width))
         self._counts = np.zeros((2, master.layout.width))
 
@@ -44,6 +48,10 @@ class Brancher:
         values = relaxed.point[candidates]
         splits = np.clip(np.floor(values), box.lower[candidates], box.upper[candidates] - 1)
         distances = np.array([values - splits, splits + 1 - values])
+        if self._smooth and (stiffness := self._master.stiffness(candidates)) is not None:
+            gains = stiffness * distances**2 / 2
+            at, proven = _scores(gains).argmax(), (relaxed.bound, relaxed.bound)
+            return Branch(int(candidates[at]), splits[at], proven, tuple(gains[:, at]))
         counts = self._counts[:, candidates]
         known = self._counts.sum(axis=1, keepdims=True)
         usual = np.where(known > 0, self._sums.sum(axis=1, keepdims=True), 1.0) / known.clip(min=1)
