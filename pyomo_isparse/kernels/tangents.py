@@ -13,6 +13,7 @@ from pyomo_isparse.core.curves import ARGUMENT, SCALE, VALUE
 from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.core.tolerances import (
     AGREEMENT,
+    EPSILON,
     FAR,
     PRECISION,
     SOLVER_PRIMAL,
@@ -209,6 +210,16 @@ def _polish(
             duals[slot] = weight / _entry(work, slot, value)
 
 
+@lean_helper
+def _clear_noise(duals: Floats) -> None:
+    """A tangent at the bottom of a square leaves multipliers that would be a cut's tiny slopes."""
+    largest = 0.0
+    for dual in duals:
+        largest = max(largest, abs(dual))
+    for i in range(len(duals)):
+        duals[i] *= abs(duals[i]) > EPSILON * largest
+
+
 @helper
 def _solve_sum(
     packed: PackedBlocks, place: Ints, curve: Floats, point: Floats, unit: float, trying: bool
@@ -272,6 +283,7 @@ def _by_simplex(
         return UNFINISHED, 0.0, 0.0
     if outcome == OPTIMAL:
         _polish(packed, place, work, columns, numbers)
+        _clear_noise(work.duals)
     proven, constant = blocks.prove(packed, place, point, work, sources, outcome, sound)
     if outcome == INFEASIBLE:
         return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
@@ -309,6 +321,7 @@ def _by_newton(
         if not is_filled or work.x[value] > work.upper[value]:
             return UNFINISHED, 0.0, 0.0
         work.duals[slot] = max(work.reduced[value], 0.0) / _entry(work, slot, value)
+    _clear_noise(work.duals)
     proven, constant = blocks.prove(packed, place, point, work, sources, OPTIMAL, True)
     cost, terms = _cost(work)
     if not proven >= cost - 10 * ease * ZERO * terms:

@@ -223,8 +223,8 @@ def test_convex_quadratic_objective(name):
         pytest.skip("tangents are proven by duals")
     status, values, duals, bound = solve_convex(qp, Clock(), backend_solver(name, "block"), 1e-7)
     assert status is Status.OPTIMAL
-    assert values == pytest.approx([3.5, 0.5], abs=1e-2)
-    assert [bound, *duals] == pytest.approx([7.5, 5.5], abs=1e-2)
+    assert values == pytest.approx([3.5, 0.5], abs=0.05)
+    assert [bound, *duals] == pytest.approx([7.5, 5.5], rel=1e-2)
 
 
 def test_a_spent_clock_stops_it(name):

@@ -28,7 +28,8 @@ class CurvedPath(CentralPath):
         self._slacks, zeros = -identity(count), np.zeros(count)
         #: The points of the last tangents.
         self.points = self._curves.spread(3)[:, 1]
-        self._factors, self._bends = np.ones(count), None
+        self._factors = np.ones(count)
+        self._bends: Floats | None = None
         self._priced = self._curves.columns[program.only_priced(), VALUE]
         wider = with_columns(replace(program, curves=None), zeros, 0.0, np.inf, False)
         ties = hstack([self._curves.pattern(self._width), self._slacks], "csr")
@@ -57,7 +58,8 @@ class CurvedPath(CentralPath):
         self._take_tangents()
         prices = form.bound_prices(self._point.prices)[self._width :] * self._factors
         bends = prices * np.minimum(curves.curvatures(self.points), FAR)
-        self._bends = form.diagonal(np.bincount(curves.columns[:, ARGUMENT], bends, self._width))
+        by_column = np.bincount(curves.columns[:, ARGUMENT], bends, self._width).astype(float)
+        self._bends = form.diagonal(by_column)
 
     def _take_tangents(self) -> None:
         tangents = Tangents(np.arange(len(self.points)), self.points)
