@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 
+from benchmarks.reservoirs import brazil, endless
 from benchmarks.runner import warm_up
 from benchmarks.tables import markdown
 from examples.generation_expansion import expansion
+from examples.hydro_valley import valley
 from examples.hydrothermal import hydrothermal
 from pyomo_isparse import read_smps, solve_stages
 from pyomo_isparse.sources.smps.instance import read_instance
@@ -25,6 +27,7 @@ PUBLISHED = {
     "pltexpa-6-6": -28.134407,
     "sgpf5y-4": -4031.30,
 }
+_BRAZIL = "BRAZIL"
 Rows = Iterator[tuple[str, ...]]
 
 
@@ -83,19 +86,59 @@ def plants(given: argparse.Namespace) -> Rows:
             yield str(seed), label, *gaps, cost
 
 
+def documented(given: argparse.Namespace) -> Rows:
+    """Optima that others have published."""
+    yield "Model", "Published", "Bound", "Status", "Seconds"
+    models = {
+        "Brazil, 3 stages": ("782309.19", brazil(Path(given.data, _BRAZIL), 3)),
+        "Hydro valley": ("851.8", valley([(0, 0)])),
+        "Hydro valley, with random inflows": ("855.0", valley()),
+        "One reservoir for ever": ("119.167", endless()),
+    }
+    for name, (value, model) in models.items():
+        report = solve_stages(**model, rel_gap=1e-9, time_limit=given.time_limit / 6).report
+        yield name, value, f"{report.bound:.3f}", report.status, f"{report.time:.1f}"
+
+
+def reservoirs(given: argparse.Namespace) -> Rows:
+    """The Brazilian system. Times include the reading."""
+    yield "Horizon", "Threads", "Aim", "Seconds", "Iterations", "Bound", "95% interval"
+    folder = Path(given.data, _BRAZIL)
+    for threads in 1, 2:
+        model = brazil(folder, 60, biobjective=True)
+        history = solve_stages(**model, threads=threads, iteration_limit=30).report.history
+        rounds = history[history.phase == "backward"].reset_index()
+        first = (rounds.bound >= 71_600).idxmax()
+        found = f"{rounds.time[first]:.1f}", str(first + 1), f"{rounds.bound[first]:.0f}"
+        yield "60 stages", str(threads), "A bound of 71,600", *found, ""
+    report = solve_stages(
+        **brazil(folder, None), rel_gap=0.02, time_limit=5 * given.time_limit
+    ).report
+    found = f"{report.time:.1f}, {report.status}", str(report.iterations), f"{report.bound:.0f}"
+    yield "A cycle", "all", "A gap of 2%", *found, _range(report.interval)
+
+
 def growth(given: argparse.Namespace) -> Rows:
     """The same iterations of each run, so that all have as many paths and about as many cuts."""
-    yield "Stages", "Outcomes", "Seconds an iteration, from the 6th to the 10th", "Growth"
+    yield (
+        "Stages",
+        "Outcomes",
+        "Regimes",
+        "Seconds an iteration, from the 6th to the 15th",
+        "Growth",
+    )
     base = None
-    for stages, outcomes, share in (24, 20, 0.2), (240, 20, 1), (24, 200, 1):
-        limit = share * given.time_limit
-        history = solve_stages(*hydrothermal(stages, outcomes), time_limit=limit).report.history
+    for stages, outcomes, regimes in (24, 20, 1), (240, 20, 1), (24, 200, 1), (24, 20, 10):
+        creator, lists, *rest = hydrothermal(stages, outcomes)
+        lists = [[own[j:] + own[:j] for j in range(regimes)] for own in lists]
+        even = [[1 / regimes] * regimes]
+        transitions = [even] + [even * regimes] * (stages - 1)
+        policy = solve_stages(creator, lists, *rest, transitions=transitions, iteration_limit=15)
+        history = policy.report.history
         ends = history.time[history.phase == "backward"].tolist()
-        if len(ends) < 10:
-            raise SystemExit(f"Only {len(ends)} iterations fit in {limit:g} s. Raise --time-limit.")
-        seconds = (ends[9] - ends[4]) / 5
-        base = base or seconds
-        yield str(stages), str(outcomes), f"{seconds:.2f}", f"{seconds / base:.1f}"
+        base = base or (ends[14] - ends[4]) / 10
+        seconds = (ends[14] - ends[4]) / 10
+        yield str(stages), str(outcomes), str(regimes), f"{seconds:.3f}", f"{seconds / base:.1f}"
 
 
 def _range(interval: tuple[float, float]) -> str:
@@ -103,7 +146,10 @@ def _range(interval: tuple[float, float]) -> str:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (published, tree, water, plants, growth)}
+    tables = {
+        table.__name__: table
+        for table in (published, documented, reservoirs, tree, water, plants, growth)
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.stages")
     parser.add_argument("tables", nargs="+", choices=list(tables))
     parser.add_argument("--data", default=os.environ.get("ISPARSE_INSTANCES", "."))
