@@ -162,7 +162,7 @@ class _Writer:
             lambda: u**1.5, lambda: u**3 / 4, lambda: to.exp(u / 2), lambda: to.exp(-u),
             lambda: -to.log(1 + u), lambda: -to.log(u + 0.05), lambda: -to.sqrt(u + 0.01),
             lambda: -((u + 0.1) ** 0.7), lambda: abs(v), lambda: 1 / (0.3 + u),
-            lambda: -u / (1 + u), lambda: x / (4.5 - x), lambda: (1 + u) ** -2,
+            lambda: -u / (1 + u), lambda: x / (5.5 - x), lambda: (1 + u) ** -2,
             lambda: to.sqrt(v**2 + a * x**2), lambda: to.sqrt(1 + v**2), lambda: v**2 / (0.5 + y),
             lambda: (u + 0.1) * to.log(u + 0.1), lambda: to.log(1 + to.exp(v)),
             lambda: to.exp(v**2 / 16), lambda: -to.log(1 + to.sqrt(u + 0.1)),

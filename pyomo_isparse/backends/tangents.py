@@ -97,7 +97,7 @@ def linearised(program: Program, tangents: Tangents, firm: float = FIRM) -> Prog
 
 
 def tangent_rows(
-    curves: Curves, tangents: Tangents, width: int, firm: float
+    curves: Curves, tangents: Tangents, width: int, firm: float = FIRM
 ) -> tuple[csr_array, Floats, Floats]:
     """The tangents' rows, lower sides and factors. A row stores each column of its curve."""
     own = curves[tangents.curves]
@@ -269,7 +269,7 @@ class _Search:
         miss, value = program.violation(lifted), program.value(lifted)
         if miss <= FEASIBILITY and (rank := (max(miss, 10 * ZERO), value)) < self._rank:
             self._best, self._rank = lifted, rank
-        allowed = max(ZERO, 2 * program.linear_part().violation(values), gap)
+        allowed = max(ZERO, 2 * program.linear_part().violation(values), gap / 100)
         room = gap * program.terms(lifted) + CANCELLATION
         return miss <= allowed and value - program.value(values) <= room
 
@@ -279,6 +279,8 @@ class _Search:
         points, excess = curves.separating(values)
         own = np.abs(values[curves.columns[:, layout.VALUE]])
         missed = excess > max(min(gap, ZERO), CANCELLATION) * (0.01 + own)
+        if not missed.any():  # a large value may still miss a row by more than its tolerance
+            missed = excess > CANCELLATION * (0.01 + own)
         exponents = curves.numbers[:, layout.EXPONENT]
         weights = duals.clip(0.0) * self._factors
         total = np.bincount(owners, weights, len(curves))

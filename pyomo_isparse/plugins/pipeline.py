@@ -5,12 +5,13 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyomo_isparse.core import collector
 from pyomo_isparse.core.clock import Clock, Stopped
 from pyomo_isparse.core.model import Model
-from pyomo_isparse.core.problem import Floats, Solution, Status
+from pyomo_isparse.core.problem import Floats, Solution, Status, program_blocks
 from pyomo_isparse.core.tolerances import CONTRADICTION
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.lifting import as_written, suffixes_of, warn_of_stale_masters, with_hints
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from pyomo_isparse.reporting.monitor import Monitor
     from pyomo_isparse.sources.pyomo.reading import Reading
     from pyomo_isparse.structure.decomposition import Structure
+    from pyomo_isparse.structure.exactness import Exact
 
 logger = logging.getLogger("pyomo_isparse")
 
@@ -126,19 +128,35 @@ def _solve(
         if solution is not None and priced:
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
-        if solution and reading.convex and not _holds_as_written(reading, solution, run.monitor):
-            solution = duals = None
+        if solution and not all(
+            b.is_linear for b in program_blocks(reading.problem.blocks).values()
+        ):
+            given = solution
+            solution, exact = run.ranks.on_first(lambda: _sharpened(reading, given, run.monitor))
+            if not _holds_as_written(exact, reading.problem.sense, run.monitor):
+                solution = duals = None
     return Solved(run.monitor.report, reading, solution, duals)
 
 
-def _holds_as_written(reading: Structure, solution: Solution, monitor: Monitor) -> bool:
+def _sharpened(reading: Structure, solution: Solution, monitor: Monitor) -> tuple[Solution, Exact]:
+    """The solution, or one beside it that meets the user's nonlinear rows more closely."""
+    from pyomo_isparse.methods.polishing import polished
+
+    if not (exact := reading.by_expressions(solution)).is_sharp:
+        with suppress(Stopped), monitor.phase("finish"):
+            near = polished(reading.problem, solution, monitor.clock)
+            if near is not None and (better := reading.by_expressions(near)).is_sharp:
+                return near, better
+    return solution, exact
+
+
+def _holds_as_written(exact: Exact, sense: int, monitor: Monitor) -> bool:
     """Take the objective from the user's nonlinear expressions, and check the rows' too."""
-    gain, missed = reading.by_expressions(solution)
-    size = 1 + abs(monitor.report.objective or 0.0)
-    if missed is None and gain >= -CONTRADICTION * size:
-        _lower_objective(monitor, reading.problem.sense, gain)
+    claimed = sense * (monitor.report.objective or 0.0)
+    if exact.missed is None and exact.cost - claimed <= CONTRADICTION * (1 + abs(claimed)):
+        _lower_objective(monitor, sense, claimed - exact.cost)
         return True
-    part = "the objective" if missed is None else f"constraint '{missed}'"
+    part = "the objective" if exact.missed is None else f"constraint '{exact.missed}'"
     monitor.bounds(-math.inf, math.inf)
     monitor.stop(
         Status.FAILED,

@@ -93,6 +93,7 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
 
 
+@np.errstate(invalid="ignore")
 def _switched_in_turn(
     block: Block, entries: Sides, sides: Ints, columns: Ints, allowed: Floats, needs: Floats
 ) -> tuple[Ints, Ints]:

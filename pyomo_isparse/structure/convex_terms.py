@@ -146,7 +146,7 @@ def declared_bounds(extensive: Extensive) -> tuple[list[float], list[float]]:
         np.where(most <= 0, upper.clip(max=0), upper),
     )
     if (lower > upper).any():  # the solve will show that the model is infeasible
-        lower, upper = np.minimum(program.lower, program.upper), program.upper
+        lower, upper = np.sort(np.clip([lower, upper], program.lower, program.upper), axis=0)
     return tuple(np.append(b, np.nan)[extensive.column_of].tolist() for b in (lower, upper))  # type: ignore[return-value]
 
 

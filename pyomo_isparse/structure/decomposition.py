@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +14,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Block, Floats, FunctionBlock, Ints, Problem, Solution
 from pyomo_isparse.structure.detection import find_blocks
-from pyomo_isparse.structure.exactness import Expressions
+from pyomo_isparse.structure.exactness import Exact, Expressions
 from pyomo_isparse.structure.extensive import NO_COLUMN, Extensive, extensive_of
 from pyomo_isparse.structure.graphs import connect
 from pyomo_isparse.structure.incidence import FIRST, Incidence, Partition
@@ -163,15 +163,20 @@ class Structure:
         real = np.clip(program.rounded(values[:width]), program.lower, program.upper) + 0.0
         return real, values[width:]
 
-    def by_expressions(self, solution: Solution) -> tuple[float, Any]:
-        """By how much the user's expressions cost less than the solution's curves, and the label
-        of a nonlinear row that it misses, or None."""
-        if self.convex is None or self._expressions is None:
-            return 0.0, None
-        values, new = self._extensive_values(solution)
-        exact, convex = self._expressions.exact(values), self.convex
+    def by_expressions(self, solution: Solution) -> Exact:
+        """The solution as the user's expressions see it. Its `cost` is the whole objective."""
+        problem, convex, (values, new) = self.problem, self.convex, self._extensive_values(solution)
+        every = np.append(values, new)
+        first = every[self._first_columns]
+        total = problem.offset + problem.first.value(first)
+        total += sum(piece.block.program.value(every[piece.columns]) for piece in self._pieces)
+        for block in problem.blocks[len(self._pieces) :]:
+            total += float(cast(FunctionBlock, block).function(first[None, block.linking])[0])
+        if convex is None or self._expressions is None:
+            return Exact(values, total, None, True)
+        exact = self._expressions.exact(values)
         lifted = np.concatenate([np.append(values, 0.0)[convex.column_of], new])
-        return convex.offset + convex.added.value(lifted) - exact.cost, exact.missed
+        return exact._replace(cost=total - convex.offset - convex.added.value(lifted) + exact.cost)
 
     def multipliers(self, solution: Solution, duals: Solution) -> tuple[Floats, Floats]:
         """The duals of the model's rows and the reduced costs of its columns.

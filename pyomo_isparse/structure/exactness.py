@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_isparse.core.formulas import Formula
 from pyomo_isparse.core.problem import Floats, Program
-from pyomo_isparse.core.tolerances import AGREEMENT, HOLDS
+from pyomo_isparse.core.tolerances import AGREEMENT, CANCELLATION, HOLDS
 from pyomo_isparse.reductions.widening import only_rows
 from pyomo_isparse.structure.convex_terms import ConvexTerms
 
@@ -22,6 +22,8 @@ class Exact(NamedTuple):
     cost: float
     #: The label of a nonlinear row that the values miss, or None.
     missed: Any
+    #: Whether they meet the rows even without the room that large terms get.
+    is_sharp: bool
 
 
 class Expressions:
@@ -67,8 +69,9 @@ class Expressions:
             values[column] = min(max(value, rows.lower[column]), rows.upper[column])
         activity = rows.matrix @ values + nonlinear
         miss = np.maximum(rows.row_lower - activity, activity - rows.row_upper)
-        holds = miss <= HOLDS + AGREEMENT * (abs(rows.matrix) @ np.abs(values) + sizes)
-        holds &= np.isfinite(activity)
+        sizes += abs(rows.matrix) @ np.abs(values)
+        holds = (miss <= HOLDS + AGREEMENT * sizes) & np.isfinite(activity)
+        is_sharp = bool((holds & (miss <= HOLDS / 2 + CANCELLATION * sizes)).all())
         owners = (owner for owner in terms.owners if owner.number < self._height)
         missed = next((o.label for o in owners if not holds[self._places[o.number]]), None)
-        return Exact(values, total + float(rows.cost @ (values - given)), missed)
+        return Exact(values, total + float(rows.cost @ (values - given)), missed, is_sharp)

@@ -150,3 +150,9 @@ def test_seeded_near_misses_are_refused_or_solved():
     verdicts = [judge(seed, near=True) for seed in range(25)]
     assert set(verdicts) <= {"refused", "optimal", "infeasible"}
     assert verdicts.count("refused") >= 15
+
+
+@pytest.mark.parametrize("seed", [80, 192, 240, 338, 633, 945, 1529, 2006, 2213])
+def test_rows_and_objectives_that_a_tolerance_in_scaled_units_would_miss(seed):
+    pytest.importorskip("pyscipopt")
+    assert judge(seed).startswith("optimal")
