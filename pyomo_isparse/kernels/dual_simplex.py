@@ -99,18 +99,24 @@ def factor(work: Workspace) -> bool:
 
 
 @lean_helper
+def _compute_duals(work: Workspace) -> None:
+    n, basic = len(work.cost), work.inverse.basic
+    for r in range(len(work.duals)):
+        work.duals[r] = work.cost[basic[r]] if basic[r] < n else 0.0
+    backward(work.inverse, work.duals)
+
+
+@lean_helper
 def _start(work: Workspace) -> None:
     """Compute the duals, rest each variable at the bound that they favour, and solve for the rest.
 
     Where that bound is missing, one far away stands in.
     """
-    cost, states, duals, basic = work.cost, work.states, work.duals, work.inverse.basic
+    cost, states, duals = work.cost, work.states, work.duals
     lower, upper, x, reduced = work.lower, work.upper, work.x, work.reduced
     n, m = len(cost), len(duals)
     starts, columns, entries = work.rows
-    for r in range(m):
-        duals[r] = cost[basic[r]] if basic[r] < n else 0.0
-    backward(work.inverse, duals)
+    _compute_duals(work)
     for j in range(n):
         reduced[j] = cost[j]
     for i in range(m):
@@ -280,6 +286,27 @@ def _pivots(work: Workspace, most: int) -> tuple[int, int]:
             _perturb(work)
             stalled += 1
     return UNFINISHED, most
+
+
+@lean_helper
+def resume(work: Workspace) -> int:
+    """Solve again from an optimum, after a change of the slacks' bounds alone. Returns the outcome.
+
+    It takes no time for the columns that stay where they are, so its values are not computed anew.
+    """
+    n, x = len(work.cost), work.x
+    for v in range(n, len(x)):
+        if work.states[v] <= AT_UPPER:
+            side = work.lower[v] if work.states[v] == AT_LOWER else work.upper[v]
+            if abs(side) < np.inf:
+                work.column[v - n], x[v] = side - x[v], side
+    _update_basics(work)
+    for r in range(len(work.duals)):
+        work.weights[work.inverse.basic[r]] = 1.0
+    outcome, _ = _pivots(work, 30 + 3 * len(work.duals))
+    if outcome == OPTIMAL:
+        _compute_duals(work)
+    return outcome
 
 
 @lean_helper

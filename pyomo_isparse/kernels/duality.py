@@ -59,11 +59,29 @@ def lagrangian(
     bound. The constant is then -inf, unless that cost is within the accuracy of solvers' duals.
     Such a column is taken to move by `REACH`.
     """
+    scratch = np.empty(len(cost)), np.empty(len(cost))
+    return lagrangian_within(rows, links, bounds, switch, step, cost, duals, ray, slope, scratch)
+
+
+@lean_helper
+def lagrangian_within(
+    rows: Rows,
+    links: Rows,
+    bounds: tuple[Floats, Floats, Floats, Floats],
+    switch: np.ndarray,
+    step: Floats,
+    cost: Floats,
+    duals: Floats,
+    ray: bool,
+    slope: Floats,
+    scratch: tuple[Floats, Floats],
+) -> float:
+    """`lagrangian`, with two arrays as long as `cost` to work in."""
     starts, columns, entries = rows
     link_starts, link_columns, link_entries = links
     row_lower, row_upper, lower, upper = bounds
     doubt, noise = (RAY_DOUBT, 0.0) if ray else (DUAL_DOUBT, PRECISION)
-    reduced, size = np.empty(len(cost)), np.empty(len(cost))
+    reduced, size = scratch
     for j in range(len(cost)):
         reduced[j] = 0.0 if ray else cost[j]
         size[j] = abs(reduced[j])

@@ -12,7 +12,7 @@ from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import AGREEMENT, CANCELLATION, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.kernels import dual_simplex
 from pyomo_isparse.kernels.blocks import attained
-from pyomo_isparse.kernels.compiler import engine, helper, lean_helper, vector_helper
+from pyomo_isparse.kernels.compiler import engine, lean_helper, vector_helper
 from pyomo_isparse.kernels.dual_simplex import (
     AT_LOWER,
     BASIC,
@@ -21,7 +21,7 @@ from pyomo_isparse.kernels.dual_simplex import (
     UNFINISHED,
     Workspace,
 )
-from pyomo_isparse.kernels.duality import lagrangian, normalise_ray
+from pyomo_isparse.kernels.duality import lagrangian_within, normalise_ray
 from pyomo_isparse.kernels.signatures import Codes, Indices, IntMatrix, Matrix
 
 #: An outcome's line in `PackedStage.places`: where each of its vectors begins in `real`, and its
@@ -89,6 +89,10 @@ class _Scratch(NamedTuple):
     used: Ints
     links: Floats
     heights: Floats
+    #: Room for the proof, and arrays that say of no column that it moves or is an integer.
+    sums: tuple[Floats, Floats]
+    no_switches: Indices
+    no_integers: Indices
 
 
 @lean_helper
@@ -106,12 +110,14 @@ def _set_slot(
     row, width = m - stage.slots + slot, len(stage.outgoing)
     bounding = cut >= cuts.spans[regime, 1]
     scale = 1 / cuts.limits[regime, 2] if bounding else 1.0
+    work.x[n + row] = 0.0
     for j in range(width + 1):
         entry = 1.0 if bounding else 0.0
         if j < width and cut >= 0:
             entry = -cuts.slopes[j, cut] * stage.real[own.loaded[FACTORS] + j] * scale
         at = stage.row_starts[row] + j
         work.rows[2][at] = work.columns[2][stage.transposed[at]] = entry
+        work.x[n + row] -= entry * work.x[stage.row_columns[at]]
     own.row_lower[row] = cuts.constants[cut] * scale if cut >= 0 else -np.inf
     work.lower[n + row], work.upper[n + row] = -np.inf, -own.row_lower[row]
     work.states[n + row], own.cuts[slot] = BASIC, cut
@@ -121,11 +127,14 @@ def _set_slot(
 def _load(
     stage: PackedStage, cuts: PackedCuts, work: Workspace, own: _Scratch, k: int, point: Floats
 ) -> bool:
-    """Make the LP that of outcome k at `point`. Returns whether its matrix has changed."""
+    """Make the LP that of outcome k at `point`. Returns whether only its sides have changed."""
     n, height = len(work.cost), len(work.duals) - stage.slots
     place, loaded, real = stage.places[k], own.loaded, stage.real
     new_entries = place[ENTRIES] != loaded[ENTRIES]
     new_cuts = place[REGIME] != loaded[REGIME] or place[FACTORS] != loaded[FACTORS]
+    same = True
+    for field in ENTRIES, COST, LOWER, UPPER:
+        same &= place[field] == loaded[field]
     if new_entries:
         for at in range(stage.row_starts[height]):
             work.rows[2][at] = work.columns[2][stage.transposed[at]] = real[place[ENTRIES] + at]
@@ -153,7 +162,9 @@ def _load(
         for at in range(stage.link_starts[i], stage.link_starts[i + 1]):
             shift += real[place[TECHNOLOGY] + at] * point[stage.link_columns[at]]
         work.lower[n + i], work.upper[n + i] = shift - own.row_upper[i], shift - own.row_lower[i]
-    return new_entries or new_cuts
+    if new_entries or new_cuts:
+        dual_simplex.factor(work)
+    return same and not new_cuts
 
 
 @vector_helper
@@ -200,13 +211,29 @@ def _violated(stage: PackedStage, cuts: PackedCuts, work: Workspace, own: _Scrat
 
 @lean_helper
 def _optimise(
-    stage: PackedStage, cuts: PackedCuts, work: Workspace, own: _Scratch, task: int
+    stage: PackedStage,
+    cuts: PackedCuts,
+    work: Workspace,
+    own: _Scratch,
+    task: int,
+    resuming: bool,
+    exact: bool,
 ) -> int:
-    """Solve the loaded LP, and take in cuts until it violates none. Returns the outcome."""
+    """Solve the loaded LP, and take in cuts until it violates none. Returns the outcome.
+
+    If `resuming`, it goes on from the last optimum. If `exact`, the values are computed anew.
+    """
     first, slots = len(work.states) - stage.slots, stage.slots
     for turn in range(_ROUNDS * slots):
-        outcome, _ = dual_simplex.solve(work)
-        cut = _violated(stage, cuts, work, own) if outcome == OPTIMAL else -1
+        outcome = dual_simplex.resume(work) if resuming else UNFINISHED
+        scanned = outcome == OPTIMAL
+        cut = _violated(stage, cuts, work, own) if scanned else -1
+        if cut < 0 and (exact or not scanned):
+            if resuming and outcome == UNFINISHED:
+                dual_simplex.factor(work)
+            outcome, pivots = dual_simplex.solve(work)
+            if outcome == OPTIMAL and (pivots or not scanned):
+                cut = _violated(stage, cuts, work, own)
         now, oldest = task * _ROUNDS * slots + turn + 1, 0
         for slot in range(slots):
             if work.states[first + slot] != BASIC:
@@ -217,11 +244,11 @@ def _optimise(
             return outcome
         own.used[oldest] = now
         _set_slot(stage, cuts, work, own, oldest, cut)
-        dual_simplex.factor(work)
+        resuming = dual_simplex.factor(work)
     return UNFINISHED
 
 
-@helper
+@lean_helper
 def _prove(
     stage: PackedStage,
     work: Workspace,
@@ -229,7 +256,6 @@ def _prove(
     outcome: int,
     point: Floats,
     plane: Floats,
-    no_switches: Indices,
 ) -> float:
     """Fill `plane` by weak duality, and return its height at `point`.
 
@@ -240,9 +266,9 @@ def _prove(
         normalise_ray(work.duals)
     links = stage.link_starts, stage.link_columns, stage.real[own.loaded[TECHNOLOGY] :]
     bounds = own.row_lower, own.row_upper, own.lower, own.upper
-    switches: Ints = no_switches  # type: ignore[assignment]
-    plane[0] = height = lagrangian(
-        work.rows, links, bounds, switches, work.cost, work.cost, work.duals, ray, plane[1:]
+    cost, duals, slope = work.cost, work.duals, plane[1:]
+    plane[0] = height = lagrangian_within(
+        work.rows, links, bounds, own.no_switches, cost, cost, duals, ray, slope, own.sums
     )
     for j in range(len(point)):
         height += plane[1 + j] * point[j]
@@ -255,6 +281,57 @@ def _prove(
         plane[j] *= stage.unit
     agrees = abs(height - value) <= AGREEMENT * abs(value) + ZERO
     return min(height, value) * stage.unit if agrees else np.nan
+
+
+@lean_helper
+def _keep(
+    stage: PackedStage, work: Workspace, own: _Scratch, bound: float, task: int, solved: Solved
+) -> bool:
+    """Fill the task's line with the solution. False if that misses a row."""
+    found, last, cost = solved.columns[task], len(work.cost) - 1, 0.0
+    if not attained(work, own.no_integers, found, SOLVER_PRIMAL) < np.inf:
+        return False
+    for j in range(last):
+        cost += work.cost[j] * found[j]
+    solved.values[task, 0], solved.values[task, 1] = cost * stage.unit, bound
+    solved.values[task, 2] = found[last] * work.cost[last] * stage.unit
+    for i in range(solved.duals.shape[1]):
+        solved.duals[task, i] = work.duals[i] * stage.unit
+    return True
+
+
+@lean_helper
+def _solve_run(
+    stage: PackedStage,
+    cuts: PackedCuts,
+    work: Workspace,
+    own: _Scratch,
+    points: Matrix,
+    picks: Ints,
+    run: tuple[int, int],
+    solved: Solved,
+) -> None:
+    """A task has three tries: from the last optimum, from its basis, and from that of slacks."""
+    stepping, optimal = solved.columns.shape[1] > 0, False
+    for task in range(run[0], run[1]):
+        optimal &= _load(stage, cuts, work, own, picks[task], points[task])
+        for attempt in range(0 if optimal else 1, 3):
+            if attempt == 2:
+                for v in range(len(work.states)):
+                    work.states[v] = AT_LOWER if v < len(work.cost) else BASIC
+                dual_simplex.factor(work)
+            outcome = _optimise(stage, cuts, work, own, task, not attempt, stepping or attempt > 0)
+            optimal = False
+            if outcome == UNFINISHED:
+                continue
+            bound = _prove(stage, work, own, outcome, points[task], solved.planes[task])
+            needs_solution = stepping and outcome == OPTIMAL
+            if np.isnan(bound) or (
+                needs_solution and not _keep(stage, work, own, bound, task, solved)
+            ):
+                continue
+            solved.outcomes[task], optimal = outcome, outcome == OPTIMAL
+            break
 
 
 @engine
@@ -279,34 +356,6 @@ def solve_outcomes(
     own = _Scratch(
         np.zeros(m), np.full(m, np.inf), np.empty(n), np.empty(n), np.full(REGIME + 1, -1),
         np.full(stage.slots, -1), np.zeros(stage.slots, np.int64), np.empty(len(stage.outgoing)),
-        np.empty(256),
+        np.empty(256), (np.empty(n), np.empty(n)), np.full(n, -1, np.int32), np.zeros(n, np.int32),
     )  # fmt: skip
-    no_switches, no_integers = np.full(n, -1, np.int32), np.zeros(n, np.int32)
-    for task in range(run[0], run[1]):
-        changed = _load(stage, cuts, work, own, picks[task], points[task])
-        for attempt in range(2):
-            if attempt:  # once more, from the basis of slacks
-                for v in range(n + m):
-                    states[v] = AT_LOWER if v < n else BASIC
-            if changed or attempt:
-                dual_simplex.factor(work)
-            outcome = _optimise(stage, cuts, work, own, task)
-            if outcome == UNFINISHED:
-                continue
-            plane = solved.planes[task]
-            bound = _prove(stage, work, own, outcome, points[task], plane, no_switches)
-            if np.isnan(bound):
-                continue
-            if outcome == OPTIMAL and solved.columns.shape[1]:
-                found = solved.columns[task]
-                if not attained(work, no_integers, found, SOLVER_PRIMAL) < np.inf:
-                    continue
-                cost = 0.0
-                for j in range(n - 1):
-                    cost += work.cost[j] * found[j]
-                solved.values[task, 0], solved.values[task, 1] = cost * stage.unit, bound
-                solved.values[task, 2] = found[n - 1] * work.cost[n - 1] * stage.unit
-                for i in range(solved.duals.shape[1]):
-                    solved.duals[task, i] = work.duals[i] * stage.unit
-            solved.outcomes[task] = outcome
-            break
+    _solve_run(stage, cuts, work, own, points, picks, run, solved)
