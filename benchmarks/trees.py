@@ -9,6 +9,7 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -154,10 +155,11 @@ def judged(tree: Tree, report: Any) -> str:
 
 def main(count: int, first: int = 0, verdict: Callable[[int], str] = verdict) -> int:
     verdicts: Counter[str] = Counter()
-    for seed in range(first, first + count):
-        if (found := verdict(seed)).startswith("WRONG"):
-            print(f"{seed}: {found}", flush=True)
-        verdicts[found.partition(":")[0]] += 1
+    with ProcessPoolExecutor() as pool:
+        for seed, found in enumerate(pool.map(verdict, range(first, first + count)), first):
+            if found.startswith("WRONG"):
+                print(f"{seed}: {found}", flush=True)
+            verdicts[found.partition(":")[0]] += 1
     print(dict(verdicts))
     return int("WRONG" in verdicts)
 

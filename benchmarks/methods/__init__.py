@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from benchmarks.isolation import Run, UnsupportedError
-from benchmarks.methods import highs, lshaped, ours, scip
+from benchmarks.methods import highs, lshaped, mindtpy, ours, scip
 from pyomo_isparse.options import Options
 
 
@@ -64,6 +64,7 @@ METHODS = {
     ),
     "scip": Method(scip.extensive, "SCIP on the extensive form", requires=("pyscipopt",)),
     "scip-benders": Method(scip.benders, "SCIP's own Benders", requires=("pyscipopt",)),
+    "mindtpy": Method(mindtpy.extensive, "MindtPy's outer approximation, for convex models"),
     "mpi-sppy": Method(
         lshaped.launch,
         "mpi-sppy's L-shaped method on HiGHS, with a rank for each core",

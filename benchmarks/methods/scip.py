@@ -26,7 +26,9 @@ _STATUS = {
 
 
 def extensive(model: Any, run: Run) -> None:
-    linear = model.objective.polynomial_degree() in (0, 1)
+    parts = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+    bodies = (part.expr if part.ctype is pyo.Objective else part.body for part in parts)
+    linear = all(body.polynomial_degree() in (0, 1) for body in bodies)
     with run.handing_over():
         scip = _load(model, run, "lp" if linear else "nl")
     _solve(scip, run)

@@ -338,7 +338,9 @@ class Training:
             return []
         self._is_valued, magnitude = True, self._progress.magnitude
         self._progress.attain(valued.value, magnitude)
-        if valued.value < math.inf and (self._best is None or valued.value <= self._best.value):
+        # Of two policies that are as good, the later has more cuts, and so better duals.
+        best = math.inf if self._best is None else self._best.value
+        if valued.value < math.inf and valued.value <= best + PRECISION * (abs(best) + magnitude):
             stages = [(stage, stage.held()) for stage in nest.stages]
             self._best = _Evaluated(valued.value, magnitude, stages, valued.choices)
         self._dead_end = None

@@ -11,7 +11,7 @@ from pyomo_isparse import ModelError, OptionError, solve_stages
 from tests.multistage.test_endings import EMPTY, STATES, reservoir, trade
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", [*range(15), 120])
 def test_a_random_graph(seed):
     assert not verdict(seed).startswith("WRONG")
 
