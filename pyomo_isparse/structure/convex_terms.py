@@ -153,7 +153,9 @@ def declared_bounds(extensive: Extensive) -> tuple[list[float], list[float]]:
 class _Translation:
     def __init__(self, terms: Sequence[Term], extensive: Extensive, clock: Clock) -> None:
         self._terms, self._extensive, self._program = terms, extensive, extensive.program
-        self._lifter = Lifter(*declared_bounds(extensive), extensive.declared, clock)
+        binary = np.append(self._program.binary, False)[extensive.column_of]
+        binaries = set(np.flatnonzero(binary).tolist())
+        self._lifter = Lifter(*declared_bounds(extensive), extensive.declared, clock, binaries)
         curved = np.zeros(len(self._program.cost), bool)
         curved[extensive.column_of[[j for term in extensive.terms for j in term.columns]]] = True
         self._definitions = Definitions(as_meant(self._program), curved)

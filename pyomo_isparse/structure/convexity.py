@@ -8,7 +8,7 @@ argument, the argument may in turn be replaced by something above it, and so on 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ import numpy as np
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.curves import EXP, LOG, NO_SCALE
 from pyomo_isparse.core.formulas import Call, Formula, fold
+from pyomo_isparse.core.tolerances import TAME
 from pyomo_isparse.structure.algebra import (
     Range,
     Ranges,
@@ -48,7 +49,12 @@ class Lifter:
     """
 
     def __init__(
-        self, lower: Sequence[float], upper: Sequence[float], labels: Sequence[Any], clock: Clock
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        labels: Sequence[Any],
+        clock: Clock,
+        binaries: Container[int] = (),
     ) -> None:
         self.ranges = Ranges(list(lower), list(upper))
         #: The lower bound of each new column. None has an upper one.
@@ -59,7 +65,7 @@ class Lifter:
         self.rows: list[tuple[Formula, float]] = []
         #: The new lines of `Curves.columns` and `Curves.numbers`.
         self.curves: list[tuple[tuple[int, int, int], tuple[float, ...]]] = []
-        self._labels, self._clock = _Labels(labels), clock
+        self._labels, self._clock, self._binaries = _Labels(labels), clock, binaries
         #: Inside a perspective, the column that multiplies every constant.
         self._scale = NO_SCALE
 
@@ -79,12 +85,21 @@ class Lifter:
         """An affine form that the new rows keep at or above `formula`, and let equal it."""
         self._clock.check()
         formula = simplified(formula)
-        total, products = Formula(formula.constant, formula.linear), []
+        total, products, chords = Formula(formula.constant, formula.linear), [], []
         for factor, call in formula.calls:
-            if affine_factors(call):
+            if (chord := self._chord(call)) is not None:
+                chords.append((factor, chord, call))
+            elif affine_factors(call):
                 products.append((factor, call))
             elif factor:
                 total.add_affine(1.0, self._call(factor, call))
+        # The square of a binary may be what makes the other products convex.
+        multiplied = Formula(calls=products).columns()
+        for factor, chord, call in chords:
+            if factor > 0 and affine_factors(call) and multiplied & chord.linear.keys():
+                products.append((factor, call))
+            else:
+                total.add_affine(factor, chord)
         if products:
             if (found := as_squares(products, self._clock)) is None:
                 raise self._refusal(
@@ -117,6 +132,15 @@ class Lifter:
                 reach = math.sqrt(abs(factor)) if call.function is np.power else math.inf
                 return combined((1.0, self._over(bases, one, reach)), (-limit, other)), one
         return None
+
+    def _chord(self, call: Call) -> Formula | None:
+        """A function of one binary is the line through its two values, if both are defined."""
+        whole = Formula(calls=[(1.0, call)])
+        if len(columns := whole.columns()) != 1 or (j := min(columns)) not in self._binaries:
+            return None
+        with np.errstate(all="ignore"):
+            off, on = (whole.at({j: value}) for value in (0.0, 1.0))  # type: ignore[arg-type]
+        return Formula(off, {j: on - off}) if abs(off) + abs(on) < TAME**2 else None
 
     def _call(self, factor: float, call: Call) -> Formula:
         """An affine form above `factor * call`."""
