@@ -9,7 +9,7 @@ from benchmarks.convex import worst_miss
 from benchmarks.field.chronological import power_system
 from pyomo_isparse.backends.interior.curved import CurvedPath
 from pyomo_isparse.backends.interior.newton import Lost
-from tests.methods.test_through_time import CUT, solved
+from tests.methods.test_through_time import CUT, hourly, solved
 
 HOURS = range(96)
 
@@ -95,3 +95,25 @@ def test_a_cone_is_named_as_the_obstacle():
         pyo.sqrt(gas(model, t) ** 2 + model.drain[0, t] ** 2) for t in HOURS
     )
     assert "not cut through time: it has norms" in str(pyomo_isparse.inspect(model))
+
+
+def test_a_checkpoint_and_a_sweep_keep_no_stale_cut(tmp_path):
+    best = solved(plan(squares), checkpoint=tmp_path / "saved").objective
+    again = solved(plan(squares), checkpoint=tmp_path / "saved")
+    assert (again.status, again.objective) == ("optimal", pytest.approx(best, rel=1e-4))
+    model, solver = power_system(1, len(HOURS)), pyo.SolverFactory("isparse", method="benders")
+    model.bend = pyo.Param(initialize=300, mutable=True)
+    model.cost.expr += quicksum(model.bend * gas(model, t) ** 2 for t in HOURS)
+    solver.solve(model)
+    model.bend = 3
+    solver.solve(model, warmstart=True)
+    assert solver.report.objective == pytest.approx(best, rel=1e-4)
+
+
+def test_a_named_total_hides_no_convex_blocks():
+    model = hourly("free")
+    model.cost.expr += quicksum(out**2 for out in model.out.values()) + model.size[0] ** 2
+    assert pyomo_isparse.inspect(model).num_blocks >= 60
+    whole = solved(model, method="extensive").objective
+    assert solved(model).objective == pytest.approx(whole, rel=1e-4)
+    assert pyo.value(model.cost) == pytest.approx(whole, rel=1e-4)

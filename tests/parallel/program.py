@@ -17,7 +17,9 @@ from mpi4py import MPI
 import pyomo_isparse
 from benchmarks import catalog
 from benchmarks.field.chronological import power_system
+from benchmarks.field.nonlinear import power_with_heat_rates
 from pyomo_isparse.blocks.linear import LinearOracle
+from tests.convex import test_combinations as convex
 from tests.methods.test_combinations import KINDS
 from tests.parallel import studies
 from tests.parallel.studies import depots, names
@@ -126,6 +128,11 @@ CASES = {
     "joined named cuts": partial(joined, cuts=["isparse", "tilted"], support_size=3),
     **{kind: lambda kind=kind: whole(KINDS[kind][0](), method="benders") for kind in KINDS},
     "through time": lambda: whole(power_system(1, 120), method="benders"),
+    "joined curves": lambda: whole(convex.sites()),
+    "apart curves": lambda: asdict(
+        pyomo_isparse.solve_scenarios(convex.creator, range(3), comm=COMM, rel_gap=1e-7).report
+    ),
+    "curves through time": lambda: whole(power_with_heat_rates(1, 120), method="benders"),
     "joined own messages": own_messages,
     "joined alone": partial(joined, comm=MPI.COMM_SELF),
     "save": partial(apart, checkpoint="saved", logfile=f"log{RANK}"),

@@ -4,7 +4,9 @@ import pytest
 
 from benchmarks import catalog
 from benchmarks.field.chronological import power_system
+from benchmarks.field.nonlinear import power_with_heat_rates
 from pyomo_isparse import solve_scenarios
+from tests.convex.test_combinations import BEST, solved
 from tests.methods.test_combinations import KINDS
 from tests.methods.truth import extensive
 from tests.parallel import studies
@@ -85,6 +87,17 @@ def test_formulas(answers, way):
 def test_pieces_of_time(answers):
     answer = agreed(answers["through time"])
     assert_optimal(answer, extensive(power_system(1, 120)).value)
+    assert "Cut through time" in answer["log"] and answer["method"] == "benders"
+
+
+def test_convex_blocks(answers):
+    assert_optimal(agreed(answers["joined curves"]), BEST)
+    assert_optimal(answers["apart curves"][-1], BEST)
+
+
+def test_convex_pieces_of_time(answers):
+    answer = agreed(answers["curves through time"])
+    assert_optimal(answer, solved(power_with_heat_rates(1, 120), rel_gap=1e-8).objective)
     assert "Cut through time" in answer["log"] and answer["method"] == "benders"
 
 
