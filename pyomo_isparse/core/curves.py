@@ -107,10 +107,14 @@ class Curves:
         return Curves(self.columns, numbers)
 
     def points(self, values: Floats) -> Floats:
-        """The point of each curve at these values of the columns."""
-        _, _, slope, shift, offset, _, low, high = self.numbers.T
+        """The point of each curve at these values of the columns.
+
+        A scale of 0 counts as a tiny one. A root needs a tinier one to come near its limit.
+        """
+        exponent, _, slope, shift, offset, _, low, high = self.numbers.T
         argument, scale = self._inputs(values)
-        return np.clip(shift + (slope * argument - offset) / np.maximum(scale, ZERO), low, high)
+        scale = np.maximum(scale, np.where((exponent > 0) & (exponent < 1), ZERO**2, ZERO))
+        return np.clip(shift + (slope * argument - offset) / scale, low, high)
 
     @np.errstate(all="ignore")
     def heights(self, values: Floats) -> Floats:
@@ -122,7 +126,8 @@ class Curves:
         height = scale * function(exponent, points) + np.where(np.isfinite(rate), beyond, 0.0)
         height = weight * (height + (1 - scale) * rest)
         # Where the scale and the argument both vanish, so does the perspective.
-        return np.where(np.isnan(height), np.where(scale == 0, weight * rest, np.inf), height)
+        vanishes = (scale == 0) & (exponent <= 0)
+        return np.where(np.isnan(height), np.where(vanishes, weight * rest, np.inf), height)
 
     def lifted(self, values: Floats) -> Floats:
         """`values`, with each curve's value raised to its height if that is finite."""

@@ -86,9 +86,10 @@ def tangent(curve: Floats, point: float) -> tuple[float, float, float]:
 def height(curve: Floats, t: float, d: float) -> tuple[float, float]:
     """As `Curves.points` and `Curves.heights`."""
     moved, shift = curve[SLOPE] * t - curve[OFFSET], curve[SHIFT]
-    point = min(max(shift + moved / max(d, ZERO), curve[LOW]), curve[HIGH])
+    scale = max(d, ZERO**2 if 0 < curve[EXPONENT] < 1 else ZERO)
+    point = min(max(shift + moved / scale, curve[LOW]), curve[HIGH])
     level, rate = function(curve[EXPONENT], point)
-    level = d * level if d > 0 else 0.0
+    level = d * level if d > 0 else np.inf if curve[EXPONENT] > 1 and level == np.inf else 0.0
     level += rate * (moved - d * (point - shift)) if abs(rate) < np.inf else 0.0
     return point, curve[WEIGHT] * (level + (1 - d) * curve[REST])
 

@@ -154,7 +154,7 @@ def _alike_outcomes(alike: Sequence[Written], store: Store, clock: Clock) -> lis
     (first, labels, _), count = alike[0], len(alike)
     flat = first if count == 1 else _side_by_side([written.model for written in alike])
     extensive, written = extensive_of(flat, clock), DigestedSides.of(flat)
-    nonlinear = sort_terms(extensive, clock)
+    nonlinear = sort_terms(extensive, clock, labels.incoming + labels.outgoing)
     whole, convex = nonlinear.as_one(extensive.program), nonlinear.convex
     declared, (height, width) = len(first.program.cost), np.floor_divide(whole.matrix.shape, count)
     if not width and not labels.outgoing:

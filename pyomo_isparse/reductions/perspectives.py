@@ -85,6 +85,7 @@ def _switches(block: Block, sides: Sides) -> tuple[Ints, Floats]:
     np.maximum.at(low, places[value < 0], limit[value < 0])
     with np.errstate(invalid="ignore"):
         fixed = np.abs(high - low) <= CANCELLATION * np.minimum(np.abs(low), np.abs(high))
+    fixed &= np.isfinite(low)
     switches, values = np.full(width, _NONE), np.zeros(width)
     switches[pairs[fixed] % width], values[pairs[fixed] % width] = pairs[fixed] // width, low[fixed]
     _through_equations(block, switches, values)

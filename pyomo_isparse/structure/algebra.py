@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -108,6 +109,8 @@ def _power(base: Formula, exponent: Formula) -> Formula | None:
     if (outer := exponent.constant) in (0, 1):
         return base if outer else Formula(1.0)
     factor, (function, arguments) = only_call(base) or (0.0, Call(np.add, ()))
+    if not factor or not abs(outer * math.log(abs(factor))) < -math.log(sys.float_info.min):
+        return None
     if function is np.exp and factor > 0:
         return single(factor**outer, np.exp, combined((outer, arguments[0])))
     is_power = function is np.power and is_constant(arguments[1])

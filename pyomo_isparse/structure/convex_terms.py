@@ -8,7 +8,7 @@ owners.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -124,9 +124,14 @@ class ConvexTerms:
         return values
 
 
-def convex_terms(terms: Sequence[Term], extensive: Extensive, clock: Clock) -> ConvexTerms | None:
-    """Translate `terms`. Raises `ModelError` unless each row and each term is proved convex."""
-    return _Translation(terms, extensive, clock).run() if terms else None
+def convex_terms(
+    terms: Sequence[Term], extensive: Extensive, clock: Clock, shared: Iterable[int]
+) -> ConvexTerms | None:
+    """Translate `terms`. Raises `ModelError` unless each row and each term is proved convex.
+
+    No equation defines a `shared` column, since others may gain from moving it.
+    """
+    return _Translation(terms, extensive, clock, shared).run() if terms else None
 
 
 def declared_bounds(extensive: Extensive) -> tuple[list[float], list[float]]:
@@ -151,14 +156,16 @@ def declared_bounds(extensive: Extensive) -> tuple[list[float], list[float]]:
 
 
 class _Translation:
-    def __init__(self, terms: Sequence[Term], extensive: Extensive, clock: Clock) -> None:
+    def __init__(
+        self, terms: Sequence[Term], extensive: Extensive, clock: Clock, shared: Iterable[int]
+    ) -> None:
         self._terms, self._extensive, self._program = terms, extensive, extensive.program
         binary = np.append(self._program.binary, False)[extensive.column_of]
         binaries = set(np.flatnonzero(binary).tolist())
         self._lifter = Lifter(*declared_bounds(extensive), extensive.declared, clock, binaries)
-        curved = np.zeros(len(self._program.cost), bool)
-        curved[extensive.column_of[[j for term in extensive.terms for j in term.columns]]] = True
-        self._definitions = Definitions(as_meant(self._program), curved)
+        held = [*shared, *(j for term in extensive.terms for j in term.columns)]
+        is_held = np.isin(np.arange(len(self._program.cost)), extensive.column_of[held])
+        self._definitions = Definitions(as_meant(self._program), is_held)
 
     def run(self) -> ConvexTerms:
         lifter, owners, counts = self._lifter, list[Owner](), [(0, 0)]
@@ -207,6 +214,8 @@ class _Translation:
     def _row(self, row: int, label: Any, formula: Formula) -> tuple[Formula, Formula | None]:
         """The affine stand-in for the row's terms, and its divisor."""
         lifter, linear = self._lifter, self._linear(row)
+        if (chords := lifter.as_chords(formula)) is not None:
+            return chords, None
         lower, upper = self._program.row_lower[row], self._program.row_upper[row]
         least, most = lifter.ranges.of(combined((1.0, linear), (1.0, formula)))
         # A sign of 1 keeps the terms under the upper side. The other side must then see to itself.

@@ -133,6 +133,15 @@ class Lifter:
                 return combined((1.0, self._over(bases, one, reach)), (-limit, other)), one
         return None
 
+    def as_chords(self, formula: Formula) -> Formula | None:
+        """An affine form that equals `formula`, if each of its calls is in one binary."""
+        total = Formula(formula.constant, dict(formula.linear))
+        for factor, call in formula.calls:
+            if (chord := self._chord(call)) is None:
+                return None
+            total.add_affine(factor, chord)
+        return total
+
     def _chord(self, call: Call) -> Formula | None:
         """A function of one binary is the line through its two values, if both are defined."""
         whole = Formula(calls=[(1.0, call)])

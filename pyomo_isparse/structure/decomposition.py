@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -42,10 +42,16 @@ class Structure:
     """
 
     def __init__(
-        self, model: Model, clock: Clock, find: Finder = find_blocks, merge_copies: bool = True
+        self,
+        model: Model,
+        clock: Clock,
+        find: Finder = find_blocks,
+        merge_copies: bool = True,
+        shared: Iterable[int] = (),
     ) -> None:
+        """`shared` is as in `sort_terms`."""
         extensive = extensive_of(model, clock, merge_copies=merge_copies)
-        nonlinear = sort_terms(extensive, clock)
+        nonlinear = sort_terms(extensive, clock, shared)
         incidence = Incidence(extensive, nonlinear)
         clock.check()
         partition = find(model, extensive, incidence, clock)

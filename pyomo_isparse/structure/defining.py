@@ -26,11 +26,11 @@ class Definition(NamedTuple):
 
 
 class Definitions:
-    """Chooses a column of `program` for each equation. The `curved` columns never move."""
+    """Chooses a column of `program` for each equation. The `held` columns never move."""
 
-    def __init__(self, program: Program, curved: Flags) -> None:
+    def __init__(self, program: Program, held: Flags) -> None:
         self._program, self._by_column = program, program.matrix.tocsc()
-        self._movable = ~curved & ~program.integer & (program.lower < program.upper)
+        self._movable = ~held & ~program.integer & (program.lower < program.upper)
         #: For each equation, the sign of the change that its column makes up for; 0 while unknown.
         self._pushes: dict[int, int] = {}
         self._chosen: list[Definition] = []

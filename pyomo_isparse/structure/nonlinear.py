@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -52,8 +53,11 @@ class Nonlinear(NamedTuple):
         return replace(program, hessian=hessian if hessian.nnz else None)
 
 
-def sort_terms(extensive: Extensive, clock: Clock) -> Nonlinear:
-    """Sort the terms. One that is neither in few binaries nor proved convex is an error."""
+def sort_terms(extensive: Extensive, clock: Clock, shared: Iterable[int] = ()) -> Nonlinear:
+    """Sort the terms. One that is neither in few binaries nor proved convex is an error.
+
+    Where the model is only a part of a problem, `shared` are the declared columns that others use.
+    """
     binary, constant = extensive.program.binary, 0.0
     narrow, wide, continuous, others = (list[Term]() for _ in range(4))
     for term in extensive.terms:
@@ -75,7 +79,7 @@ def sort_terms(extensive: Extensive, clock: Clock) -> Nonlinear:
     hessian = pairs.hessian()
     functions = _functions(narrow + _products(hessian, extensive, clock), extensive, clock)
     concave, others = _concave_sums(others, extensive, clock)
-    convex = convex_terms(others, extensive, clock)
+    convex = convex_terms(others, extensive, clock, shared)
     return Nonlinear(
         constant + quadratic_part.constant + pairs.constant + (convex.offset if convex else 0.0),
         # The square of a binary is the binary itself.

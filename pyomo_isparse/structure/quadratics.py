@@ -101,7 +101,7 @@ def _convex_groups(left: Ints, right: Ints, owners: Ints, convex: np.ndarray, si
     return np.unique(np.where(mixed, len(convex) + components, owners), return_inverse=True)[1]
 
 
-def concave_column(hessian: csr_array) -> int | None:
+def concave_column(hessian: csr_array, tolerance: float = CONVEXITY) -> int | None:
     """A column along with which the quadratic curves down, or None if it is convex."""
     diagonal = hessian.diagonal()
     entries = np.diff(hessian.indptr)
@@ -110,7 +110,7 @@ def concave_column(hessian: csr_array) -> int | None:
     coupled = np.flatnonzero(entries > 1)
     if not len(coupled):
         return None
-    if (factors := cholesky(hessian[coupled][:, coupled], CONVEXITY)) is None:
+    if (factors := cholesky(hessian[coupled][:, coupled], tolerance)) is None:
         return int(coupled[0])
     bad = (factors.U.diagonal()[factors.perm_c] <= 0) | (factors.perm_r != factors.perm_c)
     return int(coupled[bad.argmax()]) if bad.any() else None
@@ -138,7 +138,7 @@ def as_squares(terms: Products, clock: Clock) -> tuple[list[tuple[float, Formula
 
     products = [(factor, Call(np.multiply, (local(a), local(b)))) for factor, a, b in pairs]
     total = expand(products, every := np.arange(len(columns)), len(columns), clock)
-    if concave_column(hessian := total.hessian()) is not None:
+    if concave_column(hessian := total.hessian(), PRECISION) is not None:
         return None
     roots = square_roots(hessian)
     runs = map(slice, roots.indptr[:-1], roots.indptr[1:])

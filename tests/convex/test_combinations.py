@@ -172,3 +172,43 @@ def test_queues_agree_with_the_whole_model():
         solved(nonlinear.congested_sites(5, 6, 3), method=way) for way in ("benders", "extensive")
     )
     assert apart.objective == pytest.approx(whole.objective, rel=2e-4)
+
+
+def squared_into(name):
+    """One part of a problem, in which a variable that other parts use equals a square."""
+    m = pyo.ConcreteModel()
+    m.before, m.after, m.use = pyo.Var(), pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, 9))
+    m.square = pyo.Constraint(expr=m.component(name) == m.use**2)
+    m.cost = pyo.Objective(expr=m.use)
+    m._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=[m.after])]
+    return m
+
+
+def by_stages(name):
+    given = [[(1, 0)]] * 2, {"before": "after"}, {"before": 4}
+    pyomo_isparse.solve_stages(lambda *_: squared_into(name), *given)
+
+
+def by_generator(copied):
+    root, part = pyo.ConcreteModel(), squared_into("after")
+    root.x, root.eta, root.cuts = pyo.Var(), pyo.Var(), pyomo_isparse.CutGenerator()
+    root.cuts.set_input([root.x])
+    if not copied:
+        part.square.set_value(root.x == part.use**2)
+    copies = pyo.ComponentMap([(root.x, part.after)] * copied)
+    root.cuts.add_subproblem(lambda: (part, copies), {}, root.eta)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: by_stages("before"),
+        lambda: by_stages("after"),
+        lambda: pyomo_isparse.solve_scenarios(lambda _: squared_into("after"), ["a", "b"]),
+        lambda: by_generator(copied=True),
+        lambda: by_generator(copied=False),
+    ],
+)
+def test_no_equation_defines_a_variable_that_other_parts_use(solve):
+    with pytest.raises(pyomo_isparse.ModelError, match=r"'square'.*nonlinear equation"):
+        solve()

@@ -156,3 +156,50 @@ def test_seeded_near_misses_are_refused_or_solved():
 def test_rows_and_objectives_that_a_tolerance_in_scaled_units_would_miss(seed):
     pytest.importorskip("pyscipopt")
     assert judge(seed).startswith("optimal")
+
+
+@pytest.mark.parametrize("method", ["auto", "benders"])
+@pytest.mark.parametrize(
+    ("function", "price", "best"),
+    [(exp, 0, -math.log(3)), (exp, 2, -3 / math.e**3), (lambda u: 2**u, 0, -math.log2(3))],
+)
+def test_a_perspective_leaves_its_argument_no_room_at_a_scale_of_zero(
+    function, price, best, method
+):
+    m = plane((0, 5))
+    m.y.setub(1)
+    m.cone = pyo.Constraint(expr=m.y * function(m.x / m.y) <= 3)
+    m.cost = pyo.Objective(expr=price * m.y - m.x)
+    assert solved(m, method=method).objective == pytest.approx(best, rel=2e-4)
+
+
+def switch(row, cost):
+    m = plane((0, 2))
+    m.z = pyo.Var(domain=pyo.Binary)
+    m.row, m.cost = pyo.Constraint(expr=row(m)), pyo.Objective(expr=cost(m))
+    return m
+
+
+@pytest.mark.parametrize(
+    ("row", "cost", "best"),
+    [
+        (lambda m: m.z**2 + m.x == 1, lambda m: m.x + 2 * m.z, 1),
+        (lambda m: m.x == exp(m.z), lambda m: -m.x, -1),
+        (lambda m: sqrt(m.y * m.z) >= m.x, lambda m: 2 * m.z - m.x, 0),
+    ],
+)
+def test_terms_with_a_binary(row, cost, best):
+    assert solved(switch(row, cost)).objective == pytest.approx(best, abs=1e-6)
+
+
+def test_a_free_argument_has_no_switch():
+    m = switch(lambda m: m.x + m.y <= 1 + m.z, lambda m: 0.1 * m.z + exp(m.x) - 5 * m.x - m.y)
+    m.x.bounds = None, None
+    m.total.deactivate()
+    assert solved(m).objective == pytest.approx(2.1 - 4 * math.log(4), rel=1e-4)
+
+
+def test_a_row_that_is_all_but_convex_is_refused():
+    m = switch(lambda m: m.x**2 - 2 * m.x * m.y + (1 - 5e-10) * m.y**2 <= -1, lambda m: m.y)
+    with pytest.raises(ModelError, match="wrong curvature"):
+        solved(m)

@@ -213,7 +213,7 @@ def _read(
     """The model as one program with a column for each copy, its constant, each column's variable
     or None, and its nonlinear expressions."""
     clock = Clock()
-    flat, objective, _ = flatten(model, clock, copies)
+    flat, objective, listed = flatten(model, clock, copies)
     subject = f"The objective '{objective.name}' of the {name}"
     if flat.sense < 0:
         raise ModelError(f"{subject} is maximised. Minimise its negative.")
@@ -228,7 +228,9 @@ def _read(
     )
     relaxed = replace(read.program, integer=np.zeros(len(read.kept), bool))  # so no term is a table
     try:
-        nonlinear = sort_terms(replace(read, program=relaxed), clock)
+        nonlinear = sort_terms(
+            replace(read, program=relaxed), clock, [*listed, *np.flatnonzero(~own)]
+        )
     except ModelError as error:
         raise ModelError(f"In the {name}: {error}") from error
     whole, convex = nonlinear.as_one(read.program), nonlinear.convex

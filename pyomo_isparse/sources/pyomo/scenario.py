@@ -37,7 +37,7 @@ def read_scenario(
         shared, surrogates = _shared_variables(model)
         flat, _, listed = flattened = flatten(model, clock, shared)
         find = partial(_one_block, name, listed)
-        reading = Reading(flattened, clock, find=find, merge_copies=False)
+        reading = Reading(flattened, clock, find=find, merge_copies=False, shared=listed)
         problem, stated = reading.problem, getattr(model, "_mpisppy_probability", None) is not None
         head = Head(
             name,
