@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, diags
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.model import Model
 from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import DUAL_DOUBT
 from pyomo_isparse.methods.plan import make_plan
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.pipeline import solve_flat
@@ -173,12 +174,13 @@ def dual_objective(program: Program, values: Floats, duals: Floats) -> float:
     """What `duals` prove with the integers fixed at `values`: -inf if they miss the dual's rows."""
     lower, upper = (np.where(program.integer, values, b) for b in (program.lower, program.upper))
     reduced, scale, total = program.cost - duals @ program.matrix, _usual_cost(program), 0.0
-    for prices, low, high in (reduced, lower, upper), (duals, program.row_lower, program.row_upper):
+    least = 1e-6 * scale + 1e-13 * program.cost.max()
+    # Where the prices of a penalty cancel in a column, a solver's accuracy is a share of those.
+    rooms = least + DUAL_DOUBT * (np.abs(duals) @ abs(program.matrix)), least
+    kinds = (reduced, lower, upper), (duals, program.row_lower, program.row_upper)
+    for (prices, low, high), room in zip(kinds, rooms, strict=True):
         sides = np.where(prices > 0, low, high)
-        if (
-            np.abs(prices[np.isinf(sides)]).max(initial=0)
-            > 1e-6 * scale + 1e-13 * program.cost.max()
-        ):
+        if (np.abs(prices) > room)[np.isinf(sides)].any():
             return -INF
         total += prices[np.isfinite(sides)] @ sides[np.isfinite(sides)]
     return total
