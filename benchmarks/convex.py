@@ -27,6 +27,7 @@ from pyomo_isparse.methods.benders import decomposed
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.pipeline import solve_model
 
+UNSURE = "SCIP is unsure"
 WAYS = [
     {},
     {"method": "benders"},
@@ -270,10 +271,6 @@ def judge(seed: int, near: bool = False) -> str:
             report, reading, solution, _ = solve_model(to.model, options)
     except ModelError as error:
         return "refused" if near else f"WRONG: {error}"
-    if (known := truths(seed, near, tops)) is None:
-        return "SCIP is unsure"
-    best = min((value for value, _ in known), default=math.inf)
-    room = 2e-5 * (1 + abs(best)) + 1e-6 / abs(to.money)
     if solution is not None:
         for variable, value in reading.assignments(solution):
             variable.set_value(value, skip_validation=True)
@@ -283,6 +280,10 @@ def judge(seed: int, near: bool = False) -> str:
             abs(to.money) + abs(report.objective)
         ):
             return f"WRONG: the objective is {pyo.value(to.model.cost)}, not {report.objective}"
+    if (known := truths(seed, near, tops)) is None:
+        return "failed" if report.status == "failed" else UNSURE
+    best = min((value for value, _ in known), default=math.inf)
+    room = 2e-5 * (1 + abs(best)) + 1e-6 / abs(to.money)
     if report.bound is not None and report.bound / to.money > best + room:
         return f"WRONG: the bound {report.bound / to.money} is above {best}"
     if report.status == "optimal" and report.objective / to.money > best + room + 1e-4 * abs(best):
