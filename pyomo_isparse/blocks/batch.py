@@ -12,10 +12,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.base import Exact
+from pyomo_isparse.blocks.convex_batch import ConvexBatch
+from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import Cuts, Floats, Ints, Minorant, Program
 from pyomo_isparse.kernels import blocks as kernel
-from pyomo_isparse.kernels import tangents
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.reductions.implied import Recourse
@@ -49,10 +50,8 @@ class Pass(NamedTuple):
 
 
 def is_compiled(convex: bool, work: float) -> bool:
-    """Whether the kernels of a batch are worth loading after `work` seconds, and are ready."""
-    if not convex:
-        return pays(kernel.solve_blocks, work)
-    return pays(tangents.solve_convex_blocks, work) and pays(tangents.solve_convex_block, work)
+    """Whether to start a batch after `work` seconds. One with curves asks for its own kernels."""
+    return work >= effort.WARM if convex else pays(kernel.solve_blocks, work)
 
 
 class Batch:
@@ -63,8 +62,8 @@ class Batch:
         self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
         #: For each member its curves, and whether it is one curve of a sum of binaries.
         self._shapes: list[tuple[Curves | None, bool]] = []
-        #: The curves of all members, once the batch has started with some.
-        self.curves: tangents.PackedCurves | None = None
+        #: What solves the members, once the batch has started, if some have curves.
+        self.convex: ConvexBatch | None = None
         self._history: deque[kernel.PassPlanes] = deque()
         self._passes = 0
 
@@ -113,17 +112,7 @@ class Batch:
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
-        parts, sums = zip(*self._shapes, strict=True)
-        if (curves := Curves.joined(parts)) is not None:
-            starts = np.cumsum([0, *(len(part or ()) for part in parts)])
-            # Newton's method has the first try where there is a curve for every two rows.
-            counts = np.diff(starts)
-            credits = tangents.CREDIT * (
-                places[:, kernel.INNER_COUNT] <= (tangents.SLOTS + 2) * counts
-            )
-            own = np.array(sums), credits, np.zeros(ends[-1, 3])
-            self.curves = tangents.PackedCurves(starts, curves.columns, curves.numbers, *own)
-        self.packed = kernel.PackedBlocks(
+        packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
             np.array([member[4] for member in self._members]),
@@ -134,6 +123,9 @@ class Batch:
             np.zeros(ends[-1, 2]),
             np.zeros(ends[-1, 3]),
         )
+        parts, sums = zip(*self._shapes, strict=True)
+        self.convex = ConvexBatch(packed, parts, sums) if any(parts) else None
+        self.packed = packed
 
     def relax(
         self,
@@ -161,9 +153,7 @@ class Batch:
         self.floors = np.maximum(self.floors, floors[self._indices])
         box = first.lower, first.upper, first.binary
         given = point, box, capping, trying, levels[self._indices], self.floors
-        solve = partial(kernel.solve_blocks, packed)
-        if self.curves is not None:
-            solve = partial(tangents.solve_convex_blocks, packed, self.curves)
+        solve = self.convex.solve_blocks if self.convex else partial(kernel.solve_blocks, packed)
         share(lambda part: solve(part, *given, values, violated, planes), self._calls)
         self._history.append(planes)
         self._passes += 1
@@ -221,12 +211,12 @@ class CompiledBlock:
         return Exact(value, value, self._copy(self.packed.trials, kernel.OWN_VALUES, kernel.WIDTH))
 
     def _solve(self, point: Floats, trying: bool) -> tuple[int, float, float]:
-        packed, curves = self.batch.packed, self.batch.curves
+        packed, convex = self.batch.packed, self.batch.convex
         if packed is None:
             return UNFINISHED, 0.0, 0.0
-        if curves is None:
+        if convex is None:
             return kernel.solve_block(packed, self._number, point, trying)
-        return tangents.solve_convex_block(packed, curves, self._number, point, trying)
+        return convex.solve_block(self._number, point, trying)
 
     def columns(self) -> Floats:
         """The solution of the last `relaxed`."""

@@ -22,16 +22,14 @@ from pyomo_isparse.core.tolerances import (
 )
 from pyomo_isparse.kernels import blocks, dual_simplex, newton
 from pyomo_isparse.kernels.blocks import PackedBlocks, PassPlanes
-from pyomo_isparse.kernels.compiler import engine, helper, lean_helper
+from pyomo_isparse.kernels.compiler import engine, helper, kernel, lean_helper
 from pyomo_isparse.kernels.curves import height, submodular_cut, tamed, tangent, with_derivative
 from pyomo_isparse.kernels.dual_simplex import BASIC, INFEASIBLE, OPTIMAL, UNFINISHED, Workspace
 from pyomo_isparse.kernels.signatures import IntMatrix, Matrix
 
 #: The slots of a curve, and what a tangent's row is multiplied by at most.
 SLOTS, FIRM = 3, 16.0
-_ROUNDS, CREDIT = 40, 3
-#: A pass at a fractional point needs only cuts, and may leave this many times the usual gap.
-_LOOSE = 1e4
+_ROUNDS = 40
 
 
 class PackedCurves(NamedTuple):
@@ -40,12 +38,21 @@ class PackedCurves(NamedTuple):
     starts: Ints
     columns: IntMatrix
     numbers: Matrix
-    #: Whether a block is one curve of a sum of binaries, with the columns t and e and one row.
-    sums: Flags
-    #: For each block, how often Newton's method may still fail where the simplex does not.
-    credits: Ints
-    #: The multipliers from which that method begins, laid out as `PackedBlocks.duals`.
+    #: The multipliers from which Newton's method begins, laid out as `PackedBlocks.duals`.
     duals: Floats
+    #: For each block, its last answer as `blocks.solve_block` gives it.
+    found: Matrix
+
+
+class Task(NamedTuple):
+    """Where blocks are to be solved, and how closely."""
+
+    #: The first stage; or, if `is_local`, the links of the one block.
+    point: Floats
+    is_local: bool
+    trying: bool
+    #: The gap that may be left, as a multiple of the usual one.
+    ease: float
 
 
 @lean_helper
@@ -224,7 +231,7 @@ def _clear_noise(duals: Floats) -> None:
 def _solve_sum(
     packed: PackedBlocks, place: Ints, curve: Floats, point: Floats, unit: float, trying: bool
 ) -> tuple[int, float, float]:
-    """As `solve_convex_block`, in closed form for one curve of a sum of binaries."""
+    """The block is one curve of a sum of binaries, with the columns t and e and one row."""
     real, whole, count = packed.real, packed.whole, place[blocks.LINKS]
     entry, price = real[place[blocks.MATRIX + 2]], real[place[blocks.COST] + 1] * unit
     weights, slope = np.zeros(count), packed.slopes[place[blocks.OWN_SLOPE] :][:count]
@@ -330,55 +337,60 @@ def _by_newton(
 
 
 @helper
-def _solve(
-    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool, ease: float
-) -> tuple[int, float, float]:
-    """Newton's method goes first while it has credit, and last from where the simplex ends."""
-    if curves.sums[block]:
-        curve, unit = curves.numbers[curves.starts[block]], packed.units[block]
-        return _solve_sum(packed, packed.places[block], curve, point, unit, trying)
-    found = UNFINISHED, 0.0, 0.0
-    for turn in range(0 if curves.credits[block] else 1, 3):
-        if turn == 1:
-            found = _by_simplex(packed, curves, block, point, trying, ease)
-        elif curves.starts[block] < curves.starts[block + 1]:
-            found = _by_newton(packed, curves, block, point, trying, ease)
-        if found[0] == OPTIMAL:
-            credit = curves.credits[block]
-            curves.credits[block] = CREDIT if turn != 1 else max(credit - 1, 0)
-        if found[0] != UNFINISHED:
-            break
-    return found
+def _links(packed: PackedBlocks, block: int, task: Task) -> Floats:
+    place = packed.places[block]
+    links = np.empty(place[blocks.LINKS])
+    for j in range(len(links)):
+        links[j] = task.point[j if task.is_local else packed.whole[place[blocks.LINKING] + j]]
+    return links
+
+
+@lean_helper
+def _note(curves: PackedCurves, block: int, found: tuple[int, float, float]) -> None:
+    curves.found[block, 0], curves.found[block, 1], curves.found[block, 2] = found
+
+
+@kernel
+def solve_sums(packed: PackedBlocks, curves: PackedCurves, chosen: Ints, task: Task) -> None:
+    for block in chosen:
+        curve, links = curves.numbers[curves.starts[block]], _links(packed, block, task)
+        place, unit = packed.places[block], packed.units[block]
+        _note(curves, block, _solve_sum(packed, place, curve, links, unit, task.trying))
 
 
 @engine
-def solve_convex_block(
-    packed: PackedBlocks, curves: PackedCurves, block: int, point: Floats, trying: bool
-) -> tuple[int, float, float]:
-    """As `blocks.solve_block`, for a block that may have curves."""
-    return _solve(packed, curves, block, point, trying, 1.0)
+def solve_by_newton(packed: PackedBlocks, curves: PackedCurves, chosen: Ints, task: Task) -> None:
+    for block in chosen:
+        links = _links(packed, block, task)
+        _note(curves, block, _by_newton(packed, curves, block, links, task.trying, task.ease))
 
 
 @engine
-def solve_convex_blocks(
+def solve_by_simplex(packed: PackedBlocks, curves: PackedCurves, chosen: Ints, task: Task) -> None:
+    for block in chosen:
+        links = _links(packed, block, task)
+        _note(curves, block, _by_simplex(packed, curves, block, links, task.trying, task.ease))
+
+
+@kernel
+def keep_planes(
     packed: PackedBlocks,
-    curves: PackedCurves,
+    answers: Matrix,
     chosen: Ints,
     point: Floats,
     box: tuple[Floats, Floats, Flags],
     capping: bool,
-    trying: bool,
     levels: Floats,
     floors: Floats,
     values: Floats,
     violated: Flags,
     planes: PassPlanes,
 ) -> None:
-    """As `blocks.solve_blocks`, for blocks that may have curves."""
+    """The rest of `blocks.solve_blocks`, for blocks that have their `answers`."""
     for block in chosen:
-        links, binary = blocks.links_of(packed, block, point, box)
-        found = _solve(packed, curves, block, links[0], trying, 1.0 if trying else _LOOSE)
+        found = int(answers[block, 0]), answers[block, 1], answers[block, 2]
         if found[0] != UNFINISHED:
+            links, binary = blocks.links_of(packed, block, point, box)
             values[block] = found[1]
             level = blocks.keep_plane(packed, block, found, links, binary, capping, floors, planes)
             violated[block] = level > (0.0 if found[0] == INFEASIBLE else levels[block])
