@@ -128,9 +128,8 @@ def _solve(
         if solution is not None and priced:
             found = solution
             solution, duals = run.ranks.on_first(lambda: _priced(reading, found, run.monitor))
-        if solution and not all(
-            b.is_linear for b in program_blocks(reading.problem.blocks).values()
-        ):
+        blocks = program_blocks(reading.problem.blocks).values()
+        if solution and (reading.convex or not all(block.is_linear for block in blocks)):
             given = solution
             solution, exact = run.ranks.on_first(lambda: _sharpened(reading, given, run.monitor))
             if not _holds_as_written(exact, reading.problem.sense, run.monitor):

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 
 from benchmarks.convex import UNSURE, judge, worst_miss
 from pyomo_isparse import ModelError
+from pyomo_isparse.structure.exactness import Expressions
 
 TERMS = {
     "power": lambda x, y: x**1.5 + (x - y) ** 4,
@@ -206,3 +207,12 @@ def test_a_row_that_is_all_but_convex_is_refused():
     m.x.bounds = m.y.bounds = -1e6, 1e6
     with pytest.raises(ModelError, match="wrong curvature"):
         solved(m)
+
+
+@pytest.mark.parametrize("term", ["abs", "power"])
+def test_the_rows_as_written_are_checked_even_if_they_need_no_curve(term, monkeypatch):
+    real = Expressions.exact
+    monkeypatch.setattr(Expressions, "exact", lambda *given: real(*given)._replace(missed="row"))
+    m = switch(lambda m: TERMS[term](m.x, m.y) <= 2, lambda m: -m.x)
+    report = solved(m, load_solutions=False)
+    assert report.status == "failed" and "constraint 'row'" in report.message
