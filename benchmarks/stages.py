@@ -108,6 +108,8 @@ def reservoirs(given: argparse.Namespace) -> Rows:
         model = brazil(folder, 60, biobjective=True)
         history = solve_stages(**model, threads=threads, iteration_limit=30).report.history
         rounds = history[history.phase == "backward"].reset_index()
+        if rounds.bound.max() < 71_600:
+            raise SystemExit(f"After {len(rounds)} iterations the bound is still under 71,600.")
         first = (rounds.bound >= 71_600).idxmax()
         found = f"{rounds.time[first]:.1f}", str(first + 1), f"{rounds.bound[first]:.0f}"
         yield "60 stages", str(threads), "A bound of 71,600", *found, ""
@@ -136,8 +138,8 @@ def growth(given: argparse.Namespace) -> Rows:
         policy = solve_stages(creator, lists, *rest, transitions=transitions, iteration_limit=15)
         history = policy.report.history
         ends = history.time[history.phase == "backward"].tolist()
-        base = base or (ends[14] - ends[4]) / 10
         seconds = (ends[14] - ends[4]) / 10
+        base = base or seconds
         yield str(stages), str(outcomes), str(regimes), f"{seconds:.3f}", f"{seconds / base:.1f}"
 
 

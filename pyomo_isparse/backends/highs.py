@@ -103,7 +103,7 @@ class HighsBackend:
                 self._width, half.nnz, 1, half.indptr, half.indices, half.data
             )
             _require(status, "load a quadratic objective")
-            # Its active-set method may stall, and tangents then take over.
+            # HiGHS's active-set method may stall, and tangents then take over.
             self.configure(qp_iteration_limit=1000 + 3 * (self._width + matrix.shape[0]))
         if len(self._integers):
             self._highs.cbMipInterrupt.subscribe(_poll, clock)

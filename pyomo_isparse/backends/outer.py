@@ -174,7 +174,7 @@ class _Search:
         """Take the tangents that a MIP's solution violates, and solve with its integers fixed."""
         assert self._program.curves is not None
         points, excess = self._program.curves.separating(values)
-        new = Tangents(np.arange(len(points)), points).only(excess > FEASIBILITY)
+        new = Tangents.at(points).only(excess > FEASIBILITY)
         self._tangents = self._tangents.joined(new)
         self._fix(values, new)
 

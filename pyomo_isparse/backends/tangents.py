@@ -61,6 +61,11 @@ class Tangents(NamedTuple):
         """`count` tangents for one curve after another."""
         return Tangents(np.repeat(np.arange(len(curves)), count), curves.spread(count).ravel())
 
+    @staticmethod
+    def at(points: Floats) -> Tangents:
+        """One tangent for each curve."""
+        return Tangents(np.arange(len(points)), points)
+
     def joined(self, other: Tangents) -> Tangents:
         return Tangents(np.append(self.curves, other.curves), np.append(self.points, other.points))
 
@@ -260,7 +265,7 @@ class _Search:
         if (limits := next(self._extremes, None)) is None:
             return False
         for end in self._curves.numbers[:, [layout.LOW, layout.HIGH]].T:
-            self._add(Tangents(np.arange(len(end)), self._curves.tamed(end, *limits)))
+            self._add(Tangents.at(self._curves.tamed(end, *limits)))
         return True
 
     def _is_close(self, values: Floats, gap: float) -> bool:
@@ -290,18 +295,17 @@ class _Search:
                 exponents, np.bincount(owners, pulls, len(curves)) / total
             )
         mixed = missed & (np.bincount(owners, weights > 0, len(curves)) > 1) & np.isfinite(asked)
-        every = np.arange(len(curves))
-        new = Tangents(every, points).only(missed)
+        new = Tangents.at(points).only(missed)
         # Around the asked point goes a finer grid. Grids that are out of step cancel their errors.
         apart = np.bincount(
             owners, np.where(weights > 0, np.abs(old - asked[owners]), 0.0), len(curves)
         )
-        phase = (every + len(old)) * _GOLDEN % 1.0 - 0.5
+        phase = (np.arange(len(curves)) + len(old)) * _GOLDEN % 1.0 - 0.5
         for step in -1, 0, 1:
             grid = curves.tamed(
                 np.where(mixed, asked + (phase + step) * apart / _FINER, points), STEEPNESS[-1]
             )
-            new = new.joined(Tangents(every, grid).only(mixed))
+            new = new.joined(Tangents.at(grid).only(mixed))
         return new
 
     def _nearer_the_bottom(self) -> Tangents:

@@ -33,7 +33,7 @@ from pyomo_isparse.reductions.widening import padded
 class ConvexOracle(LinearOracle):
     """See `Oracle`. Its `recourse` has a linear cost and curves.
 
-    It `is_smooth` if it is one curve of a sum of binaries, which needs no LP.
+    A block that is one curve of a sum of binaries `is_smooth`, and needs no LP.
     """
 
     #: The tangents that the last solve on a solver has ended with.

@@ -25,7 +25,7 @@ _LOOSE = 1e4
 
 
 class ConvexBatch:
-    """The `packed` blocks, with the curves of each, and whether it is one curve of a sum."""
+    """Solves `packed` blocks. `parts` has each block's curves, and `sums` marks smooth blocks."""
 
     def __init__(
         self, packed: PackedBlocks, parts: Sequence[Curves | None], sums: Sequence[bool]
@@ -63,7 +63,10 @@ class ConvexBatch:
             chosen = chosen[~sums]
 
         def run(engine: Callable[..., None], wanted: Flags) -> Ints:
-            """Returns the blocks that it has solved. Until it is compiled, they go to HiGHS."""
+            """Give `engine` the `wanted` ones of the open blocks, and return those at an optimum.
+
+            While the engine is not compiled, the wanted blocks stay unfinished and go to HiGHS.
+            """
             nonlocal chosen
             own = chosen[wanted]
             if not len(own) or not pays(engine, math.inf):

@@ -50,7 +50,7 @@ class ElasticConvexOracle(ElasticOracle, ConvexOracle):
         scaled, curves = self._scaled, self._scaled.curves
         assert points is not None and curves is not None
         points, prices = curves.cancelling(points, scaled.cost - duals @ scaled.matrix / self.unit)
-        self._binding = tangents = Tangents(np.arange(len(points)), points)
+        self._binding = tangents = Tangents.at(points)
         prices /= tangent_rows(curves, tangents, len(scaled.cost), 1.0)[2].clip(ZERO)
         extended = self._with_tangents(linearised(scaled, tangents, 1.0))
         plane = extended._dual_plane(scaled.cost, np.append(duals / self.unit, prices))

@@ -29,8 +29,7 @@ def polished(problem: Problem, solution: Solution, clock: Clock) -> Solution | N
     if curves is None:
         return None
     points = curves.tamed(curves.points(values), STEEPNESS[-1])
-    tangents = Tangents(np.arange(len(curves)), points)
-    rows, sides, factors = tangent_rows(curves, tangents, len(values))
+    rows, sides, factors = tangent_rows(curves, Tangents.at(points), len(values))
     is_on = np.append(values, 1.0)[curves.columns[:, SCALE]] > ZERO
     sides += factors * is_on * AGREEMENT * (1 + np.abs(values[curves.columns[:, VALUE]]))
     room = MARGIN * (1 + np.abs(values))

@@ -22,7 +22,7 @@ class Exact(NamedTuple):
     cost: float
     #: The label of a nonlinear row that the values miss, or None.
     missed: Any
-    #: Whether they meet the rows even without the room that large terms get.
+    #: Whether the values meet the rows even without the room that large terms get.
     is_sharp: bool
 
 

@@ -1,7 +1,7 @@
 """Follows the central path of a convex program, whose curves have no scale.
 
 Each curve is an equation with a slack: its tangent at the iterate. The curvature times the slack's
-price joins the Newton system's diagonal. So a step is Newton's, and costs what an LP's does.
+price joins the Newton system's diagonal. So a step is Newton's, on the same bands as an LP's.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ class CurvedPath(CentralPath):
         super().step()
 
     def solution(self) -> tuple[Floats, Floats]:
-        """The duals are those of the linear rows."""
+        """See `CentralPath.solution`. Only the linear rows have duals."""
         self._follow_iterate()
         self._factorise(self._point.prices / self._point.rooms, self._proximal)
         values, duals = super().solution()
@@ -62,7 +62,7 @@ class CurvedPath(CentralPath):
         self._bends = form.diagonal(by_column)
 
     def _take_tangents(self) -> None:
-        tangents = Tangents(np.arange(len(self.points)), self.points)
+        tangents = Tangents.at(self.points)
         rows, sides, self._factors = tangent_rows(self._curves, tangents, self._width, 1.0)
         self._form.replace_last_equations(csr_array(hstack([rows, self._slacks], "csr")), sides)
         self._newton.take_equations(self._form)

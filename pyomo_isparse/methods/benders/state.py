@@ -68,6 +68,8 @@ class State:
         self.integer_recourse = any(profile.integer for profile in self.profiles)
         #: Whether the blocks are pieces of time, whose relaxations may miss rows at a price.
         self.elastic = any(profile.elastic for profile in self.profiles)
+        #: Whether every block `is_smooth`, as `Oracle` has it.
+        self.smooth = all(profile.smooth for profile in self.profiles)
         self.pool = CutPool(len(self.profiles))
         self.pool.floors[:] = [profile.floor for profile in self.profiles]
         kinds = [profile.linking.tobytes() for profile in self.profiles]

@@ -105,7 +105,7 @@ class _NoCuts:
 
 
 class _LevelTree(Tree):
-    """A pass over convex pieces is dearer than a `central` path, so for them that goes first."""
+    """Convex pieces try the `central` path before the level method, whose passes are dearer."""
 
     def __init__(self, state: State, method: LevelMethod, central: CentralCuts | None) -> None:
         super().__init__(state, _NoCuts())

@@ -48,8 +48,6 @@ class DefaultCuts:
         self._benders_only = not any(binary[block.linking].any() for block in state.profiles)
         #: Whether there are tables beyond a sample.
         self._has_tables = False
-        #: Cuts in closed form are nearly as high as those from planes, at a hundredth of the time.
-        self._smooth = all(block.smooth for block in state.profiles)
         self._turn = 0
         #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
         self._gains, self._works = np.zeros(2), np.zeros(2)
@@ -91,7 +89,8 @@ class DefaultCuts:
         state = self._state
         self._turn += 1
         self._last = None
-        if self._benders_only or (depth and self._smooth):
+        # A smooth block's cut in closed form is nearly as high as one from its planes, and cheap.
+        if self._benders_only or (depth and state.smooth):
             return state.relax(point)[1].cuts
         if depth and state.relaxes_quickly and not self._has_tables:
             self._last = self._kind(), state.work
@@ -131,7 +130,7 @@ class DefaultCuts:
                 if len(bounds) % 8 == 0 and not state.integer_recourse:
                     attempt(state, relaxed.point, rounding.propose, flips.propose)
                 left = progress.cutoff - bounds[-1]
-                left = left if self._smooth else min(left, bounds[-1] - bounds[0])
+                left = left if state.smooth else min(left, bounds[-1] - bounds[0])
                 if len(bounds) > 3 and not bounds[-1] - bounds[-4] > _STALL * left:
                     break
         return relaxed

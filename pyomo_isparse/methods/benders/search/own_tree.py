@@ -71,8 +71,9 @@ class Tree:
         self, state: State, separator: NodeCuts, within: tuple[Tree, Box] | None = None
     ) -> None:
         self._state, self._separator, self._proves = state, separator, within is None
-        smooth = all(profile.smooth for profile in state.profiles)
-        self._brancher: Brancher = within[0]._brancher if within else Brancher(state.master, smooth)
+        self._brancher: Brancher = (
+            within[0]._brancher if within else Brancher(state.master, state.smooth)
+        )
         box = within[1] if within else Box(state.first.lower, state.first.upper)
         self._open = NodeQueue(_TreeNode(state.progress.bound, box))
         #: The share of a node's gap that its first round of cuts has closed, of late.
