@@ -39,10 +39,11 @@ GENERATED = {
     "flow-NODES-ARCS-SCENARIOS-sSEED": flow.generate,
 }
 
-FIELD = field.CASES | field.OTHERS | field.PLANNING | field.CONVEX | field.LARGER
+FIELD = field.CASES | field.SIBLINGS | field.OTHERS | field.PLANNING | field.CONVEX | field.LARGER
 
 SETS = {
     "field": list(field.CASES),
+    "siblings": list(field.SIBLINGS),
     "others": list(field.OTHERS),
     "planning": list(field.PLANNING),
     "convex": list(field.CONVEX),

@@ -58,10 +58,20 @@ CASES = {
     "expansion-lp": Case(planning.power_expansion, (6, 26, False), 3638435500),
     "expansion-lumpy": Case(planning.power_expansion, (6, 26, True), None),
     "commitment-30-50": Case(planning.unit_commitment, (30, 50), None),
+    "lots-6-12-100": Case(planning.lot_sizing, (6, 12, 100), None),
     "farmer-10000": Case(planning.farmer, (12, 10000), 31328.92),
     "storm-1000": Case(read_smps, ("SLP/storm/stormg2-1000.sto",), 15802590),
     "cargo-4096": Case(read_smps, ("SLP/cargo/4node-4096.sto",), 446.85625),
     "rand-2000": Case(read_smps, ("SLP/rand/rand1-2000.sto",), 244.159),
+}
+#: Other seeds and sizes of the families on which the race with HiGHS is close.
+SIBLINGS = {
+    "commitment-20-30": Case(planning.unit_commitment, (20, 30, 2)),
+    "commitment-30-25": Case(planning.unit_commitment, (30, 25, 3)),
+    "commitment-40-40": Case(planning.unit_commitment, (40, 40, 4)),
+    "lots-4-14-60": Case(planning.lot_sizing, (4, 14, 60, 2)),
+    "lots-8-10-50": Case(planning.lot_sizing, (8, 10, 50, 3)),
+    "lots-5-24-30": Case(planning.lot_sizing, (5, 24, 30, 4)),
 }
 OTHERS = {
     "hubs-25": Case(others.hubs, (25,)),

@@ -1,4 +1,4 @@
-"""Power and farm planning, written as their users write them."""
+"""Power, production and farm planning, written as their users write them."""
 
 import numpy as np
 import pyomo.environ as pyo
@@ -134,6 +134,41 @@ def unit_commitment(units, scenarios, seed=1):
 
     m.objective = pyo.Objective(
         expr=quicksum(idle[g] * m.on[g, t] + start[g] * m.up[g, t] for g in plants for t in times)
+        + quicksum(m.scenario[:].cost) / scenarios
+    )
+    return m
+
+
+def lot_sizing(items, periods, scenarios, seed=1):
+    """Set-ups are fixed in advance. Production, stock and backlog follow the demand."""
+    r = np.random.default_rng(seed)
+    goods, times = range(items), range(periods)
+    mean, setup = r.uniform(20, 100, (items, periods)), r.uniform(150, 600, items).tolist()
+    room = 1.5 * mean.sum() / periods
+    m = pyo.ConcreteModel()
+    m.set = pyo.Var(goods, times, domain=Binary)
+
+    @m.Block(range(scenarios))
+    def scenario(b, s):
+        demand = (mean * r.lognormal(0, 0.25, mean.shape)).tolist()
+        b.make, b.stock, b.late = (pyo.Var(goods, times, domain=NonNegativeReals) for _ in range(3))
+
+        @b.Constraint(goods, times)
+        def flow(b, i, t):
+            before = b.stock[i, t - 1] - b.late[i, t - 1] if t else 0
+            return before + b.make[i, t] - demand[i][t] == b.stock[i, t] - b.late[i, t]
+
+        b.only = pyo.Constraint(
+            goods, times, rule=lambda b, i, t: b.make[i, t] <= room * m.set[i, t]
+        )
+        b.room = pyo.Constraint(times, rule=lambda b, t: quicksum(b.make[:, t]) <= room)
+        b.cost = pyo.Expression(
+            expr=quicksum(b.stock.values())
+            + quicksum((40 if t == periods - 1 else 6) * v for (_, t), v in b.late.items())
+        )
+
+    m.objective = pyo.Objective(
+        expr=quicksum(setup[i] * v for (i, _), v in m.set.items())
         + quicksum(m.scenario[:].cost) / scenarios
     )
     return m

@@ -53,6 +53,8 @@ class HighsBackend:
     hints: Callable[[], Floats | None] | None = None
     #: The nodes of the MIP solve under way.
     nodes = 0
+    #: Its looks at the clock, about one a node or round of cuts, and the count at which it stops.
+    polls, most_polls = 0, math.inf
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:
         assert program.curves is None
@@ -240,6 +242,9 @@ class HighsBackend:
                 progress(np.array(event.data_out.mip_solution), event.data_out.mip_dual_bound)
 
         def polled(event: Any) -> None:
+            self.polls += 1
+            if self.polls > self.most_polls:
+                event.interrupt()
             if progress is not None:
                 self.nodes = event.data_out.mip_node_count
                 progress(None, event.data_out.mip_dual_bound)

@@ -26,7 +26,7 @@ class CubeTable:
         self.gaps = highest == math.inf
         if self.gaps:
             highest = float(values.max(initial=-math.inf, where=values < math.inf))
-        self._ceiling = highest + 10 * (highest - self.floor) if self.gaps else highest
+        self.ceiling = highest + 10 * (highest - self.floor) if self.gaps else highest
         self._scratch = scratch(self.size)
         self._infeasible: CubeTable | None = None
 
@@ -46,7 +46,7 @@ class CubeTable:
         """The highest plane at `point`; a feasibility cut if no feasible vertices surround it."""
         if self.floor == math.inf:
             return Minorant(1.0, np.zeros(self.size), feasibility=True)
-        plane, vertices, weights = envelope(self.values, self._ceiling, point, *self._scratch)
+        plane, vertices, weights = envelope(self.values, self.ceiling, point, *self._scratch)
         if self.gaps and weights[self.values[vertices] == math.inf].sum() > NUDGED:
             if self._infeasible is None:
                 self._infeasible = CubeTable((self.values == math.inf).astype(float))

@@ -180,6 +180,9 @@ def _moves(dense: _Dense) -> Moves:
 def _dual_feasible_basis(dense: _Dense, clock: Clock) -> Ints | None:
     """A starting basis. Its dual feasibility depends only on which bounds are finite."""
     rows, columns = dense.matrix.shape
+    favoured = np.where(dense.cost > 0, dense.lower[:columns, -1], dense.upper[:columns, -1])
+    if (np.isfinite(favoured) | (dense.cost == 0)).all():
+        return np.repeat([-1, 0], [columns, rows])
     lower = np.where(np.isfinite(dense.lower[:, -1]), -1.0, -math.inf)
     upper = np.where(np.isfinite(dense.upper[:, -1]), 1.0, math.inf)
     program = Program(

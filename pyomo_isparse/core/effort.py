@@ -58,6 +58,11 @@ def vertex(program: Program, binaries: int) -> float:
     return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
 
 
+def facets(pieces: int, entries: int) -> float:
+    """A cut from each of a block's pieces, whose tables have so many entries together."""
+    return 5e-5 + 2e-5 * pieces + 2e-8 * entries
+
+
 def block_convex(program: Program) -> float:
     """One solve of a block with curves on HiGHS, in rounds of tangents."""
     return 30 * block_lp(program) + 1e-4 * len(program.curves or ())
@@ -74,6 +79,14 @@ def sum_of_binaries(count: int) -> float:
 
 def master_on_highs(nonzeros: int, pivots: int) -> float:
     return 1e-3 + 2e-7 * nonzeros + pivots * (1e-5 + 4e-9 * nonzeros)
+
+
+def master_mip(nonzeros: int, free: int, width: int) -> tuple[float, float]:
+    """HiGHS on the master as a MIP, with `free` integers: an early node or round, and a pivot.
+
+    Each has its share of all else that HiGHS does.
+    """
+    return 4e-3 + 5e-10 * nonzeros * free, 1.5e-4 + 4e-9 * nonzeros * free / width
 
 
 def master_compiled(basis: int, pieces: int, pivots: int) -> float:

@@ -1,4 +1,4 @@
-"""The default I-sparse cuts: from a block's whole table if it has one, or else from its planes."""
+"""The default I-sparse cuts: from a block's table, from its pieces' tables, or from its planes."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.priced import PricedBlock
 from pyomo_isparse.core.problem import Cut, Floats, Ints, Minorant
 from pyomo_isparse.cuts.benders import Found
 from pyomo_isparse.kernels.pooled import pooled_cut
@@ -20,6 +21,12 @@ def from_table(block: Epigraph, point: Floats, level: float) -> Found:
     if block.table is None or not block.table.exceeds(point, level):
         return math.nan, []
     return math.nan, block.cuts(block.table.cut(point), point, level)
+
+
+def from_pieces(block: Epigraph, point: Floats, level: float) -> Found:
+    """The sum of the facets of the pieces' hulls, if the block's coupling rows have been priced."""
+    priced = PricedBlock.of(block)
+    return math.nan, [] if priced is None else block.cuts(priced.cut(point), point, level)
 
 
 def separate(
@@ -38,6 +45,8 @@ def separate(
     """
     if block.table is not None:
         return from_table(block, point, level)
+    if PricedBlock.of(block):
+        return from_pieces(block, point, level)
     if block.oracle.bunched:
         probe, probes = common[block.linking], 0
     else:

@@ -2,19 +2,21 @@
 
 Q may be any function that is right at integer points. Where a binary switches a column off, and
 the column never needs more than u, the bound `y <= u x` leaves those values alone and raises Q
-in between.
+in between. A row may also lower that bound to v while a second binary is off, as a ramp does in
+the hour of a start. Then `y <= v x + (u - v) x'`, which holds at each of the four vertices.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from pyomo_isparse.core.problem import Block, Flags, Floats, Ints, Program
-from pyomo_isparse.core.tolerances import INTEGRALITY
+from pyomo_isparse.core.tolerances import FRACTIONAL, INTEGRALITY
 from pyomo_isparse.reductions.base import Rewrite
 from pyomo_isparse.reductions.sides import Links, Sides, needed, one_sided, spare_room
 
@@ -32,6 +34,13 @@ class Recourse:
     step: Floats
     #: The rewrites that led here from the block, in order.
     rewrites: tuple[Rewrite, ...] = ()
+
+    def at(self, point: Floats) -> Program:
+        """The program with the bounds and sides that it has at the linking `point`."""
+        program, shift = self.program, self.technology @ point
+        moves = self.step * np.append(point, 0.0)[self.switch]
+        sides = {"row_lower": program.row_lower - shift, "row_upper": program.row_upper - shift}
+        return replace(program, upper=np.maximum(program.upper + moves, program.lower), **sides)
 
     def restored(self, columns: Floats, point: Floats) -> Floats:
         """The block's own columns, for a solution at `point`."""
@@ -70,6 +79,7 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     share = needs[column] / allowed
     gains = share < 1 - INTEGRALITY
     further, by = _switched_in_turn(block, entries, row, column, allowed, needs)
+    paired = _paired_bounds(block, entries, row, column, np.minimum(allowed, needs[column]))
     program = _without(program, _superseded(entries, row[gains], share[gains]))
     row, column = np.append(row[gains], by), np.append(column[gains], further)
     switch, on_at_one, reach = entries.binary[row], entries.weight[row] < 0, needs[column]
@@ -84,13 +94,59 @@ def tighten(block: Block, lower: Floats, upper: Floats, binary: Flags) -> Recour
     moving.step[column[leading]] = step[leading]
     moving.program.upper[column[leading]] = at_zero[leading]
     rest = np.flatnonzero((switch != moving.switch[column]) | (step != moving.step[column]))
-    if not len(rest):
-        return moving
-    starts = np.arange(len(rest) + 1)
-    rows = csr_array((np.ones(len(rest)), column[rest], starts), (len(rest), len(program.cost)))
-    links = csr_array((-step[rest], switch[rest], starts), (len(rest), len(lower)))
-    extended = moving.program.with_rows(rows, np.full(len(rest), -np.inf), at_zero[rest])
-    return replace(moving, program=extended, technology=vstack([block.technology, links], "csr"))
+    if len(rest):
+        terms = step[rest][:, None], switch[rest][:, None]
+        moving = _with_bound_rows(moving, _BoundRows(column[rest], at_zero[rest], *terms))
+    return _with_bound_rows(moving, paired) if len(paired.columns) else moving
+
+
+class _BoundRows(NamedTuple):
+    """The rows `y[column] <= constant + steps @ x[switches]`, one for each entry of `columns`."""
+
+    columns: Ints
+    constants: Floats
+    steps: Floats
+    switches: Ints
+
+
+def _with_bound_rows(recourse: Recourse, bounds: _BoundRows) -> Recourse:
+    (count, each), technology = bounds.steps.shape, recourse.technology
+    starts, width = np.arange(count + 1), len(recourse.step)
+    rows = csr_array((np.ones(count), bounds.columns, starts), (count, width))
+    entries = -bounds.steps.ravel(), bounds.switches.ravel(), each * starts
+    links = csr_array(entries, (count, technology.shape[1]))
+    links.eliminate_zeros()
+    links.sort_indices()
+    program = recourse.program.with_rows(rows, np.full(count, -np.inf), bounds.constants)
+    return replace(recourse, program=program, technology=vstack([technology, links], "csr"))
+
+
+@np.errstate(invalid="ignore")
+def _paired_bounds(
+    block: Block, entries: Sides, sides: Ints, columns: Ints, reaches: Floats
+) -> _BoundRows:
+    """The bounds on switched columns that fall when another binary switches another column off.
+
+    `sides` switch `columns` off, and else let them reach so far above their lower bounds.
+    """
+    lower, count = block.program.lower, len(entries.room)
+    by, most = np.full(len(lower), -1), np.zeros(len(lower))
+    by[columns], most[columns] = sides, reaches
+    falling, source = entries.value < 0, np.full(count, -1)
+    source[entries.row[falling]] = by[entries.column[falling]]
+    source[np.bincount(entries.row[falling], minlength=count) != 1] = -1
+    spare, error = spare_room(entries.room, entries, lower, lower)
+    at = np.flatnonzero(~falling & (source[entries.row] >= 0) & (by[entries.column] >= 0))
+    row, column = entries.row[at], entries.column[at]
+    lowered = np.where(np.abs(spare) <= error, 0.0, spare + error)[row] / entries.value[at]
+    pair = np.column_stack([by[column], source[row]])
+    kept = (lowered >= 0) & (lowered < (1 - FRACTIONAL) * most[column])
+    kept &= entries.binary[pair[:, 0]] != entries.binary[pair[:, 1]]
+    column, pair = column[kept], pair[kept]
+    rises = np.column_stack([lowered[kept], most[column] - lowered[kept]])
+    on_at_one = entries.weight[pair] < 0
+    constants = lower[column] + (rises * ~on_at_one).sum(axis=1)
+    return _BoundRows(column, constants, np.where(on_at_one, rises, -rises), entries.binary[pair])
 
 
 @np.errstate(invalid="ignore")

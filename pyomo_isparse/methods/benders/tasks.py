@@ -7,9 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.priced import PricedBlock
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, Ints, origin_of
 from pyomo_isparse.core.tolerances import FEASIBILITY
@@ -137,4 +140,8 @@ def flips(block: Epigraph, point: Floats, wanted: Flags) -> tuple[float, Floats]
     own = point[block.linking]
     if block.table is not None:
         return block.table.value(own), block.table.flips(own)
-    return neighbours(block.pool.arrays(), block.floor, own)
+    value, flipped = neighbours(block.pool.arrays(), block.floor, own)
+    if (priced := PricedBlock.of(block)) is None:
+        return value, flipped
+    other, others = priced.flips(own)
+    return max(value, other), np.maximum(flipped, others)

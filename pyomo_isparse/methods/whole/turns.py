@@ -15,8 +15,8 @@ from pyomo_isparse.kernels.compiler import is_compiling, is_waiting_for_compiler
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.methods.whole.rival import Rival
 
-#: The share of the core for the side that is behind.
-_TRAILING = 0.15
+#: The share of the core for the side that is behind, and for a decomposition that long has been.
+_TRAILING, _BEATEN = 0.15, 0.04
 #: The seconds of one turn.
 _TURN = 0.2
 
@@ -53,7 +53,7 @@ class Turns:
         self._rival, self._progress, self._clock, self._began = rival, progress, clock, began
         self._counted = clock.elapsed()
         self.ours, self.theirs = Pace(self._counted - began), Pace()
-        self._owed = 0.0
+        self._owed, self._our_least = 0.0, _TRAILING
         self._alternating = self._compiling = False
         self._lock = threading.RLock()
 
@@ -67,10 +67,10 @@ class Turns:
         return self._owed > 0
 
     def alternate(self, theirs_first: bool) -> None:
-        """From now on, only one side runs at a time."""
+        """From now on, only one side runs at a time. HiGHS goes first if it has long led."""
         with self._lock:
             self._alternating, self._clock.lender = True, None
-            self._owed = _TURN if theirs_first else 0.0
+            self._owed, self._our_least = (_TURN, _BEATEN) if theirs_first else (0.0, _TRAILING)
             self.hold(not theirs_first)
 
     def hold(self, held: bool) -> None:
@@ -125,7 +125,7 @@ class Turns:
         if not self._rival.running:
             self._owed = 0.0
             return
-        share = _TRAILING if self.we_lead() else 1 - _TRAILING
+        share = _TRAILING if self.we_lead() else 1 - self._our_least
         if self._alternating and self.ours.bound == self.theirs.bound:
             share = 0.5
         if self._progress.objective == math.inf or is_waiting_for_compiler():

@@ -13,6 +13,7 @@ from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
 from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.root import rounded_cuts
+from pyomo_isparse.methods.benders.root.priced_cuts import Pricing
 from pyomo_isparse.methods.benders.root.tables import TablePlan
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
@@ -43,6 +44,7 @@ class DefaultCuts:
         self._state = state
         self._tilted = state.options.cuts == "auto"
         self._rounder = rounded_cuts.Rounder(state)
+        self._pricing = Pricing(state)
         binary = state.first.binary
         #: With no binary among the links, the best cut from a block's planes is its Benders cut.
         self._benders_only = not any(binary[block.linking].any() for block in state.profiles)
@@ -63,6 +65,7 @@ class DefaultCuts:
         plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
         self._has_tables = bool(state.tabulated.any())
         state.sweep(tasks.lowest_corner, relaxed.point)
+        relaxed = self._pricing.root(relaxed, self.separate)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
         share = 1.0 if plan.exhaustive else _TRIAL
@@ -102,6 +105,7 @@ class DefaultCuts:
         arguments = common, SUPPORT, self._tilted, 1 if depth else ROOT_PROBES
         progress = state.progress
         margin = _MARGIN * min(progress.objective - progress.bound, 0.01 * progress.magnitude)
+        self._pricing.before_cuts(point if depth else None)
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
 
     def observe(self, gain: float) -> None:

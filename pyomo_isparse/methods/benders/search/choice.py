@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.select import is_highs
 from pyomo_isparse.masters.base import TreeSolver
 from pyomo_isparse.masters.select import has_scip, tree_solver
-from pyomo_isparse.methods.benders.search import repeated_solves, solver_tree
+from pyomo_isparse.methods.benders.search import master_mip, repeated_solves, solver_tree
 from pyomo_isparse.methods.benders.search.own_tree import NodeCuts, Tree
 from pyomo_isparse.methods.benders.state import State
 
@@ -14,6 +16,10 @@ from pyomo_isparse.methods.benders.state import State
 _HEAD_START = 1.0
 #: SCIP begins its tree anew, which pays only in a search of more nodes than this.
 _DEEP = 2000
+#: HiGHS's first try at the master gets this share of the work so far, and each next so much more.
+_TRIAL, _GROWTH = 0.15, 4
+#: It goes on while it closes this share of the gap that our tree has left.
+_AHEAD = 0.1
 
 
 def search(state: State, separator: NodeCuts) -> None:
@@ -34,6 +40,11 @@ def _search_by_default(state: State, separator: NodeCuts) -> None:
     tree = Tree(state, separator)
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return
+    if state.options.master_solver == "auto":
+        while master_mip.least_work(state) > max(_HEAD_START, state.work):
+            if tree.run(_HEAD_START):
+                return
+        _delegate_while_ahead(state)
     if state.options.master_solver == "auto" and has_scip():
         while state.nodes < _DEEP:
             if tree.run(_HEAD_START):
@@ -43,6 +54,22 @@ def _search_by_default(state: State, separator: NodeCuts) -> None:
         if _closed_by(tree_solver("scip"), state, separator):
             return
     tree.run()
+
+
+def _delegate_while_ahead(state: State) -> None:
+    """Give the master to HiGHS, for longer each time, while its bound is well above our tree's."""
+    progress, budget = state.progress, max(_HEAD_START, _TRIAL * state.work)
+    ours, explored = progress.bound, math.inf
+    while not progress.closed:
+        before = progress.bound
+        bound, finished = master_mip.search(state, budget)
+        base = before if finished else ours
+        if not bound - base > _AHEAD * min(progress.objective - base, progress.magnitude / 2):
+            return
+        budget *= 1 if finished else _GROWTH
+        if progress.objective < explored:
+            explored = progress.objective
+            master_mip.improve(state, _TRIAL * budget)
 
 
 def _closed_by(solver: TreeSolver | None, state: State, separator: NodeCuts) -> bool:

@@ -22,6 +22,7 @@ from pyomo_isparse.methods.benders.heuristics import (
     rounding,
 )
 from pyomo_isparse.methods.benders.heuristics.base import WorkShare, attempt
+from pyomo_isparse.methods.benders.search import master_mip
 from pyomo_isparse.methods.benders.search.branching import Brancher
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.progress import Progress
@@ -80,6 +81,7 @@ class Tree:
         self._payoff = 1.0
         self._next_dive = 0
         self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.05)
+        self._delegating = WorkShare(state, 0.1)
         self._random = np.random.default_rng(0)
 
     def run(self, budget: float = math.inf) -> bool:
@@ -240,6 +242,9 @@ class Tree:
             self._next_dive = 2 * state.nodes + 20
             dive = partial(diving.propose, box=box)
             attempt(state, point, dive, rounding.propose, dropping.propose, flips.propose)
+        if self._delegating.is_due() and (near := neighbourhood.around(state, point)):
+            with state.monitor.phase("heuristic"), self._delegating.spending() as work:
+                master_mip.explore(state, near, work)
         if self._exploring.is_due() and (near := neighbourhood.around(state, point)):
             with state.monitor.phase("heuristic"), self._exploring.spending() as work:
                 Tree(state, self._separator, (self, near)).run(work)

@@ -1,0 +1,155 @@
+"""Which blocks get their coupling rows priced (see `blocks/priced.py`), and how often."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_isparse.blocks.coupling import coupled
+from pyomo_isparse.blocks.epigraph import Epigraph
+from pyomo_isparse.blocks.priced import KEPT, PricedBlock, pricing_seconds, table_entries
+from pyomo_isparse.core import effort
+from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.cuts import automatic
+from pyomo_isparse.masters.master import MasterOptimum
+from pyomo_isparse.methods.benders.heuristics import flips, rounding
+from pyomo_isparse.methods.benders.heuristics.base import attempt
+from pyomo_isparse.methods.benders.root.tables import ENTRY_BYTES
+from pyomo_isparse.methods.benders.state import State
+from pyomo_isparse.parallel.base import compiled_step
+
+#: The most binaries in a piece: the first of these that can be afforded.
+_WIDTHS = 16, 14, 12, 10, 8, 6, 4
+#: One pricing of all blocks may take this many seconds, or this many times the work so far.
+_CHEAP, _MULTIPLE = 4.0, 3
+#: The trial has up to so many blocks, and this share of those seconds.
+_SAMPLE, _TRIAL = 3, 0.05
+#: Cuts and new multipliers go on while they promise this share of the gap.
+_PROMISE = 0.05
+#: In a search, new multipliers get this share of the work.
+_SHARE = 0.15
+_GOLDEN = 0.6180339887498949
+
+
+class _Price(NamedTuple):
+    """The estimated seconds of new multipliers for one block, and of a cut from it."""
+
+    tables: float = 0.0
+    cut: float = 0.0
+
+
+class Pricing:
+    """Tries a few blocks, and prices all if the cuts of those promise to close the gap."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._prices = np.zeros((len(state.profiles), 2))
+        self._next = math.inf
+
+    def root(self, relaxed: MasterOptimum, separate: Callable[[Floats], int]) -> MasterOptimum:
+        """Improve the multipliers and `separate` by the in-out method, in turns, while that pays."""
+        state, progress = self._state, self._state.progress
+        with state.monitor.phase("tables"):
+            if progress.closed or not self._is_promising(relaxed):
+                return relaxed
+        best, promise = relaxed.point, math.inf
+        while promise > _PROMISE * self._gap(relaxed) and not progress.closed:
+            began, before = state.work, state.estimated_objective(best)
+            self._reprice(best)
+            with state.monitor.phase("cuts"):
+                until = 2 * state.work - began  # cuts get as much work as the tables took
+                separate(best)
+                value = state.estimated_objective(best)
+                rise, relaxed = value - before, state.solve_root_lp()
+                while state.work < until and value - relaxed.bound > _PROMISE * self._gap(relaxed):
+                    separate(point := (best + relaxed.point) / 2)
+                    if (found := state.estimated_objective(point)) < value:
+                        best, value = point, found
+                    relaxed = state.solve_root_lp()
+            attempt(state, best, rounding.propose, flips.propose)
+            promise = max(rise, (value - relaxed.bound) / 2)
+        self._next = state.work + self._prices[:, 0].sum() / _SHARE
+        return relaxed
+
+    def before_cuts(self, node: Floats | None) -> None:
+        """Count the work of a pass of cuts. At the point of a `node`, reprice if that is due."""
+        state = self._state
+        state.charge(self._prices[:, 1].sum())
+        if node is not None and state.work >= self._next:
+            self._reprice(node)
+            self._next = state.work + self._prices[:, 0].sum() / _SHARE
+
+    def _gap(self, relaxed: MasterOptimum) -> float:
+        progress = self._state.progress
+        return min(progress.cutoff - relaxed.bound, progress.magnitude)
+
+    def _is_promising(self, relaxed: MasterOptimum) -> bool:
+        """Price a sample, and judge by how far its cuts lie above the estimates at the LP's point."""
+        state = self._state
+        binary = state.first.binary
+        links = np.array([binary[profile.linking].sum() for profile in state.profiles])
+        wide = ~state.tabulated & (links > min(_WIDTHS))
+        if not wide.any() or not math.isfinite(relaxed.bound):
+            return False
+        seconds = max(_CHEAP, _MULTIPLE * state.work)
+        each = seconds * min(_TRIAL, 1 / wide.sum())
+        room = state.options.table_memory * 1e6 / (KEPT * ENTRY_BYTES * wide.sum())
+        sample, members = np.zeros(len(wide), bool), np.flatnonzero(wide)
+        count = min(_SAMPLE, len(members), int(_TRIAL * seconds / each + 0.5))
+        sample[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
+        if not self._split(sample, each, room):
+            return False
+        before = state.estimates(relaxed.point)
+        self._reprice(relaxed.point)
+        state.sweep(automatic.from_pieces, relaxed.point)
+        rise = (state.estimates(relaxed.point) - before)[sample].mean() * wide.sum()
+        if not rise > 4 * _PROMISE * self._gap(relaxed):
+            state.team.map(_forget)
+            self._prices[:] = 0.0
+            return False
+        self._split(wide & ~sample, each, room)
+        count = np.count_nonzero(self._prices[:, 0])
+        state.monitor.say(f"The coupling rows of {count:,} of the blocks are priced.")
+        return True
+
+    def _split(self, chosen: Flags, seconds: float, entries: float) -> bool:
+        """Find the pieces of the chosen blocks. Returns whether any has affordable ones."""
+        prices = np.array(self._state.team.map(_split, chosen, seconds, entries))
+        self._prices += prices
+        return bool(prices.any())
+
+    def _reprice(self, point: Floats) -> None:
+        state = self._state
+        with state.monitor.phase("tables"):
+            filled = np.array(state.team.map(_reprice, point))
+            state.charge(self._prices[:, 0] @ (0.3 + filled))
+
+
+def _split(block: Epigraph, chosen: Flags, seconds: float, entries: float) -> _Price:
+    recourse = block.oracle.recourse
+    if not chosen[block.index] or recourse is None or not recourse.program.is_linear:
+        return _Price()
+    for widest in _WIDTHS:
+        if block.binary.sum() * effort.TABLE > widest * seconds:
+            break
+        split = coupled(recourse, block.binary, widest, block.index * _GOLDEN % 1)
+        if split is None or max(len(piece.links) for piece in split.pieces) < 2:
+            break
+        price, size = pricing_seconds(split), table_entries(split)
+        if len(split.pieces) > 1 and price <= seconds and size <= entries:
+            block.memory[PricedBlock] = PricedBlock(block, split)
+            return _Price(price, effort.facets(len(split.pieces), size))
+    return _Price()
+
+
+@compiled_step
+def _reprice(block: Epigraph, point: Floats) -> bool:
+    priced = block.memory.get(PricedBlock)
+    return priced is not None and priced.reprice(point[block.linking])
+
+
+def _forget(block: Epigraph) -> None:
+    block.memory.pop(PricedBlock, None)
