@@ -45,6 +45,12 @@ METHODS = {
         options={"cuts": [], "presolve": False},
     ),
     "strengthen": Method(ours.strengthen, "isparse.strengthen, then HiGHS", ours=True),
+    "strengthen-scip": Method(
+        partial(ours.strengthen, solver="scip"),
+        "isparse.strengthen, then SCIP",
+        ours=True,
+        requires=("pyscipopt",),
+    ),
     "scenarios": Method(
         ours.scenarios,
         "solve_scenarios; its time includes building the scenarios",

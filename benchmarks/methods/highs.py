@@ -26,11 +26,14 @@ def extensive(model: Any, run: Run, lp_solver: str = "choose") -> None:
     solve(highs, run, {})
 
 
-def loaded(model: Any) -> Any:
+def loaded(model: Any, started: bool = False) -> Any:
+    """HiGHS with the model; if `started`, also with its variables' values, where all have one."""
     import highspy
 
-    highs = highspy.Highs()
-    highs.passModel(_arrays(model))
+    highs, (lp, variables) = highspy.Highs(), _arrays(model)
+    highs.passModel(lp)
+    if started and None not in (values := [variable.value for variable in variables]):
+        highs.setSolution(len(values), np.arange(len(values), dtype=np.int32), np.array(values))
     return highs
 
 
@@ -62,7 +65,7 @@ def solve(highs: Any, run: Run, earlier: dict[str, float]) -> None:
     )
 
 
-def _arrays(model: Any) -> Any:
+def _arrays(model: Any) -> tuple[Any, list[Any]]:
     """Through Pyomo's matrix compiler, which is quicker than its interface to HiGHS."""
     import highspy
 
@@ -86,4 +89,4 @@ def _arrays(model: Any) -> Any:
     lp.a_matrix_.start_ = matrix.indptr
     lp.a_matrix_.index_ = matrix.indices
     lp.a_matrix_.value_ = matrix.data
-    return lp
+    return lp, form.columns

@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 import pyomo_isparse
 from benchmarks import catalog
 from benchmarks.isolation import Run
-from benchmarks.methods import highs
+from benchmarks.methods import highs, scip
 from benchmarks.methods.steps import StepTimer
 from pyomo_isparse.reductions import flows, merging, soft_switches, splitting
 
@@ -72,12 +72,18 @@ def scenarios(_: None, run: Run) -> None:
     _finish(run, result.report)
 
 
-def strengthen(model: Any, run: Run) -> None:
+def strengthen(model: Any, run: Run, solver: str = "highs") -> None:
+    """The solver's hand-over counts here. At least half of the time is kept for it."""
     run.begin()
-    # Half of the time is kept for HiGHS.
     options = _options(run) | {"time_limit": run.limit / 2}
     pyo.TransformationFactory("isparse.strengthen").apply_to(model, **options)
-    highs.solve(highs.loaded(model), run, {"strengthen": run.elapsed()})
+    generator, earlier = model.isparse, {"strengthen": run.elapsed()}
+    fixed = len(generator.fixings.rows) if hasattr(generator, "fixings") else 0
+    print(f"Strengthened in {run.elapsed():.1f} s: {len(generator.cuts)} cuts, {fixed} fixings.")
+    if solver == "scip":
+        scip.from_values(model, run)
+    else:
+        highs.solve(highs.loaded(model, started=True), run, earlier)
     run.report(compiled=_compiled())
 
 

@@ -34,6 +34,19 @@ def extensive(model: Any, run: Run) -> None:
     _solve(scip, run)
 
 
+def from_values(model: Any, run: Run) -> None:
+    """Solve a linear model on a clock that already runs, with its variables' values as a start."""
+    scip = _load(model, run, "lp")
+    values = {f"n{id(v)}": v.value for v in model.component_data_objects(pyo.Var)}
+    values["ONE_VAR_CONSTANT"] = 1.0
+    if None not in (start := [values.get(column.name) for column in scip.getVars()]):
+        solution = scip.createSol()
+        for column, value in zip(scip.getVars(), start, strict=True):
+            scip.setSolVal(solution, column, value)
+        scip.addSol(solution)
+    _solve(scip, run)
+
+
 def benders(model: Any, run: Run) -> None:
     """Subproblems are the blocks `model.scenario`. SCIP matches their variables by name."""
     if model.component("scenario") is None:

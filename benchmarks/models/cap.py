@@ -15,6 +15,9 @@ from benchmarks.models.two_stage import TwoStage
 
 #: The scenarios in a public file, and those of them that the paper uses.
 FILE_SCENARIOS, PAPER_SCENARIOS = 5000, 250
+#: Of OR-Library's instances with 50 sites: by the number's first two digits, and by its last.
+_CAPACITIES = {11: 5000.0, 12: 15000.0, 13: 58268.0}
+_OPENING_COSTS = 7500.0, 12500.0, 17500.0, 25000.0
 
 
 @dataclass
@@ -61,6 +64,8 @@ def read(data: Path, number: int, scenarios: int = PAPER_SCENARIOS) -> FacilityL
     """The first `scenarios` scenarios of a public instance, from `data`/CAP."""
     if not 1 <= scenarios <= FILE_SCENARIOS:
         raise ValueError(f"A CAP file holds 1 to {FILE_SCENARIOS} scenarios, not {scenarios}.")
+    if number // 10 in _CAPACITIES:
+        return _rebuilt(data, number, read(data, 101, scenarios).demand)
     lines = (data / "CAP" / f"cap{number}.dat").read_text().strip().splitlines()
 
     def numbers(line: str) -> list[float]:
@@ -75,6 +80,26 @@ def read(data: Path, number: int, scenarios: int = PAPER_SCENARIOS) -> FacilityL
     if len(capacities) != 1:
         raise ValueError(f"The facilities of cap{number} differ in capacity.")
     return FacilityLocation(opening_cost, unit_cost.tolist(), capacities.pop(), demand)
+
+
+def _rebuilt(data: Path, number: int, demand: np.ndarray) -> FacilityLocation:
+    """One of cap111 to cap134: the 50 sites of OR-Library's cap124.txt, with this `demand`.
+
+    OR-Library's twelve differ only in the capacity and the opening cost. One site opens for free.
+    """
+    if not 1 <= number % 10 <= len(_OPENING_COSTS):
+        raise ValueError(f"There is no cap{number}: the last digit is from 1 to 4.")
+    numbers = np.array((data / "CAP" / "cap124.txt").read_text().split(), float)
+    sites, customers = numbers[:2].astype(int)
+    priced = numbers[2:][: 2 * sites][1::2] > 0
+    served = numbers[2 + 2 * sites :].reshape(customers, 1 + sites)
+    opening_cost, unit_cost = (
+        priced * _OPENING_COSTS[number % 10 - 1],
+        served[:, 1:] / served[:, :1],
+    )
+    return FacilityLocation(
+        opening_cost.tolist(), unit_cost.T.tolist(), _CAPACITIES[number // 10], demand
+    )
 
 
 def generate(facilities: int, customers: int, scenarios: int, seed: int) -> FacilityLocation:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
@@ -57,6 +58,9 @@ class NodeQueue(Generic[AnyNode]):
 
     def __len__(self) -> int:
         return len(self._heap)
+
+    def __iter__(self) -> Iterator[AnyNode]:
+        return (node for _, _, node in self._heap)
 
     def push(self, *nodes: AnyNode) -> None:
         for node in nodes:

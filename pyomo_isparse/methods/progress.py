@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_isparse.core.tolerances import AGREEMENT, BLUR, CONTRADICTION, PRECISION, ROUNDING, ZERO
@@ -46,6 +47,10 @@ class Progress:
     def allowance(self) -> Allowance:
         options = self._options
         return Allowance(options.rel_gap, options.abs_gap / self._monitor.unit, self._terms)
+
+    def allow_no_gap(self) -> None:
+        """From now on, only rounding may separate the bound from the best solution."""
+        self._options = replace(self._options, rel_gap=0.0, abs_gap=0.0)
 
     def allowed(self, value: float) -> float:
         return self.allowance.gap(value)

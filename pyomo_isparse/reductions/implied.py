@@ -34,6 +34,12 @@ class Recourse:
     step: Floats
     #: The rewrites that led here from the block, in order.
     rewrites: tuple[Rewrite, ...] = ()
+    #: Whether rows have been added that move a column's bound with binaries.
+    has_bound_rows: bool = False
+
+    @property
+    def is_tightened(self) -> bool:
+        return self.has_bound_rows or bool((self.switch >= 0).any())
 
     def at(self, point: Floats) -> Program:
         """The program with the bounds and sides that it has at the linking `point`."""
@@ -118,7 +124,8 @@ def _with_bound_rows(recourse: Recourse, bounds: _BoundRows) -> Recourse:
     links.eliminate_zeros()
     links.sort_indices()
     program = recourse.program.with_rows(rows, np.full(count, -np.inf), bounds.constants)
-    return replace(recourse, program=program, technology=vstack([technology, links], "csr"))
+    technology = vstack([technology, links], "csr")
+    return replace(recourse, program=program, technology=technology, has_bound_rows=True)
 
 
 @np.errstate(invalid="ignore")

@@ -71,7 +71,7 @@ def _rewritten(block: Block, links: Links) -> Recourse | None:
     if len(rewrites) == 1:
         return None
     recourse = tighten(rewrites[-1].block, *links)
-    if not (recourse.switch >= 0).any() and {r.name for r in rewrites} <= {"", flows.NAME}:
+    if not recourse.is_tightened and {r.name for r in rewrites} <= {"", flows.NAME}:
         return None  # bounds that no binary moves strengthen nothing
     return replace(recourse, rewrites=tuple(rewrites))
 
@@ -79,7 +79,7 @@ def _rewritten(block: Block, links: Links) -> Recourse | None:
 def applied(recourse: Recourse) -> tuple[str, ...]:
     """The names of what presolve has done to a block."""
     names = tuple(rewrite.name for rewrite in recourse.rewrites if rewrite.name)
-    return (*names, "bounds that move with a binary") if (recourse.switch >= 0).any() else names
+    return (*names, "bounds that move with a binary") if recourse.is_tightened else names
 
 
 def summary(blocks: Iterable[tuple[str, ...]]) -> list[str]:

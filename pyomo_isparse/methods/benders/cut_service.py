@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +13,15 @@ from pyomo_isparse.backends.base import Trouble, Unbounded
 from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.blocks.anchoring import anchored
 from pyomo_isparse.core.clock import Stopped
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Cut, Floats, Problem, Solution, Status
-from pyomo_isparse.core.tolerances import AGREEMENT, LOOSEST_INTEGRALITY, REACH, ZERO
+from pyomo_isparse.core.tolerances import AGREEMENT, FEASIBILITY, LOOSEST_INTEGRALITY, REACH, ZERO
 from pyomo_isparse.cuts import benders
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.methods.benders import tasks
-from pyomo_isparse.methods.benders.decomposed import begin
+from pyomo_isparse.methods.benders.decomposed import begin, try_start
+from pyomo_isparse.methods.benders.narrowing import narrow
 from pyomo_isparse.methods.benders.root.node import Strategy, choose_strategy, solve_root
 from pyomo_isparse.methods.benders.state import Infeasible, State
 from pyomo_isparse.methods.progress import Progress
@@ -29,10 +31,12 @@ from pyomo_isparse.reporting.monitor import Monitor
 
 #: A cut is handed over if it was its block's highest within this many scans of the pool.
 _RECENT = 15
+#: Cuts earn their rows in a whole model if they close this share of its LP's gap.
+_EARNED = 0.1
 
 
 class Engine:
-    """Gives cuts and block solutions on request. The time limit applies to `root` alone.
+    """Gives cuts and solutions on request. The time limit applies to `root` and `narrow`.
 
     Cuts hold at every integral point within the first stage's rows and bounds. The problem is
     presolved, and all is in its units but the blocks' solutions, which are in the user's.
@@ -70,11 +74,57 @@ class Engine:
             self.close()
         return Status.OPTIMAL if self._state.progress.closed else Status.ROOT_ONLY
 
-    def cuts(self) -> list[Cut]:
-        """The cuts that carry the root's bound, and those that came nearest to it of late."""
-        pool = self._state.pool
-        wanted = pool.feasibility | (pool.used > pool.tick - _RECENT)
-        wanted |= self._state.master.supporting()
+    def narrow(self, start: Floats) -> tuple[Solution | None, Box | None]:
+        """After the root: the best solution of a short search, and a box that holds an optimum.
+
+        `start` has first-stage values to try, NaN where there is none. All is in the user's units.
+        """
+        state, units, box = self._state, self._problem.units.columns, None
+        try:
+            with suppress(Stopped, Trouble):
+                if not np.isnan(start).all():
+                    try_start(state, start / units)
+            options = state.options
+            if (
+                state.first.integer.any()
+                and options.presolve
+                and options.reformulate
+                and not options.root_only
+            ):
+                box = narrow(state, self._strategy)
+            solution = state.solution()
+        finally:
+            self.close()
+        if solution is None:
+            return None, None
+        return solution._replace(first=solution.first * units), box and Box(
+            *(np.array(box) * units)
+        )
+
+    def gains(self) -> bool:
+        """Whether the root has raised the bound beyond the LP relaxation of the model as written."""
+        state, report = self._state, self._monitor.report
+        if not state.first.integer.any():
+            return False
+        if any(profile.applied for profile in state.profiles):
+            return True
+        if report.lp_bound is None or report.root_bound is None:
+            return False
+        gap = abs(
+            report.lp_bound if report.objective is None else report.objective - report.lp_bound
+        )
+        return abs(report.root_bound - report.lp_bound) > _EARNED * min(gap, abs(report.lp_bound))
+
+    def cuts(self, binding: bool = False) -> list[Cut]:
+        """The cuts that carry the root's bound; unless `binding`, also those that nearly did."""
+        state, pool = self._state, self._state.pool
+        if binding and (point := state.root_point) is not None:
+            slopes, highest = pool.matrix(len(point)), pool.strongest(point)[0][pool.owners]
+            slack = highest - pool.constants - slopes @ point
+            wanted = slack <= FEASIBILITY * (np.abs(pool.constants) + abs(slopes) @ np.abs(point))
+        else:
+            wanted = pool.feasibility | (pool.used > pool.tick - _RECENT)
+            wanted |= state.master.supporting()
         wanted &= (np.diff(pool.rows[0]) > 0) | pool.feasibility  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 

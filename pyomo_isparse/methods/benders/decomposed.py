@@ -46,6 +46,20 @@ def begin(problem: Problem, options: Options, monitor: Monitor, progress: Progre
             raise
 
 
+def try_start(state: State, values: Floats, as_it_is: bool = False) -> bool:
+    """Offer first-stage `values`, with NaN for none. Returns whether they are feasible.
+
+    The master may move the continuous ones to meet its rows, unless they count `as_it_is`.
+    """
+    first = state.first
+    point: Floats | None = first.rounded(np.nan_to_num(values).clip(first.lower, first.upper))
+    assert point is not None
+    with state.monitor.phase("heuristic"):
+        if first.violation(point) > (FEASIBILITY if as_it_is else ZERO):
+            point = None if as_it_is else state.complete(point)
+        return point is not None and state.exact_objective(point) < math.inf
+
+
 def _solve_by_cuts(state: State) -> None:
     """The root with the options' cuts, and a search for the gap that it leaves."""
     options, progress, strategy = state.options, state.progress, choose_strategy(state)
@@ -167,14 +181,5 @@ class Benders:
             checkpointer.use_bound()
 
     def _try(self, state: State, values: Floats, as_it_is: bool = False) -> bool:
-        """Offer first-stage `values` in the user's units. Returns whether they are feasible.
-
-        The master may move the continuous ones to meet its rows, unless it counts `as_it_is`.
-        """
-        first, scaled = state.first, np.nan_to_num(values) / self._chain.problem.units.columns
-        point: Floats | None = first.rounded(scaled.clip(first.lower, first.upper))
-        assert point is not None
-        with state.monitor.phase("heuristic"):
-            if first.violation(point) > (FEASIBILITY if as_it_is else ZERO):
-                point = None if as_it_is else state.complete(point)
-            return point is not None and state.exact_objective(point) < math.inf
+        """`try_start` with first-stage `values` in the user's units."""
+        return try_start(state, values / self._chain.problem.units.columns, as_it_is)

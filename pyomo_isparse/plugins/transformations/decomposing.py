@@ -11,7 +11,8 @@ import numpy as np
 from pyomo.core import Constraint, ConstraintList, Objective, Var
 
 from pyomo_isparse.core.clock import Clock, Stopped
-from pyomo_isparse.core.problem import Problem, Status, inexact_blocks, program_blocks
+from pyomo_isparse.core.nodes import Box
+from pyomo_isparse.core.problem import Problem, Solution, Status, inexact_blocks, program_blocks
 from pyomo_isparse.cuts.registry import check_names
 from pyomo_isparse.methods.diagnosis import (
     conflict,
@@ -23,6 +24,7 @@ from pyomo_isparse.methods.plan import may_change_blocks
 from pyomo_isparse.options import Options
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.plugins.pipeline import read_model
+from pyomo_isparse.plugins.transformations.fixings import Fixings
 from pyomo_isparse.plugins.transformations.generator import CutGenerator
 from pyomo_isparse.plugins.transformations.penalties import (
     fits_a_row,
@@ -49,11 +51,16 @@ from pyomo_isparse.sources.pyomo.reading import Reading
 
 logger = logging.getLogger("pyomo_isparse")
 
+_WITHOUT_BOUND = Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED
 
-def decompose(model: Any, options: Options, benders: bool, previous: Any) -> CutGenerator:
+
+def decompose(
+    model: Any, options: Options, benders: bool, previous: Any
+) -> tuple[CutGenerator, list[tuple[Any, float]]]:
     """Build the generator for `model`, which is not changed, disregarding a `previous` one.
 
-    With `benders` it holds a master's objective, and otherwise rows that tie it to the blocks.
+    With `benders` it holds a master's objective. Otherwise it has rows that tie it to the blocks,
+    and comes with the values of the best solution that was found.
     """
     check_names(options)
     settings = Settings(options)
@@ -76,18 +83,24 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
         if not problem.blocks:
             root = RootCuts(exact)
         elif not benders and has_penalties(exact.scaled):
-            root = root_without_penalties(problem, settings, monitor)
+            root = root_without_penalties(exact, settings, monitor)
         else:
             if not benders and may_change_blocks(options):
                 pieces = PieceCuts.find(problem, settings, monitor)
-            root = exact.solve_root(monitor) if pieces is None else pieces.summed(exact)
+            root = (
+                exact.solve_root(monitor, not benders) if pieces is None else pieces.summed(exact)
+            )
         status, message = _ending(root.status, reading, monitor)
+        solution, box = None, None
+        if not benders and problem.blocks and status not in _WITHOUT_BOUND:
+            solution, box = _narrowed(exact, pieces, reading, monitor)
+            solution = solution and absorbed.restore(solution)
         monitor.stop(status, message)
     if reason := _obstacle(root.finder.problem, status, monitor.report.bound, benders):
         warning = f"Model '{model.name}' is left whole and without cuts: {reason}. {message}"
         if perspectives is None:
             logger.warning(warning.strip())
-        absorbed, pieces = whole, None
+        absorbed, pieces, box = whole, None, None
         root = RootCuts(exact := CutFinder(absorbed.problem, settings))
 
     generator = CutGenerator(doc="Epigraph variables and cuts of isparse")
@@ -119,6 +132,8 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     else:  # the model keeps its objective, so without the generator it is just as it was written
         for k, part in estimated.items():
             generator.epigraph[k] = part.row()
+    if box is not None:
+        generator.fixings = Fixings.of(box, problem.first, first)
     if perspectives is not None:
         generator.perspectives = perspectives
         if perspectives.changes_objective:
@@ -127,7 +142,22 @@ def decompose(model: Any, options: Options, benders: bool, previous: Any) -> Cut
     generator._rewriting = TransformedModel(
         generator, reading, absorbed, master, parts, Snapshot(model, previous), switched_off
     )
-    return generator
+    if not benders and not any(
+        not cut.feasibility for cut in (pieces.root if pieces else root).cuts
+    ):
+        generator._rewriting.tie_estimates(False)
+    return generator, [] if solution is None else list(reading.assignments(solution))
+
+
+def _narrowed(
+    exact: CutFinder, pieces: PieceCuts | None, reading: Reading, monitor: Monitor
+) -> tuple[Solution | None, Box | None]:
+    """Search on from the root, with the model's current values as a start. See `Engine.narrow`."""
+    start, given = np.full(len(exact.problem.first.cost), np.nan), reading.start()
+    start[: len(given)], bound = given, monitor.report.bound
+    solution, box = (exact if pieces is None else pieces.root.finder).narrow(start)
+    monitor.report.bound = bound  # the model is left with the root's cuts alone
+    return solution if pieces is None or solution is None else pieces.shape.restore(solution), box
 
 
 def _ending(status: Status, reading: Reading, monitor: Monitor) -> tuple[Status, str]:

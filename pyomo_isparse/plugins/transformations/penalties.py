@@ -37,20 +37,18 @@ def has_penalties(scaled: Problem) -> bool:
     )
 
 
-def root_without_penalties(problem: Problem, settings: Settings, monitor: Monitor) -> RootCuts:
-    """Run the root with the penalties lowered, after an LP phase that shows how large costs get."""
-    options = settings.options
-    plain = CutFinder(problem, Settings(replace(options, cuts=(), stabilization="auto")))
-    root = plain.solve_root(monitor)
+def root_without_penalties(plain: CutFinder, settings: Settings, monitor: Monitor) -> RootCuts:
+    """Run the root with the penalties lowered, after the true one has shown how large costs get."""
+    options, problem, root = settings.options, plain.problem, plain.solve_root(monitor, True)
     if root.status not in (Status.OPTIMAL, Status.ROOT_ONLY):
-        return root._replace(finder=CutFinder(problem, settings))
+        return root
     # Lower costs may leave the model unbounded, as in a CVaR whose tail has become cheap.
     for keeping_large in False, True:
         cheaper = _lowered(plain.scaled, problem, root.sizes, keeping_large)
         quiet = Monitor(replace(options, tee=False, logfile=None))
         quiet.clock = monitor.clock
         with monitor.phase("cuts"):
-            lowered = CutFinder(cheaper, settings).solve_root(quiet)
+            lowered = CutFinder(cheaper, settings).solve_root(quiet, True)
         if lowered.status is not Status.FAILED:
             break
     report, bound, sense = monitor.report, quiet.report.bound, problem.sense

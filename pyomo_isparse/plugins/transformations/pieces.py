@@ -18,7 +18,7 @@ from pyomo_isparse.plugins.transformations.pyomo_master import (
     bounded_estimate,
 )
 from pyomo_isparse.plugins.transformations.separation import CutFinder, RootCuts
-from pyomo_isparse.reductions.splitting import split
+from pyomo_isparse.reductions.splitting import Split, split
 from pyomo_isparse.reporting.monitor import Monitor
 
 
@@ -29,6 +29,7 @@ class PieceCuts(NamedTuple):
     #: Each piece's block; and for the pieces of blocks that fell apart, their columns in it.
     owners: list[int]
     columns: dict[int, Ints]
+    shape: Split
 
     @staticmethod
     def find(problem: Problem, settings: Settings, monitor: Monitor) -> PieceCuts | None:
@@ -40,9 +41,9 @@ class PieceCuts(NamedTuple):
             columns |= {len(owners) + p: piece.columns for p, piece in enumerate(pieces)}
             owners += [k] * (len(pieces) or 1)
         monitor.say(f"Presolve: the blocks fall into {len(owners):,} pieces.")
-        root = CutFinder(shape.problem, settings).solve_root(monitor)
+        root = CutFinder(shape.problem, settings).solve_root(monitor, sparing=True)
         monitor.report.num_blocks = len(problem.blocks)
-        return PieceCuts(root, owners, columns)
+        return PieceCuts(root, owners, columns, shape)
 
     def summed(self, finder: CutFinder) -> RootCuts:
         """This root as one of the whole blocks, which `finder` has. It has none of the cuts."""

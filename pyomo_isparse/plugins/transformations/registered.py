@@ -40,10 +40,13 @@ class _CutTransformation(Transformation):
         options = with_hints(options, [] if previous is None else [previous])
         hints = {name: _listed(getattr(options, name)) for name in HINTS}
         with nullcontext() if previous is None else previous._rewriting.lifted():
-            generator = decompose(model, options.updated(hints), self._benders, previous)
-        generator._rewriting.hints = hints  # type: ignore[union-attr]
+            generator, start = decompose(model, options.updated(hints), self._benders, previous)
+        rewriting = generator._rewriting
+        assert rewriting is not None
+        rewriting.hints = hints
         _exchange(model, previous, generator)
-        undo = {"added": generator, "replaced": previous}
+        values = _load(start and start + rewriting.estimates_at(start))
+        undo = {"added": generator, "replaced": previous, "values": values}
         return ReverseTransformationToken(type(self), model, [model], undo)
 
     def _reverse(self, model: Any, token: Any) -> None:
@@ -57,6 +60,7 @@ class _CutTransformation(Transformation):
                 "one has replaced it. Reverse the latest transformation first."
             )
         _exchange(model, added, token.reverse_dict["replaced"])
+        _unload(token.reverse_dict.get("values", []))
 
     def _create_using(self, model: Any, **keywords: Any) -> Any:
         # Only components are cloned with the model: a solver object or a stream cannot be.
@@ -69,10 +73,10 @@ class _CutTransformation(Transformation):
 
 
 @TransformationFactory.register(
-    "isparse.strengthen", doc="Add I-sparse cuts, and leave an equivalent model."
+    "isparse.strengthen", doc="Add I-sparse cuts, and leave a model with the same optimum."
 )
 class Strengthen(_CutTransformation):
-    """Leaves an equivalent, tighter model: every block stays, and so does the objective."""
+    """Leaves a tighter model with the same optimum, and a good solution in its variables."""
 
     _benders = False
 
@@ -91,6 +95,24 @@ def _listed(given: Any) -> Any:
     if isinstance(given, ComponentBase | str | bytes) or not isinstance(given, Iterable):
         return given
     return [_listed(item) for item in (given.values() if isinstance(given, Mapping) else given)]
+
+
+def _load(start: list[tuple[Any, float]]) -> list[tuple[Any, ...]]:
+    """Set the variables. Returns each with its new value, its old one, and whether that was stale."""
+    loaded = []
+    for variable, value in start:
+        old = variable.value, variable.stale
+        variable.set_value(value, skip_validation=True)
+        loaded.append((variable, variable.value, *old))
+    return loaded
+
+
+def _unload(loaded: list[tuple[Any, ...]]) -> None:
+    """Undo `_load`, unless a solve or the user has set a variable since, even to an equal number."""
+    if all(variable.value is value for variable, value, _, _ in loaded):
+        for variable, _, value, stale in loaded:
+            variable.set_value(value, skip_validation=True)
+            variable.stale = stale
 
 
 def _generator_of(model: Any) -> Any:

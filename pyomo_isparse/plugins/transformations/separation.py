@@ -14,6 +14,7 @@ from scipy.sparse import csr_array, hstack, vstack
 from pyomo_isparse.backends.highs import release_threads
 from pyomo_isparse.backends.select import choose
 from pyomo_isparse.core.clock import Clock
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Cut, Floats, Problem, Program, Solution, Status
 from pyomo_isparse.core.tolerances import (
     CANCELLATION,
@@ -25,6 +26,7 @@ from pyomo_isparse.core.tolerances import (
 )
 from pyomo_isparse.errors import SolverError
 from pyomo_isparse.methods.benders.cut_service import Engine
+from pyomo_isparse.methods.verification import violated_part
 from pyomo_isparse.plugins.config import Settings
 from pyomo_isparse.reductions.advice import has_big_m
 from pyomo_isparse.reductions.steps import presolve
@@ -114,12 +116,24 @@ class CutFinder:
         quiet = replace(self._settings.options, tee=False, logfile=None, checkpoint=None)
         return Engine(self.scaled, quiet, Monitor(quiet))
 
-    def solve_root(self, monitor: Monitor) -> RootCuts:
-        """Run the root under `monitor`. The engine stays, with all that it has learnt."""
+    def solve_root(self, monitor: Monitor, sparing: bool = False) -> RootCuts:
+        """Run the root under `monitor`. The engine stays, with all that it has learnt.
+
+        If `sparing`, only the cuts that earn their rows in the whole model come back.
+        """
         self._engine = engine = Engine(self.scaled, self._settings.options, monitor)
         status, (columns, unit) = engine.root(), self.scaled.units
-        cuts = _converted(engine.cuts(), columns, unit)
+        cuts = _converted(
+            engine.cuts(sparing) if not sparing or engine.gains() else [], columns, unit
+        )
         return RootCuts(self, status, cuts, engine.floors() * unit, engine.sizes() * unit)
+
+    def narrow(self, start: Floats) -> tuple[Solution | None, Box | None]:
+        """After `solve_root`: see `Engine.narrow`. The solution is checked on the unscaled rows."""
+        solution, box = self._engine.narrow(start)
+        if solution is None or violated_part(self.problem, self.scaled, solution):
+            return None, None
+        return solution, box
 
     def violated(
         self, point: Floats, estimates: Floats, held: Sequence[Cut], units: Floats

@@ -68,6 +68,15 @@ class TransformedModel:
         """A change that makes the cuts invalid, or a copy of the objective out of date; or None."""
         return self.invalidity() or self._snapshot.block_change((), self._block, self._dormant())
 
+    def is_restricted(self) -> bool:
+        """Whether the model may have lost a solution, or ranks them differently."""
+        return self._snapshot.is_restricted(self._block, self._dormant())
+
+    def tie_estimates(self, tied: bool) -> None:
+        """Switch the rows between costs and estimates. Without cuts they only slow a solver."""
+        for rows in filter(None, map(self._block.component, ("epigraph", "piece_rows"))):
+            rows.activate() if tied else rows.deactivate()
+
     def _dormant(self) -> set[int]:
         return set(map(id, self.switched_off))
 
@@ -80,7 +89,14 @@ class TransformedModel:
 
     def separate(self) -> list[Any]:
         self._check()
-        return self.master.separate()
+        for part in () if self.switched_off else self._estimated:
+            # Beside the blocks nothing presses on an estimate, so the costs themselves count.
+            values = np.array([variable.value for variable in part.variables], float)
+            if not np.isnan(values).any():
+                part.estimate.variable.set_value(part.exact_estimate(values), skip_validation=True)
+        if rows := self.master.separate():
+            self.tie_estimates(True)
+        return rows
 
     def load_recourse(self) -> None:
         self._check()

@@ -111,8 +111,8 @@ class Pricing:
             self._prices[:] = 0.0
             return False
         self._split(wide & ~sample, each, room)
-        count = np.count_nonzero(self._prices[:, 0])
-        state.monitor.say(f"The coupling rows of {count:,} of the blocks are priced.")
+        priced = np.count_nonzero(self._prices[:, 0])
+        state.monitor.say(f"The coupling rows of {priced:,} of the blocks are priced.")
         return True
 
     def _split(self, chosen: Flags, seconds: float, entries: float) -> bool:

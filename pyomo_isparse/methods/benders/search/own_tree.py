@@ -77,6 +77,8 @@ class Tree:
         )
         box = within[1] if within else Box(state.first.lower, state.first.upper)
         self._open = NodeQueue(_TreeNode(state.progress.bound, box))
+        #: The node that is out of the queue, to be processed.
+        self._node: _TreeNode | None = None
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
         self._next_dive = 0
@@ -88,24 +90,32 @@ class Tree:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
         state, progress, queue = self._state, self._state.progress, self._open
         state.begin_search("tree on highs", own_tree=True)
-        began, node = state.work, None
-        while (node or queue) and not progress.closed:
-            node = node or queue.pop()
+        began = state.work
+        while (self._node or queue) and not progress.closed:
+            self._node = node = self._node or queue.pop()
             if state.work - began > budget:
                 queue.push(node)
+                self._node = None
                 return False
             if node.bound >= progress.cutoff:
                 queue.discard(node.bound)
-                node = None
+                self._node = None
             else:
                 state.count_nodes(1)
-                node = self._process(node)
+                self._node = self._process(node)
                 if state.nodes % max(1, state.nodes // 200) == 0:
                     state.monitor.record()
             if self._proves:
-                diving_bound = node.bound if node else math.inf
+                diving_bound = self._node.bound if self._node else math.inf
                 progress.prove(min(queue.bound, diving_bound, progress.objective))
         return True
+
+    def open_boxes(self) -> list[Box] | None:
+        """Boxes that hold all better solutions, even after a stop. None if a node was given up."""
+        cutoff, nodes = self._state.progress.cutoff, [*self._open, *filter(None, [self._node])]
+        if self._open.discarded < cutoff:
+            return None
+        return [node.box for node in nodes if node.bound < cutoff]
 
     def run_while_gaining(self, budget: float, share: float) -> bool:
         """`run` again and again, for as long as each time closes `share` of the gap."""
