@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters import curvature
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
-from pyomo_isparse.masters.simplex import Simplex
+from pyomo_isparse.masters.simplex import Pivoting, Simplex
 from pyomo_isparse.reductions.widening import only_rows
 
 #: A cut leaves the LP, or a lean one, after being slack in this many solves in a row.
@@ -67,13 +68,28 @@ class Master:
         #: An unbounded LP is solved in a box of this radius.
         self._radius = REACH
         self._fixed = len(layout.first.row_lower)
-        self._work = 0.0
+        #: Its work on HiGHS and on earlier bases, and that of the master whose twin it is.
+        self._work = self._earlier = 0.0
         self._load()
 
     @property
     def work(self) -> float:
         """An estimate of the seconds spent, from counts alone."""
         return self._work + self._simplex.work
+
+    @property
+    def simplex_work(self) -> float:
+        return self._simplex.work
+
+    @property
+    def nonzeros(self) -> int:
+        return self._program.matrix.nnz
+
+    def twin(self) -> Master:
+        """Another LP on the same pool, which has yet to draw its cuts."""
+        twin = Master(self.layout, self.offset, self._clock)
+        twin.tolerance, twin.lean, twin._earlier = self.tolerance, self.lean, self.work
+        return twin
 
     def rescale(self, magnitude: float) -> None:
         """Keep the solver's absolute tolerances small beside an objective of this size."""
@@ -98,19 +114,21 @@ class Master:
         cutoff: float = math.inf,
         carefully: bool = False,
         target: float = math.inf,
+        pivoting: Pivoting = nullcontext,
     ) -> MasterOptimum | None:
         """The optimum over all cuts of the pool, or None if there is no feasible point.
 
         It returns early once the bound reaches `cutoff`, or when `lean` and clearly short of it;
         or when the rest of the pool would add little, beside the distance to `target`.
-        `carefully` is slow, and leaves nothing to a solver's tolerances.
+        `carefully` is slow, and leaves nothing to a solver's tolerances. The compiled simplex
+        works inside `pivoting`.
         """
         layout = self.layout
         self._drop_slack_cuts()
         self._set_box(lower, upper)
         while True:
             limit = (cutoff - self.offset) / layout.unit
-            solved = self._solve_carefully() if carefully else self._solve_lp(limit)
+            solved = self._solve_carefully() if carefully else self._solve_lp(limit, pivoting)
             if solved is INFEASIBLE:
                 return None
             columns, bound = solved.columns, self.objective(solved.bound)
@@ -140,7 +158,7 @@ class Master:
     def probe(self, lower: Floats, upper: Floats) -> float:
         """A bound over a box, from a few pivots on the cuts that the LP holds now."""
         self._set_box(lower, upper)
-        if self._compiled:
+        if self.is_compiled:
             return self.objective(self._simplex.probe(self._boxed(), _PROBE_PIVOTS))
         self.backend.set_bounds(self._lower, self._upper)
         with self.backend.glancing(_PROBE_PIVOTS):
@@ -213,12 +231,12 @@ class Master:
         return replace(self._program, lower=self._lower, upper=self._upper)
 
     @property
-    def _compiled(self) -> bool:
+    def is_compiled(self) -> bool:
         """Whether the compiled simplex has the first try at an LP."""
-        return self._simplex.usable and pays(iterate, self.work)
+        return self._simplex.usable and pays(iterate, self._earlier + self.work)
 
-    def _solve_lp(self, cutoff: float) -> Solved:
-        if self._compiled and (solved := self._simplex.solve(self._boxed(), cutoff)):
+    def _solve_lp(self, cutoff: float, pivoting: Pivoting) -> Solved:
+        if self.is_compiled and (solved := self._simplex.solve(self._boxed(), cutoff, pivoting)):
             return solved
         backend = self.backend
         backend.set_bounds(self._lower, self._upper)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +32,9 @@ _STRETCH = 200
 _FAILURES = 3
 #: The constant of a piece that stands for an infinite bound.
 _ABSENT = -1e100
+
+#: Makes a context for each call of the kernel, which touches nothing that threads share.
+Pivoting = Callable[[], AbstractContextManager[None]]
 
 
 class Simplex:
@@ -60,13 +65,15 @@ class Simplex:
     def usable(self) -> bool:
         return self._suited and self.failures < max(_FAILURES, 0.1 * self.solves)
 
-    def solve(self, program: Program, cutoff: float) -> Solved | None:
+    def solve(
+        self, program: Program, cutoff: float, pivoting: Pivoting = nullcontext
+    ) -> Solved | None:
         """The optimum, or any point once the bound exceeds `cutoff`. None if nothing is proven."""
         if (basis := self._start(program)) is None:
             return None
         weights = self._starting_weights()
         stop = cutoff + FEASIBILITY + ZERO * abs(cutoff)  # the proof loses a little
-        solved = self._run(program, basis, weights, 1000 + 10 * len(weights), stop)
+        solved = self._run(program, basis, weights, 1000 + 10 * len(weights), stop, pivoting)
         self.solves += 1
         if solved is None or not (solved.bound > cutoff or _is_optimal(program, solved)):
             self._basis = None
@@ -124,7 +131,13 @@ class Simplex:
         return weights
 
     def _run(
-        self, program: Program, basis: Basis, weights: Floats, most: int, stop: float
+        self,
+        program: Program,
+        basis: Basis,
+        weights: Floats,
+        most: int,
+        stop: float,
+        pivoting: Pivoting = nullcontext,
     ) -> Solved | None:
         """Where up to `most` pivots end, and what the multipliers there prove."""
         pieces, width, lead = self._pieces, self._width, self._lead
@@ -132,9 +145,10 @@ class Simplex:
         multipliers, outcome = np.empty(len(pieces.groups)), simplex.UNFINISHED
         while outcome == simplex.UNFINISHED and most > 0:
             self._clock.check()
-            outcome, pivots = simplex.iterate(
-                pieces, basis, *box, weights, multipliers, min(most, _STRETCH), stop
-            )
+            with pivoting():
+                outcome, pivots = simplex.iterate(
+                    pieces, basis, *box, weights, multipliers, min(most, _STRETCH), stop
+                )
             size, most = int(basis.size[0]), most - pivots
             self.work += effort.master_compiled(size, len(weights), pivots)
         if outcome == simplex.BROKEN:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -101,6 +102,28 @@ class Progress:
         objective, bound = self.objective, max(self.bound, self._rival)
         met = objective < math.inf and bound >= objective - self.allowance.noise(objective)
         self._monitor.bounds(objective if met else bound, objective)
+
+
+class Pace:
+    """A search's bounds, over the seconds for which it has run."""
+
+    def __init__(self, seconds: float = 0.0) -> None:
+        self.seconds, self.bound = seconds, -math.inf
+        self._times: list[float] = []
+        self._bounds: list[float] = []
+
+    def reach(self, bound: float) -> None:
+        if bound > self.bound:
+            self.bound = bound
+            self._times.append(self.seconds)
+            self._bounds.append(bound)
+
+    def seconds_to_reach(self, cutoff: float) -> float:
+        """Estimate the seconds until the bound is `cutoff`, from the later half of its time."""
+        if not self._times:
+            return math.inf
+        gain = self.bound - self._bounds[max(bisect.bisect(self._times, self.seconds / 2) - 1, 0)]
+        return (cutoff - self.bound) * self.seconds / 2 / gain if gain > 0 else math.inf
 
 
 def _error(value: float) -> float:

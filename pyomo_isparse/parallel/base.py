@@ -25,6 +25,8 @@ class Team(Protocol):
 
     #: How many blocks can be worked on at once.
     workers: int
+    #: How many threads of this process may take turns at calling the team.
+    cores: int
     #: For each block, the process that holds it.
     homes: Ints
 

@@ -137,6 +137,7 @@ class RankTeam:
             opened = crew.call(_open_dealt, problem.first)
         self._shares, workers = zip(*opened, strict=True)
         self.workers = sum(map(min, map(len, self._shares), workers))
+        self.cores = 1  # MPI may be called from one thread alone
         self.homes = np.empty(len(blocks), np.int64)
         for rank, share in enumerate(self._shares):
             self.homes[share] = rank

@@ -95,6 +95,7 @@ class ThreadTeam:
     ) -> None:
         solver = choose(options.block_solver, "block")
         self.workers = (options.threads or available_cores()) if solver.threadsafe else 1
+        self.cores = self.workers
         self.homes = np.zeros(len(blocks), np.int64)
         self._first, self._capping, self._clock = first, options.presolve, clock
         # A solver that the user names gets every solve, so no block joins the batch.

@@ -6,41 +6,18 @@ the blocks while it is behind. Once it has begun again with all threads, the two
 
 from __future__ import annotations
 
-import bisect
 import math
 import threading
 
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.kernels.compiler import is_compiling, is_waiting_for_compiler
-from pyomo_isparse.methods.progress import Progress
+from pyomo_isparse.methods.progress import Pace, Progress
 from pyomo_isparse.methods.whole.rival import Rival
 
 #: The share of the core for the side that is behind, and for a decomposition that long has been.
 _TRAILING, _BEATEN = 0.15, 0.04
 #: The seconds of one turn.
 _TURN = 0.2
-
-
-class Pace:
-    """One side's bounds, over the seconds for which it has run."""
-
-    def __init__(self, seconds: float = 0.0) -> None:
-        self.seconds, self.bound = seconds, -math.inf
-        self._times: list[float] = []
-        self._bounds: list[float] = []
-
-    def reach(self, bound: float) -> None:
-        if bound > self.bound:
-            self.bound = bound
-            self._times.append(self.seconds)
-            self._bounds.append(bound)
-
-    def seconds_to_reach(self, cutoff: float) -> float:
-        """Estimate the seconds until the bound is `cutoff`, from the later half of its time."""
-        if not self._times:
-            return math.inf
-        gain = self.bound - self._bounds[max(bisect.bisect(self._times, self.seconds / 2) - 1, 0)]
-        return (cutoff - self.bound) * self.seconds / 2 / gain if gain > 0 else math.inf
 
 
 class Turns:

@@ -34,9 +34,12 @@ class WorkShare:
     def __init__(self, state: State, share: float) -> None:
         self._state, self._share, self._spent = state, share, 0.0
 
-    def is_due(self) -> bool:
-        """Each yes costs a little, so a heuristic that finds nothing to do is seldom asked."""
-        due = self._share * self._state.work - self._spent >= _SHORTEST_RUN
+    def is_due(self, least: float = _SHORTEST_RUN) -> bool:
+        """Whether it may spend at `least` so many seconds.
+
+        Each yes costs a little, so a heuristic that finds nothing to do is seldom asked.
+        """
+        due = self._share * self._state.work - self._spent >= max(least, _SHORTEST_RUN)
         self._spent += due * _SHORTEST_RUN / 10
         return due
 

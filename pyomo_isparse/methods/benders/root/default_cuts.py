@@ -65,9 +65,10 @@ class DefaultCuts:
         plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
         self._has_tables = bool(state.tabulated.any())
         state.sweep(tasks.lowest_corner, relaxed.point)
-        relaxed = self._pricing.root(relaxed, self.separate)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
+        most = _TRIAL * price if rest.any() else math.inf
+        relaxed = self._pricing.root(relaxed, self.separate, most)
         share = 1.0 if plan.exhaustive else _TRIAL
         relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
         if not rest.any() or state.progress.closed:

@@ -49,11 +49,16 @@ class Pricing:
         self._prices = np.zeros((len(state.profiles), 2))
         self._next = math.inf
 
-    def root(self, relaxed: MasterOptimum, separate: Callable[[Floats], int]) -> MasterOptimum:
-        """Improve the multipliers and `separate` by the in-out method, in turns, while that pays."""
+    def root(
+        self, relaxed: MasterOptimum, separate: Callable[[Floats], int], most: float
+    ) -> MasterOptimum:
+        """Improve the multipliers and `separate` by the in-out method, while that pays.
+
+        One pricing of all blocks may take `most` seconds.
+        """
         state, progress = self._state, self._state.progress
         with state.monitor.phase("tables"):
-            if progress.closed or not self._is_promising(relaxed):
+            if progress.closed or not self._is_promising(relaxed, most):
                 return relaxed
         best, promise = relaxed.point, math.inf
         while promise > _PROMISE * self._gap(relaxed) and not progress.closed:
@@ -86,15 +91,15 @@ class Pricing:
         progress = self._state.progress
         return min(progress.cutoff - relaxed.bound, progress.magnitude)
 
-    def _is_promising(self, relaxed: MasterOptimum) -> bool:
-        """Price a sample, and judge by how far its cuts lie above the estimates at the LP's point."""
+    def _is_promising(self, relaxed: MasterOptimum, most: float) -> bool:
+        """Price a sample, and judge by how far its cuts raise the estimates at the LP's point."""
         state = self._state
         binary = state.first.binary
         links = np.array([binary[profile.linking].sum() for profile in state.profiles])
         wide = ~state.tabulated & (links > min(_WIDTHS))
         if not wide.any() or not math.isfinite(relaxed.bound):
             return False
-        seconds = max(_CHEAP, _MULTIPLE * state.work)
+        seconds = min(most, max(_CHEAP, _MULTIPLE * state.work))
         each = seconds * min(_TRIAL, 1 / wide.sum())
         room = state.options.table_memory * 1e6 / (KEPT * ENTRY_BYTES * wide.sum())
         sample, members = np.zeros(len(wide), bool), np.flatnonzero(wide)

@@ -33,22 +33,23 @@ class Brancher:
     it. The curvature at the node tells that, and a mean over other nodes does not.
     """
 
-    def __init__(self, master: Master, smooth: bool = False) -> None:
-        self._master, self._smooth = master, smooth
-        self._sums = np.zeros((2, master.layout.width))
-        self._counts = np.zeros((2, master.layout.width))
+    def __init__(self, width: int, smooth: bool = False) -> None:
+        self._smooth = smooth
+        self._sums, self._counts = np.zeros((2, 2, width))
 
     def observe(self, column: int, side: int, distance: float, gain: float) -> None:
         if distance > LOOSEST and math.isfinite(gain):
             self._sums[side, column] += max(gain, 0.0) / distance
             self._counts[side, column] += 1
 
-    def choose(self, relaxed: MasterOptimum, candidates: Ints, box: Box, cutoff: float) -> Branch:
+    def choose(
+        self, master: Master, relaxed: MasterOptimum, candidates: Ints, box: Box, cutoff: float
+    ) -> Branch:
         """The candidate with the best product of gains. Those never tried are probed first."""
         values = relaxed.point[candidates]
         splits = np.clip(np.floor(values), box.lower[candidates], box.upper[candidates] - 1)
         distances = np.array([values - splits, splits + 1 - values])
-        if self._smooth and (stiffness := self._master.stiffness(candidates)) is not None:
+        if self._smooth and (stiffness := master.stiffness(candidates)) is not None:
             gains = stiffness * distances**2 / 2
             at, proven = _scores(gains).argmax(), (relaxed.bound, relaxed.bound)
             return Branch(int(candidates[at]), splits[at], proven, tuple(gains[:, at]))
@@ -64,7 +65,7 @@ class Brancher:
         for at in probed if len(candidates) > 1 and relaxed.bound > -math.inf else ():
             column = int(candidates[at])
             for side, half in enumerate(box.halves(column, splits[at], splits[at] + 1)):
-                bounds[side, at] = max(self._master.probe(*half), relaxed.bound)
+                bounds[side, at] = max(master.probe(*half), relaxed.bound)
                 gains[side, at] = min(bounds[side, at], cutoff) - relaxed.bound
                 self.observe(column, side, distances[side, at], gains[side, at])
             if bounds[:, at].max() >= cutoff:

@@ -41,7 +41,7 @@ def _search_by_default(state: State, separator: NodeCuts) -> None:
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return
     if state.options.master_solver == "auto":
-        while master_mip.least_work(state) > max(_HEAD_START, state.work):
+        while not tree.is_stalled or _TRIAL * state.work < master_mip.least_work(state):
             if tree.run(_HEAD_START):
                 return
         _delegate_while_ahead(state)
@@ -61,15 +61,15 @@ def _delegate_while_ahead(state: State) -> None:
     progress, budget = state.progress, max(_HEAD_START, _TRIAL * state.work)
     ours, explored = progress.bound, math.inf
     while not progress.closed:
-        before = progress.bound
+        if progress.objective < explored:
+            master_mip.improve(state, budget / 2)
+        before, explored = progress.bound, progress.objective
         bound, finished = master_mip.search(state, budget)
-        base = before if finished else ours
-        if not bound - base > _AHEAD * min(progress.objective - base, progress.magnitude / 2):
+        # A solve that finishes lacks cuts, which a tree adds as it goes.
+        base, share = (before, 0.5) if finished else (ours, _AHEAD)
+        if not bound - base > share * min(progress.objective - base, 0.1 * progress.magnitude):
             return
         budget *= 1 if finished else _GROWTH
-        if progress.objective < explored:
-            explored = progress.objective
-            master_mip.improve(state, _TRIAL * budget)
 
 
 def _closed_by(solver: TreeSolver | None, state: State, separator: NodeCuts) -> bool:

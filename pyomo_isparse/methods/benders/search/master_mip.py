@@ -29,13 +29,15 @@ _RESERVE = 0.05
 _CLOSE = 0.05
 #: A solve gets at least so many nodes and rounds of cuts.
 _FEWEST = 80
+#: HiGHS counts neither within its heuristics, so the clock ends it at this multiple of its work.
+_OVERRUN = 2
 #: HiGHS's own searches of neighbourhoods would take most of a short solve.
 _FOR_BOUNDS = {f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")}
 
 
-def least_work(state: State) -> float:
-    """The estimated seconds of the shortest `search` that gets through HiGHS's root."""
-    return _FEWEST * _prices(state, Box(state.first.lower, state.first.upper))[0]
+def least_work(state: State, box: Box | None = None) -> float:
+    """The estimated seconds of a solve that gets through HiGHS's root, in `box` or in all."""
+    return _FEWEST * _prices(state, box or Box(state.first.lower, state.first.upper))[0]
 
 
 def search(state: State, work: float) -> tuple[float, bool]:
@@ -73,7 +75,7 @@ def explore(state: State, box: Box, work: float) -> None:
 
 def _prices(state: State, box: Box) -> tuple[float, float]:
     free = np.count_nonzero(state.first.integer & (box.lower < box.upper))
-    return effort.master_mip(state.master.program().matrix.nnz, int(free), len(box.lower))
+    return effort.master_mip(state.master.nonzeros, int(free), len(box.lower))
 
 
 def _solve(state: State, box: Box, work: float, gap: float, **settings: Any) -> MipAnswer | None:
@@ -90,9 +92,12 @@ def _solve(state: State, box: Box, work: float, gap: float, **settings: Any) -> 
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[: layout.width], upper[: layout.width] = box
     program = replace(program, lower=lower, upper=upper)
-    backend = HighsBackend(program, clock.within((1 - _RESERVE) * clock.remaining()), **settings)
     poll, pivot = _prices(state, box)
-    backend.most_polls = max(_FEWEST, work / poll)
+    work, seconds = max(work, _FEWEST * poll), (1 - _RESERVE) * clock.remaining()
+    if not state.must_repeat:
+        seconds = min(seconds, _OVERRUN * work)
+    backend = HighsBackend(program, clock.within(seconds), **settings)
+    backend.most_polls = work / poll
     found: list[Floats] = []
 
     def watch(columns: Floats | None, _: float) -> None:

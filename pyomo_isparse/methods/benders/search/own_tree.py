@@ -24,8 +24,9 @@ from pyomo_isparse.methods.benders.heuristics import (
 from pyomo_isparse.methods.benders.heuristics.base import WorkShare, attempt
 from pyomo_isparse.methods.benders.search import master_mip
 from pyomo_isparse.methods.benders.search.branching import Brancher
+from pyomo_isparse.methods.benders.search.node_threads import NodeThreads
 from pyomo_isparse.methods.benders.state import State
-from pyomo_isparse.methods.progress import Progress
+from pyomo_isparse.methods.progress import Pace, Progress
 
 #: A node gets up to so many rounds of cuts, while the last closed this share of its gap.
 _ROUNDS, _WORTHWHILE = 5, 0.15
@@ -33,6 +34,8 @@ _ROUNDS, _WORTHWHILE = 5, 0.15
 _POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.25
+#: A tree is judged once it has had this share of all work. It may need this multiple of that work.
+_FAIR, _HOPELESS = 0.3, 4
 
 
 class NodeCuts(Protocol):
@@ -63,7 +66,7 @@ class _TreeNode(Node):
 
 
 class Tree:
-    """Best bound first, with dives. All cuts are globally valid, so all nodes share one LP.
+    """Best bound first, with dives. All cuts are globally valid, so all nodes share one pool.
 
     A tree `within` a box of another shares its pseudocosts, and only looks for solutions.
     """
@@ -73,46 +76,44 @@ class Tree:
     ) -> None:
         self._state, self._separator, self._proves = state, separator, within is None
         self._brancher: Brancher = (
-            within[0]._brancher if within else Brancher(state.master, state.smooth)
+            within[0]._brancher if within else Brancher(len(state.first.cost), state.smooth)
         )
         box = within[1] if within else Box(state.first.lower, state.first.upper)
         self._open = NodeQueue(_TreeNode(state.progress.bound, box))
-        #: The node that is out of the queue, to be processed.
-        self._node: _TreeNode | None = None
+        #: The node that each thread has out of the queue, by seat.
+        self._taken: dict[int, _TreeNode] = {}
+        self._threads = NodeThreads(state, self._step, self._put_back)
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
+        self._pace, self._born = Pace(), state.work
         self._next_dive = 0
         self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.05)
-        self._delegating = WorkShare(state, 0.1)
+        self._delegating = WorkShare(state, 0.15)
         self._random = np.random.default_rng(0)
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
-        state, progress, queue = self._state, self._state.progress, self._open
+        state, progress, threads = self._state, self._state.progress, self._threads
         state.begin_search("tree on highs", own_tree=True)
-        began = state.work
-        while (self._node or queue) and not progress.closed:
-            self._node = node = self._node or queue.pop()
-            if state.work - began > budget:
-                queue.push(node)
-                self._node = None
-                return False
-            if node.bound >= progress.cutoff:
-                queue.discard(node.bound)
-                self._node = None
-            else:
-                state.count_nodes(1)
-                self._node = self._process(node)
-                if state.nodes % max(1, state.nodes // 200) == 0:
-                    state.monitor.record()
-            if self._proves:
-                diving_bound = self._node.bound if self._node else math.inf
-                progress.prove(min(queue.bound, diving_bound, progress.objective))
-        return True
+        until = state.work + budget
+        with threads.leading():
+            while state.work <= until and not progress.closed:
+                if not self._step(0) and not threads.wait():
+                    break
+                threads.recruit(len(self._open) if self._proves else 0)
+            self._put_back(0)
+        return progress.closed or not self._open
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether it has had a fair try, and at its pace would need many times the work so far."""
+        state, pace = self._state, self._pace
+        needed = pace.seconds_to_reach(state.progress.cutoff)
+        return pace.seconds >= _FAIR * state.work and needed > _HOPELESS * state.work
 
     def open_boxes(self) -> list[Box] | None:
         """Boxes that hold all better solutions, even after a stop. None if a node was given up."""
-        cutoff, nodes = self._state.progress.cutoff, [*self._open, *filter(None, [self._node])]
+        cutoff, nodes = self._state.progress.cutoff, [*self._open, *self._taken.values()]
         if self._open.discarded < cutoff:
             return None
         return [node.box for node in nodes if node.bound < cutoff]
@@ -131,6 +132,35 @@ class Tree:
             if not 0 < min(progress.objective, guess) - progress.bound < (1 - share) * before:
                 return False
 
+    def _step(self, seat: int) -> bool:
+        """Process the next node of a thread. False if there is none."""
+        state, progress, queue, taken = self._state, self._state.progress, self._open, self._taken
+        if progress.closed or (seat not in taken and not queue):
+            return False
+        taken[seat] = node = taken.get(seat) or queue.pop()
+        child = None
+        if node.bound >= progress.cutoff:
+            queue.discard(node.bound)
+        else:
+            state.count_nodes(1)
+            child = self._process(node)
+            if state.nodes % max(1, state.nodes // 200) == 0:
+                state.monitor.record()
+        if child is None:
+            del taken[seat]
+        else:
+            taken[seat] = child
+        if self._proves:
+            bound = min(queue.bound, progress.objective, *(other.bound for other in taken.values()))
+            self._pace.seconds = state.work - self._born
+            self._pace.reach(bound)
+            progress.prove(bound)
+        return True
+
+    def _put_back(self, seat: int) -> None:
+        if seat in self._taken:
+            self._open.push(self._taken.pop(seat))
+
     def _process(self, node: _TreeNode) -> _TreeNode | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
         relaxed = self._bound(node)
@@ -147,7 +177,9 @@ class Tree:
         rounds, before, last_cut_at, carefully = 0, -math.inf, np.empty(0), False
         while True:
             state.set_tolerance(progress.objective)
-            relaxed = state.master.solve(*node.box, progress.cutoff, carefully)
+            relaxed = state.master.solve(
+                *node.box, progress.cutoff, carefully, pivoting=self._threads.unlocked
+            )
             node.bound = bound = math.inf if relaxed is None else max(node.bound, relaxed.bound)
             if rounds:
                 self._separator.observe(min(bound, progress.cutoff) - before)
@@ -224,7 +256,7 @@ class Tree:
         if not len(candidates):
             return node
         column, split, bounds, gains = self._brancher.choose(
-            relaxed, candidates, box, progress.cutoff
+            self._state.master, relaxed, candidates, box, progress.cutoff
         )
         if self._proves:  # only now, as the probes need the node's basis
             self._seek_solutions(relaxed.point, box)
@@ -252,7 +284,8 @@ class Tree:
             self._next_dive = 2 * state.nodes + 20
             dive = partial(diving.propose, box=box)
             attempt(state, point, dive, rounding.propose, dropping.propose, flips.propose)
-        if self._delegating.is_due() and (near := neighbourhood.around(state, point)):
+        near = neighbourhood.around(state, point) if self.is_stalled else None
+        if near and self._delegating.is_due(master_mip.least_work(state, near)):
             with state.monitor.phase("heuristic"), self._delegating.spending() as work:
                 master_mip.explore(state, near, work)
         if self._exploring.is_due() and (near := neighbourhood.around(state, point)):
