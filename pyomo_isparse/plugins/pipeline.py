@@ -83,6 +83,7 @@ def solve_flat(
     return Answer(report, found.values(solution), *multipliers)
 
 
+@collector.young_objects_only()  # the imports alone would set off a full collection
 def solve_model(model: Any, options: Options, warm: WarmStart | None = None) -> Solved:
     """Solve a Pyomo model, and load nothing into it.
 

@@ -100,7 +100,9 @@ class RowReader:
                         lower = float(left) - add(right, 1.0)
                         upper = lower if equal else infinity
                     else:
-                        upper = 0.0 - add(left, 1.0) - add(right, -1.0)
+                        upper = 0.0 - add(left, 1.0)
+                        is_number = right.__class__ in native_numeric_types
+                        upper -= -float(right) if is_number else add(right, -1.0)
                         lower = upper if equal else -infinity
                 else:
                     lower, upper = _add_range(walker, constraint)

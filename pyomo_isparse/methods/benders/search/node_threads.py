@@ -15,7 +15,7 @@ from pyomo_isparse.kernels.compiler import obey
 from pyomo_isparse.methods.benders.state import State
 
 #: Threads join once the search has had this much work, and this share of it in the simplex.
-_WORK, _SHARE = 0.5, 0.4
+_WORK, _SHARE = 0.5, 0.15
 #: Seconds between two looks at the clock, while waiting for another thread's node.
 _POLL = 0.005
 
