@@ -26,7 +26,7 @@ _LLA = {
 }
 _CAP = {"cap101": 733827.32, "cap102": 788996.98, "cap103": 822072.54, "cap104": 839963.38}
 
-#: The 42 instances of the paper that have 25 facilities or none, by their names in the catalog.
+#: The instances of the paper, by their names in the catalog.
 PAPER = {
     **{
         f"snip-{network}-{budget}": value
@@ -39,4 +39,5 @@ PAPER = {
         for share, value in zip(LLA_SHARES, values, strict=True)
     },
     **_CAP,
+    **{f"cap1{size}{cost}": None for size in (1, 2, 3) for cost in (1, 2, 3, 4)},
 }

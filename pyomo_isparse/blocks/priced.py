@@ -1,9 +1,10 @@
 """A block whose coupling rows are priced into its cost, so that each piece has a table.
 
-Proof. Let a multiplier u have the sign of a finite side s of its coupling row. Then every solution
-y at x has `u (W y + T x - s) >= 0`, so its cost is at least `(c - u W) y + u s - u T x`. Without the
-coupling rows, the least of that is a sum over the pieces, each a function of its own binaries. So
-at integer points Q is at least the sum of the pieces' tables, whatever the multipliers are.
+Proof. Let a multiplier u have the sign of a finite side s of its coupling row. Then each solution
+y at x has `u (W y + T x - s) >= 0`, so its cost is at least `(c - u W) y + u s - u T x`. Without
+the coupling rows, the least of that is a sum over the pieces, each a function of its own binaries.
+So at integer points Q is at least the sum of the pieces' tables, whatever the multipliers are, and
+a sum of one plane under each table is a valid cut.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ class PricedBlock:
         self._slots = np.cumsum([0, *(len(piece.links) for piece in split.pieces)])
         self._leading = np.unique(self._links, return_index=True)[1]
         self._outside = np.setdiff1d(np.arange(len(block.linking)), self._links)
-        #: A row for each relaxation: its multipliers, tables, constant, and slope outside the pieces.
+        #: A row for each relaxation: multipliers, tables, constant, and slope outside the pieces.
         self._multipliers = np.empty((0, len(split.rows)))
         self._tables = np.empty((0, table_entries(split)))
         self._constants = np.empty(0)
@@ -114,7 +115,7 @@ class PricedBlock:
         self._resting -= 1
         if len(self) > 1 and self._resting < 0:
             before = constant + slope @ own
-            constant = self._tilt(best, own, slope)
+            constant = self._tilt(best, own, constant, slope)
             gained = constant + slope @ own > before + NUDGED * np.abs(slope).max(initial=0.0)
             self._rest = self._resting = 0 if gained else 2 * self._rest + 1
         whole = np.bincount(self._links, slope, len(point)).astype(float)
@@ -144,7 +145,7 @@ class PricedBlock:
         self._order.append(best)
         return best
 
-    def _tilt(self, k: int, own: Floats, slope: Floats) -> float:
+    def _tilt(self, k: int, own: Floats, constant: float, slope: Floats) -> float:
         """Tilt a cut of relaxation k. Outside the pieces, the others take their worst case."""
         change = self._slopes - self._slopes[k]
         ends = np.where(
@@ -154,7 +155,7 @@ class PricedBlock:
         constants = self._constants + worst.sum(axis=1) - ROUNDING * np.abs(worst).sum(axis=1)
         usable = constants > -math.inf
         tables = self._tables if usable.all() else self._tables[usable]
-        return separable.tilt_in_turn(tables, constants[usable], self._slots, own, slope)
+        return separable.tilt_in_turn(tables, constants[usable], self._slots, own, constant, slope)
 
     def _plane(self, k: int, own: Floats) -> tuple[float, Floats, Ints, Floats]:
         """The results of `summed_plane` for relaxation k, with that relaxation's constant."""
@@ -201,7 +202,7 @@ class PricedBlock:
                 rows[place] = row
 
     def _tabulated(self, piece: Piece, cost: Floats, checked: bool) -> Floats | None:
-        """A piece's table, perhaps `checked` by a solver. An infeasible vertex gets a high value."""
+        """A piece's table, perhaps `checked` by a solver. Infeasible vertices get high values."""
         program = replace(piece.recourse.program, cost=cost[piece.columns])
         recourse = replace(piece.recourse, program=program)
         values: Floats | None = tabulation.walked(recourse, self._block.clock)

@@ -82,25 +82,25 @@ def _raise_to(table: Floats, other: Floats, shift: float) -> None:
 
 @kernel
 def tilt_in_turn(
-    tables: Matrix, constants: Floats, slots: Ints, point: Floats, slope: Floats
+    tables: Matrix, constants: Floats, slots: Ints, point: Floats, constant: float, slope: Floats
 ) -> float:
-    """Tilt `slope` on each piece in turn, under the greatest function. Returns the constant.
+    """Tilt a plane under the greatest function, on each piece in turn. Returns its new constant.
 
-    With the other pieces' slopes held, function k less those slopes is at least its table on this
-    piece plus its other tables' least leads over them. So is the greatest, for every k, and a plane
-    under the greatest of those bounds completes a valid cut. The last cut is one such plane.
+    Hold the other pieces' slopes. Less those, function k is at least its table on this piece plus
+    its other tables' least leads over them. So is the greatest function, for every k, and it is at
+    least the old plane. Any plane under the highest of these bounds completes a valid one.
     """
     count, pieces = len(tables), len(slots) - 1
     starts = np.zeros(pieces + 1, np.int64)
     for piece in range(pieces):
         starts[piece + 1] = starts[piece] + (1 << (slots[piece + 1] - slots[piece]))
-    leads, constant, mass = np.empty((count, pieces)), -np.inf, 0.0
+    leads, mass = np.empty((count, pieces)), 0.0
     for step in range(2 * pieces):  # the first sweep only measures the leads
         piece = step % pieces
         first, size = slots[piece], slots[piece + 1] - slots[piece]
-        values = np.full(1 << size, -_NO_CEILING)
+        values = np.empty(1 << size)
         if step >= pieces:
-            mass = 0.0
+            spread(constant, slope, first, size, values)
             for k in range(count):
                 shift, terms = constants[k], abs(constants[k])
                 for other in range(pieces):

@@ -3,7 +3,9 @@
 import itertools
 import os
 import pickle
+from dataclasses import replace
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -103,8 +105,8 @@ def test_a_pickle_may_hold_arrays_only(tmp_path):
         lla.read(tmp_path, 150, 12, 0.2)
 
 
-def test_the_paper_has_42_references():
-    assert len([catalog.reference(name) for name in catalog.expand(["snip", "lla", "cap"])]) == 42
+def test_the_paper_has_54_references():
+    assert len([catalog.reference(name) for name in catalog.expand(["snip", "lla", "cap"])]) == 54
     assert catalog.reference("ratios-350-16-1") == catalog.reference("lla-350-16-1") == 21372.05
     assert catalog.reference("cap101-250") == catalog.reference("cap101") == 733827.32
     assert catalog.reference("cap101-2500") is None
@@ -150,3 +152,12 @@ def test_interdiction_has_the_published_lp_bound(instances):
     trips = zip(network.trips, network.weights, strict=True)
     model.objective = pyo.Objective(expr=sum(p * model.to[end].chance[i] for (i, end), p in trips))
     assert optimum(model) == pytest.approx(0.168232, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("number", "published"), [(111, 826124.712), (124, 946051.325), (131, 793439.562)]
+)
+def test_rebuilt_warehouses_have_or_librarys_optima_with_its_demands(instances, number, published):
+    numbers = np.array((instances / "CAP" / "cap124.txt").read_text().split(), float)
+    rebuilt = replace(catalog.instance(f"cap{number}-1", instances), demand=numbers[None, 102::51])
+    assert optimum(rebuilt.model()) == pytest.approx(published, rel=1e-6)

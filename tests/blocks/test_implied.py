@@ -88,3 +88,32 @@ def test_flows_go_off_with_the_load_that_they_add_up_to():
         assert tightened_values(recourse, cube(3)) == pytest.approx(values(block))
         gains.append(tightened_values(recourse, inside)[0] - values(block, inside)[0])
     assert np.nanmin(gains) > -1e-9 and np.nanmedian(gains) > 0.1
+
+
+def ramps(rng, hours=4):
+    """A switched column for each hour, which may differ from the last by a limited amount."""
+    lower, opens = rng.choice([0, 0, 2, -1], hours), rng.random(hours) < 0.7
+    size, steps = rng.integers(5, 12, hours), np.diff(np.eye(hours), axis=0)
+    steps[:, 1] *= rng.integers(1, 3)
+    matrix = np.vstack([np.eye(hours), steps])
+    technology = np.vstack([np.diag(np.where(opens, -size, size)), 0 * steps])
+    technology[-1, 0] = rng.integers(-1, 2)
+    limit = rng.integers(0, 6, hours - 1)
+    row_lower = np.append(np.full(hours, -np.inf), steps @ lower - limit)
+    row_upper = np.append(lower + size * ~opens, steps @ lower + limit)
+    cost, upper = rng.integers(-5, 2, hours), np.full(hours, np.inf)
+    return block_of(program_of(cost, matrix, row_lower, row_upper, lower, upper), technology)
+
+
+def test_a_ramp_lowers_a_bound_while_its_neighbour_is_off():
+    rng, rises = np.random.default_rng(0), 0
+    for _ in range(30):
+        block, inside = ramps(rng), rng.random((3, 4))
+        recourse = tighten(block, np.zeros(4), np.ones(4), np.ones(4, bool))
+        assert tightened_values(recourse, cube(4)) == pytest.approx(
+            values(block, cube(4)), abs=1e-6
+        )
+        rises += (
+            np.array(tightened_values(recourse, inside)) > np.array(values(block, inside)) + 0.1
+        ).any()
+    assert rises >= 10

@@ -102,7 +102,7 @@ class Engine:
         )
 
     def gains(self) -> bool:
-        """Whether the root has raised the bound beyond the LP relaxation of the model as written."""
+        """Whether the root's bound is well above the LP relaxation of the model as written."""
         state, report = self._state, self._monitor.report
         if not state.first.integer.any():
             return False
