@@ -148,6 +148,7 @@ def _paired_bounds(
     lowered = np.where(np.abs(spare) <= error, 0.0, spare + error)[row] / entries.value[at]
     pair = np.column_stack([by[column], source[row]])
     kept = (lowered >= 0) & (lowered < (1 - FRACTIONAL) * most[column])
+    kept &= np.isfinite(spare)[row]
     kept &= entries.binary[pair[:, 0]] != entries.binary[pair[:, 1]]
     column, pair = column[kept], pair[kept]
     rises = np.column_stack([lowered[kept], most[column] - lowered[kept]])

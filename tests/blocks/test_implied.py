@@ -117,3 +117,14 @@ def test_a_ramp_lowers_a_bound_while_its_neighbour_is_off():
             np.array(tightened_values(recourse, inside)) > np.array(values(block, inside)) + 0.1
         ).any()
     assert rises >= 10
+
+
+@pytest.mark.parametrize("loose", ["free column", "unbounded link", "falling column"])
+def test_a_row_with_unlimited_room_lowers_no_bound(loose):
+    third = {"free column": 1, "unbounded link": 0, "falling column": -1}[loose]
+    matrix, technology = [[1, 0, 0], [0, 1, 0], [1, -1, third]], np.diag([-10.0, -10, -(not third)])
+    lower, upper = np.array([0, 0, -np.inf if third > 0 else 0]), np.full(3, np.inf)
+    program = program_of([-1, 1, 0], matrix, np.full(3, -np.inf), [0, 0, 2], lower, upper)
+    block, points = block_of(program, technology), cube(3) * [1, 1, 20]
+    recourse = tighten(block, np.zeros(3), np.array([1, 1, np.inf]), np.arange(3) < 2)
+    assert tightened_values(recourse, points) == pytest.approx(values(block, points))

@@ -106,9 +106,8 @@ def test_tilting_keeps_under_the_greatest_function_and_can_beat_each_alone():
         )
         slope, best = np.empty(5), int(np.argmax(alone))
         basis = np.empty(7, np.int64), np.empty(7)
-        constant = constants[best] + separable.summed_plane(
-            tables[best], slots, point, slope, *basis
-        )
+        constant = constants[best]
+        constant += separable.summed_plane(tables[best], slots, point, slope, *basis)
         constant = separable.tilt_in_turn(tables, constants, slots, point, constant, slope)
         assert (constant + corners @ slope <= functions.max(axis=0) + 1e-12).all()
         assert constant + slope @ point >= max(alone) - 1e-4
@@ -152,3 +151,17 @@ def test_pricing_closes_most_of_the_roots_gap(items, periods, left, monkeypatch)
     report = solver.report
     assert report.status == "optimal" and report.objective == pytest.approx(optimum, rel=1e-4)
     assert 0 <= optimum - report.root_bound + 1e-6 < left * (optimum - report.lp_bound)
+
+
+def test_pricing_ends_when_it_no_longer_moves_the_bound(monkeypatch):
+    monkeypatch.setattr(priced_cuts, "_WIDTHS", (6,))
+    monkeypatch.setattr(priced_cuts, "_PROMISE", 0.0)  # as when the best solution costs nothing
+    calls, reprice = [], priced_cuts.Pricing._reprice
+
+    def counted(*arguments):
+        calls.append(reprice(*arguments))
+        assert len(calls) < 50
+
+    monkeypatch.setattr(priced_cuts.Pricing, "_reprice", counted)
+    pyo.SolverFactory("isparse").solve(planning.lot_sizing(4, 6, 2), root_only=True, threads=1)
+    assert len(calls) > 2

@@ -163,6 +163,9 @@ def test_scip_is_freed_cleanly_again_and_again():
 def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(monkeypatch):
     pytest.importorskip("pyscipopt")
     monkeypatch.setattr(search, "_DEEP", 2)
+    monkeypatch.setattr(search, "_delegate_while_ahead", lambda _: None)
+    monkeypatch.setattr(search.master_mip, "least_work", lambda *_: 0.0)
+    monkeypatch.setattr(search.Tree, "is_stalled", True)
     monkeypatch.setattr(search, "_HEAD_START", 0.0)
     monkeypatch.setattr(search.Tree, "run_while_gaining", lambda *_, **__: False)
     problem = covering(0)

@@ -2,10 +2,12 @@
 
 import itertools
 import pickle
+from types import SimpleNamespace
 
 import pyomo.environ as pyo
 import pytest
 
+import pyomo_isparse
 from benchmarks.field import planning
 from pyomo_isparse.methods.benders import narrowing
 from tests.plugins.models import facilities, highs, optimum, values, violation
@@ -73,6 +75,10 @@ CHANGES = {
     "block's bound": serve_nothing,
     "cost": lambda m: m.goal.set_value(m.goal.expr + 500 * opened(m)),
     "objective": other_objective,
+    "row among the cuts": lambda m: (
+        m.isparse.cuts.add(opened(m) <= 0) if hasattr(m, "isparse") else opened(m).fix(0)
+    ),
+    "relaxed": lambda m: pyo.TransformationFactory("core.relax_integer_vars").apply_to(m),
     "sense": lambda m: setattr(m.goal, "sense", pyo.maximize),
     "sos": lambda m: m.add_component("new", pyo.SOSConstraint(var=m.x, sos=1)),
     "disjunction": by_a_disjunction,
@@ -88,7 +94,7 @@ def test_any_change_switches_the_fixings_off_and_keeps_the_cuts(change):
         copy.set_value(x.value)
     kept = [CHANGES[change](each) for each in (model, plain)]  # an outer model must stay alive
     assert model.isparse.active and not model.isparse.fixings.active and len(kept) == 2
-    if change not in ("sense", "sos", "disjunction", "embedded"):
+    if change not in ("relaxed", "sense", "sos", "disjunction", "embedded"):
         assert highs(model) == pytest.approx(highs(plain), rel=1e-7)
 
 
@@ -141,3 +147,50 @@ def test_cuts_that_raise_no_bound_get_no_rows():
     strengthen(model)
     assert not list(model.isparse.component_data_objects(pyo.Constraint, active=True))
     assert highs(model) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("how", ["by hand", "callback"])
+def test_a_solver_that_takes_rows_of_its_own_sees_no_fixings(how):
+    pytest.importorskip("gurobipy")
+    model, plain = facilities(), facilities()
+    strengthen(model)
+    x = opened(model)
+    plain.x[x.index()].fix(0)
+    if how == "by hand":
+        (solver := pyo.SolverFactory("gurobi_persistent")).set_instance(model)
+        model.new = pyo.Constraint(expr=x <= 0)
+        solver.add_constraint(model.new)
+        solver.solve()
+        assert pyo.value(model.goal) == pytest.approx(highs(plain), rel=1e-4)
+    else:
+        (solver := pyo.SolverFactory("appsi_gurobi")).set_instance(model)
+        with_fixings = solver.get_model_attr("NumConstrs")
+        solver.set_callback(lambda *_: None)
+        solver.solve(model)
+        assert solver.get_model_attr("NumConstrs") == with_fixings - len(model.x)
+
+
+def test_scenarios_that_were_strengthened_alone_still_share_a_decision():
+    def creator(strengthened):
+        def create(name):
+            model = facilities(seed=int(name))
+            model._mpisppy_node_list = [SimpleNamespace(nonant_vardata_list=list(model.x.values()))]
+            if strengthened:
+                strengthen(model)
+            return model
+
+        return create
+
+    found = [pyomo_isparse.solve_scenarios(creator(each), list("012")).objective for each in (0, 1)]
+    assert found[1] == pytest.approx(found[0], rel=2e-4)
+
+
+def test_tilting_does_not_rest_on_the_fixings():
+    model = facilities()
+    strengthen(model)
+    for x in model.x.values():
+        x.set_value(0.5, skip_validation=True)
+    cut = pyomo_isparse.tilt(model, sum(model.x.values()) <= 5, support=list(model.x.values()))
+    for corner in itertools.islice(itertools.product([0, 1], repeat=5), 31):
+        model.x.set_values(dict(enumerate(corner)))
+        assert pyo.value(cut.args[0]) <= pyo.value(cut.args[1]) + 1e-6

@@ -33,6 +33,8 @@ from pyomo_isparse.reporting.monitor import Monitor
 _RECENT = 15
 #: Cuts earn their rows in a whole model if they close this share of its LP's gap.
 _EARNED = 0.1
+#: Cuts that do not bind may have this share of the model's entries, or else so many.
+_SPARE, _FEW = 0.05, 2000
 
 
 class Engine:
@@ -115,16 +117,20 @@ class Engine:
         )
         return abs(report.root_bound - report.lp_bound) > _EARNED * min(gap, abs(report.lp_bound))
 
-    def cuts(self, binding: bool = False) -> list[Cut]:
-        """The cuts that carry the root's bound; unless `binding`, also those that nearly did."""
+    def cuts(self, sparing: bool = False) -> list[Cut]:
+        """The cuts that carry the root's bound, and those that came nearest to it of late.
+
+        If `sparing`, the latter may add only a little to the entries of the whole model.
+        """
         state, pool = self._state, self._state.pool
-        if binding and (point := state.root_point) is not None:
+        wanted = pool.feasibility | (pool.used > pool.tick - _RECENT) | state.master.supporting()
+        if sparing and (point := state.root_point) is not None:
+            spare = np.flatnonzero(wanted)[np.argsort(-pool.used[wanted], kind="stable")]
+            room = max(_FEW, _SPARE * sum(block.size for block in self._problem.blocks))
             slopes, highest = pool.matrix(len(point)), pool.strongest(point)[0][pool.owners]
             slack = highest - pool.constants - slopes @ point
             wanted = slack <= FEASIBILITY * (np.abs(pool.constants) + abs(slopes) @ np.abs(point))
-        else:
-            wanted = pool.feasibility | (pool.used > pool.tick - _RECENT)
-            wanted |= state.master.supporting()
+            wanted[spare[np.diff(pool.rows[0])[spare].cumsum() <= room]] = True
         wanted &= (np.diff(pool.rows[0]) > 0) | pool.feasibility  # else it is a floor
         return pool.cuts(np.flatnonzero(wanted))
 

@@ -98,7 +98,7 @@ def _listed(given: Any) -> Any:
 
 
 def _load(start: list[tuple[Any, float]]) -> list[tuple[Any, ...]]:
-    """Set the variables. Returns each with its new value, its old one, and whether that was stale."""
+    """Set the variables. Returns each with its new value, its old one, and if that was stale."""
     loaded = []
     for variable, value in start:
         old = variable.value, variable.stale
@@ -108,7 +108,7 @@ def _load(start: list[tuple[Any, float]]) -> list[tuple[Any, ...]]:
 
 
 def _unload(loaded: list[tuple[Any, ...]]) -> None:
-    """Undo `_load`, unless a solve or the user has set a variable since, even to an equal number."""
+    """Undo `_load`, unless a variable has been set since, even to an equal number."""
     if all(variable.value is value for variable, value, _, _ in loaded):
         for variable, _, value, stale in loaded:
             variable.set_value(value, skip_validation=True)

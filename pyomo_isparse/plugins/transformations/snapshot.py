@@ -15,7 +15,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_isparse.core.holding import holds, snapped
-from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.core.problem import Floats
 from pyomo_isparse.sources.pyomo.outline import members
 
 #: The most rows that are searched for components of other models. More would take longer than
@@ -184,7 +184,9 @@ class Snapshot:
             if not _same(goal.expr, expression) or goal.sense != sense:
                 return f"the objective '{goal.name}' has changed"
         hidden = set(map(id, private))
-        for at in np.flatnonzero(_tighter(ranges(self._variables), self._ranges)):
+        now, then = ranges(self._variables), self._ranges
+        tighter = (now[:, 0] > then[:, 0]) | (now[:, 1] < then[:, 1]) | (now[:, 2] > then[:, 2])
+        for at in np.flatnonzero(tighter):
             if id(self._variables[at]) in hidden:
                 return f"the variable '{self._variables[at].name}' of a block was restricted"
         seen = set(map(id, live_members(self._model, Constraint, ignored)))
@@ -193,8 +195,8 @@ class Snapshot:
                 return f"the constraint '{row.name}' was added to a block"
         return None
 
-    def is_restricted(self, ignored: Any = None, dormant: Collection[int] = ()) -> bool:
-        """Whether the objective has changed, or anything limits the variables that did not."""
+    def has_changed(self, ignored: Any = None, dormant: Collection[int] = ()) -> bool:
+        """Whether the objective or a domain differs, or there is a new constraint of any kind."""
         model = self._model
         goals = list(live_members(model, Objective, ignored, dormant))
         if model.parent_block() is not None or len(goals) != len(self._objectives):
@@ -209,18 +211,13 @@ class Snapshot:
         }
         if kinds - {Block, Constraint, Objective, Suffix} or self.new_rows(ignored, dormant):
             return True
-        return bool(_tighter(ranges(self._variables), self._ranges).any())
+        return not np.array_equal(ranges(self._variables), self._ranges)
 
     def new_rows(self, ignored: Any = None, dormant: Collection[int] = ()) -> list[Any]:
         """The active constraints that were added or activated since."""
         known = set(map(id, self._rows))
         live = live_members(self._model, Constraint, ignored, dormant)
         return [row for row in live if id(row) not in known]
-
-
-def _tighter(now: Floats, then: Floats) -> Flags:
-    """Which variables' `ranges` have lost values."""
-    return (now[:, 0] > then[:, 0]) | (now[:, 1] < then[:, 1]) | (now[:, 2] > then[:, 2])
 
 
 def _same(one: Any, other: Any) -> bool:

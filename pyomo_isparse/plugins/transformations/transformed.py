@@ -20,7 +20,7 @@ from pyomo_isparse.errors import ModelError, SolverError
 from pyomo_isparse.methods.duals import price
 from pyomo_isparse.plugins.suffixes import PRICES, asks_for, fill, import_suffixes, slacks
 from pyomo_isparse.plugins.transformations.pyomo_master import EstimatedBlock, PyomoMaster
-from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members
+from pyomo_isparse.plugins.transformations.snapshot import Snapshot, live_members, ranges
 from pyomo_isparse.reductions.absorbing import Absorbed
 from pyomo_isparse.sources.pyomo.reading import Reading
 
@@ -49,6 +49,7 @@ class TransformedModel:
         self._estimated = estimated
         self._own_rows = list(live_members(block, Constraint, None))
         self._snapshot = snapshot
+        self._ranges = ranges([part.estimate.variable for part in estimated])
         self.switched_off = switched_off
         #: The options `blocks` and `first_stage` that the transformation was given.
         self.hints: dict[str, Any] = {}
@@ -68,9 +69,18 @@ class TransformedModel:
         """A change that makes the cuts invalid, or a copy of the objective out of date; or None."""
         return self.invalidity() or self._snapshot.block_change((), self._block, self._dormant())
 
-    def is_restricted(self) -> bool:
+    def has_changed(self) -> bool:
         """Whether the model may have lost a solution, or ranks them differently."""
-        return self._snapshot.is_restricted(self._block, self._dormant())
+        if self._snapshot.has_changed(self._block, self._dormant()):
+            return True
+        estimates = ranges([part.estimate.variable for part in self._estimated])
+        return any(True for _ in self._guests()) or not np.array_equal(estimates, self._ranges)
+
+    def _guests(self) -> Iterator[Any]:
+        """The user's own rows within the generator."""
+        ours = {id(row) for _, row in self.master.written} | set(map(id, self._own_rows))
+        rows = live_members(self._block, Constraint, self._block.component("fixings"))
+        return (row for row in rows if id(row) not in ours)
 
     def tie_estimates(self, tied: bool) -> None:
         """Switch the rows between costs and estimates. Without cuts they only slow a solver."""
@@ -161,8 +171,6 @@ class TransformedModel:
     def _refuse_dependents(self) -> None:
         """Raise an error if the user's own components would lose their meaning without ours."""
         block = self._block
-        ours = {id(row) for _, row in self.master.written} | set(map(id, self._own_rows))
-        guests = (row for row in live_members(block, Constraint, None) if id(row) not in ours)
         others = itertools.chain(
             self._snapshot.new_rows(block), live_members(block.parent_block(), Objective, block)
         )
@@ -172,7 +180,7 @@ class TransformedModel:
             if other is not self._reading.objective
             and any(v.parent_block() is block for v in identify_variables(other.expr))
         )
-        for component in itertools.chain(guests, users):
+        for component in itertools.chain(self._guests(), users):
             raise ModelError(
                 f"'{component.name}' is inside '{block.name}' or uses its variables, which this "
                 "step sets aside. Write it outside that block, in the model's own variables, or "

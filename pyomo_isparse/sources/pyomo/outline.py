@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.core.base.block import BlockData
+from pyomo.core.base.block import BlockData, ScalarBlock
 from pyomo.core.base.component import ActiveComponent
 
 from pyomo_isparse.core.model import ROOT, first_few
@@ -26,13 +26,18 @@ _REMEDIES = {
 }
 
 
+class Shortcut(ScalarBlock):
+    """A block whose rows spare a solver work, but remove solutions. It is never read."""
+
+
 class Outline:
     """The tree of a model's active blocks, in an order that has parents first."""
 
     def __init__(self, model: Any) -> None:
         check_concrete(model)
         self.model = model
-        found = list(model.block_data_objects(active=True, descend_into=True))
+        blocks = model.block_data_objects(active=True, descend_into=True)
+        found = [block for block in blocks if not isinstance(block, Shortcut)]
         self.blocks: list[Any] = sorted(found, key=_depth)
         if not self.blocks or self.blocks[ROOT] is not model:
             self.blocks = [model, *(block for block in self.blocks if block is not model)]

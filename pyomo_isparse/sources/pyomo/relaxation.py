@@ -15,6 +15,7 @@ from pyomo.repn import generate_standard_repn
 from pyomo_isparse.core.problem import Floats, Ints, Program
 from pyomo_isparse.core.tolerances import ROUNDING, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.errors import ModelError
+from pyomo_isparse.sources.pyomo.outline import Shortcut
 from pyomo_isparse.sources.pyomo.reading import read_constraints
 from pyomo_isparse.sources.pyomo.walker import DATA_ERRORS, Walker, constant, evaluating
 
@@ -89,6 +90,8 @@ def relax(model: Any, extra_variables: Sequence[Any]) -> RelaxedRows:
     linear.rows = pyo.Constraint(pyo.Any)
     found = []
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        if isinstance(constraint.parent_block(), Shortcut):
+            continue
         with evaluating(f"Constraint '{constraint.name}'", constraint.expr):
             lower, body, upper = constraint.to_bounded_expression()
             walker = Walker()

@@ -67,8 +67,9 @@ class DefaultCuts:
         state.sweep(tasks.lowest_corner, relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
-        most = _TRIAL * price if rest.any() else math.inf
-        relaxed = self._pricing.root(relaxed, self.separate, most)
+        if state.options.reformulate:
+            most = _TRIAL * price if rest.any() else math.inf
+            relaxed = self._pricing.root(relaxed, self.separate, most)
         share = 1.0 if plan.exhaustive else _TRIAL
         relaxed = self._rounds(relaxed, share * price if rest.any() else math.inf)
         if not rest.any() or state.progress.closed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,8 +28,8 @@ _WIDTHS = 16, 14, 12, 10, 8, 6, 4
 _CHEAP, _MULTIPLE = 4.0, 3
 #: The trial has up to so many blocks, and this share of those seconds.
 _SAMPLE, _TRIAL = 3, 0.05
-#: Cuts and new multipliers go on while they promise this share of the gap.
-_PROMISE = 0.05
+#: Pricing goes on while it closes, with at least so many rounds of cuts, this share of the gap.
+_FEWEST, _PROMISE = 3, 0.05
 #: In a search, new multipliers get this share of the work.
 _SHARE = 0.15
 _GOLDEN = 0.6180339887498949
@@ -60,22 +61,25 @@ class Pricing:
         with state.monitor.phase("tables"):
             if progress.closed or not self._is_promising(relaxed, most):
                 return relaxed
-        best, promise = relaxed.point, math.inf
-        while promise > _PROMISE * self._gap(relaxed) and not progress.closed:
-            began, before = state.work, state.estimated_objective(best)
+        best, gain = relaxed.point, math.inf
+        while gain > self._little(relaxed) and not progress.closed:
+            began, before, bound = state.work, state.estimated_objective(best), state.root_bound
             self._reprice(best)
             with state.monitor.phase("cuts"):
                 until = 2 * state.work - began  # cuts get as much work as the tables took
                 separate(best)
                 value = state.estimated_objective(best)
                 rise, relaxed = value - before, state.solve_root_lp()
-                while state.work < until and value - relaxed.bound > _PROMISE * self._gap(relaxed):
+                for turn in itertools.count():
+                    is_spent = turn >= _FEWEST and state.work > until
+                    if is_spent or not value - relaxed.bound > self._little(relaxed):
+                        break
                     separate(point := (best + relaxed.point) / 2)
                     if (found := state.estimated_objective(point)) < value:
                         best, value = point, found
                     relaxed = state.solve_root_lp()
             attempt(state, best, rounding.propose, flips.propose)
-            promise = max(rise, (value - relaxed.bound) / 2)
+            gain = max(rise, state.root_bound - bound)
         self._next = state.work + self._prices[:, 0].sum() / _SHARE
         return relaxed
 
@@ -87,9 +91,11 @@ class Pricing:
             self._reprice(node)
             self._next = state.work + self._prices[:, 0].sum() / _SHARE
 
-    def _gap(self, relaxed: MasterOptimum) -> float:
-        progress = self._state.progress
-        return min(progress.cutoff - relaxed.bound, progress.magnitude)
+    def _little(self, relaxed: MasterOptimum) -> float:
+        """A rise of the bound that is not worth more work."""
+        progress, bound = self._state.progress, relaxed.bound
+        gap = min(progress.cutoff - bound, max(progress.magnitude, abs(bound)))
+        return max(_PROMISE * gap, 0.1 * progress.allowed(bound))
 
     def _is_promising(self, relaxed: MasterOptimum, most: float) -> bool:
         """Price a sample, and judge by how far its cuts raise the estimates at the LP's point."""
@@ -111,7 +117,7 @@ class Pricing:
         self._reprice(relaxed.point)
         state.sweep(automatic.from_pieces, relaxed.point)
         rise = (state.estimates(relaxed.point) - before)[sample].mean() * wide.sum()
-        if not rise > 4 * _PROMISE * self._gap(relaxed):
+        if not rise > 4 * self._little(relaxed):
             state.team.map(_forget)
             self._prices[:] = 0.0
             return False
