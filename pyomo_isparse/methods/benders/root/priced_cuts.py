@@ -22,8 +22,9 @@ from pyomo_isparse.methods.benders.root.tables import ENTRY_BYTES
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.parallel.base import compiled_step
 
-#: The most binaries in a piece: the first of these that can be afforded.
-_WIDTHS = 16, 14, 12, 10, 8, 6, 4
+#: The most binaries in a piece: the first of these that can be afforded, or a later and cheaper one
+#: that multiplies the coupling rows by no more than the factor.
+_WIDTHS, _MORE_ROWS = (16, 14, 12, 10, 8, 6, 4), 1.2
 #: One pricing of all blocks may take this many seconds, or this many times the work so far.
 _CHEAP, _MULTIPLE = 4.0, 3
 #: The trial has up to so many blocks, and this share of those seconds.
@@ -143,17 +144,21 @@ def _split(block: Epigraph, chosen: Flags, seconds: float, entries: float) -> _P
     recourse = block.oracle.recourse
     if not chosen[block.index] or recourse is None or not recourse.program.is_linear:
         return _Price()
+    best, most_rows = None, math.inf
     for widest in _WIDTHS:
         if block.binary.sum() * effort.TABLE > widest * seconds:
             break
         split = coupled(recourse, block.binary, widest, block.index * _GOLDEN % 1)
-        if split is None or max(len(piece.links) for piece in split.pieces) < 2:
+        if split is None or len(split.rows) > most_rows:
             break
+        is_split = len(split.pieces) > 1 and max(len(piece.links) for piece in split.pieces) > 1
         price, size = pricing_seconds(split), table_entries(split)
-        if len(split.pieces) > 1 and price <= seconds and size <= entries:
-            block.memory[PricedBlock] = PricedBlock(block, split)
-            return _Price(price, effort.facets(len(split.pieces), size))
-    return _Price()
+        if is_split and price <= seconds and size <= entries:
+            best, seconds, most_rows = split, price, min(most_rows, _MORE_ROWS * len(split.rows))
+    if best is None:
+        return _Price()
+    block.memory[PricedBlock] = PricedBlock(block, best)
+    return _Price(seconds, effort.facets(len(best.pieces), table_entries(best)))
 
 
 @compiled_step
