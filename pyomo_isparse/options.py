@@ -146,7 +146,8 @@ class Options:
         True,
         _flag,
         "Strengthen weak formulations: soft switches, flow bounds, splitting and merging of "
-        "blocks, the cut through time, binaries for other links, and rounded feasibility cuts.",
+        "blocks, priced coupling rows, the cut through time, binaries for other links, rounded "
+        "feasibility cuts, and the fixings of isparse.strengthen.",
     )
     stabilization: str = _option(
         "auto",
