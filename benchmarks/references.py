@@ -25,6 +25,12 @@ _LLA = {
     "350-20": (20209.54, 20219.37, 20219.37),
 }
 _CAP = {"cap101": 733827.32, "cap102": 788996.98, "cap103": 822072.54, "cap104": 839963.38}
+# The rebuilt instances have only this solver's own values, which guard against a change.
+_REBUILT = {
+    110: (776746.52, 854079.94, 924079.94, 1029079.94),
+    120: (732044.73, 788405.29, 828651.98, 876057.65),
+    130: (731020.61, 784523.45, 821857.56, 851342.01),
+}
 
 #: The instances of the paper, by their names in the catalog.
 PAPER = {
@@ -39,5 +45,9 @@ PAPER = {
         for share, value in zip(LLA_SHARES, values, strict=True)
     },
     **_CAP,
-    **{f"cap1{size}{cost}": None for size in (1, 2, 3) for cost in (1, 2, 3, 4)},
+    **{
+        f"cap{base + k}": value
+        for base, values in _REBUILT.items()
+        for k, value in enumerate(values, 1)
+    },
 }

@@ -64,7 +64,7 @@ CASES = {
     "cargo-4096": Case(read_smps, ("SLP/cargo/4node-4096.sto",), 446.85625),
     "rand-2000": Case(read_smps, ("SLP/rand/rand1-2000.sto",), 244.159),
 }
-#: Other seeds and sizes of the families on which the race with HiGHS is close.
+#: Other seeds and sizes of the generated families that stay open.
 SIBLINGS = {
     "commitment-20-30": Case(planning.unit_commitment, (20, 30, 2)),
     "commitment-30-25": Case(planning.unit_commitment, (30, 25, 3)),

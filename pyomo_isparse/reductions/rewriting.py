@@ -17,6 +17,7 @@ from pyomo_isparse.reductions.sides import Links
 STEPS = [flows.rewrite, soft_switches.rewrite]
 #: Once the steps have found nothing in this many blocks of one shape, the rest are passed over.
 _TRIES = 3
+PAIRED = "bounds that move with two binaries"
 
 
 class Rewriter:
@@ -79,7 +80,9 @@ def _rewritten(block: Block, links: Links) -> Recourse | None:
 def applied(recourse: Recourse) -> tuple[str, ...]:
     """The names of what presolve has done to a block."""
     names = tuple(rewrite.name for rewrite in recourse.rewrites if rewrite.name)
-    return (*names, "bounds that move with a binary") if recourse.is_tightened else names
+    if (recourse.switch >= 0).any():
+        return (*names, "bounds that move with a binary")
+    return (*names, PAIRED) if recourse.has_bound_rows else names
 
 
 def summary(blocks: Iterable[tuple[str, ...]]) -> list[str]:

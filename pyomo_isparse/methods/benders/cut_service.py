@@ -27,6 +27,7 @@ from pyomo_isparse.methods.benders.state import Infeasible, State
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
 from pyomo_isparse.reductions.advice import remedy
+from pyomo_isparse.reductions.rewriting import PAIRED
 from pyomo_isparse.reporting.monitor import Monitor
 
 #: A cut is handed over if it was its block's highest within this many scans of the pool.
@@ -108,7 +109,8 @@ class Engine:
         state, report = self._state, self._monitor.report
         if not state.first.integer.any():
             return False
-        if any(profile.applied for profile in state.profiles):
+        # Paired bounds follow from the rows alone, so a solver finds them too, and as sparse cuts.
+        if any(set(profile.applied) - {PAIRED} for profile in state.profiles):
             return True
         if report.lp_bound is None or report.root_bound is None:
             return False
