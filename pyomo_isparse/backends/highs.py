@@ -53,7 +53,7 @@ class HighsBackend:
     hints: Callable[[], Floats | None] | None = None
     #: The nodes of the MIP solve under way.
     nodes = 0
-    #: Its looks at the clock, about one a node or round of cuts, and the count at which it stops.
+    #: HiGHS's looks at the clock, about one a node or round of cuts, and the count that stops it.
     polls, most_polls = 0, math.inf
 
     def __init__(self, program: Program, clock: Clock, **settings: Any) -> None:

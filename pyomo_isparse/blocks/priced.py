@@ -42,7 +42,7 @@ def table_entries(split: Coupled) -> int:
 
 
 def pricing_seconds(split: Coupled) -> float:
-    """An estimate of the time to fill those tables."""
+    """An estimate of the time to fill the pieces' tables once."""
     shapes = ((piece.recourse.program, len(piece.links)) for piece in split.pieces)
     return sum(
         effort.TABLE + effort.vertex(program, size) * 2**size
@@ -88,7 +88,7 @@ class PricedBlock:
         return len(self._order)
 
     def reprice(self, point: Floats) -> bool:
-        """Seek multipliers that are better at `point`. Returns whether it has filled tables."""
+        """Seek multipliers that are better at `point`. Returns whether new ones were tried."""
         if self._order:
             best = self._highest(point)
             if (wanted := self._mixture_multipliers(best, point)) is None:
@@ -165,7 +165,7 @@ class PricedBlock:
         return constant + self._constants[k] - ROUNDING * abs(self._constants[k]), *found
 
     def _add(self, multipliers: Floats) -> None:
-        """Fill the tables for `multipliers`, in place of the idlest. They may prove unbounded."""
+        """Fill the tables for `multipliers`, in place of the idlest, unless a piece fails."""
         program = self._program
         sides = np.where(multipliers > 0, *self._sides)
         multipliers = np.where(np.isinf(sides), 0.0, multipliers)

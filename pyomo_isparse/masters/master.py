@@ -68,7 +68,7 @@ class Master:
         #: An unbounded LP is solved in a box of this radius.
         self._radius = REACH
         self._fixed = len(layout.first.row_lower)
-        #: Its work on HiGHS and on earlier bases, and that of the master whose twin it is.
+        #: The work on HiGHS and on earlier bases, and that of the master whose twin this is.
         self._work = self._earlier = 0.0
         self._load()
 

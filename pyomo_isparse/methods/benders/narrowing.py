@@ -28,7 +28,7 @@ _PROBING = 0.1
 
 
 def narrow(state: State, separator: NodeCuts) -> Box | None:
-    """Search while that gains. Returns bounds on the integers, if it has a solution and a proof."""
+    """Search while the gap shrinks. Returns bounds on the integers, or None if none are proven."""
     progress, tree = state.progress, Tree(state, separator)
     progress.allow_no_gap()
     box = None

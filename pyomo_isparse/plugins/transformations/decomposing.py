@@ -142,9 +142,7 @@ def decompose(
     generator._rewriting = TransformedModel(
         generator, reading, absorbed, master, parts, Snapshot(model, previous), switched_off
     )
-    if not benders and not any(
-        not cut.feasibility for cut in (pieces.root if pieces else root).cuts
-    ):
+    if not benders and all(cut.feasibility for cut in (pieces.root if pieces else root).cuts):
         generator._rewriting.tie_estimates(False)
     return generator, [] if solution is None else list(reading.assignments(solution))
 

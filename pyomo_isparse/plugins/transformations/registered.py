@@ -60,7 +60,7 @@ class _CutTransformation(Transformation):
                 "one has replaced it. Reverse the latest transformation first."
             )
         _exchange(model, added, token.reverse_dict["replaced"])
-        _unload(token.reverse_dict.get("values", []))
+        _unload(token.reverse_dict["values"])
 
     def _create_using(self, model: Any, **keywords: Any) -> Any:
         # Only components are cloned with the model: a solver object or a stream cannot be.

@@ -35,7 +35,7 @@ class WorkShare:
         self._state, self._share, self._spent = state, share, 0.0
 
     def is_due(self, least: float = _SHORTEST_RUN) -> bool:
-        """Whether it may spend at `least` so many seconds.
+        """Whether the heuristic may now spend `least` seconds or more.
 
         Each yes costs a little, so a heuristic that finds nothing to do is seldom asked.
         """

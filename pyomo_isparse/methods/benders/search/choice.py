@@ -18,7 +18,7 @@ _HEAD_START = 1.0
 _DEEP = 2000
 #: HiGHS's first try at the master gets this share of the work so far, and each next so much more.
 _TRIAL, _GROWTH = 0.15, 4
-#: It goes on while it closes this share of the gap that our tree has left.
+#: HiGHS keeps the master while it closes this share of the gap that our tree has left.
 _AHEAD = 0.1
 
 

@@ -25,7 +25,7 @@ from pyomo_isparse.methods.benders.state import State
 _SOLUTIONS, _REPAIRS = 4, 8
 #: A solve leaves this share of the time limit's rest, for the blocks to see its solutions.
 _RESERVE = 0.05
-#: In a neighbourhood, it stops within this share of the whole gap.
+#: In a neighbourhood, a solve stops within this share of the whole gap.
 _CLOSE = 0.05
 #: A solve gets at least so many nodes and rounds of cuts.
 _FEWEST = 80
@@ -41,7 +41,7 @@ def least_work(state: State, box: Box | None = None) -> float:
 
 
 def search(state: State, work: float) -> tuple[float, bool]:
-    """Solve for `work` seconds. Returns the bound that this proves, and whether it has finished."""
+    """Solve for `work` seconds. Returns the bound that is proven, and whether HiGHS finished."""
     progress, first = state.progress, state.first
     known = progress.objective if progress.objective < math.inf else progress.bound
     gap, settings = 0.5 * progress.allowed(known), {} if state.incumbent is None else _FOR_BOUNDS
@@ -64,7 +64,7 @@ def improve(state: State, work: float) -> None:
 
 
 def explore(state: State, box: Box, work: float) -> None:
-    """Seek better solutions in `box`, for `work` seconds. It goes on while cuts move the master."""
+    """Seek better solutions in `box`, for `work` seconds or until the blocks have no new cuts."""
     progress, until = state.progress, state.work + work
     while state.work < until and not progress.closed:
         received = state.pool.received

@@ -49,8 +49,7 @@ class NodeThreads:
         finally:
             for thread in list(self._threads.values()):
                 thread.join()
-        if self._errors:
-            raise self._errors.pop()
+        self._raise_errors()
 
     @contextmanager
     def unlocked(self) -> Iterator[None]:

@@ -106,7 +106,7 @@ class Tree:
 
     @property
     def is_stalled(self) -> bool:
-        """Whether it has had a fair try, and at its pace would need many times the work so far."""
+        """Whether the tree has had a fair try, and would need many times the work so far."""
         state, pace = self._state, self._pace
         needed = pace.seconds_to_reach(state.progress.cutoff)
         return pace.seconds >= _FAIR * state.work and needed > _HOPELESS * state.work
