@@ -22,7 +22,7 @@ from pyomo_isparse.kernels.simplex import iterate
 from pyomo_isparse.masters import curvature
 from pyomo_isparse.masters.layout import CutRows, Layout
 from pyomo_isparse.masters.proof import INFEASIBLE, Solved, dual_bound
-from pyomo_isparse.masters.simplex import Pivoting, Simplex
+from pyomo_isparse.masters.simplex import Pivoting, Simplex, Start
 from pyomo_isparse.reductions.widening import only_rows
 
 #: A cut leaves the LP, or a lean one, after being slack in this many solves in a row.
@@ -45,10 +45,25 @@ class MasterOptimum(NamedTuple):
     reduced: Floats
 
 
+class Bookmark(NamedTuple):
+    """An optimal basis with the cuts that are tight there, from which any twin can go on."""
+
+    program: Program
+    keys: Ints
+    start: Start
+    unit: float
+
+    @property
+    def size(self) -> int:
+        """About how many bytes it holds."""
+        return 12 * self.program.matrix.nnz + 50 * sum(self.program.matrix.shape)
+
+
 class Master:
     """The master LP, which draws violated cuts from the pool and drops those that stay slack."""
 
-    backend: HighsBackend
+    #: HiGHS's copy of the LP. It is dropped once the compiled simplex has solved it.
+    _backend: HighsBackend | None
     _program: Program
     _simplex: Simplex
     #: For each cut in the LP: its key, and the solves for which it has been slack.
@@ -56,6 +71,8 @@ class Master:
     _ages: Ints
     #: The last optimum, with its thetas.
     _columns: Floats
+    #: The bookmark at which it stands, if any.
+    _marked: Bookmark | None = None
 
     def __init__(self, layout: Layout, offset: float, clock: Clock) -> None:
         self.layout = layout
@@ -71,6 +88,12 @@ class Master:
         #: The work on HiGHS and on earlier bases, and that of the master whose twin this is.
         self._work = self._earlier = 0.0
         self._load()
+
+    @property
+    def backend(self) -> HighsBackend:
+        if self._backend is None:
+            self._backend = HighsBackend(self._program, self._clock)
+        return self._backend
 
     @property
     def work(self) -> float:
@@ -90,6 +113,24 @@ class Master:
         twin = Master(self.layout, self.offset, self._clock)
         twin.tolerance, twin.lean, twin._earlier = self.tolerance, self.lean, self.work
         return twin
+
+    def bookmark(self) -> Bookmark | None:
+        """The last optimum, for `resume`. None unless the compiled simplex has found it."""
+        kept = self._simplex.basis_rows(self._fixed + len(self._ages))
+        kept |= np.concatenate([np.ones(self._fixed, bool), self._ages == 0])
+        if (start := self._simplex.start_with(kept)) is None:
+            return None
+        program = only_rows(self._program, np.flatnonzero(kept))
+        self._marked = Bookmark(program, self._keys[kept[self._fixed :]], start, self.layout.unit)
+        return self._marked
+
+    def resume(self, bookmark: Bookmark | None) -> None:
+        """Let the next solve start at `bookmark`. Every cut holds everywhere, so any box may."""
+        if bookmark is None or bookmark is self._marked or bookmark.unit != self.layout.unit:
+            return
+        self._program, self._keys, self._simplex.start, _ = self._marked = bookmark
+        self._ages, self._held = np.zeros(len(self._keys), np.int64), set(self._keys.tolist())
+        self._backend = None
 
     def rescale(self, magnitude: float) -> None:
         """Keep the solver's absolute tolerances small beside an objective of this size."""
@@ -123,7 +164,7 @@ class Master:
         `carefully` is slow, and leaves nothing to a solver's tolerances. The compiled simplex
         works inside `pivoting`.
         """
-        layout = self.layout
+        layout, self._marked = self.layout, None
         self._drop_slack_cuts()
         self._set_box(lower, upper)
         while True:
@@ -179,7 +220,8 @@ class Master:
         if rows is None or (rows := rows.without(self._held)) is None:
             return False
         upper = np.full(len(rows.lower), np.inf)
-        self.backend.add_rows(rows.matrix, rows.lower, upper)
+        if self._backend is not None:
+            self._backend.add_rows(rows.matrix, rows.lower, upper)
         self._program = self._program.with_rows(rows.matrix, rows.lower, upper)
         self._held.update(rows.keys.tolist())
         self._keys = np.concatenate([self._keys, rows.keys])
@@ -200,8 +242,7 @@ class Master:
             raise Trouble("the master problem stays unbounded")
 
     def _load(self) -> None:
-        self._program = self.layout.program()
-        self.backend = HighsBackend(self._program, self._clock)
+        self._program, self._backend = self.layout.program(), None
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
         self._held: set[int] = set()
@@ -213,9 +254,10 @@ class Master:
         old &= ~self._simplex.basis_rows(self._fixed + len(old))[self._fixed :]
         if old.sum() <= max(20, 0.1 * len(old)):
             return
-        self.backend.delete_rows(self._fixed + np.flatnonzero(old))
+        if self._backend is not None:
+            self._backend.delete_rows(self._fixed + np.flatnonzero(old))
         kept = np.concatenate([np.ones(self._fixed, bool), ~old])
-        self._simplex.keep_rows(kept)
+        self._simplex.start = self._simplex.start_with(kept)
         self._program = only_rows(self._program, np.flatnonzero(kept))
         self._held.difference_update(self._keys[old].tolist())
         self._keys, self._ages = self._keys[~old], self._ages[~old]
@@ -237,6 +279,7 @@ class Master:
 
     def _solve_lp(self, cutoff: float, pivoting: Pivoting) -> Solved:
         if self.is_compiled and (solved := self._simplex.solve(self._boxed(), cutoff, pivoting)):
+            self._backend = None
             return solved
         backend = self.backend
         backend.set_bounds(self._lower, self._upper)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -37,6 +38,13 @@ _ABSENT = -1e100
 Pivoting = Callable[[], AbstractContextManager[None]]
 
 
+class Start(NamedTuple):
+    """A basis, and the steepest-edge weights of the pieces. Neither is changed in place."""
+
+    basis: Basis
+    weights: Floats
+
+
 class Simplex:
     """Solves a master's programs, which differ in cuts and bounds alone, each from the last basis.
 
@@ -55,8 +63,8 @@ class Simplex:
         boxed = (bare.upper[:width] - bare.lower[:width] < FAR * REACH).all()
         self._suited = bool(boxed and 0 < width <= _WIDEST and self._count <= _WIDEST)
         self._matrix: csr_array | None = None
-        self._basis: Basis | None = None
-        self._weights = np.empty(0)
+        #: Where the last solve has ended, and the next begins.
+        self.start: Start | None = None
         self.solves = self.failures = 0
         #: An estimate of the seconds spent.
         self.work = 0.0
@@ -76,10 +84,10 @@ class Simplex:
         solved = self._run(program, basis, weights, 1000 + 10 * len(weights), stop, pivoting)
         self.solves += 1
         if solved is None or not (solved.bound > cutoff or _is_optimal(program, solved)):
-            self._basis = None
+            self.start = None
             self.failures += 1
             return None
-        self._basis, self._weights = basis, weights[: -self._width]
+        self.start = Start(basis, weights[: -self._width])
         return solved
 
     def probe(self, program: Program, pivots: int) -> float:
@@ -92,22 +100,21 @@ class Simplex:
     def basis_rows(self, count: int) -> Flags:
         """Those of the program's `count` rows that may not be removed."""
         used = np.zeros(self._lead + count, bool)
-        for held in self._held():
-            used[held] = True
+        if self.start is not None:
+            basis = self.start.basis
+            used[basis.keys] = used[basis.active[: basis.size[0]]] = True
         return used[self._lead :]
 
-    def keep_rows(self, kept: Flags) -> None:
-        """The next program has only these of the last one's rows, and perhaps new ones."""
-        if self._basis is not None:
-            kept = np.concatenate([np.ones(self._lead, bool), kept])
-            places = np.cumsum(kept) - 1
-            self._weights = self._weights[kept[: len(self._weights)]]
-            for held in self._held():
-                held[:] = places[held]
-
-    def _held(self) -> list[Ints]:
-        basis = self._basis
-        return [] if basis is None else [basis.keys, basis.active[: basis.size[0]]]
+    def start_with(self, kept: Flags) -> Start | None:
+        """`start` for a program that has only these of the last one's rows, and perhaps new ones."""
+        if self.start is None:
+            return None
+        basis, weights = self.start
+        kept = np.concatenate([np.ones(self._lead, bool), kept])
+        places, active = np.cumsum(kept) - 1, basis.active.copy()
+        active[: basis.size[0]] = places[active[: basis.size[0]]]
+        basis = basis._replace(keys=places[basis.keys], active=active)
+        return Start(basis, weights[kept[: len(weights)]])
 
     def _start(self, program: Program) -> Basis | None:
         """A copy of the last basis, or a first one. None while a theta has no lower bound."""
@@ -115,8 +122,8 @@ class Simplex:
             self._convert(program)
         pieces = self._pieces
         pieces.constants[: self._count] = np.maximum(program.lower[self._width :], _ABSENT)
-        if self._basis is not None:
-            return Basis._make(map(np.copy, self._basis))
+        if self.start is not None:
+            return Basis._make(map(np.copy, self.start.basis))
         present = np.flatnonzero(pieces.constants > _ABSENT)
         groups, firsts = np.unique(pieces.groups[present], return_index=True)
         if len(groups) <= self._count:
@@ -126,8 +133,8 @@ class Simplex:
 
     def _starting_weights(self) -> Floats:
         weights = np.full(len(self._pieces.groups) + self._width, UNKNOWN)
-        if self._basis is not None:
-            weights[: len(self._weights)] = self._weights
+        if self.start is not None:
+            weights[: len(self.start.weights)] = self.start.weights
         return weights
 
     def _run(

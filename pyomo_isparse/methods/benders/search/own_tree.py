@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import INTEGRALITY, REACH, ZERO
-from pyomo_isparse.masters.master import MasterOptimum
+from pyomo_isparse.masters.master import Bookmark, MasterOptimum
 from pyomo_isparse.methods.benders.heuristics import (
     diving,
     dropping,
@@ -36,6 +36,8 @@ _POOR, _SELDOM = 0.05, 8
 _DIVE = 0.25
 #: A tree is judged once it has had this share of all work. It may need this multiple of that work.
 _FAIR, _HOPELESS = 0.3, 4
+#: The bytes that the open nodes' bookmarks may hold.
+_BOOKMARKS = 3e8
 
 
 class NodeCuts(Protocol):
@@ -63,6 +65,8 @@ class _TreeNode(Node):
     depth: int = 0
     #: The branching that made it: column, side, the distance moved, and the parent's bound.
     origin: tuple[int, int, float, float] | None = None
+    #: The parent's optimum, from which its LP starts.
+    bookmark: Bookmark | None = None
 
 
 class Tree:
@@ -163,6 +167,7 @@ class Tree:
 
     def _process(self, node: _TreeNode) -> _TreeNode | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
+        self._state.master.resume(node.bookmark)
         relaxed = self._bound(node)
         if node.origin is not None:
             column, side, distance, parent = node.origin
@@ -258,6 +263,9 @@ class Tree:
         column, split, bounds, gains = self._brancher.choose(
             self._state.master, relaxed, candidates, box, progress.cutoff
         )
+        bookmark = self._state.master.bookmark()
+        if bookmark is not None and bookmark.size * len(self._open) > _BOOKMARKS:
+            bookmark = None
         if self._proves:  # only now, as the probes need the node's basis
             self._seek_solutions(relaxed.point, box)
         children = [
@@ -266,6 +274,7 @@ class Tree:
                 half,
                 node.depth + 1,
                 (column, side, abs(split + side - relaxed.point[column]), node.bound),
+                bookmark,
             )
             for side, half in enumerate(box.halves(column, split, split + 1))
         ]
