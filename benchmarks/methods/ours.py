@@ -21,7 +21,7 @@ from pyomo_isparse.reductions import flows, merging, soft_switches, splitting
 #: For each technique that `without` knows, the private settings that switch it off.
 TECHNIQUES = {
     "simplex": {"masters.simplex._WIDEST": 0},
-    "bunches": {"blocks.shared._PATIENCE": 0},
+    "bunches": {"blocks.bunches._PATIENCE": 0},
     "dives": {"methods.benders.heuristics.diving._STEPS": 0},
     "soft-switches": {"reductions.rewriting.STEPS": [flows.rewrite]},
     "flow-bounds": {"reductions.rewriting.STEPS": [soft_switches.rewrite]},

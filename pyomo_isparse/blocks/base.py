@@ -119,6 +119,10 @@ class Oracle(ABC):
         """Whether `relaxed` is far cheaper at a point where the other blocks are asked too."""
         return False
 
+    def has_passed(self, point: Floats) -> bool:
+        """Whether the last compiled pass has solved the block, and at this first-stage point."""
+        return self.compiled is not None and self.compiled.has_passed(point)
+
     def is_worth_compiling(self) -> bool:
         """Whether the block's MIPs have cost enough to go to the compiled branch and bound."""
         return False

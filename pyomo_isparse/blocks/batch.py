@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,15 +12,25 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.base import Exact
+from pyomo_isparse.blocks.bunches import FEWEST, Credit
 from pyomo_isparse.blocks.convex_batch import ConvexBatch
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import Cuts, Floats, Ints, Minorant, Program
 from pyomo_isparse.kernels import blocks as kernel
+from pyomo_isparse.kernels.bunches import solve_bunch
 from pyomo_isparse.kernels.compiler import pays
 from pyomo_isparse.kernels.dual_simplex import AT_LOWER, BASIC, INFEASIBLE, OPTIMAL, UNFINISHED
 from pyomo_isparse.reductions.implied import Recourse
 
+#: The most rows, bounds apart, on which the compiled simplex beats HiGHS on a block alone.
+TALLEST = 2000
+#: Blocks with no more rows than this are solved alone, even if they could form a bunch.
+_SHORT = 250
+#: A larger bunch is divided, so that threads can share it.
+_BUNCH = 128
+#: A bunch keeps its bases at so many points, and starts from the nearest.
+_BASES = 16
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -38,6 +48,31 @@ class Request(NamedTuple):
     floors: Floats
     #: Whether the point is integral, and the values are to be those of solutions, or else NaN.
     trying: bool = False
+    #: Whether only bunches are to be solved.
+    bunches: bool = False
+
+
+class Member(NamedTuple):
+    """A block of a batch. Its `cost` is in `unit`s."""
+
+    block: int
+    linking: Ints
+    recourse: Recourse
+    cost: Floats
+    unit: float
+    #: Its curves, whose slots are its last rows, and whether it is one curve of a sum of binaries.
+    curves: Curves | None = None
+    is_sum: bool = False
+    #: A key that it shares with the blocks that differ from it in their costs alone.
+    bunch: Hashable | None = None
+
+
+class _Call(NamedTuple):
+    """The members that one thread solves in one go. Those of a bunch have common bases."""
+
+    members: Ints
+    states: np.ndarray | None = None
+    credit: Credit | None = None
 
 
 class Pass(NamedTuple):
@@ -59,35 +94,23 @@ class Batch:
 
     def __init__(self) -> None:
         self.packed: kernel.PackedBlocks | None = None
-        self._members: list[tuple[int, Ints, Recourse, Floats, float]] = []
-        #: For each member its curves, and whether it is one curve of a sum of binaries.
-        self._shapes: list[tuple[Curves | None, bool]] = []
+        self._members: list[Member] = []
         #: What solves the members, once the batch has started, if some have curves.
         self.convex: ConvexBatch | None = None
         self._history: deque[kernel.PassPlanes] = deque()
-        self._passes = 0
+        #: The point of each of the bunches' bases.
+        self._visited: dict[int, Floats] = {}
+        #: The number of passes, and the point of the last.
+        self._passes, self._point = 0, b""
 
     def __len__(self) -> int:
         return len(self._members)
 
-    def join(
-        self,
-        index: int,
-        linking: Ints,
-        recourse: Recourse,
-        cost: Floats,
-        unit: float,
-        tallest: int,
-        shape: tuple[Curves | None, bool] = (None, False),
-    ) -> CompiledBlock | None:
-        """Add a block whose `cost` is in `unit`s, unless it has over `tallest` inner rows.
-
-        If its `shape` has curves, its last rows are their slots.
-        """
-        if np.count_nonzero(_inner(recourse.program)) > tallest:
+    def join(self, member: Member, tallest: int) -> CompiledBlock | None:
+        """Add a block, unless it has over `tallest` inner rows."""
+        if np.count_nonzero(_inner(member.recourse.program)) > tallest:
             return None
-        self._members.append((index, linking, recourse, cost, unit))
-        self._shapes.append(shape)
+        self._members.append(member)
         return CompiledBlock(self, len(self._members) - 1)
 
     def start(self) -> None:
@@ -95,27 +118,30 @@ class Batch:
         if self.packed is not None or not self._members:
             return
         packer = _Packer()
-        places = np.array([packer.place(*member[1:4]) for member in self._members])
+        places = np.array([packer.place(m.linking, m.recourse, m.cost) for m in self._members])
         widths, links = places[:, kernel.WIDTH], places[:, kernel.LINKS]
         heights = places[:, kernel.HEIGHT]
         rooms = np.column_stack([widths + places[:, kernel.INNER_COUNT], widths, links, heights])
         ends = rooms.cumsum(axis=0)
         self._history = deque(maxlen=min(_REMEMBERED, 2 + _SLOPES // (1 + int(links.sum()))))
-        self._indices = np.array([member[0] for member in self._members])
-        self._linking = np.concatenate([member[1] for member in self._members]).astype(np.int32)
+        self._indices = np.array([member.block for member in self._members])
+        self._linking = np.concatenate([m.linking for m in self._members]).astype(np.int32)
         self._owners = np.repeat(np.arange(len(places)), links)
         self._turns = np.arange(ends[-1, 2]) - (ends - rooms)[self._owners, 2]
-        nonzeros = sum(member[2].program.matrix.nnz for member in self._members)
-        self._calls = np.array_split(
-            np.arange(len(places)), max(min(_CALLS, 1 + nonzeros // _FEWEST), nonzeros // _NONZEROS)
-        )
+        self._calls = self._divided(places)
+        #: The members that a bunch solves, and those that only a bunch would solve quickly enough.
+        self._bunched, self._tall = np.zeros(len(places), bool), np.zeros(len(places), bool)
+        for members, _, credit in self._calls:
+            if credit is not None:
+                self._bunched[members] = bool(credit)
+                self._tall[members] = places[members, kernel.INNER_COUNT] > TALLEST
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
         packed = kernel.PackedBlocks(
             np.column_stack([places, ends - rooms]),
             *packer.arrays(),
-            np.array([member[4] for member in self._members]),
+            np.array([member.unit for member in self._members]),
             np.full(ends[-1, 0], AT_LOWER, np.int8),
             np.full(len(places), -1),
             np.zeros(ends[-1, 1]),
@@ -123,16 +149,34 @@ class Batch:
             np.zeros(ends[-1, 2]),
             np.zeros(ends[-1, 3]),
         )
-        parts, sums = zip(*self._shapes, strict=True)
+        parts, sums = zip(*((m.curves, m.is_sum) for m in self._members), strict=True)
         self.convex = ConvexBatch(packed, parts, sums) if any(parts) else None
         self.packed = packed
+
+    def _divided(self, places: np.ndarray) -> list[_Call]:
+        """A call for each bunch, and then some for the other members."""
+        bunches: dict[Hashable, list[int]] = {}
+        for number, member in enumerate(self._members):
+            if member.bunch is not None and places[number, kernel.INNER_COUNT] > _SHORT:
+                bunches.setdefault(member.bunch, []).append(number)
+        calls, alone = [], np.ones(len(places), bool)
+        for numbers in bunches.values():
+            if len(numbers) >= FEWEST:
+                size = places[numbers[0], [kernel.WIDTH, kernel.INNER_COUNT]].sum()
+                for part in np.array_split(numbers, -(-len(numbers) // _BUNCH)):
+                    calls.append(_Call(part, np.full((_BASES, size), AT_LOWER, np.int8), Credit()))
+                alone[numbers] = False
+        rest = np.flatnonzero(alone)
+        nonzeros = sum(self._members[number].recourse.program.matrix.nnz for number in rest)
+        count = max(min(_CALLS, 1 + nonzeros // _FEWEST), nonzeros // _NONZEROS)
+        return calls + [_Call(part) for part in np.array_split(rest, count)]
 
     def relax(
         self,
         request: Request,
         first: Program,
         capping: bool,
-        share: Callable[[Callable[[Ints], None], list[Ints]], None],
+        share: Callable[[Callable[[_Call], None], list[_Call]], None],
     ) -> Pass | None:
         """Benders cuts from all blocks, with slopes capped as by `tidy` if `capping`.
 
@@ -140,7 +184,10 @@ class Batch:
         """
         if (packed := self.packed) is None:
             return None
-        point, levels, floors, trying = request
+        point, levels, floors, trying, only_bunches = request
+        calls = [call for call in self._calls if call.credit or not only_bunches]
+        if not calls:
+            return None
         count, room = len(self._indices), len(packed.slopes)
         values, violated = np.full(count, np.nan), np.zeros(count, bool)
         planes = kernel.PassPlanes(
@@ -154,7 +201,23 @@ class Batch:
         box = first.lower, first.upper, first.binary
         given = point, box, capping, trying, levels[self._indices], self.floors
         solve = self.convex.solve_blocks if self.convex else partial(kernel.solve_blocks, packed)
-        share(lambda part: solve(part, *given, values, violated, planes), self._calls)
+
+        nearest, new = self._bases_for(point) if self._bunched.any() else (0, 0)
+
+        def run(call: _Call) -> None:
+            members, states, credit = call
+            if credit and states is not None and pays(solve_bunch, math.inf):
+                states[new] = states[nearest]
+                feasible = solve_bunch(
+                    packed, states[new], members, *given, values, violated, planes
+                )
+                members = members[planes.outcomes[members] == UNFINISHED]
+                credit.score(len(call.members) - len(members), len(members) if feasible else 1)
+                self._bunched[call.members] = bool(credit)
+            solve(members[~self._tall[members]], *given, values, violated, planes)
+
+        share(run, calls)
+        self._point = point.tobytes()
         self._history.append(planes)
         self._passes += 1
         used = np.flatnonzero(violated[self._owners] & (self._turns < planes.counts[self._owners]))
@@ -170,6 +233,13 @@ class Batch:
             self._tried, self._values = solved.copy(), values
         return Pass(self._indices[solved], values[solved], self.floors[solved], cuts)
 
+    def _bases_for(self, point: Floats) -> tuple[int, int]:
+        """The bunches' basis whose point is nearest to `point`, and the one that it replaces."""
+        distances = {slot: np.abs(point - old).sum() for slot, old in self._visited.items()}
+        new = self._passes % _BASES
+        self._visited[new] = point.copy()
+        return min(distances, key=distances.__getitem__, default=new), new
+
 
 class CompiledBlock:
     """One block of a batch, for solving it alone and for fetching what passes have found."""
@@ -184,6 +254,16 @@ class CompiledBlock:
     def active(self) -> bool:
         """Whether the batch has started. Until then the block is solved by its solver."""
         return self.batch.packed is not None
+
+    @property
+    def bunched(self) -> bool:
+        """Whether passes solve the block in a bunch, once the batch has started."""
+        return bool(self.batch._bunched[self._number])
+
+    def has_passed(self, point: Floats) -> bool:
+        """Whether the last pass has solved the block, and at this first-stage point."""
+        history, same = self.batch._history, self.batch._point == point.tobytes()
+        return same and bool(history) and history[-1].outcomes[self._number] != UNFINISHED
 
     @property
     def packed(self) -> kernel.PackedBlocks:
@@ -212,7 +292,7 @@ class CompiledBlock:
 
     def _solve(self, point: Floats, trying: bool) -> tuple[int, float, float]:
         packed, convex = self.batch.packed, self.batch.convex
-        if packed is None:
+        if packed is None or self.batch._tall[self._number]:
             return UNFINISHED, 0.0, 0.0
         if convex is None:
             return kernel.solve_block(packed, self._number, point, trying)

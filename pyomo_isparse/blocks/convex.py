@@ -17,8 +17,8 @@ from pyomo_isparse.backends.highs import HighsSolver
 from pyomo_isparse.backends.tangents import Tangents, approximate, linearised
 from pyomo_isparse.blocks import tabulation
 from pyomo_isparse.blocks.base import Oracle, OracleContext, serves
-from pyomo_isparse.blocks.batch import Batch
-from pyomo_isparse.blocks.linear import TALLEST, LinearOracle
+from pyomo_isparse.blocks.batch import Batch, Member
+from pyomo_isparse.blocks.linear import LinearOracle
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import ARGUMENT, NO_SCALE, SCALE, Curves
 from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Status
@@ -39,10 +39,10 @@ class ConvexOracle(LinearOracle):
     #: The tangents that the last solve on a solver has ended with.
     _binding = Tangents()
 
-    def _adopt(self, block: Block, setting: OracleContext, index: int, tallest: int) -> None:
+    def _adopt(self, block: Block, setting: OracleContext, index: int, bunched: bool) -> None:
         program, binary = self.recourse.program, setting.first.binary[block.linking]
         self.is_smooth = setting.options.presolve and bool(binary.all()) and _is_one_curve(program)
-        super()._adopt(block, setting, index, tallest)
+        super()._adopt(block, setting, index, False)
 
     def _join(self, batch: Batch | None, index: int, linking: Ints, tallest: int) -> None:
         """It joins no bunch. In the compiled simplex, its LP has slots for tangents."""
@@ -53,10 +53,9 @@ class ConvexOracle(LinearOracle):
             slotted = _with_rows(
                 recourse, linearised(recourse.program, Tangents.spread(curves, SLOTS), FIRM)
             )
-            shape, tallest = (curves, self.is_smooth), max(tallest, TALLEST) + SLOTS * len(curves)
-            self.compiled = batch.join(
-                index, linking, slotted, self._scaled.cost, self.unit, tallest, shape
-            )
+            own = self._scaled.cost, self.unit, curves, self.is_smooth
+            member = Member(index, linking, slotted, *own)
+            self.compiled = batch.join(member, tallest + SLOTS * len(curves))
 
     def extended(
         self, recourse: Recourse, key: Hashable, costed: bool, compiled: bool, last: Oracle | None
@@ -147,9 +146,12 @@ class ConvexOracle(LinearOracle):
         alone = effort.FORMULA + compiled if self.is_smooth else effort.block_convex(program)
         return alone, math.nan if self.compiled is None else compiled
 
-    def _vertex_seconds(self) -> float:
+    def table_seconds(self) -> float:
+        if not (self.recourse.technology.shape[1] and tabulation.fits(self.recourse)):
+            return math.inf
         alone, compiled = self.seconds()
-        return effort.FORMULA + compiled if self.compiled and self.compiled.active else alone
+        vertex = effort.FORMULA + compiled if self.compiled and self.compiled.active else alone
+        return effort.TABLE + vertex * 2 ** self.recourse.technology.shape[1]
 
     def table_key(self) -> bytes:
         return Oracle.table_key(self)

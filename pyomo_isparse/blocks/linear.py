@@ -19,12 +19,13 @@ from pyomo_isparse.backends.mips import Mips
 from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.blocks import tabulation
 from pyomo_isparse.blocks.base import Exact, Oracle, OracleContext, serves
-from pyomo_isparse.blocks.batch import Batch
+from pyomo_isparse.blocks.batch import TALLEST, Batch, Member
+from pyomo_isparse.blocks.bunches import FEWEST
 from pyomo_isparse.blocks.shared import SharedProgram
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Stopped
 from pyomo_isparse.core.fingerprints import Digests, digest
-from pyomo_isparse.core.problem import MAX_SUPPORT, Block, Floats, Ints, Minorant, Program, Status
+from pyomo_isparse.core.problem import Block, Floats, Ints, Minorant, Program, Status
 from pyomo_isparse.core.tolerances import AGREEMENT, FEASIBILITY, TAME, ZERO
 from pyomo_isparse.kernels.branching import branch_and_bound
 from pyomo_isparse.kernels.compiler import pays
@@ -33,9 +34,9 @@ from pyomo_isparse.reductions.implied import Recourse
 from pyomo_isparse.reductions.rewriting import Rewriter
 from pyomo_isparse.reductions.scaling import cost_unit
 
-#: The most rows, bounds apart, on which the compiled simplex beats HiGHS: in a block, in one of a
-#: bunch (which HiGHS often solves in one go), and in a restricted problem.
-TALLEST, _TALLEST_BUNCHED, _TALLEST_EXTENDED = 2000, 250, 10_000
+#: The compiled simplex takes up to so many rows where solves share a basis: in a bunch, and in a
+#: restricted problem.
+_TALLEST_SHARED = 10_000
 
 
 @serves("LP", "MILP")
@@ -92,7 +93,7 @@ class LinearOracle(Oracle):
                 digests(recourse.program.matrix, recourse.program.integer), []
             )
             family.append((digests(*_feasible_set(recourse)), index, recourse))
-        for family in families.values():
+        for matrix, family in families.items():
             family.sort(key=lambda member: member[:2])
             sizes = Counter(bunch for bunch, _, _ in family)
             count = math.ceil(len(family) / setting.group_size)
@@ -102,22 +103,22 @@ class LinearOracle(Oracle):
                 group: dict[int, Oracle] = {}
                 for bunch, index, recourse in (family[at] for at in members):
                     name, linking = blocks[index].name, blocks[index].linking
-                    group[index] = oracle = cls(name, recourse, shared, bunch + digests(linking))
-                    tallest = _TALLEST_BUNCHED if sizes[bunch] > 2 else TALLEST
-                    oracle._adopt(blocks[index], setting, index, tallest)
+                    key = matrix, bunch, digests(linking)
+                    group[index] = oracle = cls(name, recourse, shared, key)
+                    oracle._adopt(blocks[index], setting, index, sizes[bunch] >= FEWEST)
                 yield group
 
-    def _adopt(self, block: Block, setting: OracleContext, index: int, tallest: int) -> None:
-        """Finish the oracle of `block`, whose index this is."""
-        self._join(setting.batch, index, block.linking, tallest)
+    def _adopt(self, block: Block, setting: OracleContext, index: int, bunched: bool) -> None:
+        """Finish the oracle of `block`, whose index this is, and which may be one of a bunch."""
+        self._join(setting.batch, index, block.linking, _TALLEST_SHARED if bunched else TALLEST)
 
     def _join(self, batch: Batch | None, index: int, linking: Ints, tallest: int) -> None:
         """Join the block's bunch, and let the compiled simplex have the first try if it suits."""
         if self._bunch is not None:
             self._shared.join(self._bunch, self._scaled.cost)
         if batch is not None and not self._crossed:
-            cost = self._scaled.cost
-            self.compiled = batch.join(index, linking, self.recourse, cost, self.unit, tallest)
+            member = Member(index, linking, self.recourse, self._scaled.cost, self.unit)
+            self.compiled = batch.join(member._replace(bunch=self._bunch), tallest)
 
     def extended(
         self, recourse: Recourse, key: Hashable, costed: bool, compiled: bool, last: Oracle | None
@@ -132,7 +133,7 @@ class LinearOracle(Oracle):
     def _compile_alone(self, last: Oracle | None) -> None:
         """Let the compiled simplex have the first try, from the basis of `last`."""
         batch, links = Batch(), np.arange(self.recourse.technology.shape[1])
-        self._join(batch, 0, links, _TALLEST_EXTENDED)
+        self._join(batch, 0, links, _TALLEST_SHARED)
         batch.start()
         older = (last and last.compiled) or self._shared.last_compiled
         if self.compiled is not None and older is not None:
@@ -141,7 +142,9 @@ class LinearOracle(Oracle):
 
     @property
     def bunched(self) -> bool:
-        return not (self.compiled and self.compiled.active) and self._shared.bunches(self._bunch)
+        if self.compiled and self.compiled.active:
+            return self.compiled.bunched
+        return self._shared.bunches(self._bunch)
 
     def seconds(self) -> tuple[float, float]:
         program = self.recourse.program
@@ -149,20 +152,14 @@ class LinearOracle(Oracle):
         return effort.block_lp(program), compiled
 
     def table_seconds(self) -> float:
-        size, shape = self.recourse.technology.shape[1], self.recourse.program.matrix.shape
-        if not 0 < size <= MAX_SUPPORT or math.prod(shape) > tabulation.DENSEST:
-            return math.inf
-        return effort.TABLE + self._vertex_seconds() * 2**size
-
-    def _vertex_seconds(self) -> float:
-        return effort.vertex(self.recourse.program, self.recourse.technology.shape[1])
+        return tabulation.seconds(self.recourse) if self.recourse.technology.shape[1] else math.inf
 
     def table_key(self) -> bytes:
         own = self.recourse.program
         return digest(*_feasible_set(self.recourse), own.matrix, own.cost)
 
     def tabulate(self) -> Floats | None:
-        return tabulation.completed(self, tabulation.walked(self.recourse, self._shared.clock))
+        return tabulation.completed(self, tabulation.filled(self.recourse, self._shared.clock))
 
     def floor(self) -> float:
         program, cost = self.recourse.program, self.recourse.program.cost
@@ -191,7 +188,7 @@ class LinearOracle(Oracle):
         if self.compiled is not None and (found := self.compiled.relaxed(point)):
             self._columns, self._duals = self.compiled.columns, None
             return found
-        if self.bunched and (found := self._from_bunch(point)):
+        if self._shared.bunches(self._bunch) and (found := self._from_bunch(point)):
             return found
         return self._on_solver(point)
 
@@ -283,7 +280,7 @@ class LinearOracle(Oracle):
             return None
         value = float(cost @ shared.columns) * self.unit
         found = self._if_proven(self._dual_plane(cost, shared.price(cost)), point, value)
-        shared.score(found is not None)
+        shared.credit.score(found is not None, found is None)
         self.priced += found is not None
         self._columns = self._bunch_columns = shared.columns.copy
         return found

@@ -22,7 +22,6 @@ from pyomo_isparse.blocks import tabulation
 from pyomo_isparse.blocks.coupling import Coupled, Piece
 from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.table import CubeTable
-from pyomo_isparse.core import effort
 from pyomo_isparse.core.fingerprints import digest
 from pyomo_isparse.core.problem import Floats, Ints, Minorant, Program, Status
 from pyomo_isparse.core.tolerances import DUAL_DOUBT, FRACTIONAL, NUDGED, REACH, ROUNDING, ZERO
@@ -43,13 +42,7 @@ def table_entries(split: Coupled) -> int:
 
 def pricing_seconds(split: Coupled) -> float:
     """An estimate of the time to fill the pieces' tables once."""
-    shapes = ((piece.recourse.program, len(piece.links)) for piece in split.pieces)
-    return sum(
-        effort.TABLE + effort.vertex(program, size) * 2**size
-        if math.prod(program.matrix.shape) <= tabulation.DENSEST
-        else math.inf
-        for program, size in shapes
-    )
+    return sum(tabulation.seconds(piece.recourse) for piece in split.pieces)
 
 
 class PricedBlock:
@@ -205,7 +198,7 @@ class PricedBlock:
         """A piece's table, perhaps `checked` by a solver. Infeasible vertices get high values."""
         program = replace(piece.recourse.program, cost=cost[piece.columns])
         recourse = replace(piece.recourse, program=program)
-        values: Floats | None = tabulation.walked(recourse, self._block.clock)
+        values: Floats | None = tabulation.filled(recourse, self._block.clock)
         assert values is not None
         if checked or np.isnan(values).any():
             oracle = self._block.oracle.extended(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,10 @@ from pyomo_isparse.backends.base import Backend, Solver
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.batch import CompiledBlock
-from pyomo_isparse.blocks.pricing import pricing
+from pyomo_isparse.blocks.bunches import FEWEST, Credit
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Status
 
-#: Bunching stops once it has missed this many times more than it has hit.
-_PATIENCE = 30
 #: One solve in `_TRIAL` tries the other start. Changing the basis costs `_FACTORING` pivots.
 _TRIAL, _FACTORING = 16, 10
 
@@ -27,9 +25,7 @@ class SharedProgram:
     Which of the two is the better start depends on how much the blocks differ, and how far the
     point moves. So both are tried now and then, and their pivots counted.
 
-    Blocks that differ in their costs alone form a bunch. At a new point the bunch is solved once,
-    for the sum of its costs. That basis is often optimal for each member too, and then a member's
-    duals cost one triangular solve.
+    It also solves bunches (see `bunches.py`) until the compiled simplex takes them.
     """
 
     def __init__(self, solver: Solver, clock: Clock) -> None:
@@ -38,10 +34,10 @@ class SharedProgram:
         self._backend: Backend | None = None
         self._bunches: dict[Hashable, list[Floats]] = {}
         self._members = 0
-        self._credit = _PATIENCE
+        self.credit = Credit()
         #: The bunch and point whose summed solve the back end holds, its basis and its solution.
         self._held: tuple[Hashable, bytes] | None = None
-        self._pricer: Callable[[Floats], Floats] | None = None
+        self._basic = np.empty(0, np.int64)
         self.columns = np.empty(0)
         #: That solution, once a member has tidied it and found it feasible.
         self.checked: Exact | None = None
@@ -100,8 +96,8 @@ class SharedProgram:
     def bunches(self, bunch: Hashable) -> bool:
         """Whether solving this bunch as one is worth a try."""
         return (
-            self._credit > 0
-            and len(self._bunches.get(bunch, ())) > 2
+            bool(self.credit)
+            and len(self._bunches.get(bunch, ())) >= FEWEST
             and isinstance(self._backend, HighsBackend)
         )
 
@@ -113,22 +109,16 @@ class SharedProgram:
         """Solve for the summed costs within the bounds of `program`; False if no basis came."""
         backend = self.holding(program)
         assert isinstance(backend, HighsBackend)
-        costs = self._bunches[bunch]
-        backend.set_costs(np.sum(costs, axis=0))
-        solved = backend.solve_lp() is Status.OPTIMAL
-        self._pricer = pricing(backend, program.matrix, len(costs)) if solved else None
-        if self._pricer is None:
-            self.score(hit=False)
+        backend.set_costs(np.sum(self._bunches[bunch], axis=0))
+        basic = backend.basis() if backend.solve_lp() is Status.OPTIMAL else None
+        if basic is None or not program.matrix.nnz:
+            self.credit.score(0, 1)
             return False
-        self._held = bunch, point.tobytes()
+        self._held, self._basic = (bunch, point.tobytes()), basic
         self.columns, self.checked = backend.values(), None
         return True
 
     def price(self, cost: Floats) -> Floats:
         """The duals that the bunch's basis gives to `cost`."""
-        assert self._pricer is not None
-        return self._pricer(cost)
-
-    def score(self, hit: bool) -> None:
-        """Note whether the bunch's basis was optimal for a member."""
-        self._credit = min(self._credit + (1 if hit else -3), _PATIENCE)
+        assert isinstance(self._backend, HighsBackend)
+        return self._backend.price(np.where(self._basic < 0, 0.0, cost[self._basic.clip(min=0)]))

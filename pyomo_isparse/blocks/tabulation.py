@@ -1,9 +1,8 @@
-"""A linear block's value at every vertex of its cube, by the compiled Gray-code simplex."""
+"""A linear block's value at every vertex of its cube: by a Gray-code simplex, or in closed form."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -11,9 +10,11 @@ from scipy.sparse import csr_array
 from pyomo_isparse.backends.base import Trouble
 from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import Oracle
+from pyomo_isparse.blocks.dense import Dense, dense_form
+from pyomo_isparse.blocks.products import OneColumn, one_column
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Floats, Ints, Program, Status
+from pyomo_isparse.core.problem import MAX_SUPPORT, Floats, Ints, Program, Status
 from pyomo_isparse.core.tolerances import (
     AGREEMENT,
     BLOCK_DUAL,
@@ -30,17 +31,42 @@ from pyomo_isparse.reductions.implied import Recourse
 _STRIDE = 512
 _LEG = 0.1
 #: The dense simplex takes no block whose matrix has more cells than this.
-DENSEST = 2_000_000
+_DENSEST = 2_000_000
+#: A closed form is sought only where the simplex would take this many seconds.
+_LONG_WALK = 5e-3
 
 
-class _Dense(NamedTuple):
-    """A scaled block. Bounds cover columns, then rows; their last axis is (slopes, constant)."""
+def fits(recourse: Recourse) -> bool:
+    """Whether the block and its cube are small enough for a table."""
+    cells, size = math.prod(recourse.program.matrix.shape), recourse.technology.shape[1]
+    return cells <= _DENSEST and size <= MAX_SUPPORT
 
-    matrix: Floats
-    cost: Floats
-    lower: Floats
-    upper: Floats
-    unit: float
+
+def seconds(recourse: Recourse) -> float:
+    """An estimate of the time of `filled`; infinite if the block is too large for it."""
+    if not fits(recourse):
+        return math.inf
+    if (short := _closed_form(recourse)) is None:
+        return effort.TABLE + _walk_seconds(recourse)
+    return effort.TABLE + effort.one_column(short.wide_sides) * 2 ** recourse.technology.shape[1]
+
+
+def filled(recourse: Recourse, clock: Clock) -> Floats:
+    """The table as far as it is certified. The other entries are NaN."""
+    if (short := _closed_form(recourse)) is not None:
+        table = short.table()
+        if np.count_nonzero(np.isnan(table)) <= _most_repairs(table):
+            return table
+    return walked(recourse, clock)
+
+
+def _walk_seconds(recourse: Recourse) -> float:
+    size = recourse.technology.shape[1]
+    return effort.vertex(recourse.program, size) * 2**size
+
+
+def _closed_form(recourse: Recourse) -> OneColumn | None:
+    return one_column(recourse) if _walk_seconds(recourse) > _LONG_WALK else None
 
 
 def completed(oracle: Oracle, table: Floats, most: float | None = None) -> Floats | None:
@@ -78,7 +104,7 @@ def _most_repairs(table: Floats) -> float:
 
 def walked(recourse: Recourse, clock: Clock) -> Floats:
     """The table as far as the Gray-code simplex certifies it. The other entries are NaN."""
-    dense = _dense(recourse)
+    dense = dense_form(recourse)
     rows, columns = dense.matrix.shape
     table = np.full(1 << recourse.technology.shape[1], math.nan)
     place = _dual_feasible_basis(dense, clock)
@@ -112,54 +138,7 @@ def walked(recourse: Recourse, clock: Clock) -> Floats:
     return table
 
 
-def _dense(recourse: Recourse) -> _Dense:
-    """The block as dense arrays, without its parallel rows, and scaled to entries near 1."""
-    program = recourse.program
-    matrix, links = program.matrix.toarray(), recourse.technology.toarray()
-    count, size = len(program.cost), links.shape[1]
-    slopes = np.vstack([np.zeros((count, size)), -links])
-    lower = np.column_stack([slopes, np.concatenate([program.lower, program.row_lower])])
-    upper = np.column_stack([slopes, np.concatenate([program.upper, program.row_upper])])
-    moving = np.flatnonzero(recourse.switch >= 0)
-    upper[moving, recourse.switch[moving]] = recourse.step[moving]
-
-    # A row gives its sides to an earlier multiple of it, or to its only column, if they are free.
-    kept = np.ones(len(lower), bool)
-    shapes: dict[bytes, tuple[Any, float]] = {}
-    for row in np.flatnonzero(matrix.any(axis=1)):
-        used = np.flatnonzero(matrix[row])
-        lead = matrix[row, used[0]]
-        shape = (matrix[row] / lead + 0.0).tobytes()
-        v, first = shapes.setdefault(
-            shape, (count + row, lead) if used[1:].size else (used[0], 1.0)
-        )
-        sides = lower[count + row] * first / lead, upper[count + row] * first / lead
-        pairs = zip((lower, upper), sides if first / lead > 0 else sides[::-1], strict=True)
-        finite = [(bounds, side) for bounds, side in pairs if math.isfinite(side[-1])]
-        if v != count + row and all(math.isinf(bounds[v, -1]) for bounds, _ in finite):
-            kept[count + row] = False
-            for bounds, side in finite:
-                bounds[v] = side
-    matrix, lower, upper = matrix[kept[count:]], lower[kept], upper[kept]
-
-    row_unit = _power(np.abs(matrix).max(axis=1, initial=0.0))
-    matrix = matrix / row_unit[:, None]
-    column_unit = _power(np.abs(matrix).max(axis=0, initial=0.0))
-    factors = np.concatenate([column_unit, 1 / row_unit])[:, None]
-    lower, upper, cost = lower * factors, upper * factors, program.cost / column_unit
-    # Small right-hand sides are raised, to keep the feasibility tolerance small beside them.
-    sides = np.abs(np.concatenate([lower, upper]))
-    reach = float(_power(np.minimum(sides.max(initial=0.0, where=sides < math.inf), 1.0)))
-    unit = float(_power(np.abs(cost).max(initial=0.0)))
-    return _Dense(matrix / column_unit, cost / unit, lower / reach, upper / reach, unit * reach)
-
-
-def _power(sizes: Floats) -> Floats:
-    """The nearest powers of two, which scale without rounding; 1 for a size of zero."""
-    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))
-
-
-def _moves(dense: _Dense) -> Moves:
+def _moves(dense: Dense) -> Moves:
     lower, upper = dense.lower[:, :-1], dense.upper[:, :-1]
     moved = (lower != 0) | (upper != 0)
     variables, bits = np.nonzero(moved)
@@ -177,7 +156,7 @@ def _moves(dense: _Dense) -> Moves:
     )
 
 
-def _dual_feasible_basis(dense: _Dense, clock: Clock) -> Ints | None:
+def _dual_feasible_basis(dense: Dense, clock: Clock) -> Ints | None:
     """A starting basis. Its dual feasibility depends only on which bounds are finite."""
     rows, columns = dense.matrix.shape
     favoured = np.where(dense.cost > 0, dense.lower[:columns, -1], dense.upper[:columns, -1])

@@ -14,7 +14,7 @@ FORMULA, TABLE = 5e-5, 2e-3
 #: The share of a block's solve that is left when it takes its bunch's basis.
 PRICING = 0.15
 #: Drawing a move for a local search, and holding it against the rows.
-MOVE = 1e-4
+MOVE = 2e-4
 #: A compiled simplex is loaded after this much work, so that small solves never start numba.
 WARM = 0.3
 #: Loading numba, and compiling one of the other kernels.
@@ -56,6 +56,11 @@ def vertex(program: Program, binaries: int) -> float:
     rows, columns = int((np.diff(program.matrix.indptr) > 1).sum()), len(program.cost)
     pivots = max(1.0, 0.5 * max(rows, columns) / max(binaries, 1))
     return 1.5e-7 + 2.5e-10 * (rows + 8) * columns * pivots
+
+
+def one_column(sides: int) -> float:
+    """One entry of a table in closed form, with so many sides to evaluate there."""
+    return 3e-9 + 1e-9 * sides
 
 
 def facets(pieces: int, entries: int) -> float:

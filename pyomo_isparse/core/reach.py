@@ -7,15 +7,22 @@ from scipy.sparse import csr_array
 
 from pyomo_isparse.core.problem import Flags, Floats, Program, entry_rows
 
+#: Rows are taken so many at a time, which keeps their arrays in the processor's cache.
+_CHUNK = 8192
+
 
 def activity_range(matrix: csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
     """The least and the most that each row can be, with the columns within these bounds."""
+    infinite = not (np.isfinite(lower).all() and np.isfinite(upper).all())
     rising, falling = (
-        csr_array((part(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape, copy=True)
+        csr_array(
+            (part(matrix.data, 0), matrix.indices, matrix.indptr), matrix.shape, copy=infinite
+        )
         for part in (np.maximum, np.minimum)
     )
-    rising.eliminate_zeros()  # which would multiply infinite bounds
-    falling.eliminate_zeros()
+    if infinite:  # which zeros must not multiply
+        rising.eliminate_zeros()
+        falling.eliminate_zeros()
     return rising @ lower + falling @ upper, rising @ upper + falling @ lower
 
 
@@ -25,21 +32,19 @@ def implied_bounds(program: Program, short: Flags) -> tuple[Floats, Floats]:
     Each of these rows has one or two entries, and no zero. The bounds may cross.
     """
     matrix, lower, upper = program.matrix, program.lower.copy(), program.upper.copy()
-    rows = np.flatnonzero(short)
-    first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
-    pair = first < last
-    for chosen, own, other in (~pair, first, None), (pair, first, last), (pair, last, first):
-        if not chosen.any():
-            continue
-        sides = np.array([program.row_lower[rows[chosen]], program.row_upper[rows[chosen]]])
-        if other is not None:
-            columns = matrix.indices[other[chosen]]
-            terms = matrix.data[other[chosen]] * [program.lower[columns], program.upper[columns]]
-            sides -= [terms.max(axis=0), terms.min(axis=0)]
-        columns, entries = matrix.indices[own[chosen]], matrix.data[own[chosen]]
-        least, most = np.where(entries > 0, sides, sides[::-1]) / entries
-        np.maximum.at(lower, columns, least)
-        np.minimum.at(upper, columns, most)
+    ends = np.column_stack([program.lower, program.upper]).ravel()
+    for sign, sides in (1.0, program.row_upper), (-1.0, program.row_lower):
+        finite = np.flatnonzero(short & np.isfinite(sides))
+        for start in range(0, len(finite), _CHUNK):
+            rows = finite[start : start + _CHUNK]
+            places = np.array([matrix.indptr[rows], matrix.indptr[rows + 1] - 1])
+            columns, entries = matrix.indices[places], sign * matrix.data[places]
+            falling = entries < 0
+            others = (entries * ends[2 * columns + falling])[::-1]
+            others[:, places[0] == places[1]] = 0.0
+            limits, columns = (sign * sides[rows] - others) / entries, columns.ravel()
+            np.maximum.at(lower, columns, np.where(falling, limits, -np.inf).ravel())
+            np.minimum.at(upper, columns, np.where(falling, np.inf, limits).ravel())
     return lower, upper
 
 

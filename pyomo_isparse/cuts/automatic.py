@@ -47,16 +47,16 @@ def separate(
         return from_table(block, point, level)
     if PricedBlock.of(block):
         return from_pieces(block, point, level)
+    probe, known = point, False
     if block.oracle.bunched:
         probe, probes = common[block.linking], 0
-    else:
-        probe = point
+        known = block.oracle.has_passed(common)
     seen: set[int] = block.memory.setdefault(separate, set())
     if len(seen) > _REMEMBERED:
         seen.clear()
     cuts: list[Cut] = []
     for _ in range(probes + 1):
-        if hash(probe.tobytes()) not in seen:
+        if not known and hash(probe.tobytes()) not in seen:
             seen.add(hash(probe.tobytes()))
             plane = block.relaxed(probe)[1]
             if plane.feasibility and (cuts := block.cuts(plane, point, level)):

@@ -218,6 +218,16 @@ def prove(
     return proven, constant
 
 
+@lean_helper
+def agreed(work: Workspace, proven: float) -> float:
+    """The value of the simplex's solution, or NaN unless it agrees with the `proven` bound."""
+    value = 0.0
+    for j in range(len(work.cost)):
+        value += work.cost[j] * work.x[j]
+    agrees = abs(proven - value) <= AGREEMENT * abs(value) + ZERO
+    return min(value, proven) if agrees else np.nan
+
+
 @helper
 def conclude(
     packed: PackedBlocks,
@@ -249,7 +259,7 @@ def solve_block(
     OPTIMAL and INFEASIBLE are proven by weak duality, on the block's own data. When `trying`, the
     value is that of a solution in `trials`, or NaN if the relaxation's is not integral.
     """
-    place, outcome, value = packed.places[block], INFEASIBLE, 0.0
+    place, outcome = packed.places[block], INFEASIBLE
     work, sources, sound = set_up(packed, place, point)
     if sound:
         dual_simplex.factor(work)
@@ -259,11 +269,10 @@ def solve_block(
     proven, constant = prove(packed, place, point, work, sources, outcome, sound)
     if outcome == INFEASIBLE:  # a miss within solvers' tolerance is left to `backends/careful.py`
         return INFEASIBLE if proven > SOLVER_PRIMAL else UNFINISHED, np.inf, constant
-    for j in range(len(work.cost)):
-        value += work.cost[j] * work.x[j]
-    if not abs(proven - value) <= AGREEMENT * abs(value) + ZERO:
+    value = agreed(work, proven)
+    if np.isnan(value):
         return UNFINISHED, 0.0, 0.0
-    return conclude(packed, block, work, min(value, proven), constant, trying, ZERO)
+    return conclude(packed, block, work, value, constant, trying, ZERO)
 
 
 @helper

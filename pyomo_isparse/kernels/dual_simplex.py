@@ -60,6 +60,16 @@ def allocate(rows: Rows, columns: Rows, cost: Floats, states: np.ndarray) -> Wor
     )  # fmt: skip
 
 
+@helper
+def with_cost(work: Workspace, cost: Floats, states: np.ndarray) -> Workspace:
+    """The same LP and arrays, with other costs and another basis."""
+    return Workspace(
+        work.rows, work.columns, cost, states, work.lower, work.upper, work.x, work.reduced,
+        work.rates, work.weights, work.touched, work.marks, work.ratios, work.heap, work.duals,
+        work.column, work.inverse,
+    )  # fmt: skip
+
+
 @lean_helper
 def _add_column(work: Workspace, v: int, amount: float) -> None:
     """Add `amount` times variable v's column to `column`."""
@@ -99,7 +109,8 @@ def factor(work: Workspace) -> bool:
 
 
 @lean_helper
-def _compute_duals(work: Workspace) -> None:
+def compute_duals(work: Workspace) -> None:
+    """Fill `duals` with the multipliers that the basis gives to the costs."""
     n, basic = len(work.cost), work.inverse.basic
     for r in range(len(work.duals)):
         work.duals[r] = work.cost[basic[r]] if basic[r] < n else 0.0
@@ -116,7 +127,7 @@ def _start(work: Workspace) -> None:
     lower, upper, x, reduced = work.lower, work.upper, work.x, work.reduced
     n, m = len(cost), len(duals)
     starts, columns, entries = work.rows
-    _compute_duals(work)
+    compute_duals(work)
     for j in range(n):
         reduced[j] = cost[j]
     for i in range(m):
@@ -305,7 +316,7 @@ def resume(work: Workspace) -> int:
         work.weights[work.inverse.basic[r]] = 1.0
     outcome, _ = _pivots(work, 30 + 3 * len(work.duals))
     if outcome == OPTIMAL:
-        _compute_duals(work)
+        compute_duals(work)
     return outcome
 
 

@@ -14,7 +14,7 @@ from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.core.tolerances import SINGULAR, SOLVER_PRIMAL
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.envelope import envelope, scratch, spread
-from pyomo_isparse.kernels.signatures import Indices, Matrix
+from pyomo_isparse.kernels.signatures import Indices, IntMatrix, Matrix
 
 #: Starts, indices, slopes and constants of sparse planes.
 Planes = tuple[Ints, Indices, Floats, Floats]
@@ -72,6 +72,29 @@ def neighbours(planes: Planes, floor: float, point: Floats) -> tuple[float, Floa
         for at in range(starts[c], starts[c + 1]):
             change[indices[at]] = 0.0
     return value, flips
+
+
+@kernel
+def all_neighbours(
+    planes: Planes,
+    runs: IntMatrix,
+    floors: Floats,
+    points: Floats,
+    blocks: Ints,
+    values: Floats,
+    flips: Floats,
+) -> None:
+    """Put `neighbours` of `blocks` into `values` and `flips`.
+
+    Row k of `runs` has where block k's planes begin, and its part of `points` and of `flips`.
+    """
+    starts, indices, slopes, constants = planes
+    for k in blocks:
+        first, last, start, end = runs[k, 0], runs[k + 1, 0], runs[k, 1], runs[k + 1, 1]
+        own = starts[first : last + 1], indices, slopes, constants[first:last]
+        values[k], found = neighbours(own, floors[k], points[start:end])
+        for j in range(len(found)):
+            flips[start + j] = found[j]
 
 
 @kernel

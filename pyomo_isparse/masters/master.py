@@ -69,6 +69,7 @@ class Master:
     #: For each cut in the LP: its key, and the solves for which it has been slack.
     _keys: Ints
     _ages: Ints
+    _held: set[int]
     #: The last optimum, with its thetas.
     _columns: Floats
     #: The bookmark at which it stands, if any.
@@ -85,8 +86,10 @@ class Master:
         #: An unbounded LP is solved in a box of this radius.
         self._radius = REACH
         self._fixed = len(layout.first.row_lower)
-        #: The work on HiGHS and on earlier bases, and that of the master whose twin this is.
-        self._work = self._earlier = 0.0
+        #: The work on HiGHS and on earlier bases.
+        self._work = 0.0
+        #: Work elsewhere that counts toward loading the compiled simplex.
+        self.earlier = 0.0
         self._load()
 
     @property
@@ -111,7 +114,11 @@ class Master:
     def twin(self) -> Master:
         """Another LP on the same pool, which has yet to draw its cuts."""
         twin = Master(self.layout, self.offset, self._clock)
-        twin.tolerance, twin.lean, twin._earlier = self.tolerance, self.lean, self.work
+        twin.tolerance, twin.lean, twin.earlier = (
+            self.tolerance,
+            self.lean,
+            self.earlier + self.work,
+        )
         return twin
 
     def bookmark(self) -> Bookmark | None:
@@ -245,7 +252,7 @@ class Master:
         self._program, self._backend = self.layout.program(), None
         self._keys = np.empty(0, np.int64)
         self._ages = np.empty(0, np.int64)
-        self._held: set[int] = set()
+        self._held = set()
         self._simplex = Simplex(self._program, self.layout.width, self._clock)
 
     def _drop_slack_cuts(self) -> None:
@@ -275,7 +282,7 @@ class Master:
     @property
     def is_compiled(self) -> bool:
         """Whether the compiled simplex has the first try at an LP."""
-        return self._simplex.usable and pays(iterate, self._earlier + self.work)
+        return self._simplex.usable and pays(iterate, self.earlier + self.work)
 
     def _solve_lp(self, cutoff: float, pivoting: Pivoting) -> Solved:
         if self.is_compiled and (solved := self._simplex.solve(self._boxed(), cutoff, pivoting)):

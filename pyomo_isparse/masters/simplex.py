@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from pyomo_isparse.backends.proofs import refutation
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.clock import Clock
-from pyomo_isparse.core.problem import Flags, Floats, Ints, Program
+from pyomo_isparse.core.problem import Flags, Floats, Program
 from pyomo_isparse.core.tolerances import FAR, FEASIBILITY, REACH, SOLVER_PRIMAL, ZERO
 from pyomo_isparse.kernels import simplex
 from pyomo_isparse.kernels.basis import Basis, Pieces
@@ -106,7 +106,7 @@ class Simplex:
         return used[self._lead :]
 
     def start_with(self, kept: Flags) -> Start | None:
-        """`start` for a program that has only these of the last one's rows, and perhaps new ones."""
+        """`start` for a program with only these of the last one's rows, and perhaps new ones."""
         if self.start is None:
             return None
         basis, weights = self.start

@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from pyomo_isparse.backends.highs import HighsBackend
-from pyomo_isparse.blocks.batch import Batch, Request
+from pyomo_isparse.blocks.batch import Batch, Member, Request
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Program, Status
 from pyomo_isparse.reductions.implied import tighten
@@ -57,11 +57,11 @@ def by_highs(recourse, point):
     return ends[status] if status in ends else backend.objective(), at
 
 
-def batch_of(blocks):
+def batch_of(blocks, bunch=None):
     batch = Batch()
     recourses = [tighten(block, FIRST.lower, FIRST.upper, FIRST.binary) for block in blocks]
     members = [
-        batch.join(k, np.arange(LINKS), r, r.program.cost, 1.0, 100)
+        batch.join(Member(k, np.arange(LINKS), r, r.program.cost, 1.0, bunch=bunch), 100)
         for k, r in enumerate(recourses)
     ]
     assert members[0].relaxed(np.zeros(LINKS)) is None

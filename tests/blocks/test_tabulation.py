@@ -78,7 +78,7 @@ def test_crossing_bounds_are_infeasible():
 def test_a_wrong_walk_is_noticed(monkeypatch):
     block = facilities(np.random.default_rng(3), 4, penalty=50)
     truth = values(block)
-    monkeypatch.setattr(tabulation, "walked", lambda *_: truth + 1)
+    monkeypatch.setattr(tabulation, "filled", lambda *_: truth + 1)
     assert oracle_of(block).tabulate() == pytest.approx(truth)
 
 

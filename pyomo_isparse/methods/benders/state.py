@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.blocks.batch import Request, is_compiled
+from pyomo_isparse.blocks.batch import Pass, Request, is_compiled
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Program, Solution
 from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP, ZERO
@@ -334,18 +334,28 @@ class State:
         pool, thresholds = self.pool, self._thresholds(self.estimates(point))
         values, left = np.full(pool.blocks, np.nan), np.ones(pool.blocks, bool)
         held = len(pool)
-        request = Request(point, thresholds, pool.floors, integral)
-        for found in self.team.relax(request) if self._compiled else ():
-            values[found.blocks], pool.floors[found.blocks] = found.values, found.floors
-            left[found.blocks] = False
-            pool.extend(found.cuts)
-            self.block_work += float(self._compiled_seconds[found.blocks].sum())
-            self.monitor.report.block_solves += len(found.blocks)
+        for found in self._compiled_pass(Request(point, thresholds, pool.floors, integral)):
+            values[found.blocks], left[found.blocks] = found.values, False
         if left.any():
             self._ask(
                 left, values, benders.tried if integral else benders.relaxed, point, thresholds
             )
         return values, self._end_pass(held)
+
+    def relax_bunches(self, point: Floats) -> None:
+        """Give each block of a compiled bunch its plane at `point`. Only feasibility cuts come."""
+        never = np.full(self.pool.blocks, np.inf)
+        self._compiled_pass(Request(point, never, self.pool.floors, bunches=True))
+
+    def _compiled_pass(self, request: Request) -> list[Pass]:
+        """Ask the compiled simplex, if it has started, and pool what it finds."""
+        passes = self.team.relax(request) if self._compiled else []
+        for found in passes:
+            self.pool.floors[found.blocks] = found.floors
+            self.pool.extend(found.cuts)
+            self.block_work += float(self._compiled_seconds[found.blocks].sum())
+            self.monitor.report.block_solves += len(found.blocks)
+        return passes
 
     def sweep(
         self,
@@ -394,7 +404,7 @@ class State:
         self.pool.shrink(max(5000, 40 * self.pool.blocks))
         waiting = self._can_compile and not self._compiled
         if waiting and is_compiled(self._has_curves, self.block_work + self._work_ahead):
-            self._compiled = True
+            self._compiled, self.master.earlier = True, effort.WARM  # numba has started
             self.team.compile()
 
     def _end_pass(self, held: int) -> NewCuts:

@@ -7,8 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-import numpy as np
-
 from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.elastic import ElasticBlock
 from pyomo_isparse.blocks.epigraph import Epigraph
@@ -17,7 +15,7 @@ from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Block, Cut, Flags, Floats, Ints, origin_of
 from pyomo_isparse.core.tolerances import FEASIBILITY
 from pyomo_isparse.cuts.benders import Found
-from pyomo_isparse.kernels.pooled import neighbours
+from pyomo_isparse.kernels.pooled import Planes
 from pyomo_isparse.reductions.rewriting import applied
 
 
@@ -78,8 +76,13 @@ def find(
     return BlockAnswer(value, cuts, block.floor, solves, solves - (1 - effort.PRICING) * priced)
 
 
-def lowest_corner(block: Epigraph, point: Floats, level: float) -> Found:
-    """Solve where the planes so far are lowest. For a monotone block that finds the best floor."""
+def lowest_corner(block: Epigraph, point: Floats, level: float, common: Floats) -> Found:
+    """Solve where the planes so far are lowest. For a monotone block that finds the best floor.
+
+    A block that a pass has just solved at the corner `common` to all is left at that.
+    """
+    if block.oracle.has_passed(common):
+        return math.nan, []
     _, slopes = block.planes()
     if block.table is None and len(slopes):
         slope = slopes.sum(axis=0)
@@ -133,15 +136,20 @@ def kept_columns(block: Epigraph) -> Floats:
     return block.kept
 
 
+def planes_of(block: Epigraph) -> tuple[Planes, float] | None:
+    """The block's planes and floor; None if it has a table, which tells more."""
+    if block.table is not None:
+        return None
+    starts, indices, slopes, constants = block.pool.arrays()
+    end = starts[len(constants)]
+    return (starts[: len(constants) + 1], indices[:end], slopes[:end], constants), block.floor
+
+
 def flips(block: Epigraph, point: Floats, wanted: Flags) -> tuple[float, Floats] | None:
-    """A cheap lower bound on the block at an integer point, and one flip away from it."""
+    """A lower bound from the block's tables at an integer point, and one flip away from it."""
     if not wanted[block.index]:
         return None
     own = point[block.linking]
     if block.table is not None:
         return block.table.value(own), block.table.flips(own)
-    value, flipped = neighbours(block.pool.arrays(), block.floor, own)
-    if (priced := PricedBlock.of(block)) is None:
-        return value, flipped
-    other, others = priced.flips(own)
-    return max(value, other), np.maximum(flipped, others)
+    return None if (priced := PricedBlock.of(block)) is None else priced.flips(own)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from pyomo.opt import SolverFactory as LegacySolverFactory
@@ -84,8 +85,9 @@ class Isparse(SolverBase):
         if reading is None or solution is None:
             loader = Loader(model, None, outcome)
         else:
-            assignments = list(reading.assignments(solution))
+            assignments: Iterable[tuple[Any, float]] = reading.assignments(solution)
             for generator in generators_in(model):
+                assignments = list(assignments)
                 assignments += generator._rewriting.estimates_at(assignments)
             loader = Loader(model, assignments, outcome)
             if config.load_solutions:

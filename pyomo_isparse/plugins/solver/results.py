@@ -54,7 +54,13 @@ class Loader(SolutionLoader):
     ) -> None:
         self._pyomo_model = model
         self.outcome = outcome
-        self._assignments = None if assignments is None else list(assignments)
+        #: The variables and their values. A list of pairs would set off full garbage collections.
+        self._assignments: tuple[list[Any], list[float]] | None = None
+        if assignments is not None:
+            self._assignments = variables, values = [], []
+            for variable, value in assignments:
+                variables.append(variable)
+                values.append(value)
 
     def get_number_of_solutions(self) -> int:
         return int(self._assignments is not None)
@@ -75,12 +81,11 @@ class Loader(SolutionLoader):
                 raise error(NoDualsError, f"There are no duals: {trouble}.") from None
         return reading.prices(solution, duals)
 
-    def _pairs(self, variables: Sequence[Any] | None) -> list[tuple[Any, float]]:
+    def _pairs(self, variables: Sequence[Any] | None) -> Iterable[tuple[Any, float]]:
         if self._assignments is None:
             raise error(NoSolutionError, _NO_SOLUTION)
-        if variables is None:
-            return self._assignments
-        return _chosen(ComponentMap(self._assignments), variables)
+        pairs = zip(*self._assignments, strict=True)
+        return pairs if variables is None else _chosen(ComponentMap(pairs), variables)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         return ComponentMap(self._pairs(vars_to_load))

@@ -32,36 +32,54 @@ class Columns:
         self.homes = array("q")
         self.families = array("q")
         self._outline = outline
-        self._columns: dict[int, int] = {}
         self._families: dict[int, int] = {}
         for home, component in outline.components(Var):
             clock.check()
             if not component.is_reference():
                 self._declare(list(members(component)), home, component)
+        # The sorted identities of the declared variables, and their columns. A last entry stands
+        # for all others, whose columns are in `_outside`.
+        identities = _identities(self.variables)
+        order = np.argsort(identities, kind="stable")
+        self._identities = np.append(identities[order], ~np.uintp(0))
+        self._columns = np.append(order, -1)
+        self._outside: dict[int, int] = {}
 
     def __len__(self) -> int:
         return len(self.variables)
 
     def find(self, variable: Any) -> int | None:
-        return self._columns.get(id(variable))
+        column = int(self._declared([variable])[0])
+        return column if column >= 0 else self._outside.get(id(variable))
 
-    def of(self, variables: Sequence[Any]) -> list[int]:
+    def of(self, variables: Sequence[Any]) -> Ints:
         """The columns of `variables`. Those declared outside the active blocks get new ones."""
-        try:
-            return list(map(self._columns.__getitem__, map(id, variables)))
-        except KeyError:
-            for variable in variables:
-                if id(variable) not in self._columns:
-                    home = self._outline.position(variable.parent_block())
-                    self._declare([variable], home, variable.parent_component())
-            return self.of(variables)
+        columns = self._declared(variables)
+        for at in (columns < 0).nonzero()[0].tolist():
+            variable = variables[at]
+            if id(variable) not in self._outside:
+                self._outside[id(variable)] = len(self)
+                home = self._outline.position(variable.parent_block())
+                self._declare([variable], home, variable.parent_component())
+            columns[at] = self._outside[id(variable)]
+        return columns
+
+    def _declared(self, variables: Sequence[Any]) -> Ints:
+        """The columns of the variables that active blocks declare, and -1 for the others."""
+        identities = _identities(variables)
+        places = self._identities.searchsorted(identities)
+        places[self._identities[places] != identities] = -1
+        return self._columns[places]
 
     def _declare(self, variables: list[Any], home: int, component: Any) -> None:
         first, count = len(self), len(variables)
-        self._columns.update(zip(map(id, variables), range(first, first + count), strict=True))
         self.variables += variables
-        self.homes.extend([home] * count)
-        self.families.extend([self._families.setdefault(id(component), first)] * count)
+        self.homes += array("q", [home]) * count
+        self.families += array("q", [self._families.setdefault(id(component), first)]) * count
+
+
+def _identities(objects: Sequence[Any]) -> np.ndarray:
+    return np.fromiter(map(id, objects), np.uintp, len(objects))
 
 
 def read_limits(
@@ -77,11 +95,20 @@ def read_limits(
         clock.check()
         batch = used[start : start + BATCH]
         entries: list[float] = []
-        for column in batch.tolist():
-            entries += _domain(variables[column], intervals)
-        table[batch] = np.reshape(entries, (-1, 4))
-    lower, upper, integer, fixed = table.T.copy()
-    return lower, upper, integer > 0, fixed
+        firsts: list[int] = []
+        domain = lower = upper = None
+        for at, variable in enumerate(map(variables.__getitem__, batch.tolist())):
+            # Most variables have the very same domain and bounds as the one before.
+            same = variable._lb is lower and variable._ub is upper and variable.domain is domain
+            if variable.fixed or not same:
+                entries += _domain(variable, intervals)
+                firsts.append(at)
+                lower, upper = variable._lb, variable._ub
+                domain = None if variable.fixed else variable.domain
+        runs = np.diff([*firsts, len(batch)])
+        table[batch] = np.array(entries, float).reshape(-1, 4).repeat(runs, axis=0)
+    lowers, uppers, integer, fixed = table.T.copy()
+    return lowers, uppers, integer > 0, fixed
 
 
 def _domain(

@@ -46,7 +46,7 @@ def flatten(
         chosen = None if blocks is None else block_positions(blocks, outline)
         columns = Columns(outline, clock)
         objective = NO_OBJECTIVE if active is None else read_objective(active, columns, clock)
-        listed = np.array(columns.of(wanted), dtype=np.int64)
+        listed = columns.of(wanted)
         rows = read_rows(outline, columns, clock)
         first = None if first_stage is None else first_stage_columns(first_stage, outline, columns)
     used = np.zeros(len(columns), dtype=bool)

@@ -68,7 +68,7 @@ class FormulaParser:
     def _formula(self, node: Any) -> Formula:
         walker = Walker()
         total = walker.add(node, 1.0)
-        columns = self._columns.of(walker.variables)
+        columns = self._columns.of(walker.variables).tolist()
         self.seen.update(columns)
         linear: dict[int, float] = {}
         for variable, column, coefficient in zip(

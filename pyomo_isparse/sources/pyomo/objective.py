@@ -43,7 +43,7 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
         for found in walker.nonlinear:
             clock.check()
             terms.append(parser.term(found, owner))
-    coefficients = np.array(walker.coefficients + [0.0] * len(parser.seen))
+    coefficients = np.array(walker.coefficients + [0.0] * len(parser.seen), float)
     for entry in np.flatnonzero(~np.isfinite(coefficients))[:1]:
         raise ModelError(
             f"{owner} has a NaN or infinite coefficient on '{walker.variables[entry].name}'. "
@@ -51,5 +51,5 @@ def read_objective(objective: Any, columns: Columns, clock: Clock) -> Objective:
         )
     if not math.isfinite(offset):
         raise ModelError(f"{owner} has a NaN or infinite constant. Correct its data.")
-    listed = np.array(columns.of(walker.variables) + sorted(parser.seen), dtype=np.int64)
+    listed = np.append(columns.of(walker.variables), np.array(sorted(parser.seen), np.int64))
     return Objective(sense, offset, listed, coefficients, terms)

@@ -43,9 +43,10 @@ def read_rows(outline: Outline, columns: Columns, clock: Clock) -> Rows:
     constraints: list[Any] = []
     homes = array("q")
     for home, active in outline.constraints():
-        reader.read(active)
+        clock.check()
         constraints += active
-        homes.extend([home] * len(active))
+        homes += array("q", [home]) * len(active)
+    reader.read(constraints)
     matrix = csr_array(
         (np.asarray(reader.coefficients), np.asarray(reader.indices), np.asarray(reader.ends)),
         shape=(len(constraints), len(columns)),
@@ -119,7 +120,7 @@ class RowReader:
             if count > most:
                 break
         self.coefficients.fromlist(walker.coefficients)
-        self.indices.fromlist(self._columns.of(variables))
+        self.indices.frombytes(self._columns.of(variables).astype(np.intc).tobytes())
         self.ends.frombytes((np.array(ends, dtype=np.intc) + start).tobytes())
         self.lower.fromlist(lowers)
         self.upper.fromlist(uppers)

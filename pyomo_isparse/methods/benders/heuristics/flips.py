@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.core.problem import Flags, Floats, Ints
 from pyomo_isparse.core.tolerances import ZERO
+from pyomo_isparse.kernels.pooled import Planes, all_neighbours
 from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
 from pyomo_isparse.methods.benders.state import State
@@ -47,8 +48,11 @@ class _Descent:
     def descend(self, point: Floats) -> tuple[Floats, float]:
         """A local optimum of the estimates, and its estimated objective."""
         self._seen = np.full(len(point), np.nan)
-        self._values = self._state.estimates(point)
+        self._values = np.empty(len(self._starts) - 1)
         self._flips = np.empty(len(self._linking))
+        #: The blocks that may have tables, of their own or of their pieces.
+        self._tabled = np.ones(len(self._values), bool)
+        self._planes = self._gathered()
         value, change = self._look(point)
         for _ in range(_STEPS if math.isfinite(value) and self._free.any() else 0):
             step = self._step(point, value, change)
@@ -59,6 +63,18 @@ class _Descent:
                 break
             point, value = step, reached
         return point, value
+
+    def _gathered(self) -> tuple[Planes, Ints, Floats]:
+        """All blocks' planes end to end, with the runs and floors that `all_neighbours` takes."""
+        none = (np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0), np.empty(0)), -math.inf
+        planes, floors = zip(
+            *(one or none for one in self._state.team.map(tasks.planes_of)), strict=True
+        )
+        starts, indices, slopes, constants = zip(*planes, strict=True)
+        ends = np.cumsum(np.concatenate([[0], *map(np.diff, starts)]))
+        runs = np.column_stack([np.cumsum([0, *map(len, constants)]), self._starts])
+        joined = np.concatenate(indices), np.concatenate(slopes), np.concatenate(constants)
+        return (ends, *joined), runs, np.array(floors)
 
     def _step(self, point: Floats, value: float, change: Floats) -> Floats | None:
         enough = -ZERO * self._state.progress.magnitude
@@ -81,13 +97,17 @@ class _Descent:
 
     def _look(self, point: Floats) -> tuple[float, Floats]:
         """The estimated objective, and its change under each flip."""
-        moved = np.zeros(len(self._values), bool)
+        moved, links = np.zeros(len(self._values), bool), point[self._linking]
         moved[self._owners[(point != self._seen)[self._linking]]] = True
-        self._seen = point
-        found = self._state.team.map(tasks.flips, point, moved)
-        for k, seen in enumerate(found):
-            if seen is not None:
-                self._values[k], self._flips[self._starts[k] : self._starts[k + 1]] = seen
+        moved |= np.isnan(self._seen).all()
+        self._seen, values, flips = point, self._values, self._flips
+        all_neighbours(*self._planes, links, np.flatnonzero(moved), values, flips)
+        if (moved := moved & self._tabled).any():
+            found = self._state.team.map(tasks.flips, point, moved)
+            for k in np.flatnonzero(moved).tolist():
+                own, self._tabled[k] = flips[self._starts[k] : self._starts[k + 1]], bool(found[k])
+                if (seen := found[k]) is not None:
+                    values[k], own[:] = max(values[k], seen[0]), np.maximum(own, seen[1])
         total = self._state.total(point, self._values)
         if not math.isfinite(total):
             return math.inf, np.full(len(point), np.inf)

@@ -64,7 +64,7 @@ class DefaultCuts:
         plan = TablePlan(state)
         plan.build(plan.within(max(_CHEAP / (6 if plan.exhaustive else 1), state.work)))
         self._has_tables = bool(state.tabulated.any())
-        state.sweep(tasks.lowest_corner, relaxed.point)
+        self._raise_floors(relaxed.point)
         rest = plan.within(math.inf if searching else _AFFORDABLE)
         price = plan.seconds(rest)
         if state.options.reformulate:
@@ -82,6 +82,14 @@ class DefaultCuts:
         plan.build(rest & ~state.tabulated)
         self._has_tables = bool(state.tabulated.any())
         return self._rounds(relaxed, math.inf)
+
+    def _raise_floors(self, point: Floats) -> None:
+        """Solve each block at its lowest corner. Bunches take the one of all cuts together."""
+        state, first = self._state, self._state.first
+        slope = state.pool.matrix(len(point))[~state.pool.feasibility].sum(axis=0)
+        common = np.where(first.binary, np.where(slope > 0, first.lower, first.upper), point)
+        state.relax_bunches(common)
+        state.sweep(tasks.lowest_corner, point, common)
 
     def separate(self, point: Floats, depth: int = 0) -> int:
         state = self._state
@@ -108,6 +116,7 @@ class DefaultCuts:
         progress = state.progress
         margin = _MARGIN * min(progress.objective - progress.bound, 0.01 * progress.magnitude)
         self._pricing.before_cuts(point if depth else None)
+        state.relax_bunches(common)
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
 
     def observe(self, gain: float) -> None:
