@@ -48,7 +48,7 @@ def sweep(blocks: int, cuts: int) -> float:
 
 def scan(nonzeros: int) -> float:
     """Finding the highest cuts in a pool."""
-    return 2e-5 + 7e-10 * nonzeros
+    return 2e-5 + 1e-9 * nonzeros
 
 
 def vertex(program: Program, binaries: int) -> float:

@@ -89,7 +89,8 @@ class Tree:
         self._threads = NodeThreads(state, self._step, self._put_back)
         #: The share of a node's gap that its first round of cuts has closed, of late.
         self._payoff = 1.0
-        self._pace, self._born = Pace(), state.work
+        #: The pace of the bound, and the work that was not spent on it: earlier, or on heuristics.
+        self._pace, self._aside = Pace(), state.work
         self._next_dive = 0
         self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.05)
         self._delegating = WorkShare(state, 0.15)
@@ -100,6 +101,7 @@ class Tree:
         state, progress, threads = self._state, self._state.progress, self._threads
         state.begin_search("tree on highs", own_tree=True)
         until = state.work + budget
+        self._aside = state.work - self._pace.seconds
         with threads.leading():
             while state.work <= until and not progress.closed:
                 if not self._step(0) and not threads.wait():
@@ -156,7 +158,7 @@ class Tree:
             taken[seat] = child
         if self._proves:
             bound = min(queue.bound, progress.objective, *(other.bound for other in taken.values()))
-            self._pace.seconds = state.work - self._born
+            self._pace.seconds = state.work - self._aside
             self._pace.reach(bound)
             progress.prove(bound)
         return True
@@ -267,7 +269,9 @@ class Tree:
         if bookmark is not None and bookmark.size * len(self._open) > _BOOKMARKS:
             bookmark = None
         if self._proves:  # only now, as the probes need the node's basis
+            began = self._state.work
             self._seek_solutions(relaxed.point, box)
+            self._aside += self._state.work - began
         children = [
             _TreeNode(
                 max(node.bound, float(bounds[side])),
