@@ -6,14 +6,15 @@ import math
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.bunches import FEWEST, Credit
 from pyomo_isparse.blocks.convex_batch import ConvexBatch
+from pyomo_isparse.blocks.packer import Packer, inner_rows
+from pyomo_isparse.blocks.recent_bases import RecentBases
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.curves import Curves
 from pyomo_isparse.core.problem import Cuts, Floats, Ints, Minorant, Program
@@ -29,8 +30,6 @@ TALLEST = 2000
 _SHORT = 250
 #: A larger bunch is divided, so that threads can share it.
 _BUNCH = 128
-#: A bunch keeps its bases at so many points, and starts from the nearest.
-_BASES = 16
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -68,10 +67,9 @@ class Member(NamedTuple):
 
 
 class _Call(NamedTuple):
-    """The members that one thread solves in one go. Those of a bunch have common bases."""
+    """The members that one thread solves in one go. Only a bunch has a `credit`."""
 
     members: Ints
-    states: np.ndarray | None = None
     credit: Credit | None = None
 
 
@@ -98,8 +96,7 @@ class Batch:
         #: What solves the members, once the batch has started, if some have curves.
         self.convex: ConvexBatch | None = None
         self._history: deque[kernel.PassPlanes] = deque()
-        #: The point of each of the bunches' bases.
-        self._visited: dict[int, Floats] = {}
+        self._recent: RecentBases | None = None
         #: The number of passes, and the point of the last.
         self._passes, self._point = 0, b""
 
@@ -108,7 +105,7 @@ class Batch:
 
     def join(self, member: Member, tallest: int) -> CompiledBlock | None:
         """Add a block, unless it has over `tallest` inner rows."""
-        if np.count_nonzero(_inner(member.recourse.program)) > tallest:
+        if np.count_nonzero(inner_rows(member.recourse.program)) > tallest:
             return None
         self._members.append(member)
         return CompiledBlock(self, len(self._members) - 1)
@@ -117,7 +114,7 @@ class Batch:
         """Pack the blocks for the kernel, and divide them into calls."""
         if self.packed is not None or not self._members:
             return
-        packer = _Packer()
+        packer = Packer()
         places = np.array([packer.place(m.linking, m.recourse, m.cost) for m in self._members])
         widths, links = places[:, kernel.WIDTH], places[:, kernel.LINKS]
         heights = places[:, kernel.HEIGHT]
@@ -131,7 +128,7 @@ class Batch:
         self._calls = self._divided(places)
         #: The members that a bunch solves, and those that only a bunch would solve quickly enough.
         self._bunched, self._tall = np.zeros(len(places), bool), np.zeros(len(places), bool)
-        for members, _, credit in self._calls:
+        for members, credit in self._calls:
             if credit is not None:
                 self._bunched[members] = bool(credit)
                 self._tall[members] = places[members, kernel.INNER_COUNT] > TALLEST
@@ -162,9 +159,8 @@ class Batch:
         calls, alone = [], np.ones(len(places), bool)
         for numbers in bunches.values():
             if len(numbers) >= FEWEST:
-                size = places[numbers[0], [kernel.WIDTH, kernel.INNER_COUNT]].sum()
-                for part in np.array_split(numbers, -(-len(numbers) // _BUNCH)):
-                    calls.append(_Call(part, np.full((_BASES, size), AT_LOWER, np.int8), Credit()))
+                parts = np.array_split(numbers, -(-len(numbers) // _BUNCH))
+                calls += [_Call(part, Credit()) for part in parts]
                 alone[numbers] = False
         rest = np.flatnonzero(alone)
         nonzeros = sum(self._members[number].recourse.program.matrix.nnz for number in rest)
@@ -202,21 +198,22 @@ class Batch:
         given = point, box, capping, trying, levels[self._indices], self.floors
         solve = self.convex.solve_blocks if self.convex else partial(kernel.solve_blocks, packed)
 
-        nearest, new = self._bases_for(point) if self._bunched.any() else (0, 0)
+        if self.convex is None:  # whose bases go with its tangents
+            self._recent = self._recent or RecentBases(packed.states, len(point))
+            self._recent.recall(point)
 
         def run(call: _Call) -> None:
-            members, states, credit = call
-            if credit and states is not None and pays(solve_bunch, math.inf):
-                states[new] = states[nearest]
-                feasible = solve_bunch(
-                    packed, states[new], members, *given, values, violated, planes
-                )
+            members, credit = call
+            if credit and pays(solve_bunch, math.inf):
+                feasible = solve_bunch(packed, members, *given, values, violated, planes)
                 members = members[planes.outcomes[members] == UNFINISHED]
                 credit.score(len(call.members) - len(members), len(members) if feasible else 1)
                 self._bunched[call.members] = bool(credit)
             solve(members[~self._tall[members]], *given, values, violated, planes)
 
         share(run, calls)
+        if self._recent is not None:
+            self._recent.save(point)
         self._point = point.tobytes()
         self._history.append(planes)
         self._passes += 1
@@ -232,13 +229,6 @@ class Batch:
         if trying:
             self._tried, self._values = solved.copy(), values
         return Pass(self._indices[solved], values[solved], self.floors[solved], cuts)
-
-    def _bases_for(self, point: Floats) -> tuple[int, int]:
-        """The bunches' basis whose point is nearest to `point`, and the one that it replaces."""
-        distances = {slot: np.abs(point - old).sum() for slot, old in self._visited.items()}
-        new = self._passes % _BASES
-        self._visited[new] = point.copy()
-        return min(distances, key=distances.__getitem__, default=new), new
 
 
 class CompiledBlock:
@@ -355,51 +345,3 @@ class CompiledBlock:
         """The block's part of `array`. `start` and `count` name entries of its line of places."""
         place = self.packed.places[self._number]
         return array[place[start] : place[start] + place[count]].copy()
-
-
-def _inner(program: Program) -> np.ndarray:
-    """The rows that the simplex needs: those with several columns and a finite side."""
-    sided = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
-    return (np.diff(program.matrix.indptr) > 1) & sided
-
-
-class _Packer:
-    """Lays arrays end to end, each only once however many blocks have it."""
-
-    def __init__(self) -> None:
-        self._parts: tuple[list[np.ndarray], list[np.ndarray]] = [], []
-        self._ends = [0, 0]
-        self._starts: dict[int, int] = {}
-        self._inner: dict[tuple[int, bytes], list[int]] = {}
-
-    def place(self, linking: Ints, recourse: Recourse, cost: Floats) -> list[int]:
-        """Add a block's arrays, and return its line of `PackedBlocks.places` up to `OWN_STATES`."""
-        program, inner = recourse.program, _inner(recourse.program)
-        key = id(program.matrix), inner.tobytes()
-        if key not in self._inner:
-            kept = np.flatnonzero(inner)
-            rows = program.matrix[kept]
-            self._inner[key] = [*self._matrix(rows), *self._matrix(rows.tocsc()), self._start(kept)]
-        bounds = program.lower, program.upper
-        vectors = cost, *bounds, recourse.step, program.row_lower, program.row_upper
-        return [
-            *(len(cost), len(inner), len(linking), int(inner.sum())),
-            *self._matrix(program.matrix),
-            *self._matrix(recourse.technology),
-            *self._inner[key],
-            *map(self._start, (recourse.switch, linking, program.integer, *vectors)),
-        ]
-
-    def arrays(self) -> tuple[np.ndarray, Floats]:
-        return np.concatenate(self._parts[0], dtype=np.int32), np.concatenate(self._parts[1])
-
-    def _matrix(self, matrix: csr_array) -> list[int]:
-        return [self._start(part) for part in (matrix.indptr, matrix.indices, matrix.data)]
-
-    def _start(self, array: Any) -> int:
-        if id(array) not in self._starts:
-            kind = int(array.dtype.kind == "f")
-            self._starts[id(array)] = self._ends[kind]
-            self._ends[kind] += len(array)
-            self._parts[kind].append(array)
-        return self._starts[id(array)]

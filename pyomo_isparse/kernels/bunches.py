@@ -22,13 +22,11 @@ from pyomo_isparse.kernels.blocks import (
 )
 from pyomo_isparse.kernels.compiler import engine
 from pyomo_isparse.kernels.dual_simplex import INFEASIBLE, OPTIMAL
-from pyomo_isparse.kernels.signatures import Codes
 
 
 @engine
 def solve_bunch(
     packed: PackedBlocks,
-    states: Codes,
     blocks: Ints,
     point: Floats,
     box: tuple[Floats, Floats, Flags],
@@ -42,7 +40,7 @@ def solve_bunch(
 ) -> bool:
     """As `solve_blocks`, for those of `blocks` for which the sum's basis is optimal too.
 
-    That basis is kept in `states`. Returns False if the sum has no optimum.
+    The sum starts from the first block's basis. Returns False if the sum has no optimum.
     """
     first = packed.places[blocks[0]]
     links, binary = links_of(packed, blocks[0], point, box)
@@ -51,6 +49,7 @@ def solve_bunch(
     for block in blocks:
         for j in range(len(cost)):
             cost[j] += packed.real[packed.places[block, COST] + j]
+    states = alone.states.copy()
     work = dual_simplex.with_cost(alone, cost, states)
     dual_simplex.factor(work)
     outcome = dual_simplex.solve(work)[0] if sound else INFEASIBLE

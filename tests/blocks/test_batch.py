@@ -13,6 +13,7 @@ from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Block, Program, Status
 from pyomo_isparse.reductions.implied import tighten
 from tests.cuts.cases import program
+from tests.kernels.cubes import cube
 
 LINKS = 4
 FIRST = program(np.zeros(LINKS), 1, [], [], integer=True)
@@ -119,3 +120,81 @@ def test_a_pass_gives_the_cuts_of_single_solves():
     ((constant, used, slope),) = member.new_planes()
     assert constant + slope @ point[used] == pytest.approx(truths[finite][0], abs=1e-7)
     assert not list(member.new_planes())
+
+
+def passed(batch, point, **more):
+    levels = np.full(len(batch), -np.inf)
+    request = Request(point, levels, levels.copy(), **more)
+    return batch.relax(request, FIRST, False, lambda work, parts: [*map(work, parts)])
+
+
+def with_costs(block, costs):
+    return [replace(block, program=replace(block.program, cost=cost)) for cost in costs]
+
+
+@pytest.fixture
+def short_bunches(monkeypatch):
+    monkeypatch.setattr("pyomo_isparse.blocks.batch._SHORT", -1)
+
+
+@pytest.mark.parametrize("kind", ["plain", "degenerate", "infeasible"])
+def test_a_bunch_gives_each_member_its_own_optimum_and_a_valid_cut(short_bunches, kind):
+    rng, vertices, solved = np.random.default_rng(len(kind)), cube(LINKS), 0
+    for _ in range(12):
+        block = random_block(rng, kind)
+        cost = block.program.cost
+        # Multiples of one cost share every optimum, and the last two members need not.
+        costs = [cost, 2 * cost, 5 * cost, *(cost * rng.uniform(0.2, 3, (2, len(cost))))]
+        batch, recourses, members = batch_of(with_costs(block, costs), bunch="one")
+        assert members[0].bunched
+        table = np.array([[by_highs(one, x)[0] for x in vertices] for one in recourses])
+        for point, trying in (rng.random(LINKS), False), (vertices[rng.integers(16)], True):
+            found = passed(batch, point, trying=trying)
+            truths = [by_highs(recourses[k], point)[0] for k in found.blocks]
+            assert found.values == pytest.approx(truths, abs=1e-7)
+            owners, constants, lengths, indices, slopes = found.cuts
+            rows = csr_array((slopes, indices, np.cumsum([0, *lengths])), (len(owners), LINKS))
+            for owner, heights in zip(owners, constants[:, None] + rows @ vertices.T, strict=True):
+                own = table[owner % 5]
+                assert (heights <= (own if owner < 5 else 0.0) + 1e-7)[own < np.inf].all()
+            solved += len(found.blocks)
+    assert solved >= 110
+
+
+def diagonal_bunch(costs):
+    """Each column goes to the bound that its cost favours, and a slack row holds them all."""
+    own = program(np.zeros(len(costs[0])), 1, [np.ones(len(costs[0]))], [-1.0])
+    block = Block("b", np.arange(LINKS), own, csr_array(np.ones((1, LINKS))))
+    return batch_of(with_costs(block, costs), bunch="one")
+
+
+@pytest.mark.parametrize("tallest, left", [(100, 40), (0, 0)])
+def test_a_bunch_that_shares_no_basis_ends_and_only_short_members_stay(
+    short_bunches, monkeypatch, tallest, left
+):
+    monkeypatch.setattr("pyomo_isparse.blocks.batch.TALLEST", tallest)
+    costs = np.random.default_rng(0).normal(size=(40, 12))
+    batch, _, members = diagonal_bunch(costs)
+    found = passed(batch, np.zeros(LINKS))
+    assert not members[0].bunched
+    assert found.values == pytest.approx(costs.clip(max=0).sum(axis=1)[:left])
+    assert passed(batch, np.zeros(LINKS), bunches=True) is None
+
+
+def test_a_bunch_that_shares_its_basis_goes_on(short_bunches):
+    costs = -np.random.default_rng(0).random((40, 12))
+    batch, _, members = diagonal_bunch(costs)
+    found = passed(batch, np.zeros(LINKS), bunches=True)
+    assert found.values == pytest.approx(costs.sum(axis=1))
+    assert members[0].bunched and members[0].has_passed(np.zeros(LINKS))
+    assert not members[0].has_passed(np.ones(LINKS))
+
+
+def test_a_pass_at_an_earlier_point_starts_from_its_bases():
+    rng = np.random.default_rng(7)
+    batch, _, _ = batch_of([random_block(rng, "plain") for _ in range(40)])
+    pivots = []
+    for level in 0.1, 0.9, 0.1:
+        found = passed(batch, np.full(LINKS, level))
+        pivots.append(batch.packed.pivots[found.blocks[np.isfinite(found.values)]].sum())
+    assert pivots[1] > 0 == pivots[2]

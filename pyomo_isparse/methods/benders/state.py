@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +17,7 @@ from pyomo_isparse.cuts import automatic, benders
 from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master, MasterOptimum
+from pyomo_isparse.masters.seats import Seats
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.methods.benders import tasks
 from pyomo_isparse.methods.progress import Progress
@@ -81,8 +80,7 @@ class State:
         self.tree_solver = tree_solver(options.master_solver)
         #: The solver of the master as a MIP.
         self.solver = choose("highs" if self.tree_solver else options.master_solver, "master")
-        #: A master LP for each thread of the search, and the seats of all threads but the first.
-        self._masters, self._seats = [Master(layout, offset, monitor.clock)], dict[int, int]()
+        self.seats = Seats(Master(layout, offset, monitor.clock))
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
         #: The best bound of the master LP without branching, and its last optimum.
@@ -109,22 +107,7 @@ class State:
     @property
     def master(self) -> Master:
         """The master LP of the calling thread."""
-        return self._masters[self._seats.get(threading.get_ident(), 0)]
-
-    def seat(self, number: int) -> Master:
-        """The master LP for that thread of the search."""
-        while len(self._masters) <= number:
-            self._masters.append(self._masters[0].twin())
-        return self._masters[number]
-
-    @contextmanager
-    def seated(self, number: int) -> Iterator[None]:
-        """Inside, `master` is that seat's for the calling thread."""
-        self._seats[threading.get_ident()] = number
-        try:
-            yield
-        finally:
-            del self._seats[threading.get_ident()]
+        return self.seats.own
 
     @property
     def must_repeat(self) -> bool:
@@ -132,14 +115,9 @@ class State:
         return self.options.method == "benders" and self.monitor.clock.limit == math.inf
 
     @property
-    def simplex_work(self) -> float:
-        """The part of `work` that the master's compiled simplex has had."""
-        return sum(master.simplex_work for master in self._masters)
-
-    @property
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
-        return sum(master.work for master in self._masters) + self.block_work
+        return self.seats.work + self.block_work
 
     @property
     def expected_work(self) -> float:

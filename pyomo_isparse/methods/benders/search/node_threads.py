@@ -34,7 +34,7 @@ class NodeThreads:
         self._threads: dict[int, threading.Thread] = {}
         self._errors: list[BaseException] = []
         self._stopping = False
-        self._began = state.work, state.simplex_work
+        self._began = state.work, state.seats.simplex_work
 
     @contextmanager
     def leading(self) -> Iterator[None]:
@@ -73,7 +73,7 @@ class NodeThreads:
         """Start threads for up to so many open `nodes`, if there are cores and it would pay."""
         self._raise_errors()
         state, lender = self._state, self._state.monitor.clock.lender
-        work, in_simplex = state.work - self._began[0], state.simplex_work - self._began[1]
+        work, in_simplex = state.work - self._began[0], state.seats.simplex_work - self._began[1]
         if state.must_repeat or work < _WORK or in_simplex < _SHARE * work:
             return
         last = state.team.cores - 1
@@ -81,7 +81,7 @@ class NodeThreads:
             borrows = seat == last and lender is not None
             if (
                 seat not in self._threads
-                and state.seat(seat).is_compiled
+                and state.seats.master(seat).is_compiled
                 and self._has_core(borrows)
             ):
                 self._threads[seat] = threading.Thread(None, self._work, "isparse", (seat, borrows))
@@ -95,7 +95,7 @@ class NodeThreads:
         state, clock = self._state, self._state.monitor.clock
         limit_threads()
         obey(clock)
-        with self._lock, state.seated(seat):
+        with self._lock, state.seats.taken(seat):
             try:
                 while not self._stopping and state.master.is_compiled and self._has_core(borrows):
                     if not self._step(seat):
