@@ -30,6 +30,8 @@ TALLEST = 2000
 _SHORT = 250
 #: A larger bunch is divided, so that threads can share it.
 _BUNCH = 128
+#: The bytes for the bases of earlier passes.
+_BASES = 5e7
 #: A pass is cut into at least this many calls, and no call has much more than so many nonzeros.
 #: The clock is read between calls, and threads share them. Results do not depend on the threads.
 _CALLS, _NONZEROS = 16, 100_000
@@ -199,8 +201,9 @@ class Batch:
         solve = self.convex.solve_blocks if self.convex else partial(kernel.solve_blocks, packed)
 
         if self.convex is None:  # whose bases go with its tangents
-            self._recent = self._recent or RecentBases(packed.states, len(point))
-            self._recent.recall(point)
+            self._recent = self._recent or RecentBases(len(packed.states), len(point), _BASES)
+            if (states := self._recent.nearest(point)) is not None:
+                packed.states[:] = states
 
         def run(call: _Call) -> None:
             members, credit = call
@@ -213,7 +216,7 @@ class Batch:
 
         share(run, calls)
         if self._recent is not None:
-            self._recent.save(point)
+            self._recent.save(point, packed.states.copy())
         self._point = point.tobytes()
         self._history.append(planes)
         self._passes += 1

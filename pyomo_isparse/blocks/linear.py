@@ -195,9 +195,8 @@ class LinearOracle(Oracle):
     def _on_solver(self, point: Floats) -> tuple[float, Minorant]:
         """`relaxed` on a back end."""
         program = self._at(point)
-        backend = self._shared.holding(program, self)
+        backend, status = self._shared.solve(program, self, point)
         self._columns = backend.values
-        status = self._shared.solve()
         if status is Status.OPTIMAL:
             duals = backend.duals()
             plane = self._dual_plane(program.cost, duals)

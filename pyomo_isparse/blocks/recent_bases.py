@@ -1,34 +1,41 @@
-"""The blocks' bases at the points of recent passes. A pass starts from those at the nearest."""
+"""The bases at the last few points of the first stage. A solve starts from that at the nearest."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from pyomo_isparse.core.problem import Floats
 
-#: The most passes that are remembered, and the bytes that their bases and points may take.
-_MOST, _BYTES, _POINT_BYTES = 256, 5e7, 1e6
+#: The most points that are remembered, and the most entries that they may have together.
+_MOST, _ENTRIES = 256, 100_000
+#: Distance is a rough guide, so the last point's basis is taken unless another is this much nearer.
+_NEARER = 0.6
 
 
 class RecentBases:
-    """Saves and restores `states`, the state of every variable of every block, in place."""
+    """Holds as many bases of `size` bytes as fit into `room` bytes, with points of this `width`."""
 
-    def __init__(self, states: np.ndarray, width: int) -> None:
-        count = int(min(_MOST, 1 + _BYTES / (1 + len(states)), 1 + _POINT_BYTES / (1 + 8 * width)))
-        self._states = states
-        self._saved = np.empty((count, len(states)), states.dtype)
+    def __init__(self, size: int, width: int, room: float) -> None:
+        count = 1 + int(min(_MOST - 1, room / (1 + size + 8 * width), _ENTRIES / (1 + width)))
+        self._bases: list[Any] = []
         self._points = np.empty((count, width))
-        self._passes = 0
+        self._saved = 0
 
-    def recall(self, point: Floats) -> None:
-        """Restore the bases of the pass whose point is nearest, unless the last one's is."""
-        if self._passes > 1:
-            distances = np.abs(self._points[: self._passes] - point).sum(axis=1)
-            if distances.min() < distances[(self._passes - 1) % len(self._saved)]:
-                self._states[:] = self._saved[distances.argmin()]
+    def nearest(self, point: Floats) -> Any:
+        """The basis at the nearest point; None before the first `save`."""
+        points = self._points[: self._saved]
+        if len(points) < 2:
+            return self._bases[0] if self._bases else None
+        distances = (np.abs(points - point) / (1 + np.abs(points) + np.abs(point))).sum(axis=1)
+        last = (self._saved - 1) % len(self._points)
+        return self._bases[
+            distances.argmin() if distances.min() < _NEARER * distances[last] else last
+        ]
 
-    def save(self, point: Floats) -> None:
-        """Remember the bases as those at `point`, in place of the oldest."""
-        slot = self._passes % len(self._saved)
-        self._saved[slot], self._points[slot] = self._states, point
-        self._passes += 1
+    def save(self, point: Floats, basis: Any) -> None:
+        """Remember `basis`, in place of the oldest if there is no room."""
+        slot = self._saved % len(self._points)
+        self._points[slot], self._bases[slot : slot + 1] = point, [basis]
+        self._saved += 1

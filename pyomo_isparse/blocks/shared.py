@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,18 @@ from pyomo_isparse.backends.highs import HighsBackend
 from pyomo_isparse.blocks.base import Exact
 from pyomo_isparse.blocks.batch import CompiledBlock
 from pyomo_isparse.blocks.bunches import FEWEST, Credit
+from pyomo_isparse.blocks.recent_bases import RecentBases
 from pyomo_isparse.core.clock import Clock
 from pyomo_isparse.core.problem import Floats, Program, Status
 
 #: One solve in `_TRIAL` tries the other start. Changing the basis costs `_FACTORING` pivots.
 _TRIAL, _FACTORING = 16, 10
+#: The bytes for the blocks' earlier bases.
+_BASES = 5e6
 
 
 class SharedProgram:
-    """A back end that blocks take turns on. Each starts from its own basis or the last block's.
+    """A back end that blocks take turns on. Each starts from a basis of its own or the last's.
 
     Which of the two is the better start depends on how much the blocks differ, and how far the
     point moves. So both are tried now and then, and their pivots counted.
@@ -41,10 +43,9 @@ class SharedProgram:
         self.columns = np.empty(0)
         #: That solution, once a member has tidied it and found it feasible.
         self.checked: Exact | None = None
-        #: Each block's last basis, the block whose basis the back end has, and how it got that.
-        self._bases: dict[Hashable, Any] = {}
+        #: Each block's bases, and the block whose basis the back end has.
+        self._bases: dict[Hashable, RecentBases] = {}
         self._user: Hashable | None = None
-        self._own: bool | None = None
         #: The mean pivots from the last block's basis and from a block's own, and the solves.
         self._pivots, self._solves = [0.0, 0.0], 0
         self._siblings: dict[Hashable, SharedProgram] = {}
@@ -62,36 +63,37 @@ class SharedProgram:
         self._bunches.setdefault(bunch, []).append(cost)
         self._members += 1
 
-    def holding(self, program: Program, user: Hashable | None = None) -> Backend:
-        """The back end, set to the costs and bounds of `program`. A `user` then calls `solve`."""
-        self._held = None
+    def holding(self, program: Program) -> Backend:
+        """The back end, set to the costs and bounds of `program`."""
+        self._held = self._user = None
         if self._backend is None:
             self._backend = self.solver.load(program, self.clock)
         self._backend.set_costs(program.cost)
         self._backend.set_bounds(program.lower, program.upper)
         self._backend.set_row_bounds(program.row_lower, program.row_upper)
-        self._own = None
-        if user is not self._user and user in self._bases:
-            assert isinstance(self._backend, HighsBackend)
-            self._solves += 1
-            self._own = (self._pivots[True] < self._pivots[False]) != (self._solves % _TRIAL == 0)
-            if self._own:
-                self._backend.restore(self._bases[user])
-        self._user = user
         return self._backend
 
-    def solve(self) -> Status:
-        """Solve the LP, count its pivots for the start that it had, and save its basis."""
-        backend = self._backend
-        assert backend is not None
+    def solve(self, program: Program, user: Hashable, point: Floats) -> tuple[Backend, Status]:
+        """Solve a block's LP at `point`, count the pivots for its start, and save its basis."""
+        again, backend = user is self._user, self.holding(program)
+        self._user = user
+        if not isinstance(backend, HighsBackend) or self._members <= 1:
+            return backend, backend.solve_lp()
+        if user not in self._bases:
+            size = sum(program.matrix.shape)
+            self._bases[user] = RecentBases(size, len(point), _BASES / self._members)
+        own, basis = None, None if again else self._bases[user].nearest(point)
+        if basis is not None:
+            self._solves += 1
+            own = (self._pivots[True] < self._pivots[False]) != (self._solves % _TRIAL == 0)
+            if own:
+                backend.restore(basis)
         status = backend.solve_lp()
-        if isinstance(backend, HighsBackend) and self._members > 1:
-            if self._own is not None:
-                pivots = backend.iterations() + _FACTORING * self._own
-                self._pivots[self._own] += 0.2 * (pivots - self._pivots[self._own])
-            if status is Status.OPTIMAL:
-                self._bases[self._user] = backend.keepsake()
-        return status
+        if own is not None:
+            self._pivots[own] += 0.2 * (backend.iterations() + _FACTORING * own - self._pivots[own])
+        if status is Status.OPTIMAL:
+            self._bases[user].save(point, backend.keepsake())
+        return backend, status
 
     def bunches(self, bunch: Hashable) -> bool:
         """Whether solving this bunch as one is worth a try."""
