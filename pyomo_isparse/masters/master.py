@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -112,8 +113,8 @@ class Master:
         return self._program.matrix.nnz
 
     def twin(self) -> Master:
-        """Another LP on the same pool, which has yet to draw its cuts."""
-        twin = Master(self.layout, self.offset, self._clock)
+        """Another LP on the same pool, which has yet to draw its cuts. Its unit is its own."""
+        twin = Master(copy(self.layout), self.offset, self._clock)
         twin.tolerance, twin.lean, twin.earlier = (
             self.tolerance,
             self.lean,
@@ -337,4 +338,5 @@ class Master:
         return refutation(self._boxed(), self.backend.ray()) is not None
 
     def _count_work(self) -> None:
-        self._work += effort.master_on_highs(self._program.matrix.nnz, self.backend.iterations())
+        pivots = 0 if self._backend is None else self._backend.iterations()
+        self._work += effort.master_on_highs(self._program.matrix.nnz, pivots)

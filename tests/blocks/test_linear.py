@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from pyomo_isparse.blocks.shared import SharedProgram
+from pyomo_isparse.blocks.bunches import Credit
 from tests.blocks.blocks import (
     assert_valid,
     block_of,
@@ -38,9 +38,9 @@ def assert_right_at(oracle, vertex, truth):
 
 @pytest.mark.parametrize("noise", [0.02, 0.9])
 def test_blocks_that_share_a_solver_keep_their_own_values(monkeypatch, noise):
-    hits, score = [], SharedProgram.score
+    hits, score = [], Credit.score
     monkeypatch.setattr(
-        SharedProgram, "score", lambda self, hit: hits.append(hit) or score(self, hit)
+        Credit, "score", lambda self, hit, miss: hits.append(hit) or score(self, hit, miss)
     )
     rng = np.random.default_rng(5)
     base = facilities(rng, 3)

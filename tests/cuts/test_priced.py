@@ -144,7 +144,7 @@ def test_a_long_chain_is_cut_at_seams_that_move():
 )
 def test_pricing_closes_most_of_the_roots_gap(items, periods, left, monkeypatch):
     monkeypatch.setattr(priced_cuts, "_WIDTHS", (6,))
-    monkeypatch.setattr("pyomo_isparse.blocks.linear.MAX_SUPPORT", 6)
+    monkeypatch.setattr("pyomo_isparse.blocks.tabulation.MAX_SUPPORT", 6)
     model, solver = planning.lot_sizing(items, periods, 4), pyo.SolverFactory("isparse")
     optimum = extensive(model).value
     solver.solve(model, method="benders", threads=1)

@@ -1,5 +1,7 @@
 """The master takes no solver's word for infeasibility, and goes on from bookmarks."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 
@@ -71,3 +73,28 @@ def test_a_bookmark_spares_the_pivots_and_goes_void_with_its_unit():
     master.rescale(1e6)
     master.resume(bookmark)
     assert master.solve(*box).bound == pytest.approx(bound, abs=1e-3)
+
+
+@pytest.mark.parametrize("magnitude", [6400.0, 1.0])
+@pytest.mark.parametrize("way", ["solve", "probe", "bookmark", "while pivoting"])
+def test_a_new_unit_in_one_master_changes_no_bound_of_its_twin(way, magnitude):
+    rng = np.random.default_rng(1)
+    master, box = master_with_cuts(rng), random_box(rng)
+    twin = master.twin()
+    truth = twin.solve(*box).bound
+
+    @contextmanager
+    def rescaling():
+        yield master.rescale(magnitude)
+
+    if way != "while pivoting":
+        master.rescale(magnitude)
+    if way == "probe":
+        found = twin.probe(*box)
+    elif way == "bookmark":
+        master.resume(twin.bookmark())
+        found = master.solve(*box).bound
+    else:
+        found = twin.solve(*box, pivoting=rescaling).bound
+    assert master.layout.unit != 1
+    assert found == pytest.approx(truth, abs=1e-5)

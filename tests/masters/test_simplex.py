@@ -81,7 +81,7 @@ def test_follows_the_optimum_as_cuts_and_bounds_change(seed):
                 assert boxed.value(solved.columns) == pytest.approx(truth, abs=1e-7)
         kept = solver.basis_rows(len(program.row_lower))
         kept |= (rng.random(len(kept)) < 0.7) | (np.arange(len(kept)) < PLAIN)
-        solver.keep_rows(kept)
+        solver.start = solver.start_with(kept)
         sides = {"row_lower": program.row_lower[kept], "row_upper": program.row_upper[kept]}
         program = replace(program, matrix=program.matrix[kept], **sides)
     assert min(truths) < max(truths) == math.inf
