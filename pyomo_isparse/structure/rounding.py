@@ -58,8 +58,11 @@ def without_rounding(program: Program, fixed: FixedTerms | None = None) -> Progr
     """
     fixed = fixed or FixedTerms(*np.zeros((2, len(program.row_lower))))
     program = _with_whole_sides(program)
-    program = _within_reach(program, fixed, np.column_stack([program.lower, program.upper]))
-    return _within_reach(program, fixed, _implied_box(program))
+    box = _implied_box(program)
+    if not any(len(rows) for _, _, rows in _missed(program, box)):
+        return program  # and the wider box of the bounds alone has no miss either
+    moved = _within_reach(program, fixed, np.column_stack([program.lower, program.upper]))
+    return _within_reach(moved, fixed, box if moved is program else _implied_box(moved))
 
 
 def blocks_without_rounding(first: Program, blocks: Sequence[Block]) -> list[Block]:
@@ -75,13 +78,7 @@ def blocks_without_rounding(first: Program, blocks: Sequence[Block]) -> list[Blo
 
 def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
     """Move the sides that rows miss by rounding, with each column between its two ends in `box`."""
-    box = box.clip(-_HUGE, _HUGE)
-    least, most = activity_range(program.matrix, *box.T)
-    lower, upper = program.row_lower.copy(), program.row_upper.copy()
-    missed = [
-        (side, reach, np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach)))
-        for side, reach, sign in ((lower, most, 1), (upper, least, -1))
-    ]
+    missed, box = _missed(program, box), box.clip(-_HUGE, _HUGE)
     if not any(len(rows) for _, _, rows in missed):
         return program
     near_zero = [
@@ -91,7 +88,16 @@ def _within_reach(program: Program, fixed: FixedTerms, box: Floats) -> Program:
     for side, reach, rows in missed:
         near = _within_rounding(program, fixed, box, magnitudes, rows, side[rows], reach[rows])
         side[rows[near]] = reach[rows[near]]
-    return replace(program, row_lower=lower, row_upper=upper)
+    return replace(program, row_lower=missed[0][0], row_upper=missed[1][0])
+
+
+def _missed(program: Program, box: Floats) -> list[tuple[Floats, Floats, Ints]]:
+    """For lower and upper sides: a copy, how far the rows get in `box`, and which fall short."""
+    least, most = activity_range(program.matrix, *box.clip(-_HUGE, _HUGE).T)
+    return [
+        (side.copy(), reach, np.flatnonzero(sign * (side - reach) > CANCELLATION * np.abs(reach)))
+        for side, reach, sign in ((program.row_lower, most, 1), (program.row_upper, least, -1))
+    ]
 
 
 def _with_whole_sides(program: Program) -> Program:
@@ -102,10 +108,13 @@ def _with_whole_sides(program: Program) -> Program:
     if not program.integer.any():
         return program
     free = program.lower < program.upper
-    continuous, any_free = (
-        abs(program.matrix) @ np.column_stack([free & ~program.integer, free])
-    ).T
-    rows = np.flatnonzero((continuous == 0) & (any_free > 0))
+    # Most rows end with a continuous column, and need no closer look.
+    rows = np.flatnonzero(np.diff(program.matrix.indptr))
+    lasts = program.matrix.indices[program.matrix.indptr[rows + 1] - 1]
+    rows = rows[(~free | program.integer)[lasts]]
+    kinds = np.column_stack([free & ~program.integer, free])
+    continuous, any_free = (abs(program.matrix[rows]) @ kinds).T
+    rows = rows[(continuous == 0) & (any_free > 0)]
     if not len(rows):
         return program
     part = program.matrix[rows]

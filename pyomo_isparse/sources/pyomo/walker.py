@@ -61,18 +61,18 @@ class Walker:
             terms = (node,)
         else:
             return self._add_tree(node, factor)
-        total = 0.0
+        total, variables, coefficients = 0.0, self.variables, self.coefficients
         for term in terms:
             kind = term.__class__
             if kind is MonomialTermExpression:
                 coefficient, variable = term.args
                 if coefficient.__class__ is not float and coefficient.__class__ is not int:
                     coefficient = constant(coefficient)
-                self.variables.append(variable)
-                self.coefficients.append(factor * coefficient)
+                variables.append(variable)
+                coefficients.append(factor * coefficient)
             elif kind is VarData or kind is ScalarVar:
-                self.variables.append(term)
-                self.coefficients.append(factor)
+                variables.append(term)
+                coefficients.append(factor)
             elif kind in native_numeric_types:
                 total += factor * float(term)
             else:
