@@ -182,3 +182,24 @@ def test_searches_after_the_papers_cuts(solver, family, monkeypatch):
     problem = covering(0)
     report, _ = run(problem, solver, cuts=[family], support_rule="greedy", support_size=2)
     check_solved(problem, report, f"tree on {solver}")
+
+
+def test_our_tree_takes_the_search_back_from_a_solver_that_does_not_catch_up(monkeypatch):
+    pytest.importorskip("pyscipopt")
+    monkeypatch.setattr(search, "_DEEP", 2)
+    monkeypatch.setattr(search, "_delegate_while_ahead", lambda _: None)
+    monkeypatch.setattr(search.master_mip, "least_work", lambda *_: 0.0)
+    monkeypatch.setattr(search.Tree, "is_stalled", True)
+    monkeypatch.setattr(search, "_HEAD_START", 0.0)
+    monkeypatch.setattr(search.Tree, "run_while_gaining", lambda *_, **__: False)
+    trials, real = [], search.solver_tree.search
+    monkeypatch.setattr(
+        search.solver_tree, "search", lambda *given: trials.append(given) or real(*given[:3], 0.0)
+    )
+    advance = search.solver_tree._Guide.advance
+    monkeypatch.setattr(
+        search.solver_tree._Guide, "advance", lambda self, nodes, _: advance(self, nodes, -np.inf)
+    )
+    problem = covering(0)
+    check_solved(problem, run(problem, "auto")[0], "tree on highs")
+    assert len(trials) == 1

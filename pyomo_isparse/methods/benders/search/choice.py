@@ -16,6 +16,8 @@ from pyomo_isparse.methods.benders.state import State
 _HEAD_START = 1.0
 #: SCIP begins its tree anew, which pays only in a search of more nodes than this.
 _DEEP = 2000
+#: It must pass our tree's bound in this share of our tree's time, or in so many seconds.
+_CATCHING_UP, _LEAST_TRIAL = 0.3, 2.0
 #: HiGHS's first try at the master gets this share of the work so far, and each next so much more.
 _TRIAL, _GROWTH = 0.15, 4
 #: HiGHS keeps the master while it closes this share of the gap that our tree has left.
@@ -37,7 +39,7 @@ def search(state: State, separator: NodeCuts) -> None:
 
 def _search_by_default(state: State, separator: NodeCuts) -> None:
     """Our own tree starts at no cost. A long search gains from a MIP solver's machinery."""
-    tree = Tree(state, separator)
+    tree, began = Tree(state, separator), state.monitor.clock.elapsed()
     if tree.run_while_gaining(max(_HEAD_START, 0.5 * state.work), share=0.5):
         return
     if state.options.master_solver == "auto":
@@ -51,7 +53,10 @@ def _search_by_default(state: State, separator: NodeCuts) -> None:
                 return
         if tree.run_while_gaining(0.2 * state.work, share=0.5):
             return
-        if _closed_by(tree_solver("scip"), state, separator):
+        trial = max(_LEAST_TRIAL, _CATCHING_UP * (state.monitor.clock.elapsed() - began))
+        if _closed_by(
+            tree_solver("scip"), state, separator, math.inf if state.must_repeat else trial
+        ):
             return
     tree.run()
 
@@ -72,12 +77,14 @@ def _delegate_while_ahead(state: State) -> None:
         budget *= 1 if finished else _GROWTH
 
 
-def _closed_by(solver: TreeSolver | None, state: State, separator: NodeCuts) -> bool:
+def _closed_by(
+    solver: TreeSolver | None, state: State, separator: NodeCuts, trial: float = math.inf
+) -> bool:
     """Search in the tree of `solver`, or without one by repeated solves of the master."""
     try:
         if solver is None:
             repeated_solves.search(state)
-        elif not solver_tree.search(state, separator, solver):
+        elif not solver_tree.search(state, separator, solver, trial):
             return False
         if state.progress.closed:
             return True

@@ -33,8 +33,11 @@ class _GapClosed(Exception):
     """The gap is closed, whatever the solver thinks."""
 
 
-def search(state: State, separator: NodeCuts, solver: TreeSolver) -> bool:
-    """Search in the solver's tree. Returns False at once if the master is not fit for that."""
+def search(state: State, separator: NodeCuts, solver: TreeSolver, trial: float = math.inf) -> bool:
+    """Search in the solver's tree. Returns False at once if the master is not fit for that.
+
+    Raises `Trouble` unless it reaches the bound that is known already within `trial` seconds.
+    """
     monitor, progress, master = state.monitor, state.progress, state.master
     state.set_tolerance(progress.objective)
     # After this solve, the rows that the master holds keep it bounded if any do.
@@ -42,7 +45,7 @@ def search(state: State, separator: NodeCuts, solver: TreeSolver) -> bool:
     if relaxed is None or relaxed.bound == -math.inf or not state.first.integer.any():
         return False
     state.begin_search(f"tree on {solver.name}")
-    guide = _Guide(state, separator)
+    guide = _Guide(state, separator, trial)
     threads = state.options.threads or available_cores()
     with suppress(_GapClosed):
         solver.search(handed_over(state), len(state.first.row_lower), guide, monitor.clock, threads)
@@ -53,8 +56,10 @@ def search(state: State, separator: NodeCuts, solver: TreeSolver) -> bool:
 class _Guide:
     """The `Guide` that answers a solver's callbacks from the pool and the blocks."""
 
-    def __init__(self, state: State, separator: NodeCuts) -> None:
+    def __init__(self, state: State, separator: NodeCuts, trial: float = math.inf) -> None:
         self._state = state
+        #: The bound to reach, and the time by which to reach it.
+        self._goal, self._due = state.progress.bound, state.monitor.clock.elapsed() + trial
         self._separator = separator
         self._layout = state.master.layout
         self._bare = self._layout.program()
@@ -110,6 +115,8 @@ class _Guide:
         progress.prove(min(self._state.master.objective(bound), progress.objective))
         if progress.closed:
             raise _GapClosed
+        if monitor.clock.elapsed() > self._due and progress.bound <= self._goal:
+            raise Trouble("it has not caught up with the earlier search")
         if nodes >= self._next_record:
             self._next_record = nodes + 1 + nodes // 200
             monitor.record()
