@@ -160,7 +160,9 @@ def test_scip_is_freed_cleanly_again_and_again():
     assert done.stdout.split() == ["enforce", "separate", "advance"]
 
 
-def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(monkeypatch):
+@pytest.fixture
+def stalled(monkeypatch):
+    """Every search counts as deep, and as gaining slowly."""
     pytest.importorskip("pyscipopt")
     monkeypatch.setattr(search, "_DEEP", 2)
     monkeypatch.setattr(search, "_delegate_while_ahead", lambda _: None)
@@ -168,6 +170,9 @@ def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(monkeypatch)
     monkeypatch.setattr(search.Tree, "is_stalled", True)
     monkeypatch.setattr(search, "_HEAD_START", 0.0)
     monkeypatch.setattr(search.Tree, "run_while_gaining", lambda *_, **__: False)
+
+
+def test_by_default_scip_takes_over_a_deep_search_that_gains_slowly(stalled, monkeypatch):
     problem = covering(0)
     check_solved(problem, run(problem, "auto")[0], "tree on scip")
     check_solved(problem, run(problem, "highs")[0], "tree on highs")
@@ -184,14 +189,7 @@ def test_searches_after_the_papers_cuts(solver, family, monkeypatch):
     check_solved(problem, report, f"tree on {solver}")
 
 
-def test_our_tree_takes_the_search_back_from_a_solver_that_does_not_catch_up(monkeypatch):
-    pytest.importorskip("pyscipopt")
-    monkeypatch.setattr(search, "_DEEP", 2)
-    monkeypatch.setattr(search, "_delegate_while_ahead", lambda _: None)
-    monkeypatch.setattr(search.master_mip, "least_work", lambda *_: 0.0)
-    monkeypatch.setattr(search.Tree, "is_stalled", True)
-    monkeypatch.setattr(search, "_HEAD_START", 0.0)
-    monkeypatch.setattr(search.Tree, "run_while_gaining", lambda *_, **__: False)
+def test_our_tree_takes_the_search_back_from_a_solver_that_does_not_catch_up(stalled, monkeypatch):
     trials, real = [], search.solver_tree.search
     monkeypatch.setattr(
         search.solver_tree, "search", lambda *given: trials.append(given) or real(*given[:3], 0.0)
