@@ -200,7 +200,7 @@ class Batch:
         given = point, box, capping, trying, levels[self._indices], self.floors
         solve = self.convex.solve_blocks if self.convex else partial(kernel.solve_blocks, packed)
 
-        if self.convex is None:  # whose bases go with its tangents
+        if self.convex is None:  # a convex block's basis fits only its present tangents
             self._recent = self._recent or RecentBases(len(packed.states), len(point), _BASES)
             if (states := self._recent.nearest(point)) is not None:
                 packed.states[:] = states

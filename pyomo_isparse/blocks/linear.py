@@ -117,8 +117,9 @@ class LinearOracle(Oracle):
         if self._bunch is not None:
             self._shared.join(self._bunch, self._scaled.cost)
         if batch is not None and not self._crossed:
-            member = Member(index, linking, self.recourse, self._scaled.cost, self.unit)
-            self.compiled = batch.join(member._replace(bunch=self._bunch), tallest)
+            cost = self._scaled.cost
+            member = Member(index, linking, self.recourse, cost, self.unit, bunch=self._bunch)
+            self.compiled = batch.join(member, tallest)
 
     def extended(
         self, recourse: Recourse, key: Hashable, costed: bool, compiled: bool, last: Oracle | None

@@ -22,12 +22,12 @@ _BASES = 5e6
 
 
 class SharedProgram:
-    """A back end that blocks take turns on. Each starts from a basis of its own or the last's.
+    """A back end that blocks take turns on. Each starts from its own basis or the last block's.
 
     Which of the two is the better start depends on how much the blocks differ, and how far the
     point moves. So both are tried now and then, and their pivots counted.
 
-    It also solves bunches (see `bunches.py`) until the compiled simplex takes them.
+    The back end also solves bunches (see `bunches.py`) until the compiled simplex takes them.
     """
 
     def __init__(self, solver: Solver, clock: Clock) -> None:

@@ -16,7 +16,7 @@ from pyomo_isparse.methods.benders.state import State
 _HEAD_START = 1.0
 #: SCIP begins its tree anew, which pays only in a search of more nodes than this.
 _DEEP = 2000
-#: It must pass our tree's bound in this share of our tree's time, or in so many seconds.
+#: SCIP must pass our tree's bound in this share of our tree's time, or in so many seconds.
 _CATCHING_UP, _LEAST_TRIAL = 0.3, 2.0
 #: HiGHS's first try at the master gets this share of the work so far, and each next so much more.
 _TRIAL, _GROWTH = 0.15, 4

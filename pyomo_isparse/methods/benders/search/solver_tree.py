@@ -36,7 +36,7 @@ class _GapClosed(Exception):
 def search(state: State, separator: NodeCuts, solver: TreeSolver, trial: float = math.inf) -> bool:
     """Search in the solver's tree. Returns False at once if the master is not fit for that.
 
-    Raises `Trouble` unless it reaches the bound that is known already within `trial` seconds.
+    Raises `Trouble` unless the solver passes the bound known so far within `trial` seconds.
     """
     monitor, progress, master = state.monitor, state.progress, state.master
     state.set_tolerance(progress.objective)
