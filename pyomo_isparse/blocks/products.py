@@ -25,7 +25,7 @@ _LOW_BITS = 9
 class OneColumn(NamedTuple):
     """Minimise `unit` (rooms[0] + rates[0] y), subject to rates[i] y <= rooms[i] for i > 0.
 
-    Each row of the two is an affine function of the binaries: its slopes, and then its constant.
+    Each row of `rates` and `rooms` is affine in the binaries: the slopes, and then the constant.
     """
 
     rates: Floats

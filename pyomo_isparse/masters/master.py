@@ -56,14 +56,14 @@ class Bookmark(NamedTuple):
 
     @property
     def size(self) -> int:
-        """About how many bytes it holds."""
+        """About how many bytes the bookmark holds."""
         return 12 * self.program.matrix.nnz + 50 * sum(self.program.matrix.shape)
 
 
 class Master:
     """The master LP, which draws violated cuts from the pool and drops those that stay slack."""
 
-    #: HiGHS's copy of the LP. It is dropped once the compiled simplex has solved it.
+    #: HiGHS's copy of the LP. The copy is dropped after a solve by the compiled simplex.
     _backend: HighsBackend | None
     _program: Program
     _simplex: Simplex
@@ -73,7 +73,7 @@ class Master:
     _held: set[int]
     #: The last optimum, with its thetas.
     _columns: Floats
-    #: The bookmark at which it stands, if any.
+    #: The bookmark at which the LP stands, if any.
     _marked: Bookmark | None = None
 
     def __init__(self, layout: Layout, offset: float, clock: Clock) -> None:
@@ -115,11 +115,8 @@ class Master:
     def twin(self) -> Master:
         """Another LP on the same pool, which has yet to draw its cuts. Its unit is its own."""
         twin = Master(copy(self.layout), self.offset, self._clock)
-        twin.tolerance, twin.lean, twin.earlier = (
-            self.tolerance,
-            self.lean,
-            self.earlier + self.work,
-        )
+        twin.tolerance, twin.lean = self.tolerance, self.lean
+        twin.earlier = self.earlier + self.work
         return twin
 
     def bookmark(self) -> Bookmark | None:
@@ -133,7 +130,7 @@ class Master:
         return self._marked
 
     def resume(self, bookmark: Bookmark | None) -> None:
-        """Let the next solve start at `bookmark`. Every cut holds everywhere, so any box may."""
+        """Let the next solve start at `bookmark`. Its cuts hold in every box."""
         if bookmark is None or bookmark is self._marked or bookmark.unit != self.layout.unit:
             return
         self._program, self._keys, self._simplex.start, _ = self._marked = bookmark

@@ -99,7 +99,7 @@ class _Descent:
         """The estimated objective, and its change under each flip."""
         moved, links = np.zeros(len(self._values), bool), point[self._linking]
         moved[self._owners[(point != self._seen)[self._linking]]] = True
-        moved |= np.isnan(self._seen).all()
+        moved |= np.isnan(self._seen).all()  # the first look takes in blocks without links too
         self._seen, values, flips = point, self._values, self._flips
         all_neighbours(*self._planes, links, np.flatnonzero(moved), values, flips)
         if (moved := moved & self._tabled).any():

@@ -84,7 +84,7 @@ class DefaultCuts:
         return self._rounds(relaxed, math.inf)
 
     def _raise_floors(self, point: Floats) -> None:
-        """Solve each block at its lowest corner. Bunches take the one of all cuts together."""
+        """Solve each block where its planes are lowest, and bunches where all cuts' sum is."""
         state, first = self._state, self._state.first
         slope = state.pool.matrix(len(point))[~state.pool.feasibility].sum(axis=0)
         common = np.where(first.binary, np.where(slope > 0, first.lower, first.upper), point)
