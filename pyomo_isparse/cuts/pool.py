@@ -56,13 +56,22 @@ class CutPool:
 
     def slopes(self, places: Ints, width: int) -> Floats:
         """The slopes of the cuts at `places`, as dense rows."""
-        starts, indices, entries = self.rows
+        rows, at = self._entries(places)
+        dense = np.zeros((len(places), width))
+        dense[rows, self.rows[1][at]] = self.rows[2][at]
+        return dense
+
+    def summed_slope(self, places: Ints, width: int) -> Floats:
+        """The slope of the sum of the cuts at `places`."""
+        _, at = self._entries(places)
+        return np.bincount(self.rows[1][at], self.rows[2][at], width)
+
+    def _entries(self, places: Ints) -> tuple[Ints, Ints]:
+        """For each entry of the cuts at `places`: which of them has it, and where it is stored."""
+        starts = self.rows[0]
         lengths = starts[places + 1] - starts[places]
         rows = np.repeat(np.arange(len(places)), lengths)
-        at = np.arange(len(rows)) + (starts[places + 1] - np.cumsum(lengths))[rows]
-        dense = np.zeros((len(places), width))
-        dense[rows, indices[at]] = entries[at]
-        return dense
+        return rows, np.arange(len(rows)) + (starts[places + 1] - np.cumsum(lengths))[rows]
 
     def add(self, cuts: Sequence[Cut]) -> None:
         if cuts:

@@ -17,7 +17,7 @@ def test_from_the_worst_point_to_one_that_no_step_or_swap_improves(kind):
     state = begin(truth.problem, options, monitor, Progress(options, monitor))
     worst = truth.points[np.where(totals < np.inf, totals, -np.inf).argmax()]
     began = state.relaxed_objective(worst)
-    exchanges.propose(state, worst, 0.6, np.random.default_rng(0))
+    exchanges.TabuSearch(state).run(worst, 0.3)
     moves = truth.points - state.incumbent
     near = (moves.clip(min=0).sum(axis=1) <= 1) & (moves.clip(max=0).sum(axis=1) >= -1)
     assert state.progress.objective == pytest.approx(totals[near].min())

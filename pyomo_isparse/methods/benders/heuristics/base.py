@@ -11,6 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_isparse.core.problem import Floats, Program
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.methods.benders.state import State
 
 #: From a point, it finds one for the next heuristic to go on from, or None to end the attempt.
@@ -29,7 +30,10 @@ def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
 
 
 class WorkShare:
-    """A dear heuristic's share of the work. It doubles after a success, and else it halves."""
+    """A dear heuristic's share of the work. It doubles after a success, and else it halves.
+
+    A wide gap may be the solution's fault, so the share stays at twice the relative gap or more.
+    """
 
     def __init__(self, state: State, share: float) -> None:
         self._state, self._share, self._spent = state, share, 0.0
@@ -51,7 +55,9 @@ class WorkShare:
         yield max(self._share * began - self._spent, _SHORTEST_RUN)
         self._spent += state.work - began
         factor = 2 if state.progress.objective < objective else 0.5
-        self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)
+        gap = (state.progress.objective - state.progress.bound) / (state.progress.magnitude + ZERO)
+        least = min(max(_LEAST_SHARE, 2 * gap), _MOST_SHARE / 2)
+        self._share = min(max(factor * self._share, least), _MOST_SHARE)
 
 
 def confirm(state: State, point: Floats, value: float) -> None:

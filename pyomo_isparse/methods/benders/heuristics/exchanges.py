@@ -1,36 +1,168 @@
-"""A better solution one step or swap from the best, with the blocks asked each time.
+"""Better solutions by Glover's tabu search over steps and swaps of the integer variables.
 
-Flips follow the planes downhill, which misleads where those are far under the blocks. Here the cuts
-only rule moves out. The moves are drawn at random, mostly toward a relaxation.
+Each move goes to the best neighbour, even uphill, and may not be undone for a while. That neighbour
+is found by cutting planes: the most promising one is held against the rows, the pool and at last
+the blocks, and each answer is a plane that bounds all other neighbours too.
 """
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_isparse.core import effort
-from pyomo_isparse.core.problem import Floats
-from pyomo_isparse.core.tolerances import FEASIBILITY, ZERO
-from pyomo_isparse.methods.benders.heuristics.base import confirm
+from pyomo_isparse.core.problem import Flags, Floats, Ints
+from pyomo_isparse.core.tolerances import FEASIBILITY, INTEGRALITY, ZERO
+from pyomo_isparse.methods.benders.heuristics import rounding
+from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
 from pyomo_isparse.methods.benders.state import State
 
-#: The weight of a move that the relaxation does not call for. One that it does has up to 1 more.
-_ANYWAY = 0.05
+#: A variable that has moved stays for up to so many moves.
+_TENURE = 4
+#: A walk ends after this many passes over the blocks without a point better than its best.
+_PATIENCE = 40
+#: The most variables that are considered for a step down, and for a step up.
+_CANDIDATES = 200
+
+#: A row and a column of `_Neighbours.bounds`.
+Move = tuple[int, int]
 
 
-def propose(state: State, point: Floats, budget: float, random: np.random.Generator) -> None:
-    """Try moves for `budget` seconds of work. `point` is the master's optimum at some node."""
-    first, end = state.first, state.work + budget
-    while state.work < end and not state.progress.closed and (best := state.incumbent) is not None:
-        trial = best.copy()
-        for step in [(-1,), (1,), (-1, 1), (-1, 1)][random.integers(4)]:
-            free = first.integer & (best > first.lower if step < 0 else best < first.upper)
-            weights = free * (_ANYWAY + (step * (point - best)).clip(0, 1))
-            if weights.any():
-                trial[random.choice(len(best), p=weights / weights.sum())] += step
+class _Plane(NamedTuple):
+    """A plane under the objective. One that `excludes` is positive only where infeasible."""
+
+    point: Floats
+    height: float
+    slope: Floats
+    excludes: bool
+
+
+class _Neighbours:
+    """Lower bounds on the objective at the neighbours of `centre`.
+
+    Neighbour (i, j) has a step down in `down[i]` and a step up in `up[j]`. The last row and the
+    last column are for no step.
+    """
+
+    def __init__(self, centre: Floats, down: Ints, up: Ints) -> None:
+        self.centre, self._down, self._up = centre, down, up
+        stays = np.append(down, -1)[:, None] == np.append(up, -1)
+        self.bounds = np.where(stays, np.inf, -np.inf)
+        #: The neighbours at which the blocks have been solved.
+        self.solved = np.zeros(self.bounds.shape, bool)
+
+    def most_promising(self) -> Move:
+        return divmod(int(self.bounds.argmin()), self.bounds.shape[1])
+
+    def point(self, move: Move) -> Floats:
+        point, (i, j) = self.centre.copy(), move
+        point[self._down[i : i + 1]] -= 1
+        point[self._up[j : j + 1]] += 1
+        return point
+
+    def tighten(self, plane: _Plane) -> None:
+        level = plane.height + plane.slope @ (self.centre - plane.point)
+        lowered = np.append(level - plane.slope[self._down], level)
+        heights = lowered[:, None] + np.append(plane.slope[self._up], 0.0)
+        if plane.excludes:
+            self.bounds[heights > FEASIBILITY] = np.inf
+        else:
+            np.maximum(self.bounds, heights, out=self.bounds)
+
+
+class TabuSearch:
+    """Walks from others' best solutions, and else from roundings. A `run` resumes the last walk."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self._random = state, np.random.default_rng(0)
+        #: The incumbent when the last run ended.
+        self._incumbent: Floats | None = None
+        #: The lowest objective of this walk, and the passes that it has left to find a lower one.
+        self._lowest, self._passes_left = math.inf, 0
+        #: For each variable, the moves for which it must still stay.
+        self._tabu = np.zeros(len(state.first.cost), int)
+
+    def run(self, point: Floats, budget: float) -> None:
+        """Walk for `budget` seconds of work. `point` is the master's optimum at some node."""
+        state, end = self._state, self._state.work + budget
+        if state.incumbent is not None and state.incumbent is not self._incumbent:
+            self._begin(state.incumbent)
+        while state.work < end and not state.progress.closed:
+            if self._passes_left > 0:
+                self._examine(self._near.most_promising())
+            elif (start := rounding.propose(state, self._shaken(point))) is not None:
+                self._begin(start)
+            else:
+                break
+        self._incumbent = state.incumbent
+
+    def _shaken(self, point: Floats) -> Floats:
+        """`point` with the fractions of its integer variables raised at random."""
+        whole = np.floor(point + INTEGRALITY)
+        fractions = (point - whole) * (point - whole > INTEGRALITY)
+        raised = whole + fractions ** self._random.uniform(0.1, 1.0, len(point))
+        return np.where(self._state.first.integer, raised, point)
+
+    def _begin(self, start: Floats) -> None:
+        self._tabu[:] = 0
+        self._settle(start)
+        self._lowest, self._passes_left = self._value, _PATIENCE
+
+    def _examine(self, move: Move) -> None:
+        """Raise the bound of the most promising neighbour, or go there."""
+        state, near = self._state, self._near
+        if near.bounds[move] == math.inf:
+            self._passes_left = 0
+            return
+        point = near.point(move)
+        if not near.solved[move]:
+            near.tighten(plane := self._plane(point))
+            if plane.excludes:
+                near.bounds[move] = math.inf
+            if plane.excludes or near.most_promising() != move:
+                return
+            near.solved[move], value = True, state.relaxed_objective(point)
+            confirm(state, point, value)
+            near.tighten(self._plane(point))
+            near.bounds[move] = value = max(near.bounds[move], value)
+            self._passes_left = _PATIENCE if value < self._lowest else self._passes_left - 1
+            self._lowest = min(self._lowest, value)
+            if not value < self._value:
+                return
+        self._tabu -= 1
+        self._tabu[point != near.centre] = self._random.integers(1, _TENURE + 1)
+        self._settle(point)
+
+    def _settle(self, centre: Floats) -> None:
+        """Make `centre`, at which the blocks have been solved, the walk's place."""
+        first, plane = self._state.first, self._plane(centre)
+        free = first.integer & (self._tabu <= 0)
+        down = _cheapest(free & (centre > first.lower), -plane.slope)
+        up = _cheapest(free & (centre < first.upper), plane.slope)
+        self._near, self._value = _Neighbours(centre, down, up), plane.height
+        self._near.tighten(plane)
+
+    def _plane(self, point: Floats) -> _Plane:
+        """The row or feasibility cut that `point` misses most, or else the pool's bound there."""
+        state, first, pool = self._state, self._state.first, self._state.pool
         state.charge(effort.MOVE)
-        if first.violation(trial) > ZERO:
-            continue
-        state.charge(effort.scan(len(state.pool.rows[2])))
-        if state.estimated_objective(trial, FEASIBILITY) < state.progress.cutoff:
-            confirm(state, trial, state.relaxed_objective(trial))
+        activity = first.matrix @ point
+        misses = miss(first, np.arange(len(activity)), activity)
+        if misses.max(initial=0.0) > ZERO:
+            row = int(misses.argmax())
+            sign = 1 if activity[row] > first.row_upper[row] else -1
+            return _Plane(point, misses[row], sign * first.matrix[[row]].toarray()[0], True)
+        state.charge(effort.scan(len(pool.rows[2])))
+        (estimates, misses), cuts = (np.split(part, 2) for part in pool.strongest(point))
+        if misses.max() > FEASIBILITY:
+            slope = pool.summed_slope(cuts[1][[misses.argmax()]], len(point))
+            return _Plane(point, misses.max(), slope, True)
+        slope = first.cost + pool.summed_slope(cuts[0][cuts[0] >= 0], len(point))
+        return _Plane(point, state.total(point, estimates), slope, False)
+
+
+def _cheapest(allowed: Flags, costs: Floats) -> Ints:
+    columns = np.flatnonzero(allowed)
+    return columns[np.argsort(costs[columns], kind="stable")[:_CANDIDATES]]

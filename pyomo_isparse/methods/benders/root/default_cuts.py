@@ -35,6 +35,8 @@ _STALL = 0.03
 _WIDEST_GAP = 0.1
 #: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
 _RETRY, _MEMORY = 25, 0.9
+#: Without binary links, passes at the tree's fractional points get this share of its work.
+_FRACTIONAL = 0.15
 
 
 class DefaultCuts:
@@ -51,6 +53,8 @@ class DefaultCuts:
         #: Whether there are tables beyond a sample.
         self._has_tables = False
         self._turn = 0
+        #: The work before which `_benders_at_node` makes no pass.
+        self._resting_until = 0.0
         #: At nodes, for I-sparse and for Benders cuts: the recent gain of the bound, and the work.
         self._gains, self._works = np.zeros(2), np.zeros(2)
         #: The kind of the last round at a node, and the work before it.
@@ -102,6 +106,8 @@ class DefaultCuts:
         state = self._state
         self._turn += 1
         self._last = None
+        if self._benders_only and depth:
+            return self._benders_at_node(point)
         # A smooth block's cut in closed form is nearly as high as one from its planes, and cheap.
         if self._benders_only or (depth and state.smooth):
             return state.relax(point)[1].cuts
@@ -118,6 +124,18 @@ class DefaultCuts:
         self._pricing.before_cuts(point if depth else None)
         state.relax_bunches(common)
         return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
+
+    def _benders_at_node(self, point: Floats) -> int:
+        """Benders cuts at a fractional point of the tree, within their share of its work.
+
+        With no binary among the links, an integer point gives cuts as good, and a solution too.
+        """
+        state = self._state
+        if (began := state.work) < self._resting_until:
+            return 0
+        cuts = state.relax(point)[1].cuts
+        self._resting_until = began + (state.work - began) / _FRACTIONAL
+        return cuts
 
     def observe(self, gain: float) -> None:
         if self._last is not None and math.isfinite(gain):

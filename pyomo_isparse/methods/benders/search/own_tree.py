@@ -92,9 +92,9 @@ class Tree:
         #: The pace of the bound, and the work that was not spent on it: earlier, or on heuristics.
         self._pace, self._aside = Pace(), state.work
         self._next_dive = 0
-        self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.05)
+        self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.1)
         self._delegating = WorkShare(state, 0.15)
-        self._random = np.random.default_rng(0)
+        self._tabu_search = exchanges.TabuSearch(state)
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
@@ -305,8 +305,8 @@ class Tree:
             with state.monitor.phase("heuristic"), self._exploring.spending() as work:
                 Tree(state, self._separator, (self, near)).run(work)
         if state.incumbent is not None and self._exchanging.is_due():
-            with self._exchanging.spending() as work:
-                attempt(state, point, partial(exchanges.propose, budget=work, random=self._random))
+            with state.monitor.phase("heuristic"), self._exchanging.spending() as work:
+                self._tabu_search.run(point, work)
 
     def _last_resort(self, node: _TreeNode, point: Floats) -> Ints:
         """A variable to branch on where the LP's tolerances hide an integer point's true value.
