@@ -81,7 +81,7 @@ class Master:
         self.offset = offset
         #: The violation of cuts that all blocks together may keep.
         self.tolerance = 0.0
-        #: Keep the LP small and its solves few, for when they take nearly all of the time.
+        #: Keep the LP small and its solves few, for when they take much of the time.
         self.lean = False
         self._clock = clock
         #: An unbounded LP is solved in a box of this radius.

@@ -188,11 +188,8 @@ class State:
         self._has_lp_bound = math.isfinite(self.progress.bound)
         self.monitor.report.lp_bound = self.monitor.in_sense(self.progress.bound)
 
-    def begin_search(self, name: str, own_tree: bool = False) -> None:
-        """With tables for all blocks, our own tree spends its time in the master: keep it lean."""
+    def begin_search(self, name: str) -> None:
         self.searching, self.monitor.report.search = True, name
-        if own_tree:
-            self.master.lean = bool(self.tabulated.all())
 
     def count_nodes(self, count: int) -> None:
         self.nodes += count

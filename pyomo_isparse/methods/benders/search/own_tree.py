@@ -29,13 +29,15 @@ from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.progress import Pace, Progress
 
 #: A node gets up to so many rounds of cuts, while the last closed this share of its gap.
-_ROUNDS, _WORTHWHILE = 5, 0.15
+_ROUNDS, _WORTHWHILE = 5, 0.4
 #: While first rounds close less than this share, only one node in so many gets any.
 _POOR, _SELDOM = 0.05, 8
 #: A dive goes on while its bound is in this lower share of the gap.
 _DIVE = 0.25
 #: A tree is judged once it has had this share of all work. It may need this multiple of that work.
 _FAIR, _HOPELESS = 0.3, 4
+#: The master is kept lean while it takes over this share of a tree's work.
+_LEAN = 0.3
 #: The bytes that the open nodes' bookmarks may hold.
 _BOOKMARKS = 3e8
 
@@ -91,6 +93,7 @@ class Tree:
         self._payoff = 1.0
         #: The pace of the bound, and the work that was not spent on it: earlier, or on heuristics.
         self._pace, self._aside = Pace(), state.work
+        self._began = state.work, state.seats.work
         self._next_dive = 0
         self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.1)
         self._delegating = WorkShare(state, 0.15)
@@ -99,7 +102,7 @@ class Tree:
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
         state, progress, threads = self._state, self._state.progress, self._threads
-        state.begin_search("tree on highs", own_tree=True)
+        state.begin_search("tree on highs")
         until = state.work + budget
         self._aside = state.work - self._pace.seconds
         with threads.leading():
@@ -169,11 +172,14 @@ class Tree:
 
     def _process(self, node: _TreeNode) -> _TreeNode | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
-        self._state.master.resume(node.bookmark)
+        state, (work, in_masters) = self._state, self._began
+        if self._proves:
+            state.master.lean = state.seats.work - in_masters > _LEAN * (state.work - work)
+        state.master.resume(node.bookmark)
         relaxed = self._bound(node)
         if node.origin is not None:
             column, side, distance, parent = node.origin
-            gain = min(node.bound, self._state.progress.cutoff) - parent
+            gain = min(node.bound, state.progress.cutoff) - parent
             self._brancher.observe(column, side, distance, gain)
             node.origin = None
         return None if relaxed is None else self._branch(node, relaxed)
