@@ -32,11 +32,12 @@ def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
 class WorkShare:
     """A dear heuristic's share of the work. It doubles after a success, and else it halves.
 
-    A wide gap may be the solution's fault, so the share stays at twice the relative gap or more.
+    One run says little of a heuristic that resumes its search. That one is `patient`: its share
+    stays at twice the relative gap or more, since a wide gap may be the solution's fault.
     """
 
-    def __init__(self, state: State, share: float) -> None:
-        self._state, self._share, self._spent = state, share, 0.0
+    def __init__(self, state: State, share: float, patient: bool = False) -> None:
+        self._state, self._share, self._spent, self._patient = state, share, 0.0, patient
 
     def is_due(self, least: float = _SHORTEST_RUN) -> bool:
         """Whether the heuristic may now spend `least` seconds or more.
@@ -56,7 +57,7 @@ class WorkShare:
         self._spent += state.work - began
         factor = 2 if state.progress.objective < objective else 0.5
         gap = (state.progress.objective - state.progress.bound) / (state.progress.magnitude + ZERO)
-        least = min(max(_LEAST_SHARE, 2 * gap), _MOST_SHARE / 2)
+        least = min(max(_LEAST_SHARE, 2 * gap if self._patient else 0.0), _MOST_SHARE / 2)
         self._share = min(max(factor * self._share, least), _MOST_SHARE)
 
 

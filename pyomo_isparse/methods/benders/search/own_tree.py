@@ -36,7 +36,7 @@ _POOR, _SELDOM = 0.05, 8
 _DIVE = 0.25
 #: A tree is judged once it has had this share of all work. It may need this multiple of that work.
 _FAIR, _HOPELESS = 0.3, 4
-#: The master is kept lean while it takes over this share of a tree's work.
+#: The master is kept lean while it takes over this share of the work of bounding nodes.
 _LEAN = 0.3
 #: The bytes that the open nodes' bookmarks may hold.
 _BOOKMARKS = 3e8
@@ -93,10 +93,11 @@ class Tree:
         self._payoff = 1.0
         #: The pace of the bound, and the work that was not spent on it: earlier, or on heuristics.
         self._pace, self._aside = Pace(), state.work
-        self._began = state.work, state.seats.work
+        #: The work of bounding nodes, and the part of it that the master LPs have had.
+        self._bounding = self._in_masters = 0.0
         self._next_dive = 0
-        self._exploring, self._exchanging = WorkShare(state, 0.1), WorkShare(state, 0.1)
-        self._delegating = WorkShare(state, 0.15)
+        self._exploring, self._delegating = WorkShare(state, 0.1), WorkShare(state, 0.15)
+        self._exchanging = WorkShare(state, 0.1, patient=True)
         self._tabu_search = exchanges.TabuSearch(state)
 
     def run(self, budget: float = math.inf) -> bool:
@@ -172,11 +173,13 @@ class Tree:
 
     def _process(self, node: _TreeNode) -> _TreeNode | None:
         """Bound a node, and branch if need be. Returns the child to dive into."""
-        state, (work, in_masters) = self._state, self._began
-        if self._proves:
-            state.master.lean = state.seats.work - in_masters > _LEAN * (state.work - work)
+        state = self._state
+        state.master.lean = self._in_masters > _LEAN * self._bounding
         state.master.resume(node.bookmark)
+        work, in_masters = state.work, state.seats.work
         relaxed = self._bound(node)
+        self._bounding += state.work - work
+        self._in_masters += state.seats.work - in_masters
         if node.origin is not None:
             column, side, distance, parent = node.origin
             gain = min(node.bound, state.progress.cutoff) - parent
