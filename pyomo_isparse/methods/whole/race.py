@@ -26,7 +26,7 @@ _URGENT = 0.03
 #: Seconds between two looks at HiGHS.
 _POLL = 0.02
 #: HiGHS begins again only if the search ahead is this many times as long as what it would lose.
-_WORTHWHILE = 4
+_WORTHWHILE = 2
 
 
 class Race:
@@ -132,8 +132,8 @@ class Race:
             turns.hold(True)
 
     def _has_led_long(self, rival: Rival, turns: Turns) -> bool:
-        """Whether HiGHS has branched in the lead for half of the time, with far to go."""
-        if self._decomposition.adding_root_cuts or not rival.branching or turns.we_lead():
+        """Whether HiGHS has led for half of the time, and now branches with far to go."""
+        if self._decomposition.adding_root_cuts or turns.we_lead():
             self._leads_since = math.inf
             return False
         now = self._clock.elapsed()
@@ -141,7 +141,7 @@ class Race:
         needed = turns.theirs.seconds_to_reach(self._context.progress.cutoff)
         ahead = min(needed, self._clock.limit - now)
         long = now - since >= max(_LATEST, since - self._began)
-        return long and ahead >= _WORTHWHILE * turns.theirs.seconds
+        return long and rival.branching and ahead >= _WORTHWHILE * turns.theirs.seconds
 
     def _restart(self, rival: Rival, turns: Turns) -> None:
         """HiGHS takes neither rows nor threads during a solve, so it gets them by a new start."""

@@ -44,7 +44,7 @@ class WorkShare:
 
         Each yes costs a little, so a heuristic that finds nothing to do is seldom asked.
         """
-        due = self._share * self._state.work - self._spent >= max(least, _SHORTEST_RUN)
+        due = self._owed() >= max(least, _SHORTEST_RUN)
         self._spent += due * _SHORTEST_RUN / 10
         return due
 
@@ -53,12 +53,17 @@ class WorkShare:
         """Yield the seconds of work for one run, and judge the run when it ends."""
         state = self._state
         began, objective = state.work, state.progress.objective
-        yield max(self._share * began - self._spent, _SHORTEST_RUN)
+        yield max(self._owed(), _SHORTEST_RUN)
         self._spent += state.work - began
         factor = 2 if state.progress.objective < objective else 0.5
-        gap = (state.progress.objective - state.progress.bound) / (state.progress.magnitude + ZERO)
-        least = min(max(_LEAST_SHARE, 2 * gap if self._patient else 0.0), _MOST_SHARE / 2)
-        self._share = min(max(factor * self._share, least), _MOST_SHARE)
+        self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)
+
+    def _owed(self) -> float:
+        progress, share = self._state.progress, self._share
+        if self._patient:
+            gap = (progress.objective - progress.bound) / (progress.magnitude + ZERO)
+            share = max(share, min(2 * gap, _MOST_SHARE / 2))
+        return share * self._state.work - self._spent
 
 
 def confirm(state: State, point: Floats, value: float) -> None:

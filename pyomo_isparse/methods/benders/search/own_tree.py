@@ -97,7 +97,7 @@ class Tree:
         self._bounding = self._in_masters = 0.0
         self._next_dive = 0
         self._exploring, self._delegating = WorkShare(state, 0.1), WorkShare(state, 0.15)
-        self._exchanging = WorkShare(state, 0.1, patient=True)
+        self._exchanging = WorkShare(state, 0.05, patient=True)
         self._tabu_search = exchanges.TabuSearch(state)
 
     def run(self, budget: float = math.inf) -> bool:
