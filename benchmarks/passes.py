@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -27,6 +28,7 @@ from benchmarks.field.planning import farmer
 from benchmarks.isolation import megabytes
 from benchmarks.scaling import table
 from pyomo_isparse.blocks.batch import Request
+from pyomo_isparse.methods.benders import decomposed
 from pyomo_isparse.methods.benders.state import State
 
 CASES = "uncapacitated-250", "netdes-30-20-L", "farmer-10000", "cargo-4096"
@@ -69,22 +71,28 @@ def _gain(state: State, points: list[Any]) -> float:
 def _timed(name: str | int, data: str | None, most: int, options: dict[str, Any]) -> Passes:
     model = farmer(12, name) if isinstance(name, int) else catalog.build(name, data)
     gc.collect()
-    before, seconds, relax, points, gains = _peak(), [], State.relax, [], []
+    before, seconds, points, gains = _peak(), [], [], []
+    begin = decomposed.begin
 
-    def timing(state: State, point: Any, *arguments: Any, **keywords: Any) -> Any:
+    def begin_timed(*arguments: Any) -> State:
+        state = begin(*arguments)
+        state.passes.relax = partial(timing, state, state.passes.relax)
+        return state
+
+    def timing(state: State, relax: Any, point: Any, *arguments: Any, **keywords: Any) -> Any:
         if len(seconds) == most:
-            gains.append(_gain(state, points) if state.relaxes_quickly else math.nan)
+            gains.append(_gain(state, points) if state.passes.relaxes_quickly else math.nan)
             state.monitor.clock.limit = 0.0
             state.monitor.clock.check()
         began = time.perf_counter()
-        found = relax(state, point, *arguments, **keywords)
-        if state.relaxes_quickly or "block_solver" in options:
+        found = relax(point, *arguments, **keywords)
+        if state.passes.relaxes_quickly or "block_solver" in options:
             seconds.append(time.perf_counter() - began)
             points.append(point.copy())
         return found
 
     solver = pyo.SolverFactory("isparse")
-    with patch.object(State, "relax", timing):
+    with patch.object(decomposed, "begin", begin_timed):
         solver.solve(model, method="benders", load_solutions=isinstance(name, int), **options)
     return Passes(seconds, solver.report.num_blocks, _peak() - before, (gains or [math.nan])[0])
 

@@ -26,6 +26,7 @@ from pyomo_isparse.core.tolerances import (
     FAR,
     FEASIBILITY,
     FLATNESS,
+    GOLDEN,
     LOOSEST,
     MARGIN,
     PRECISION,
@@ -38,7 +39,7 @@ from pyomo_isparse.reductions.scaling import cost_unit
 from pyomo_isparse.reductions.squares import with_squares_as_curves
 from pyomo_isparse.reductions.widening import stacked
 
-_ROUNDS, _GOLDEN = 300, 0.6180339887498949
+_ROUNDS = 300
 #: A new grid's spacing is the distance between the binding tangents over this.
 _FINER = 5.0
 #: A tangent's row is multiplied by up to this, so that a solver's tolerance leaves less of it.
@@ -300,7 +301,7 @@ class _Search:
         apart = np.bincount(
             owners, np.where(weights > 0, np.abs(old - asked[owners]), 0.0), len(curves)
         )
-        phase = (np.arange(len(curves)) + len(old)) * _GOLDEN % 1.0 - 0.5
+        phase = (np.arange(len(curves)) + len(old)) * GOLDEN % 1.0 - 0.5
         for step in -1, 0, 1:
             grid = curves.tamed(
                 np.where(mixed, asked + (phase + step) * apart / _FINER, points), STEEPNESS[-1]

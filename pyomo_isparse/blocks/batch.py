@@ -128,12 +128,10 @@ class Batch:
         self._owners = np.repeat(np.arange(len(places)), links)
         self._turns = np.arange(ends[-1, 2]) - (ends - rooms)[self._owners, 2]
         self._calls = self._divided(places)
-        #: The members that a bunch solves, and those that only a bunch would solve quickly enough.
-        self._bunched, self._tall = np.zeros(len(places), bool), np.zeros(len(places), bool)
-        for members, credit in self._calls:
-            if credit is not None:
-                self._bunched[members] = bool(credit)
-                self._tall[members] = places[members, kernel.INNER_COUNT] > TALLEST
+        #: The credit of each member's bunch, and the members that are too tall to solve alone.
+        self._credits = {k: call.credit for call in self._calls for k in call.members.tolist()}
+        in_bunch = np.array([self._credits[k] is not None for k in range(len(places))])
+        self._tall = in_bunch & (places[:, kernel.INNER_COUNT] > TALLEST)
         self.floors = np.full(len(places), -np.inf)
         #: The blocks that the last trial has settled, and their values there.
         self._tried, self._values = np.zeros(len(places), bool), np.empty(0)
@@ -211,7 +209,6 @@ class Batch:
                 feasible = solve_bunch(packed, members, *given, values, violated, planes)
                 members = members[planes.outcomes[members] == UNFINISHED]
                 credit.score(len(call.members) - len(members), len(members) if feasible else 1)
-                self._bunched[call.members] = bool(credit)
             solve(members[~self._tall[members]], *given, values, violated, planes)
 
         share(run, calls)
@@ -251,7 +248,7 @@ class CompiledBlock:
     @property
     def bunched(self) -> bool:
         """Whether passes solve the block in a bunch, once the batch has started."""
-        return bool(self.batch._bunched[self._number])
+        return bool(self.batch._credits[self._number])
 
     def has_passed(self, point: Floats) -> bool:
         """Whether the last pass has solved the block, and at this first-stage point."""

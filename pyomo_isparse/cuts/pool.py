@@ -64,7 +64,7 @@ class CutPool:
     def summed_slope(self, places: Ints, width: int) -> Floats:
         """The slope of the sum of the cuts at `places`."""
         _, at = self._entries(places)
-        return np.bincount(self.rows[1][at], self.rows[2][at], width)
+        return np.bincount(self.rows[1][at], self.rows[2][at], width).astype(float)
 
     def _entries(self, places: Ints) -> tuple[Ints, Ints]:
         """For each entry of the cuts at `places`: which of them has it, and where it is stored."""
@@ -109,6 +109,10 @@ class CutPool:
         self.tick += 1
         self.used[chosen[chosen >= 0]] = self.tick
         return heights, chosen
+
+    def estimates(self, point: Floats) -> Floats:
+        """The lower bound that the cuts and floors give each block at `point`."""
+        return self.strongest(point)[0][: self.blocks]
 
     def shrink(self, most: int) -> None:
         """With more than `most` cuts, drop the third that has gone longest without use."""

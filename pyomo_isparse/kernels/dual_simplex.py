@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, SHAKE, ZERO
+from pyomo_isparse.core.tolerances import BLOCK_DUAL, CANCELLATION, DROP, FAR, GOLDEN, SHAKE, ZERO
 from pyomo_isparse.kernels import etas
 from pyomo_isparse.kernels.compiler import helper, lean_helper
 from pyomo_isparse.kernels.duality import Rows
@@ -18,7 +18,6 @@ from pyomo_isparse.kernels.etas import Etas, backward, exchange, forward
 #: A variable's state. One without bounds rests at zero.
 AT_LOWER, AT_UPPER, BASIC, FREE = range(4)
 OPTIMAL, INFEASIBLE, UNFINISHED = range(3)
-_GOLDEN = 0.6180339887498949
 #: Pivots between two factorisations, and pivots without gain after which the costs are perturbed.
 _REFACTOR, _STALL = 40, 12
 
@@ -160,7 +159,7 @@ def _perturb(work: Workspace) -> None:
     """Perturb the reduced costs, to break the ties that make the simplex stall."""
     for v in range(len(work.states)):
         if work.states[v] <= AT_UPPER:
-            nudge = SHAKE * (1 + (v + 1) * _GOLDEN % 1.0)
+            nudge = SHAKE * (1 + (v + 1) * GOLDEN % 1.0)
             work.reduced[v] += nudge if work.states[v] == AT_LOWER else -nudge
 
 

@@ -8,13 +8,12 @@ vertices that equals the point; a revised simplex with K + 1 rows solves it.
 import numpy as np
 
 from pyomo_isparse.core.problem import Floats, Ints
-from pyomo_isparse.core.tolerances import NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
+from pyomo_isparse.core.tolerances import GOLDEN, NUDGE, PIVOT, PRECISION, ROUNDING, ZERO
 from pyomo_isparse.kernels.compiler import kernel, vector_kernel
 from pyomo_isparse.kernels.signatures import Matrix
 
 #: Tables are priced in chunks that share all but these low bits.
 CHUNK_BITS = 6
-_GOLDEN = 0.6180339887498949
 
 
 @vector_kernel
@@ -108,7 +107,7 @@ def first_basis(point: Floats) -> tuple[Ints, Floats, Floats]:
     inside = np.empty(size)
     order = np.empty(size, np.int64)
     for i in range(size):
-        middle = 0.4 + 0.2 * ((i + 1) * _GOLDEN % 1.0)
+        middle = 0.4 + 0.2 * ((i + 1) * GOLDEN % 1.0)
         inside[i] = (1 - NUDGE) * min(max(point[i], 0.0), 1.0) + NUDGE * middle
         at = i
         while at > 0 and inside[order[at - 1]] < inside[i]:

@@ -81,7 +81,7 @@ def during_search(monkeypatch, action):
             if waiting:
                 waiting.pop()(state)
 
-        state.call_after_pass(once)
+        state.passes.call_after_pass(once)
         search(state, separator)
 
     monkeypatch.setattr(decomposition, "search", watched)

@@ -8,6 +8,7 @@ import pytest
 from benchmarks import catalog
 from benchmarks.field import others, planning
 from pyomo_isparse.core import effort
+from pyomo_isparse.methods.benders.root import default_cuts
 from pyomo_isparse.methods.benders.search import choice, master_mip, node_threads, own_tree
 from tests.methods.truth import extensive, worst_violation
 
@@ -79,3 +80,17 @@ def test_highs_on_the_master_proves_no_false_bound(name, monkeypatch):
     monkeypatch.setattr(choice, "has_scip", lambda: False)
     solved(MODELS[name](), cuts=[], presolve=False, threads=1)
     assert bounds and bounds[0][0] > 0
+
+
+def test_without_binary_links_few_fractional_nodes_get_a_pass(monkeypatch):
+    passes, at_node = [], default_cuts.DefaultCuts._benders_at_node
+
+    def watched(cuts, point):
+        before = cuts._state.monitor.report.block_solves
+        found = at_node(cuts, point)
+        passes.append(cuts._state.monitor.report.block_solves > before)
+        return found
+
+    monkeypatch.setattr(default_cuts.DefaultCuts, "_benders_at_node", watched)
+    solved(planning.power_expansion(2, 2, lumpy=True), threads=1)
+    assert 0 < sum(passes) < len(passes)

@@ -122,8 +122,10 @@ class CentralCuts:
             if not program.integer.any():
                 state.offer(point, columns)
         points = np.split(path.points if isinstance(path, CurvedPath) else np.empty(0), ends)
-        state.sweep(_cut, point, prices.recourse, points, estimates=np.full(len(columns), -np.inf))
-        if not np.isfinite(state.estimates(point)).all():
+        state.passes.sweep(
+            _cut, point, prices.recourse, points, estimates=np.full(len(columns), -np.inf)
+        )
+        if not np.isfinite(state.pool.estimates(point)).all():
             return -math.inf
         optimum = state.solve_root_lp() if node is None else state.master.solve(*node)
         return math.inf if optimum is None else optimum.bound

@@ -139,7 +139,7 @@ class Engine:
     def sizes(self) -> Floats:
         """How large each block's cost is at the root's last point, or its share of all costs."""
         state, point = self._state, self._state.root_point
-        estimates = self.floors() if point is None else state.estimates(point)
+        estimates = self.floors() if point is None else state.pool.estimates(point)
         sizes = np.abs(np.nan_to_num(estimates, posinf=0.0, neginf=0.0))
         total = sizes.sum() if point is None else state.magnitude(point, sizes)
         return np.maximum(sizes, max(total / len(sizes), 1.0))
@@ -159,9 +159,9 @@ class Engine:
         with self._asking():
             if integral:
                 if not state.cut_until_decided(point, hasty=False):
-                    state.sweep(benders.refined, point)
+                    state.passes.sweep(benders.refined, point)
             else:
-                state.relax(point)
+                state.passes.relax(point)
                 self._strategy.separate(point)
         heights, chosen = state.pool.strongest(point)
         scale = np.abs(np.nan_to_num(heights[: len(estimates)], neginf=0.0))

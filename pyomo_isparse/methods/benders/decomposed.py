@@ -125,7 +125,7 @@ class Benders:
         except Stopped as stop:
             return Ending(stop.status)
         with closing(state.team):
-            state.call_after_pass(self.on_safe_point)
+            state.passes.call_after_pass(self.on_safe_point)
             with sharing_bases(state, self._context.warm):
                 outcome = self._search(state, start)
             if self._checkpointer is not None:
@@ -171,10 +171,10 @@ class Benders:
         """The saved solution counts only with the value that the blocks give it now."""
         with state.monitor.phase("checkpoint" if checkpointer.path else "setup"):
             point = saved_cuts.resume(state, checkpointer)
-            state.call_after_pass(checkpointer.tick)
+            state.passes.call_after_pass(checkpointer.tick)
             if len(point) and state.elastic:  # the saved cuts may be steep
                 scaled = point / self._chain.problem.units.columns
-                state.master.rescale(state.magnitude(scaled, state.estimates(scaled)))
+                state.master.rescale(state.magnitude(scaled, state.pool.estimates(scaled)))
             if len(point) and not self._try(state, point, as_it_is=True):
                 source = "checkpoint's" if checkpointer.path else "last"
                 state.monitor.say(f"The {source} solution is no longer feasible.")

@@ -96,7 +96,7 @@ class LevelMethod:
             best = found if found.value < best.value else best
             if found.value < target:
                 if relaxed.bound > -math.inf:  # or else the point may be absurdly far
-                    state.rescale(point, state.estimates(point))
+                    state.rescale(point, state.pool.estimates(point))
                 state.set_tolerance(found.value, share=0.002)
             stuck = state.pool.received == cuts and not found.value < target
             if stuck and inside is None:
@@ -114,7 +114,7 @@ class LevelMethod:
         if integral and state.first.violation(point) <= SOLVER_PRIMAL:
             value = state.relaxed_objective(point)
         else:
-            value = state.total(point, state.relax(point)[0])
+            value = state.total(point, state.passes.relax(point)[0])
         return _Pass(point, value, np.array(state.team.map(_penalty)))
 
     def _inside(self, bound: float, target: float, box: Box) -> Floats | None:

@@ -1,25 +1,23 @@
-"""A decomposition under way: the blocks, the master, and the passes between them."""
+"""A decomposition under way: its blocks, its master, its bound and its best solution."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_isparse.backends.select import choose
-from pyomo_isparse.blocks.batch import Pass, Request, is_compiled
-from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Cut, Flags, Floats, Program, Solution
-from pyomo_isparse.core.tolerances import FEASIBILITY, PRECISION, USUAL_GAP, ZERO
-from pyomo_isparse.cuts import automatic, benders
+from pyomo_isparse.core.tolerances import FEASIBILITY, USUAL_GAP, ZERO
+from pyomo_isparse.cuts import automatic
 from pyomo_isparse.cuts.pool import CutPool
 from pyomo_isparse.masters.layout import Layout, group_blocks
 from pyomo_isparse.masters.master import Master, MasterOptimum
 from pyomo_isparse.masters.seats import Seats
 from pyomo_isparse.masters.select import tree_solver
 from pyomo_isparse.methods.benders import tasks
+from pyomo_isparse.methods.benders.passes import NewCuts, Passes
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
 from pyomo_isparse.parallel.base import Team
@@ -27,31 +25,14 @@ from pyomo_isparse.reporting.monitor import Monitor
 
 #: A block's MIP takes about this many times as long as its LP.
 _MIP_COST = 100
-#: Hardly any solve takes fewer passes than this.
-_FEWEST_PASSES = 10
-#: The blocks' MIPs are solved in this many batches, so that a poor point can be given up early.
-_BATCHES = 10
 
 
 class Infeasible(Exception):
     """The master has no feasible point, so the model has none."""
 
 
-class NewCuts(NamedTuple):
-    """How many cuts a pass has given the pool, and how many of those are feasibility cuts."""
-
-    cuts: int = 0
-    feasibility: int = 0
-
-    def __bool__(self) -> bool:
-        return self.cuts > 0
-
-
 class State:
-    """What the root, the search and the heuristics share. Only its own methods change it.
-
-    A *pass* asks the blocks about one point of the first stage, and pools the cuts that they send.
-    """
+    """What the root, the search and the heuristics share. Only its own methods change it."""
 
     def __init__(
         self,
@@ -81,6 +62,7 @@ class State:
         #: The solver of the master as a MIP.
         self.solver = choose("highs" if self.tree_solver else options.master_solver, "master")
         self.seats = Seats(Master(layout, offset, monitor.clock))
+        self.passes = Passes(team, self.profiles, self.pool, self.seats, monitor)
         #: The first stage of the best solution. Its recourse stays with the blocks.
         self.incumbent: Floats | None = None
         #: The best bound of the master LP without branching, and its last optimum.
@@ -90,19 +72,11 @@ class State:
         self.tabulated = np.zeros(len(self.profiles), bool)
         #: Whether a search has begun, and the nodes of all searches so far.
         self.searching, self.nodes = False, 0
-        #: An estimate of the seconds spent outside the master.
-        self.block_work = 0.0
-        self._after_pass: list[Callable[[], None]] = []
         self._on_solution: list[Callable[[Floats, Floats], None]] = []
-        self._has_lp_bound = self._compiled = False
-        self._seconds = np.array([profile.seconds for profile in self.profiles])
-        self._compiled_seconds = np.array([profile.compiled for profile in self.profiles])
-        self._can_compile = not np.isnan(self._compiled_seconds).all()
-        self._has_curves = any(profile.curved for profile in self.profiles)
-        self._work_ahead = _FEWEST_PASSES * float(self._seconds.sum())
+        self._has_lp_bound = False
+        #: The heuristics' work outside the master and the passes.
+        self._charged = 0.0
         self._work_at_last_mips = 0.0
-        #: For each block, by how much its MIPs have exceeded the pool's estimates in all.
-        self._underrated = np.zeros(len(self.profiles))
 
     @property
     def master(self) -> Master:
@@ -117,31 +91,22 @@ class State:
     @property
     def work(self) -> float:
         """An estimate of the seconds spent. It comes from counts, so choices made by it repeat."""
-        return self.seats.work + self.block_work
+        return self.seats.work + self.passes.work + self._charged
 
     @property
     def expected_work(self) -> float:
         """The work so far, plus that of the few passes that any solve has yet to make."""
-        return self.work + self._work_ahead
+        return self.work + self.passes.work_ahead
 
     @property
     def adding_root_cuts(self) -> bool:
         """Whether the LP phase has ended with a bound, and no search has begun."""
         return self._has_lp_bound and not self.searching
 
-    @property
-    def relaxes_quickly(self) -> bool:
-        """Whether `relax` is one compiled pass, and so far cheaper than any `sweep`."""
-        return self._compiled and not np.isnan(self._compiled_seconds).any()
-
     def affords_mips(self) -> bool:
         """Whether the work since the last pass of MIPs has grown to match the price of another."""
         price = sum(_MIP_COST * profile.seconds for profile in self.profiles if profile.integer)
         return self.work - self._work_at_last_mips >= min(price, 0.05 * self.monitor.clock.limit)
-
-    def call_after_pass(self, callback: Callable[[], None]) -> None:
-        """Have `callback` called after each pass, when the pool and the incumbent are in order."""
-        self._after_pass.append(callback)
 
     def call_on_solution(self, callback: Callable[[Floats, Floats], None]) -> None:
         """Have `callback` called with every feasible point that is met, and the blocks' costs."""
@@ -160,7 +125,7 @@ class State:
 
     def charge(self, seconds: float) -> None:
         """Count a heuristic's own work."""
-        self.block_work += seconds
+        self._charged += seconds
         self.monitor.clock.check()
 
     def set_tolerance(self, value: float, share: float = 0.02) -> None:
@@ -195,10 +160,6 @@ class State:
         self.nodes += count
         self.monitor.report.nodes += count
 
-    def estimates(self, point: Floats) -> Floats:
-        """The lower bound that the pool gives each block at `point`."""
-        return self.pool.strongest(point)[0][: self.pool.blocks]
-
     def total(self, point: Floats, values: Floats) -> float:
         """The objective at `point`, if the blocks cost `values`."""
         return self.offset + float(self.first.cost @ point) + float(values.sum())
@@ -218,10 +179,10 @@ class State:
         The point becomes the incumbent if it is better and the blocks' solutions are integral.
         """
         point = self.first.rounded(point)
-        values, _ = self.relax(point, integral=True)
+        values, _ = self.passes.relax(point, integral=True)
         self._consider(point, values)
         if np.isnan(values).any():
-            values = np.where(np.isnan(values), self.estimates(point), values)
+            values = np.where(np.isnan(values), self.pool.estimates(point), values)
         return self.total(point, values)
 
     def exact_objective(self, point: Floats, hasty: bool = False) -> float:
@@ -230,7 +191,7 @@ class State:
         When `hasty`, the blocks' MIPs stop once the point is known to be no better. Then it is NaN.
         """
         point = self.first.rounded(point)
-        values, _ = self.relax(point, integral=True)
+        values, _ = self.passes.relax(point, integral=True)
         if np.isinf(values).any() or (self.elastic and np.isnan(values).any()):
             return math.inf
         if np.isnan(values).any():
@@ -244,12 +205,12 @@ class State:
 
     def block_costs(self, point: Floats) -> Floats:
         """Each block's true cost at an integer point, even where others are infeasible."""
-        values, _ = self.relax(point, integral=True)
-        self.progress.magnitude = float(np.abs(self.estimates(point)[values != math.inf]).sum())
+        values, _ = self.passes.relax(point, integral=True)
+        self.progress.magnitude = float(
+            np.abs(self.pool.estimates(point)[values != math.inf]).sum()
+        )
         self.set_tolerance(self.progress.magnitude)
-        if (missing := np.isnan(values)).any():
-            no_cuts = np.full(len(values), np.inf)
-            self._ask(missing, values, benders.exact, point, no_cuts, self._mip_tolerance)
+        self.passes.solve_all_mips(point, values)
         return values
 
     def cut_integer_point(self, point: Floats, mips: bool = True, hasty: bool = True) -> NewCuts:
@@ -259,9 +220,9 @@ class State:
         `hasty` is as in `exact_objective`.
         """
         point = self.first.rounded(point)
-        if self.tabulated.any() and (found := self.sweep(automatic.from_table, point)):
+        if self.tabulated.any() and (found := self.passes.sweep(automatic.from_table, point)):
             return NewCuts(len(found), sum(cut.feasibility for cut in found))
-        values, cuts = self.relax(point, integral=True)
+        values, cuts = self.passes.relax(point, integral=True)
         if np.isnan(values).any() and mips and not cuts and not np.isinf(values).any():
             cuts = self._solve_mips(point, values, hasty)
         self._consider(point, values)
@@ -299,115 +260,11 @@ class State:
         with self.monitor.clock.overtime():
             return Solution(self.incumbent, self.team.map(tasks.kept_columns))
 
-    def relax(self, point: Floats, integral: bool = False) -> tuple[Floats, NewCuts]:
-        """A pass of Benders cuts. Returns the values of the blocks' relaxations, and the count.
-
-        With `integral`, a block's value is NaN unless a solution of the block attains it. The
-        compiled simplex takes all blocks that it can in one go, and the others are asked in turn.
-        """
-        self._begin_pass()
-        pool, thresholds = self.pool, self._thresholds(self.estimates(point))
-        values, left = np.full(pool.blocks, np.nan), np.ones(pool.blocks, bool)
-        held = len(pool)
-        for found in self._compiled_pass(Request(point, thresholds, pool.floors, integral)):
-            values[found.blocks], left[found.blocks] = found.values, False
-        if left.any():
-            self._ask(
-                left, values, benders.tried if integral else benders.relaxed, point, thresholds
-            )
-        return values, self._end_pass(held)
-
-    def relax_bunches(self, point: Floats) -> None:
-        """Give each block of a compiled bunch its plane at `point`. Only feasibility cuts come."""
-        never = np.full(self.pool.blocks, np.inf)
-        self._compiled_pass(Request(point, never, self.pool.floors, bunches=True))
-
-    def _compiled_pass(self, request: Request) -> list[Pass]:
-        """Ask the compiled simplex, if it has started, and pool what it finds."""
-        passes = self.team.relax(request) if self._compiled else []
-        for found in passes:
-            self.pool.floors[found.blocks] = found.floors
-            self.pool.extend(found.cuts)
-            self.block_work += float(self._compiled_seconds[found.blocks].sum())
-            self.monitor.report.block_solves += len(found.blocks)
-        return passes
-
-    def sweep(
-        self,
-        step: Callable[..., benders.Found],
-        point: Floats,
-        *arguments: Any,
-        estimates: Floats | None = None,
-        margin: float = 0.0,
-    ) -> list[Cut]:
-        """A pass that runs any `step` on all blocks. Returns the cuts that it has pooled.
-
-        A cut must beat the block's estimate by its share of `margin` or the master's tolerance.
-        """
-        self._begin_pass()
-        thresholds = self._thresholds(
-            self.estimates(point) if estimates is None else estimates, margin
-        )
-        everyone, values = np.ones(len(thresholds), bool), np.empty(len(thresholds))
-        cuts = self._ask(everyone, values, step, point, thresholds, *arguments)
-        self._end_pass(len(self.pool))
-        return cuts
-
-    @property
-    def _mip_tolerance(self) -> float:
-        return 10 * self.master.tolerance / self.pool.blocks
-
-    def _thresholds(self, estimates: Floats, margin: float = 0.0) -> Floats:
-        """The height that each block's cut must exceed to be worth sending."""
-        thresholds = estimates + max(margin, self.master.tolerance) / len(estimates)
-        return thresholds + PRECISION * np.abs(np.nan_to_num(estimates, neginf=0.0))
-
-    def _ask(self, wanted: Flags, values: Floats, *task: Any) -> list[Cut]:
-        """Run a step on the wanted blocks, fill in their values, and pool their cuts."""
-        answers = [f for f in self.team.map(tasks.find, wanted, *task) if f is not None]
-        values[wanted], found, floors, solves, loads = zip(*answers, strict=True)
-        cuts = [cut for block_cuts in found for cut in block_cuts]
-        self.pool.floors[wanted] = np.maximum(self.pool.floors[wanted], floors)
-        self.pool.add(cuts)
-        self.block_work += effort.sweep(len(answers), len(cuts))
-        self.block_work += float(np.dot(loads, self._seconds[wanted]))
-        self.monitor.report.block_solves += sum(solves)
-        return cuts
-
-    def _begin_pass(self) -> None:
-        """Make room in the pool, and call the compiled simplex once it is worth the wait."""
-        self.pool.shrink(max(5000, 40 * self.pool.blocks))
-        waiting = self._can_compile and not self._compiled
-        if waiting and is_compiled(self._has_curves, self.block_work + self._work_ahead):
-            self._compiled, self.master.earlier = True, effort.WARM  # numba has started
-            self.team.compile()
-
-    def _end_pass(self, held: int) -> NewCuts:
-        """Run the callbacks, and count the cuts beyond the `held` that the pool had before."""
-        owners = self.pool.owners[held:]
-        self.monitor.report.cuts = self.pool.received
-        for callback in self._after_pass:
-            callback()
-        return NewCuts(len(owners), int(np.count_nonzero(owners >= self.pool.blocks)))
-
     def _solve_mips(self, point: Floats, values: Floats, hasty: bool) -> NewCuts:
-        """Fill in the `values` that are NaN, a batch at a time, the most underrated first."""
-        cutoff = self.progress.cutoff if hasty else math.inf
-        self._work_at_last_mips = self.work
-        self._begin_pass()
-        held, estimates = len(self.pool), self.estimates(point)
-        thresholds, missing = self._thresholds(estimates), np.flatnonzero(np.isnan(values))
-        missing = missing[np.argsort(-self._underrated[missing], kind="stable")]
-        for batch in np.array_split(missing, min(_BATCHES, -(-len(missing) // self.team.workers))):
-            wanted = np.zeros(len(values), bool)
-            wanted[batch] = True
-            self._ask(wanted, values, benders.exact, point, thresholds, self._mip_tolerance)
-            if np.isinf(values[batch]).any():
-                break
-            self._underrated[batch] += np.maximum(values - estimates, 0.0)[batch]
-            if len(self.pool) > held and self.estimated_objective(point) >= cutoff:
-                break
-        return self._end_pass(held)
+        cutoff, self._work_at_last_mips = self.progress.cutoff if hasty else math.inf, self.work
+        return self.passes.solve_mips(
+            point, values, lambda: self.estimated_objective(point) >= cutoff
+        )
 
     def _consider(self, point: Floats, values: Floats) -> None:
         """Make `point` the incumbent if it is feasible and better. The blocks gave the `values`."""

@@ -53,7 +53,8 @@ class WorkShare:
         """Yield the seconds of work for one run, and judge the run when it ends."""
         state = self._state
         began, objective = state.work, state.progress.objective
-        yield max(self._owed(), _SHORTEST_RUN)
+        with state.monitor.phase("heuristic"):
+            yield max(self._owed(), _SHORTEST_RUN)
         self._spent += state.work - began
         factor = 2 if state.progress.objective < objective else 0.5
         self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)

@@ -18,7 +18,7 @@ _NODES, _GAP = 50, 0.02
 
 def propose(state: State, point: Floats) -> Floats | None:
     """Solve with the dearest block at `point`: what suits it is likeliest to suit the others."""
-    fetched = state.team.map(tasks.fetch, int(state.estimates(point).argmax()))
+    fetched = state.team.map(tasks.fetch, int(state.pool.estimates(point).argmax()))
     if (block := next(filter(None, fetched), None)) is None:
         return None
     weighted = replace(block.program, cost=block.program.cost * len(state.profiles))

@@ -47,7 +47,7 @@ class Algorithm4:
 
     def separate(self, point: Floats, depth: int = 0) -> int:
         if self._state.searching:
-            return self._state.relax(point)[1].cuts
+            return self._state.passes.relax(point)[1].cuts
         return len(self._round(point))
 
     def observe(self, gain: float) -> None:
@@ -56,10 +56,10 @@ class Algorithm4:
     def _round(self, point: Floats) -> list[Cut]:
         """For each block: choose a support, generate a cut, and add it if it is violated."""
         state, size = self._state, self._schedule.size
-        estimates, found = state.estimates(point), []
+        estimates, found = state.pool.estimates(point), []
         for name in self._families:
             try:
-                cuts = state.sweep(
+                cuts = state.passes.sweep(
                     named.separate, point, name, size, self._room, estimates=estimates
                 )
             except Stopped as stop:
@@ -75,5 +75,5 @@ class Algorithm4:
         """A round can take minutes, so keep the cuts of the blocks that it has reached."""
         state = self._state
         with state.monitor.clock.overtime(), suppress(Trouble):
-            if state.sweep(named.again, point, name):
+            if state.passes.sweep(named.again, point, name):
                 state.solve_root_lp()

@@ -92,8 +92,8 @@ class DefaultCuts:
         state, first = self._state, self._state.first
         slope = state.pool.matrix(len(point))[~state.pool.feasibility].sum(axis=0)
         common = np.where(first.binary, np.where(slope > 0, first.lower, first.upper), point)
-        state.relax_bunches(common)
-        state.sweep(tasks.lowest_corner, point, common)
+        state.passes.relax_bunches(common)
+        state.passes.sweep(tasks.lowest_corner, point, common)
 
     def separate(self, point: Floats, depth: int = 0) -> int:
         state = self._state
@@ -110,11 +110,11 @@ class DefaultCuts:
             return self._benders_at_node(point)
         # A smooth block's cut in closed form is nearly as high as one from its planes, and cheap.
         if self._benders_only or (depth and state.smooth):
-            return state.relax(point)[1].cuts
-        if depth and state.relaxes_quickly and not self._has_tables:
+            return state.passes.relax(point)[1].cuts
+        if depth and state.passes.relaxes_quickly and not self._has_tables:
             self._last = self._kind(), state.work
             if self._last[0]:
-                return state.relax(point)[1].cuts
+                return state.passes.relax(point)[1].cuts
         # Blocks that share their solves are all asked at one point: this one, or a rounding of it.
         snap = (np.asarray, np.ceil, np.floor)[self._turn % 3]
         common = np.where(state.first.binary, snap(np.round(point, 9)), point)
@@ -122,8 +122,8 @@ class DefaultCuts:
         progress = state.progress
         margin = _MARGIN * min(progress.objective - progress.bound, 0.01 * progress.magnitude)
         self._pricing.before_cuts(point if depth else None)
-        state.relax_bunches(common)
-        return len(state.sweep(automatic.separate, point, *arguments, margin=margin))
+        state.passes.relax_bunches(common)
+        return len(state.passes.sweep(automatic.separate, point, *arguments, margin=margin))
 
     def _benders_at_node(self, point: Floats) -> int:
         """Benders cuts at a fractional point of the tree, within their share of its work.
@@ -133,7 +133,7 @@ class DefaultCuts:
         state = self._state
         if (began := state.work) < self._resting_until:
             return 0
-        cuts = state.relax(point)[1].cuts
+        cuts = state.passes.relax(point)[1].cuts
         self._resting_until = began + (state.work - began) / _FRACTIONAL
         return cuts
 
@@ -178,9 +178,9 @@ class DefaultCuts:
         if state.progress.objective == math.inf or np.array_equal(sample, rest):
             return True
         plan.build(sample)
-        before = state.estimates(relaxed.point)[sample]
-        cuts = state.sweep(automatic.from_table, relaxed.point)
-        rise = (state.estimates(relaxed.point)[sample] - before).mean() * rest.sum()
+        before = state.pool.estimates(relaxed.point)[sample]
+        cuts = state.passes.sweep(automatic.from_table, relaxed.point)
+        rise = (state.pool.estimates(relaxed.point)[sample] - before).mean() * rest.sum()
         gap = min(state.progress.objective - relaxed.bound, _WIDEST_GAP * abs(relaxed.bound))
         return any(cut.feasibility for cut in cuts) or not rise <= _STALL * gap
 

@@ -40,7 +40,7 @@ def solve_relaxation(state: State) -> MasterOptimum:
     hurry = min(_LONG, 0.05 * state.monitor.clock.limit)
     while True:
         predicted = state.estimated_objective(point)
-        values, cuts = state.relax(point)
+        values, cuts = state.passes.relax(point)
         found = state.total(point, values)
         stabilizer.observe(predicted, found)
         if found < value:

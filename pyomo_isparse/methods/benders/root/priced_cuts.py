@@ -14,6 +14,7 @@ from pyomo_isparse.blocks.epigraph import Epigraph
 from pyomo_isparse.blocks.priced import KEPT, PricedBlock, pricing_seconds, table_entries
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Flags, Floats
+from pyomo_isparse.core.tolerances import GOLDEN
 from pyomo_isparse.cuts import automatic
 from pyomo_isparse.masters.master import MasterOptimum
 from pyomo_isparse.methods.benders.heuristics import flips, rounding
@@ -33,7 +34,6 @@ _SAMPLE, _TRIAL = 3, 0.05
 _FEWEST, _PROMISE = 3, 0.05
 #: In a search, new multipliers get this share of the work.
 _SHARE = 0.15
-_GOLDEN = 0.6180339887498949
 
 
 class _Price(NamedTuple):
@@ -114,10 +114,10 @@ class Pricing:
         sample[members[np.linspace(0, len(members) - 1, count).astype(int)]] = True
         if not self._split(sample, each, room):
             return False
-        before = state.estimates(relaxed.point)
+        before = state.pool.estimates(relaxed.point)
         self._reprice(relaxed.point)
-        state.sweep(automatic.from_pieces, relaxed.point)
-        rise = (state.estimates(relaxed.point) - before)[sample].mean() * wide.sum()
+        state.passes.sweep(automatic.from_pieces, relaxed.point)
+        rise = (state.pool.estimates(relaxed.point) - before)[sample].mean() * wide.sum()
         if not rise > 4 * self._little(relaxed):
             state.team.map(_forget)
             self._prices[:] = 0.0
@@ -148,7 +148,7 @@ def _split(block: Epigraph, chosen: Flags, seconds: float, entries: float) -> _P
     for widest in _WIDTHS:
         if block.binary.sum() * effort.TABLE > widest * seconds:
             break
-        split = coupled(recourse, block.binary, widest, block.index * _GOLDEN % 1)
+        split = coupled(recourse, block.binary, widest, block.index * GOLDEN % 1)
         if split is None or len(split.rows) > most_rows:
             break
         is_split = len(split.pieces) > 1 and max(len(piece.links) for piece in split.pieces) > 1

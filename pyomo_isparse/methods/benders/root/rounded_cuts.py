@@ -39,7 +39,7 @@ class Rounder:
             return 0
         # A useful row is often not violated before it is rounded. Lesser points bring such out.
         for lesser in () if searching else (0.9 * point, point**2, point * (point > 0.3)):
-            state.relax(np.where(first.binary, np.maximum(lesser, first.lower), point))
+            state.passes.relax(np.where(first.binary, np.maximum(lesser, first.lower), point))
         cuts = rounded(state.pool, first.binary, point)
         state.add_cuts(cuts)
         if not searching:

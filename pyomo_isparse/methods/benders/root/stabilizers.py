@@ -67,7 +67,7 @@ class Level(InOut):
 
     def next_point(self, relaxed: MasterOptimum, best: Floats, value: float) -> Floats:
         state = self._state
-        self._given_up |= state.options.stabilization == "auto" and self._work > state.block_work
+        self._given_up |= state.options.stabilization == "auto" and self._work > state.passes.work
         if self._given_up:
             return super().next_point(relaxed, best, value)
         if not math.isfinite(value - relaxed.bound):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -13,17 +12,10 @@ from pyomo_isparse.core.nodes import Box, Node, NodeQueue
 from pyomo_isparse.core.problem import Floats, Ints
 from pyomo_isparse.core.tolerances import INTEGRALITY, REACH, ZERO
 from pyomo_isparse.masters.master import Bookmark, MasterOptimum
-from pyomo_isparse.methods.benders.heuristics import (
-    diving,
-    dropping,
-    exchanges,
-    flips,
-    neighbourhood,
-    rounding,
-)
-from pyomo_isparse.methods.benders.heuristics.base import WorkShare, attempt
-from pyomo_isparse.methods.benders.search import master_mip
+from pyomo_isparse.methods.benders.heuristics import dropping, flips
+from pyomo_isparse.methods.benders.heuristics.base import attempt
 from pyomo_isparse.methods.benders.search.branching import Brancher
+from pyomo_isparse.methods.benders.search.node_heuristics import NodeHeuristics
 from pyomo_isparse.methods.benders.search.node_threads import NodeThreads
 from pyomo_isparse.methods.benders.state import State
 from pyomo_isparse.methods.progress import Pace, Progress
@@ -95,10 +87,7 @@ class Tree:
         self._pace, self._aside = Pace(), state.work
         #: The work of bounding nodes, and the part of it that the master LPs have had.
         self._bounding = self._in_masters = 0.0
-        self._next_dive = 0
-        self._exploring, self._delegating = WorkShare(state, 0.1), WorkShare(state, 0.15)
-        self._exchanging = WorkShare(state, 0.05, patient=True)
-        self._tabu_search = exchanges.TabuSearch(state)
+        self._heuristics = NodeHeuristics(state, self._search_within)
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
@@ -279,7 +268,7 @@ class Tree:
             bookmark = None
         if self._proves:  # only now, as the probes need the node's basis
             began = self._state.work
-            self._seek_solutions(relaxed.point, box)
+            self._heuristics.run(relaxed.point, box, self.is_stalled)
             self._aside += self._state.work - began
         children = [
             _TreeNode(
@@ -299,23 +288,8 @@ class Tree:
             return None
         return near
 
-    def _seek_solutions(self, point: Floats, box: Box) -> None:
-        """Run the heuristics whose turn it is."""
-        state = self._state
-        if state.nodes >= self._next_dive:
-            self._next_dive = 2 * state.nodes + 20
-            dive = partial(diving.propose, box=box)
-            attempt(state, point, dive, rounding.propose, dropping.propose, flips.propose)
-        near = neighbourhood.around(state, point) if self.is_stalled else None
-        if near and self._delegating.is_due(master_mip.least_work(state, near)):
-            with state.monitor.phase("heuristic"), self._delegating.spending() as work:
-                master_mip.explore(state, near, work)
-        if self._exploring.is_due() and (near := neighbourhood.around(state, point)):
-            with state.monitor.phase("heuristic"), self._exploring.spending() as work:
-                Tree(state, self._separator, (self, near)).run(work)
-        if state.incumbent is not None and self._exchanging.is_due():
-            with state.monitor.phase("heuristic"), self._exchanging.spending() as work:
-                self._tabu_search.run(point, work)
+    def _search_within(self, box: Box, work: float) -> None:
+        Tree(self._state, self._separator, (self, box)).run(work)
 
     def _last_resort(self, node: _TreeNode, point: Floats) -> Ints:
         """A variable to branch on where the LP's tolerances hide an integer point's true value.

@@ -155,11 +155,13 @@ class TabuSearch:
             sign = 1 if activity[row] > first.row_upper[row] else -1
             return _Plane(point, misses[row], sign * first.matrix[[row]].toarray()[0], True)
         state.charge(effort.scan(len(pool.rows[2])))
-        (estimates, misses), cuts = (np.split(part, 2) for part in pool.strongest(point))
+        heights, cuts = pool.strongest(point)
+        estimates, misses = np.split(heights, 2)
         if misses.max() > FEASIBILITY:
-            slope = pool.summed_slope(cuts[1][[misses.argmax()]], len(point))
-            return _Plane(point, misses.max(), slope, True)
-        slope = first.cost + pool.summed_slope(cuts[0][cuts[0] >= 0], len(point))
+            worst = cuts[[pool.blocks + misses.argmax()]]
+            return _Plane(point, misses.max(), pool.summed_slope(worst, len(point)), True)
+        highest = cuts[: pool.blocks]
+        slope = first.cost + pool.summed_slope(highest[highest >= 0], len(point))
         return _Plane(point, state.total(point, estimates), slope, False)
 
 
