@@ -13,7 +13,7 @@ from pyomo_isparse.core.problem import Program
 FORMULA, TABLE = 5e-5, 2e-3
 #: The share of a block's solve that is left when it takes its bunch's basis.
 PRICING = 0.15
-#: Drawing a move for a local search, and holding it against the rows.
+#: Choosing a move in a tabu search, and holding it against the rows.
 MOVE = 2e-4
 #: A compiled simplex is loaded after this much work, so that small solves never start numba.
 WARM = 0.3

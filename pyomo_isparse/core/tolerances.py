@@ -152,5 +152,5 @@ PROXIMAL = 1e-10
 #: It stands for zero in solves whose entries fade along a band, since subnormal numbers are slow.
 FAINT = 1e-100
 
-#: The fractional parts of its multiples spread evenly over the unit interval, which breaks ties.
+#: For perturbations: the fractional parts of its multiples spread evenly over the unit interval.
 GOLDEN = 0.6180339887498949

@@ -32,7 +32,9 @@ def inspect(model: Any, blocks: Any = None, first_stage: Any = None) -> Inspecti
     """
     with as_written(model):
         reading = read(model, blocks=blocks, first_stage=first_stage)
-    return of_structure(reading)
+    found = of_structure(reading)
+    found._model = model
+    return found
 
 
 def of_structure(structure: Structure) -> Inspection:
@@ -71,6 +73,8 @@ class Inspection:
         self._problem, self._given = problem, given or problem
         self._first, self._through_time = first, through_time
         self._notes = list(notes)
+        #: A Pyomo variable loses its name once nothing holds its model.
+        self._model: Any = None
         # Formulas are named by their abridged text, which can repeat.
         uses = Counter(block.name for block in self._problem.blocks)
         self._blocks = {

@@ -47,7 +47,7 @@ def test_no_neighbour_is_bounded_above_its_objective(kind):
     for _ in range(20):
         search.run(worst, 1e-9)
         near = search._near
-        for move, bound in np.ndenumerate(near.bounds):
+        for move, bound in np.ndenumerate(near.estimates):
             if ((point := near.point(move)) != near.centre).any():
                 assert bound <= known.get(tuple(point), math.inf) + 1e-6
 
@@ -69,3 +69,13 @@ def test_a_wide_gap_raises_the_share_of_a_patient_heuristic(patient, gap, due):
     progress.prove(progress.objective - gap * progress.magnitude)
     state.charge(2.0)
     assert WorkShare(state, 0.05, patient).is_due() == due
+
+
+def test_a_walk_leaves_an_incumbent_that_misses_a_row_within_the_tolerance():
+    first = program([1, 1, 0], 1, [[0, 0, 1]], 0.5, integer=[True, True, False])
+    start = np.array([1, 1, 0.5 - 1e-8])
+    state = started(
+        Problem(first, [FunctionBlock("free", np.arange(2), lambda x: 0 * x[:, 0])]), start
+    )
+    TabuSearch(state).run(start, 0.002)
+    assert state.progress.objective == 0

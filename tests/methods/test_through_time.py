@@ -17,6 +17,7 @@ from pyomo_isparse.core.problem import Solution
 from pyomo_isparse.methods.benders.central import CentralCuts
 from pyomo_isparse.methods.benders.decomposed import begin
 from pyomo_isparse.methods.benders.level import LevelMethod
+from pyomo_isparse.methods.benders.search.node_heuristics import NodeHeuristics
 from pyomo_isparse.methods.on_ranks import session
 from pyomo_isparse.methods.plan import make_plan
 from pyomo_isparse.methods.progress import Progress
@@ -125,6 +126,22 @@ def test_without_the_path_a_price_of_slack_that_is_too_low_is_raised(monkeypatch
     report = solved(plan(shedding=False))
     assert (report.status, report.method) == ("optimal", "benders")
     assert report.objective == pytest.approx(best(plan(shedding=False)), rel=1e-4)
+
+
+def test_an_integer_point_that_outlasts_its_passes_gets_the_central_path(monkeypatch):
+    nodes, follow = [], CentralCuts.follow
+
+    def follow_and_allow_one_pass(central, node=None):
+        closed, central.steps = follow(central, node), 1
+        nodes.append(node)
+        return closed
+
+    monkeypatch.setattr(CentralCuts, "follow", follow_and_allow_one_pass)
+    monkeypatch.delattr(NodeHeuristics, "run")  # they are not for pieces of time
+    model = plan(lumpy=True)
+    expected, report = best(model), solved(model)
+    assert report.objective == pytest.approx(expected, rel=1e-4)
+    assert len(nodes) > 2 and report.method == "benders"
 
 
 def test_a_large_plan_is_cut_by_default_and_raced(monkeypatch, racing, capsys):

@@ -1,3 +1,4 @@
+import gc
 import io
 from xml.etree import ElementTree
 
@@ -82,3 +83,12 @@ def test_a_model_without_blocks(pyplot):  # noqa: F811
     found = inspect(model)
     assert "Blocks       none" in str(found) and found.blocks.empty
     found.plot().figure.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize(
+    "show", [str, lambda f: f._repr_html_(), lambda f: f.linking["site[0]"][0].name]
+)
+def test_variables_keep_their_names_though_the_caller_drops_the_model(show):
+    found = inspect(ring(3))
+    gc.collect()
+    assert "open[0]" in show(found)

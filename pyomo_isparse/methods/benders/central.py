@@ -50,6 +50,8 @@ class CentralCuts:
         self._curve_ends = np.cumsum(counts)
         #: The first stage of the last path's last plan, if it had one.
         self.point: Floats | None = None
+        #: The steps of the longest path so far.
+        self.steps = 0
 
     def follow(self, node: Box | None = None, suffices: Callable[[], bool] = lambda: True) -> bool:
         """Solve the root's relaxation, or a `node` whose integers are fixed.
@@ -86,6 +88,7 @@ class CentralCuts:
     ) -> bool:
         state, progress, clock = self._state, self._state.progress, self._state.monitor.clock
         relaxed, due = bool(program.integer.any()), math.inf
+        steps = 0
         while True:
             try:
                 clock.check()
@@ -95,6 +98,8 @@ class CentralCuts:
                         self._hand_over(program, path, node)
                 raise
             path.step()
+            steps += 1
+            self.steps = max(self.steps, steps)
             size = abs(value := state.offset + path.value)
             wanted = max(progress.allowed(value), ROUGH * size * relaxed)
             if path.gap <= max(min(due, size / _FALL), wanted):

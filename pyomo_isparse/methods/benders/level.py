@@ -36,6 +36,10 @@ ROUGH = 1e-3
 _SETTLED = 0.3
 
 
+class OutOfPasses(Exception):
+    """The level method needs more passes than it was allowed."""
+
+
 class _Pass(NamedTuple):
     """A point, its objective with the slacks' cost, and what each piece pays of that cost."""
 
@@ -50,10 +54,13 @@ class LevelMethod:
     def __init__(self, state: State) -> None:
         self._state = state
 
-    def descend(self, node: Box | None = None, start: Floats | None = None) -> bool:
+    def descend(
+        self, node: Box | None = None, start: Floats | None = None, passes: float = math.inf
+    ) -> bool:
         """Narrow the gap at the root, or in a `node` whose integers are fixed.
 
         The first pass is at any `start`. Returns whether the pool or the incumbent has changed.
+        Raises `OutOfPasses` after that many `passes`.
         """
         state, progress = self._state, self._state.progress
         box = node or Box(state.first.lower, state.first.upper)
@@ -87,6 +94,8 @@ class LevelMethod:
                 best, gaps = self._evaluate(best.point, integral), []
                 continue
             gaps.append(gap)
+            if (passes := passes - 1) < 0:
+                raise OutOfPasses
             if len(gaps) > _PATIENCE and not gap < 0.5 * gaps[-_PATIENCE]:
                 raise Trouble("the pieces' cuts have stopped closing the gap")
 

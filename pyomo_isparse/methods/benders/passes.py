@@ -123,7 +123,7 @@ class Passes:
     def solve_mips(
         self, point: Floats, values: Floats, is_ruled_out: Callable[[], bool]
     ) -> NewCuts:
-        """Fill in the `values` that are NaN, a batch at a time, the most underrated first.
+        """A pass of MIPs for the `values` that are NaN, in batches, the most underrated first.
 
         It ends early at an infeasible block, or if new cuts make `is_ruled_out` true.
         """
@@ -142,8 +142,8 @@ class Passes:
                 break
         return self._end_pass(held)
 
-    def solve_all_mips(self, point: Floats, values: Floats) -> None:
-        """Fill in all `values` that are NaN, even beside infeasible blocks. No cuts come."""
+    def fill_in_costs(self, point: Floats, values: Floats) -> None:
+        """Solve the MIP of each block whose entry of `values` is NaN, without asking for cuts."""
         if (missing := np.isnan(values)).any():
             no_cuts = np.full(len(values), np.inf)
             self._ask(missing, values, benders.exact, point, no_cuts, self._mip_tolerance)

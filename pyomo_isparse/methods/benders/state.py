@@ -74,7 +74,7 @@ class State:
         self.searching, self.nodes = False, 0
         self._on_solution: list[Callable[[Floats, Floats], None]] = []
         self._has_lp_bound = False
-        #: The heuristics' work outside the master and the passes.
+        #: The work outside the master LPs and the passes.
         self._charged = 0.0
         self._work_at_last_mips = 0.0
 
@@ -124,7 +124,7 @@ class State:
         self.tabulated = self.tabulated | tabulated
 
     def charge(self, seconds: float) -> None:
-        """Count a heuristic's own work."""
+        """Count work that is neither a master LP's nor a pass's."""
         self._charged += seconds
         self.monitor.clock.check()
 
@@ -210,7 +210,7 @@ class State:
             np.abs(self.pool.estimates(point)[values != math.inf]).sum()
         )
         self.set_tolerance(self.progress.magnitude)
-        self.passes.solve_all_mips(point, values)
+        self.passes.fill_in_costs(point, values)
         return values
 
     def cut_integer_point(self, point: Floats, mips: bool = True, hasty: bool = True) -> NewCuts:

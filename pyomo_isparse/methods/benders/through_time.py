@@ -8,7 +8,7 @@ points, and there the level method settles the continuous columns.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats, Problem, Solution
 from pyomo_isparse.core.tolerances import FRACTIONAL
 from pyomo_isparse.methods.benders.central import CentralCuts
-from pyomo_isparse.methods.benders.level import LevelMethod
+from pyomo_isparse.methods.benders.level import LevelMethod, OutOfPasses
 from pyomo_isparse.methods.benders.prices import prices
 from pyomo_isparse.methods.benders.search.own_tree import Tree
 from pyomo_isparse.methods.benders.state import State
@@ -45,7 +45,7 @@ def solve_through_time(problem: Problem, state: State, warm: WarmStart | None) -
             if state.master.solve(*node) is not None and central.follow(node) and linear:
                 method.descend(node, central.point)
     with monitor.phase("search"):
-        _LevelTree(state, method, None if linear else central).run()
+        _LevelTree(state, method, central, linear).run()
         monitor.record()
 
 
@@ -105,17 +105,26 @@ class _NoCuts:
 
 
 class _LevelTree(Tree):
-    """Convex pieces try the `central` path before the level method, whose passes are dearer."""
+    """An integer point is settled by the level method or the central path, whichever is cheaper.
 
-    def __init__(self, state: State, method: LevelMethod, central: CentralCuts | None) -> None:
+    A pass over `linear` pieces costs about a step of the path. So they get as many passes as the
+    longest path had steps, and then the path. Convex pieces, whose passes are dearer, begin with it.
+    """
+
+    def __init__(
+        self, state: State, method: LevelMethod, central: CentralCuts, linear: bool
+    ) -> None:
         super().__init__(state, _NoCuts())
-        self._method, self._central = method, central
+        self._method, self._central, self._linear = method, central, linear
+        # The heuristics would ask the blocks at vertices of the master, which are poor points.
+        self._heuristics = None
 
     def _cut_integer_point(self, point: Floats, repeated: bool) -> bool:
         node = _fixed_at(point, self._state)
-        if self._central is not None and not repeated and self._central.follow(node):
-            return True
+        if not repeated:
+            if self._linear:
+                with suppress(OutOfPasses):
+                    return self._method.descend(node, passes=self._central.steps)
+            if self._central.follow(node):
+                return True
         return self._method.descend(node)
-
-    def _seek_solutions(self, point: Floats, box: Box) -> None:
-        """The heuristics would ask the blocks at vertices of the master, which are poor points."""

@@ -32,8 +32,8 @@ def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
 class WorkShare:
     """A dear heuristic's share of the work. It doubles after a success, and else it halves.
 
-    One run says little of a heuristic that resumes its search. That one is `patient`: its share
-    stays at twice the relative gap or more, since a wide gap may be the solution's fault.
+    One run says little of a heuristic that resumes its search. That one is `patient`. A wide gap
+    may be the solution's fault, so its share is at least twice the gap, up to half the most.
     """
 
     def __init__(self, state: State, share: float, patient: bool = False) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyomo_isparse.core import effort
 from pyomo_isparse.core.problem import Flags, Floats, Ints
-from pyomo_isparse.core.tolerances import FEASIBILITY, INTEGRALITY, ZERO
+from pyomo_isparse.core.tolerances import FEASIBILITY, INTEGRALITY
 from pyomo_isparse.methods.benders.heuristics import rounding
 from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
 from pyomo_isparse.methods.benders.state import State
@@ -26,7 +26,7 @@ _PATIENCE = 40
 #: The most variables that are considered for a step down, and for a step up.
 _CANDIDATES = 200
 
-#: A row and a column of `_Neighbours.bounds`.
+#: A row and a column of `_Neighbours.estimates`.
 Move = tuple[int, int]
 
 
@@ -49,12 +49,13 @@ class _Neighbours:
     def __init__(self, centre: Floats, down: Ints, up: Ints) -> None:
         self.centre, self._down, self._up = centre, down, up
         stays = np.append(down, -1)[:, None] == np.append(up, -1)
-        self.bounds = np.where(stays, np.inf, -np.inf)
+        #: Infinite for a neighbour that is ruled out.
+        self.estimates = np.where(stays, np.inf, -np.inf)
         #: The neighbours at which the blocks have been solved.
-        self.solved = np.zeros(self.bounds.shape, bool)
+        self.solved = np.zeros(self.estimates.shape, bool)
 
     def most_promising(self) -> Move:
-        return divmod(int(self.bounds.argmin()), self.bounds.shape[1])
+        return divmod(int(self.estimates.argmin()), self.estimates.shape[1])
 
     def point(self, move: Move) -> Floats:
         point, (i, j) = self.centre.copy(), move
@@ -67,13 +68,13 @@ class _Neighbours:
         lowered = np.append(level - plane.slope[self._down], level)
         heights = lowered[:, None] + np.append(plane.slope[self._up], 0.0)
         if plane.excludes:
-            self.bounds[heights > FEASIBILITY] = np.inf
+            self.estimates[heights > FEASIBILITY] = np.inf
         else:
-            np.maximum(self.bounds, heights, out=self.bounds)
+            np.maximum(self.estimates, heights, out=self.estimates)
 
 
 class TabuSearch:
-    """Walks from others' best solutions, and else from roundings. A `run` resumes the last walk."""
+    """Walks from roundings of the master's optima, and from each incumbent found elsewhere."""
 
     def __init__(self, state: State) -> None:
         self._state, self._random = state, np.random.default_rng(0)
@@ -85,7 +86,7 @@ class TabuSearch:
         self._tabu = np.zeros(len(state.first.cost), int)
 
     def run(self, point: Floats, budget: float) -> None:
-        """Walk for `budget` seconds of work. `point` is the master's optimum at some node."""
+        """Walk on for `budget` seconds of work. `point` is the master's optimum at some node."""
         state, end = self._state, self._state.work + budget
         if state.incumbent is not None and state.incumbent is not self._incumbent:
             self._begin(state.incumbent)
@@ -113,20 +114,20 @@ class TabuSearch:
     def _examine(self, move: Move) -> None:
         """Raise the bound of the most promising neighbour, or go there."""
         state, near = self._state, self._near
-        if near.bounds[move] == math.inf:
+        if near.estimates[move] == math.inf:
             self._passes_left = 0
             return
         point = near.point(move)
         if not near.solved[move]:
             near.tighten(plane := self._plane(point))
             if plane.excludes:
-                near.bounds[move] = math.inf
+                near.estimates[move] = math.inf
             if plane.excludes or near.most_promising() != move:
                 return
             near.solved[move], value = True, state.relaxed_objective(point)
             confirm(state, point, value)
             near.tighten(self._plane(point))
-            near.bounds[move] = value = max(near.bounds[move], value)
+            near.estimates[move] = value = max(near.estimates[move], value)
             self._passes_left = _PATIENCE if value < self._lowest else self._passes_left - 1
             self._lowest = min(self._lowest, value)
             if not value < self._value:
@@ -141,6 +142,7 @@ class TabuSearch:
         free = first.integer & (self._tabu <= 0)
         down = _cheapest(free & (centre > first.lower), -plane.slope)
         up = _cheapest(free & (centre < first.upper), plane.slope)
+        #: The neighbours of the walk's place, and the objective at that place.
         self._near, self._value = _Neighbours(centre, down, up), plane.height
         self._near.tighten(plane)
 
@@ -150,7 +152,7 @@ class TabuSearch:
         state.charge(effort.MOVE)
         activity = first.matrix @ point
         misses = miss(first, np.arange(len(activity)), activity)
-        if misses.max(initial=0.0) > ZERO:
+        if misses.max(initial=0.0) > FEASIBILITY:
             row = int(misses.argmax())
             sign = 1 if activity[row] > first.row_upper[row] else -1
             return _Plane(point, misses[row], sign * first.matrix[[row]].toarray()[0], True)

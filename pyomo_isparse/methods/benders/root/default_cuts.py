@@ -36,7 +36,7 @@ _WIDEST_GAP = 0.1
 #: At a node, one round in so many is of the kind that has gained less. Older rounds fade.
 _RETRY, _MEMORY = 25, 0.9
 #: Without binary links, passes at the tree's fractional points get this share of its work.
-_FRACTIONAL = 0.15
+_AT_NODES = 0.15
 
 
 class DefaultCuts:
@@ -134,7 +134,7 @@ class DefaultCuts:
         if (began := state.work) < self._resting_until:
             return 0
         cuts = state.passes.relax(point)[1].cuts
-        self._resting_until = began + (state.work - began) / _FRACTIONAL
+        self._resting_until = began + (state.work - began) / _AT_NODES
         return cuts
 
     def observe(self, gain: float) -> None:

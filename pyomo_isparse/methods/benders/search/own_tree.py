@@ -87,7 +87,7 @@ class Tree:
         self._pace, self._aside = Pace(), state.work
         #: The work of bounding nodes, and the part of it that the master LPs have had.
         self._bounding = self._in_masters = 0.0
-        self._heuristics = NodeHeuristics(state, self._search_within)
+        self._heuristics = None if within else NodeHeuristics(state, self._search_within)
 
     def run(self, budget: float = math.inf) -> bool:
         """Search for `budget` seconds of work. Returns whether nothing is left to search."""
@@ -266,7 +266,7 @@ class Tree:
         bookmark = self._state.master.bookmark()
         if bookmark is not None and bookmark.size * len(self._open) > _BOOKMARKS:
             bookmark = None
-        if self._proves:  # only now, as the probes need the node's basis
+        if self._heuristics is not None:  # only now, as the probes need the node's basis
             began = self._state.work
             self._heuristics.run(relaxed.point, box, self.is_stalled)
             self._aside += self._state.work - began
