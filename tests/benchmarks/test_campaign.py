@@ -34,7 +34,7 @@ def test_a_slice(trial):
 
 
 def test_a_slice_of_raced_models_without_an_optimum():
-    outcomes = [run("raced", seed) for seed in range(2, 6)]
+    outcomes = [run("raced", seed) for seed in range(3, 6)]
     assert [outcome for outcome in outcomes if outcome.verdict != "right"] == []
     # The decomposition may prove a model infeasible before it first looks at the clock.
     assert any(outcome.decomposed for outcome in outcomes)

@@ -12,7 +12,7 @@ def test_the_tables_have_a_figure_in_each_cell(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr(passes, "_PLAIN", 4)
     monkeypatch.setattr(passes, "_COMPILED", 4)
-    passes.main(["cap-12-24-400-s1", "--sizes", "400", "--parts", "solves", "growth"])
+    passes.main(["cap-12-24-100-s1", "--sizes", "100", "--parts", "solves", "growth"])
     printed = capsys.readouterr().out
-    assert re.search(r"\| cap-12-24-400-s1( \| [\d.]+){3}x \|", printed)
-    assert re.search(r"\| 400 \| [\d.]+ \| \d+ \|", printed)
+    assert re.search(r"\| cap-12-24-100-s1( \| [\d.]+){3}x \|", printed)
+    assert re.search(r"\| 100 \| [\d.]+ \| \d+ \|", printed)

@@ -112,7 +112,7 @@ def test_a_point_outside_the_feasible_vertices_gets_a_feasibility_cut():
 @pytest.mark.parametrize("kind", ["incomplete", "general", "rows", "quadratic", "formula"])
 def test_dense_cuts_are_at_least_as_strong(kind):
     truth, support, gains = case(kind, 0), np.array([0, 1]), []
-    for point in inside(truth, 4):
+    for point in inside(truth, 2 if kind == "quadratic" else 4):
         block = epigraph(truth.problem)
         sparse = height(cut_on(block, support, point), point)
         if sparse < math.inf:

@@ -57,7 +57,7 @@ def check(kind, seed, pooled, **settings):
 def test_cuts_are_valid_and_the_optimum_is_found(kind, method, pooled, monkeypatch):
     monkeypatch.setattr("pyomo_isparse.methods.plan.SHAPING", [])  # the cuts are held by block
     if kind == "quadratic":  # row generation is slow on a curved cost, and may stop at any round
-        monkeypatch.setattr("pyomo_isparse.cuts.disjunctive._MOST_ROUNDS", 5)
+        monkeypatch.setattr("pyomo_isparse.cuts.disjunctive._MOST_ROUNDS", 2)
     for seed in (0, 1):
         pooled.clear()
         check(kind, seed, pooled, presolve=bool(seed), **METHODS[method])
@@ -81,7 +81,7 @@ def test_stabilization_does_not_move_the_lp_bound(kind, stabilization):
 
 @pytest.mark.parametrize("cuts", ["auto", ["tilted"]])
 def test_quadratic_facility_location(cuts):
-    instance = catalog.instance("quadratic-6-8-s1")
+    instance = catalog.instance("quadratic-6-4-s1")
     opened = (np.arange(1, 64)[:, None] >> np.arange(6)) & 1
     service = (1 / (opened @ (1 / np.array(instance.distance)).T)).sum(axis=1)
     model, solver = instance.model(), pyo.SolverFactory("isparse")

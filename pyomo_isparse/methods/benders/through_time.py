@@ -108,7 +108,7 @@ class _LevelTree(Tree):
     """An integer point is settled by the level method or the central path, whichever is cheaper.
 
     A pass over `linear` pieces costs about a step of the path. So they get as many passes as the
-    longest path had steps, and then the path. Convex pieces, whose passes are dearer, begin with it.
+    longest path had steps, and then the path. Convex pieces are dearer, and begin with the path.
     """
 
     def __init__(

@@ -19,9 +19,9 @@ from pyomo_isparse.methods.benders.heuristics import rounding
 from pyomo_isparse.methods.benders.heuristics.base import confirm, miss
 from pyomo_isparse.methods.benders.state import State
 
-#: A variable that has moved stays for up to so many moves.
+#: A step may not be undone for up to so many moves.
 _TENURE = 4
-#: A walk ends after this many passes over the blocks without a point better than its best.
+#: A walk ends once it has tried this many neighbours without finding one better than its best.
 _PATIENCE = 40
 #: The most variables that are considered for a step down, and for a step up.
 _CANDIDATES = 200
@@ -51,7 +51,7 @@ class _Neighbours:
         stays = np.append(down, -1)[:, None] == np.append(up, -1)
         #: Infinite for a neighbour that is ruled out.
         self.estimates = np.where(stays, np.inf, -np.inf)
-        #: The neighbours at which the blocks have been solved.
+        #: The neighbours whose objective has been tried.
         self.solved = np.zeros(self.estimates.shape, bool)
 
     def most_promising(self) -> Move:
@@ -80,10 +80,12 @@ class TabuSearch:
         self._state, self._random = state, np.random.default_rng(0)
         #: The incumbent when the last run ended.
         self._incumbent: Floats | None = None
-        #: The lowest objective of this walk, and the passes that it has left to find a lower one.
-        self._lowest, self._passes_left = math.inf, 0
-        #: For each variable, the moves for which it must still stay.
-        self._tabu = np.zeros(len(state.first.cost), int)
+        #: The lowest objective of this walk, and the tries that it has left to find a lower one.
+        self._lowest, self._tries_left = math.inf, 0
+        #: The objective at each point that a walk has tried, by `_key`.
+        self._visited: dict[int, float] = {}
+        #: For each variable, the moves for which it may not step down, and may not step up.
+        self._tabu = np.zeros((2, len(state.first.cost)), int)
 
     def run(self, point: Floats, budget: float) -> None:
         """Walk on for `budget` seconds of work. `point` is the master's optimum at some node."""
@@ -91,12 +93,14 @@ class TabuSearch:
         if state.incumbent is not None and state.incumbent is not self._incumbent:
             self._begin(state.incumbent)
         while state.work < end and not state.progress.closed:
-            if self._passes_left > 0:
+            if self._tries_left > 0:
                 self._examine(self._near.most_promising())
-            elif (start := rounding.propose(state, self._shaken(point))) is not None:
-                self._begin(start)
-            else:
+                continue
+            start = rounding.propose(state, self._shaken(point))
+            if start is None or _key(start) in self._visited:
                 break
+            self._begin(start)
+            self._visited[_key(start)] = self._value
         self._incumbent = state.incumbent
 
     def _shaken(self, point: Floats) -> Floats:
@@ -109,13 +113,13 @@ class TabuSearch:
     def _begin(self, start: Floats) -> None:
         self._tabu[:] = 0
         self._settle(start)
-        self._lowest, self._passes_left = self._value, _PATIENCE
+        self._lowest, self._tries_left = self._value, _PATIENCE
 
     def _examine(self, move: Move) -> None:
         """Raise the bound of the most promising neighbour, or go there."""
-        state, near = self._state, self._near
+        near = self._near
         if near.estimates[move] == math.inf:
-            self._passes_left = 0
+            self._tries_left = 0
             return
         point = near.point(move)
         if not near.solved[move]:
@@ -124,24 +128,31 @@ class TabuSearch:
                 near.estimates[move] = math.inf
             if plane.excludes or near.most_promising() != move:
                 return
-            near.solved[move], value = True, state.relaxed_objective(point)
-            confirm(state, point, value)
+            near.solved[move], value = True, self._objective(point)
             near.tighten(self._plane(point))
             near.estimates[move] = value = max(near.estimates[move], value)
-            self._passes_left = _PATIENCE if value < self._lowest else self._passes_left - 1
+            self._tries_left = _PATIENCE if value < self._lowest else self._tries_left - 1
             self._lowest = min(self._lowest, value)
             if not value < self._value:
                 return
         self._tabu -= 1
-        self._tabu[point != near.centre] = self._random.integers(1, _TENURE + 1)
+        undoing = np.array([point > near.centre, point < near.centre])
+        self._tabu[undoing] = self._random.integers(1, _TENURE + 1)
         self._settle(point)
+
+    def _objective(self, point: Floats) -> float:
+        """The objective with the blocks relaxed. They are solved only on a first visit."""
+        if (key := _key(point)) not in self._visited:
+            self._visited[key] = self._state.relaxed_objective(point)
+            confirm(self._state, point, self._visited[key])
+        return self._visited[key]
 
     def _settle(self, centre: Floats) -> None:
         """Make `centre`, at which the blocks have been solved, the walk's place."""
         first, plane = self._state.first, self._plane(centre)
         free = first.integer & (self._tabu <= 0)
-        down = _cheapest(free & (centre > first.lower), -plane.slope)
-        up = _cheapest(free & (centre < first.upper), plane.slope)
+        down = _cheapest(free[0] & (centre > first.lower), -plane.slope)
+        up = _cheapest(free[1] & (centre < first.upper), plane.slope)
         #: The neighbours of the walk's place, and the objective at that place.
         self._near, self._value = _Neighbours(centre, down, up), plane.height
         self._near.tighten(plane)
@@ -170,3 +181,7 @@ class TabuSearch:
 def _cheapest(allowed: Flags, costs: Floats) -> Ints:
     columns = np.flatnonzero(allowed)
     return columns[np.argsort(costs[columns], kind="stable")[:_CANDIDATES]]
+
+
+def _key(point: Floats) -> int:
+    return hash(point.tobytes())
