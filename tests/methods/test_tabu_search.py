@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pytest
 
+from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import FunctionBlock, Problem
 from pyomo_isparse.methods.benders.decomposed import begin
-from pyomo_isparse.methods.benders.heuristics.base import WorkShare
 from pyomo_isparse.methods.benders.heuristics.tabu_search import TabuSearch
+from pyomo_isparse.methods.benders.search import node_heuristics
 from pyomo_isparse.methods.progress import Progress
 from pyomo_isparse.options import Options
 from pyomo_isparse.reporting.monitor import Monitor
@@ -61,14 +62,17 @@ def test_a_walk_climbs_out_of_a_local_optimum():
 
 
 @pytest.mark.parametrize(
-    ("patient", "gap", "due"), [(True, 0.1, True), (True, 0.001, False), (False, 0.1, False)]
+    ("stalled", "gap", "due"), [(True, 0.1, True), (True, 0.001, False), (False, 0.1, False)]
 )
-def test_a_wide_gap_raises_the_share_of_a_patient_heuristic(patient, gap, due):
-    _, worst = totals_and_worst(truth := case("plain", 0))
+def test_a_stalled_tree_with_a_wide_gap_calls_the_search_early(stalled, gap, due, monkeypatch):
+    runs, (_, worst) = [], totals_and_worst(truth := case("plain", 0))
+    monkeypatch.setattr(TabuSearch, "run", lambda *arguments: runs.append(arguments))
+    monkeypatch.setattr(node_heuristics, "attempt", lambda *_: None)
     progress = (state := started(truth.problem, worst)).progress
     progress.prove(progress.objective - gap * progress.magnitude)
     state.charge(2.0)
-    assert WorkShare(state, 0.05, patient).is_due() == due
+    node_heuristics.NodeHeuristics(state, None).run(worst, Box(worst, worst), stalled)
+    assert bool(runs) == due
 
 
 def test_a_walk_leaves_an_incumbent_that_misses_a_row_within_the_tolerance():

@@ -11,7 +11,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from pyomo_isparse.core.problem import Floats, Program
-from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.methods.benders.state import State
 
 #: From a point, it finds one for the next heuristic to go on from, or None to end the attempt.
@@ -30,14 +29,13 @@ def attempt(state: State, point: Floats, *heuristics: Heuristic) -> None:
 
 
 class WorkShare:
-    """A dear heuristic's share of the work. It doubles after a success, and else it halves.
+    """A dear heuristic's share of the work. It doubles after a success, and else it halves."""
 
-    One run says little of a heuristic that resumes its search. That one is `patient`. A wide gap
-    may be the solution's fault, so its share is at least twice the gap, up to half the most.
-    """
+    def __init__(self, state: State, share: float) -> None:
+        self._state, self._share, self._spent = state, share, 0.0
 
-    def __init__(self, state: State, share: float, patient: bool = False) -> None:
-        self._state, self._share, self._spent, self._patient = state, share, 0.0, patient
+    def raise_to(self, share: float) -> None:
+        self._share = min(max(self._share, share), _MOST_SHARE)
 
     def is_due(self, least: float = _SHORTEST_RUN) -> bool:
         """Whether the heuristic may now spend `least` seconds or more.
@@ -60,11 +58,7 @@ class WorkShare:
         self._share = min(max(factor * self._share, _LEAST_SHARE), _MOST_SHARE)
 
     def _owed(self) -> float:
-        progress, share = self._state.progress, self._share
-        if self._patient:
-            gap = (progress.objective - progress.bound) / (progress.magnitude + ZERO)
-            share = max(share, min(2 * gap, _MOST_SHARE / 2))
-        return share * self._state.work - self._spent
+        return self._share * self._state.work - self._spent
 
 
 def confirm(state: State, point: Floats, value: float) -> None:

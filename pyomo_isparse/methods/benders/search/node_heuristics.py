@@ -7,6 +7,7 @@ from functools import partial
 
 from pyomo_isparse.core.nodes import Box
 from pyomo_isparse.core.problem import Floats
+from pyomo_isparse.core.tolerances import ZERO
 from pyomo_isparse.methods.benders.heuristics import (
     diving,
     dropping,
@@ -18,6 +19,10 @@ from pyomo_isparse.methods.benders.heuristics.base import WorkShare, attempt
 from pyomo_isparse.methods.benders.heuristics.tabu_search import TabuSearch
 from pyomo_isparse.methods.benders.search import master_mip
 from pyomo_isparse.methods.benders.state import State
+
+#: A stalled tree's wide gap may be the solution's fault. The tabu search then has at least this
+#: multiple of the relative gap as its share.
+_PER_GAP = 6
 
 
 class NodeHeuristics:
@@ -32,7 +37,7 @@ class NodeHeuristics:
         self._next_dive = 0
         #: The shares of a neighbourhood's search by HiGHS and by a tree, and of the tabu search.
         self._by_highs, self._by_tree = WorkShare(state, 0.15), WorkShare(state, 0.1)
-        self._by_tabu = WorkShare(state, 0.05, patient=True)
+        self._by_tabu = WorkShare(state, 0.05)
 
     def run(self, point: Floats, box: Box, stalled: bool) -> None:
         """Run those that are due at `point`, the optimum in `box`. HiGHS helps a `stalled` tree."""
@@ -48,6 +53,12 @@ class NodeHeuristics:
         if self._by_tree.is_due() and (near := neighbourhood.around(state, point)):
             with self._by_tree.spending() as work:
                 self._search_within(near, work)
-        if state.incumbent is not None and self._by_tabu.is_due():
+        if state.incumbent is None:
+            return
+        if stalled:
+            progress = state.progress
+            gap = (progress.objective - progress.bound) / (progress.magnitude + ZERO)
+            self._by_tabu.raise_to(_PER_GAP * gap)
+        if self._by_tabu.is_due():
             with self._by_tabu.spending() as work:
                 self._tabu_search.run(point, work)
