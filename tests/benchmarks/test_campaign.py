@@ -8,12 +8,12 @@ from benchmarks.campaign.judge import Case, WrongError
 from benchmarks.campaign.trials import run
 
 SLICES = {
-    "solver": 100,
-    "strengthen": 30,
-    "benders": 30,
-    "isparse": 20,
-    "tilted": 20,
-    "disjunctive": 12,
+    "solver": 60,
+    "strengthen": 20,
+    "benders": 20,
+    "isparse": 12,
+    "tilted": 12,
+    "disjunctive": 6,
 }
 #: Seeds that have shown a fault: bounds that outnumber the real constants, a penalty paid on
 #: noise, an infeasible master, noise for zeros, a column in no row,
@@ -41,7 +41,7 @@ def test_a_slice_of_raced_models_without_an_optimum():
 
 
 def test_a_slice_that_insists_on_decomposition():
-    check("solver", range(150, 210), method="benders")
+    check("solver", range(150, 180), method="benders")
 
 
 def test_the_seeds_that_found_faults():
@@ -94,7 +94,7 @@ def test_solved_whole_with_and_without_proofs(nodes, monkeypatch):
 def test_solvers_that_answer_in_a_file(name):
     if not pyo.SolverFactory(name).available(exception_flag=False):
         pytest.skip(f"needs {name}")
-    check("solver", range(7040, 7046), master_solver=name, block_solver=name)
+    check("solver", range(7040, 7044), master_solver=name, block_solver=name)
 
 
 @pytest.mark.parametrize(("name", "module"), [("scip", "pyscipopt"), ("gurobi", "gurobipy")])

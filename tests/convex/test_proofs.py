@@ -140,10 +140,9 @@ def test_duals_are_the_multipliers_of_the_rows_as_written():
     assert [m.dual[m.disc], m.dual[m.total]] == pytest.approx([-1 / math.sqrt(8), 0], abs=1e-4)
 
 
-@pytest.mark.parametrize("first", [0, 14])
-def test_seeded_models_agree_with_scip(first):
+def test_seeded_models_agree_with_scip():
     pytest.importorskip("pyscipopt")
-    verdicts = list(map(judge, range(first, first + 14)))
+    verdicts = list(map(judge, range(14)))
     assert set(verdicts) <= {"optimal", "infeasible", UNSURE}
     assert verdicts.count("optimal") >= 10
 

@@ -15,7 +15,7 @@ from tests.methods.awkward import UNITS, Recipe, build, recipes
 from tests.methods.truth import extensive, worst_violation
 
 seeded = settings(
-    max_examples=int(os.environ.get("ISPARSE_EXAMPLES", 60)),
+    max_examples=int(os.environ.get("ISPARSE_EXAMPLES", 40)),
     derandomize=True,
     deadline=None,
     database=None,

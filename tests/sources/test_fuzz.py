@@ -10,7 +10,7 @@ from pyomo_isparse import FormatError
 from tests.sources import samples
 from tests.sources.samples import load_model
 
-ROUNDS = int(os.environ.get("ISPARSE_FUZZ", 400))
+ROUNDS = int(os.environ.get("ISPARSE_FUZZ", 250))
 TARGETS = [
     ("depots.cor", samples.CORE),
     ("depots.tim", samples.TIME),

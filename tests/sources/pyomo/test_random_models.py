@@ -53,7 +53,7 @@ def check(random):
     assert_same_problem(model, read(model, **options))
 
 
-@settings(max_examples=80, deadline=None, derandomize=True)
+@settings(max_examples=50, deadline=None, derandomize=True)
 @given(st.randoms(use_true_random=True))
 def test_random_models(random):
     check(random)

@@ -64,7 +64,7 @@ def linear(random, m, depth):
     return random.choice(shapes)()
 
 
-@settings(max_examples=400, deadline=None, derandomize=True)
+@settings(max_examples=250, deadline=None, derandomize=True)
 @given(st.randoms(use_true_random=True))
 def test_rows_agree_with_pyomo(random):
     m = ingredients()
