@@ -51,7 +51,7 @@ class Passes:
         self._can_compile = not np.isnan(self._compiled_seconds).all()
         self._has_curves = any(profile.curved for profile in profiles)
         self._compiled = False
-        #: Estimates of the seconds spent, and of those of the few passes that any solve makes.
+        #: Estimated seconds: of the passes so far, and of the few passes that any solve makes.
         self.work, self.work_ahead = 0.0, _FEWEST_PASSES * float(self._seconds.sum())
         #: For each block, by how much its MIPs have exceeded the pool's estimates in all.
         self._underrated = np.zeros(len(profiles))
@@ -125,7 +125,7 @@ class Passes:
     ) -> NewCuts:
         """A pass of MIPs for the `values` that are NaN, in batches, the most underrated first.
 
-        It ends early at an infeasible block, or if new cuts make `is_ruled_out` true.
+        The pass ends early at an infeasible block, or if new cuts make `is_ruled_out` true.
         """
         self._begin_pass()
         held, estimates = len(self._pool), self._pool.estimates(point)

@@ -35,6 +35,7 @@ class WorkShare:
         self._state, self._share, self._spent = state, share, 0.0
 
     def raise_to(self, share: float) -> None:
+        """Give the heuristic at least `share` of the work, within the most that any may have."""
         self._share = min(max(self._share, share), _MOST_SHARE)
 
     def is_due(self, least: float = _SHORTEST_RUN) -> bool:

@@ -141,7 +141,7 @@ class TabuSearch:
         self._settle(point)
 
     def _objective(self, point: Floats) -> float:
-        """The objective with the blocks relaxed. They are solved only on a first visit."""
+        """The objective with the blocks relaxed. Only a first visit to `point` solves them."""
         if (key := _key(point)) not in self._visited:
             self._visited[key] = self._state.relaxed_objective(point)
             confirm(self._state, point, self._visited[key])

@@ -40,7 +40,7 @@ class NodeHeuristics:
         self._by_tabu = WorkShare(state, 0.05)
 
     def run(self, point: Floats, box: Box, stalled: bool) -> None:
-        """Run those that are due at `point`, the optimum in `box`. HiGHS helps a `stalled` tree."""
+        """Run each due heuristic at `point`, the optimum in `box`. HiGHS helps a `stalled` tree."""
         state = self._state
         if state.nodes >= self._next_dive:
             self._next_dive = 2 * state.nodes + 20
